@@ -1,0 +1,24 @@
+"""Edit the PETSc 3.26 sources in the working directory to compile against hypre 2.26.
+
+Debian 12's hypre predates the iterative ILU set-up and two accessors. Only hypre's
+ILU options and viewer lose anything; BoomerAMG's cycle stays as it is.
+"""
+
+import re
+from pathlib import Path
+
+SOURCES = ("src/ksp/pc/impls/hypre/impl/ihypre.c", "src/mat/impls/hypre/mhypre.c")
+LINES_TO_END_OF_ILU_VIEW = r"(?:.*\n)*?.*ILU iterative setup tolerance .*\n"
+EDITS = {
+    r".*hypre_ParILUData \*ilu_data.*\n": "",
+    r'.*"hypre_Par(?:ILUDataIluType|AMGDataILUIterSetupType)".*\n' + LINES_TO_END_OF_ILU_VIEW: "",
+    r".*if \(flg\) PetscCallHYPRE\(.*(?:ILUSetIterativeSetup|SetILUIterSetup).*\n": "",
+    r"hypre_IntArrayDataI\((CF_marker_array\[CFMaxIndex\]), k\)": r"hypre_IntArrayData(\1)[k]",
+    r"GetValues2\((hA->ij, 1, ncols, rows), NULL,": r"GetValues(\1,",
+}
+
+for source in map(Path, SOURCES):
+    text = source.read_text()
+    for pattern, replacement in EDITS.items():
+        text = re.sub("(?m)" + ("^" if pattern.startswith(".*") else "") + pattern, replacement, text)
+    source.write_text(text)
