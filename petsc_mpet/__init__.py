@@ -1,0 +1,36 @@
+"""A parameter-robust PETSc preconditioner for multiple-network poroelasticity (MPET).
+
+Select it with ``-pc_type python -pc_python_type petsc_mpet.MPETPC``.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._congruence import congruence
+from ._errors import MPETError, MPETWarning
+from ._parameters import Parameters
+from ._recommended import solver_parameters
+
+if TYPE_CHECKING:
+    from ._index_sets import set_fields
+    from ._pc import MPETPC
+
+__version__ = "0.1.0"
+__all__ = [
+    "MPETPC",
+    "MPETError",
+    "MPETWarning",
+    "Parameters",
+    "congruence",
+    "set_fields",
+    "solver_parameters",
+]
+
+# Importing PETSc initialises it, which is for the user's program to do first.
+_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._index_sets"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEEDING_PETSC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_NEEDING_PETSC[name], __name__), name)
