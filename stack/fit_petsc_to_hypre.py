@@ -20,5 +20,7 @@ EDITS = {
 for source in map(Path, SOURCES):
     text = source.read_text()
     for pattern, replacement in EDITS.items():
-        text = re.sub("(?m)" + ("^" if pattern.startswith(".*") else "") + pattern, replacement, text)
+        text = re.sub(
+            "(?m)" + ("^" if pattern.startswith(".*") else "") + pattern, replacement, text
+        )
     source.write_text(text)

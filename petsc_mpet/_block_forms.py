@@ -1,0 +1,89 @@
+"""The block solvers put together: diagonal or triangular, in the user's rows and scaling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ._blocks import Blocks
+from ._linalg import Scope, vector
+from ._pressures import Solver
+
+
+@dataclass
+class _Block:
+    """A solver, the way from whole vectors to its own, and those."""
+
+    solver: Solver
+    event: PETSc.Log.Event
+    scatter: PETSc.Scatter
+    rhs: PETSc.Vec
+    solution: PETSc.Vec
+
+    def solve(self) -> None:
+        with self.event:
+            self.solver.solve(self.rhs, self.solution)
+
+
+class Diagonal:
+    """diag(A⁻¹, Ŝ⁻¹): symmetric positive definite wherever the operator is symmetric."""
+
+    def __init__(
+        self, blocks: Blocks, displacement: Solver | None, pressures: Solver, scope: Scope
+    ) -> None:
+        comm, free = blocks.comm, ~blocks.fixed
+        before, after, dirichlet = self._weights(blocks)
+        self._before = scope.own(vector(comm, before * free))
+        self._after = scope.own(vector(comm, after * free))
+        inverse = np.divide(1, dirichlet, np.zeros(len(free)), where=blocks.fixed)
+        self._dirichlet = scope.own(vector(comm, inverse))
+        self._work = scope.own(self._before.duplicate())
+
+        def block(solver: Solver, rows: PETSc.IS, event: str) -> _Block:
+            rhs, solution = (scope.own(vector(comm, np.zeros(rows.local_size))) for _ in range(2))
+            scatter = scope.own(PETSc.Scatter().create(self._work, rows, rhs, None))
+            return _Block(solver, PETSc.Log.Event(event), scatter, rhs, solution)
+
+        self._coupling = blocks.coupling
+        self._blocks = [block(pressures, blocks.pressure_rows, "MPETPressures")]
+        if displacement is not None:
+            self._blocks.append(block(displacement, blocks.displacement_rows, "MPETDisplacement"))
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        before, after = (self._after, self._before) if transpose else (self._before, self._after)
+        self._work.pointwiseMult(x, before)
+        for block in self._blocks:
+            block.scatter.scatter(self._work, block.rhs)
+        self._solve(transpose)
+        for block in self._blocks:
+            block.scatter.scatter(block.solution, y, mode=PETSc.ScatterMode.REVERSE)
+        y.pointwiseMult(y, after)
+        self._work.pointwiseMult(x, self._dirichlet)
+        y.axpy(1, self._work)
+
+    def _weights(self, blocks: Blocks) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the factors on the residual and on the result, and the Dirichlet diagonal."""
+        ones = np.ones(len(blocks.fixed))
+        if blocks.symmetric:
+            return ones, ones, np.abs(blocks.diagonal)
+        return blocks.row_factors, np.where(blocks.solid, ones, -ones), blocks.diagonal
+
+    def _solve(self, transpose: bool) -> None:
+        for block in self._blocks:
+            block.solve()
+
+
+class Triangular(Diagonal):
+    """The inverse of [A Bᵀ; 0 −Ŝ]:  z = Ŝ⁻¹ r_p,  u = A⁻¹ (r_u + Bᵀ z),  p = −z."""
+
+    def _weights(self, blocks: Blocks) -> tuple[NDArray, NDArray, NDArray]:
+        return blocks.row_factors, np.where(blocks.solid, 1.0, -1.0), blocks.diagonal
+
+    def _solve(self, transpose: bool) -> None:
+        assert self._coupling is not None
+        first, second = self._blocks[:: -1 if transpose else 1]
+        couple = self._coupling.multAdd if transpose else self._coupling.multTransposeAdd
+        first.solve()
+        couple(first.solution, second.rhs, second.rhs)
+        second.solve()

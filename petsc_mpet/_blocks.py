@@ -1,0 +1,135 @@
+"""The user's operator, however its rows are signed and scaled, in the paper's symmetric form.
+
+D 𝒜 = [ A  Bᵀ ]      D: one factor for each field
+      [ B  −S ]      S: all pressures, in the operator's order
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ._errors import MPETError
+from ._fields import Fields
+from ._fingerprint import Fingerprint
+from ._linalg import (
+    Scope,
+    anywhere,
+    diagonal,
+    gather,
+    index_set,
+    mpi,
+    multiply,
+    numbering,
+    scale,
+    sparse,
+    total,
+)
+from ._probes import gram
+from ._row_scales import row_scales
+
+
+class Blocks:
+    """Copies of the blocks, in which Dirichlet rows and columns are cleared."""
+
+    coupling: PETSc.Mat | None
+    """B."""
+    pressures: PETSc.Mat
+    """S."""
+    networks: NDArray
+    """The row of S for each node and network, or −1 where it is not free."""
+    total_pressure: NDArray | None
+    """The same for the total pressure."""
+    row_factors: NDArray
+    """The diagonal of D."""
+    symmetric: bool
+    """Whether the operator was symmetric as it came."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, fields: Fields, marks: Fingerprint, scope: Scope, temporary: Scope
+    ) -> None:
+        self.comm, self.fields = mpi(matrix), fields
+        self.diagonal = diagonal(matrix)
+        self.solid, self.fixed = marks.solid, marks.fixed(self.diagonal)
+        rows = np.flatnonzero(~marks.solid)
+        self.pressure_rows = scope.own(index_set(matrix, rows))
+        self.free_pressures = ~self.fixed[rows]
+
+        position = np.zeros(len(self.fixed), dtype=int)
+        position[rows] = np.where(self.free_pressures, np.arange(1, len(rows) + 1), 0)
+        self.networks = gather(position, fields.networks) - 1
+        self.total_pressure = None
+        if fields.total_pressure is not None:
+            self.total_pressure = gather(position, fields.total_pressure) - 1
+
+        self.pressures = temporary.own(_submatrix(matrix, self.pressure_rows, self.pressure_rows))
+        self.coupling = self.displacement_rows = None
+        if fields.displacement is not None:
+            self.displacement_rows = scope.own(index_set(matrix, fields.displacement.ravel()))
+            self.free_displacements = ~self.fixed[fields.displacement.ravel()]
+            self.coupling = scope.own(
+                _submatrix(matrix, self.pressure_rows, self.displacement_rows)
+            )
+        self._symmetrise(matrix, marks, rows)
+
+    @property
+    def loading(self) -> NDArray:
+        """The rows of S of the pressures that load the solid, by node."""
+        return self.networks if self.total_pressure is None else self.total_pressure[:, None]
+
+    def selection(self, rows: NDArray) -> PETSc.Mat:
+        """Return the matrix that puts values, in the order of `rows`, at those rows of S."""
+        shape = len(self.free_pressures), rows.size
+        return sparse(self.comm, shape, rows, numbering(self.comm, rows.shape), 1)
+
+    def elasticity(self, matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """Return A."""
+        assert self.fields.displacement is not None
+        block = scope.own(_submatrix(matrix, self.displacement_rows, self.displacement_rows))
+        block.setBlockSize(self.fields.displacement.shape[1])
+        rows = self.fields.displacement.ravel()
+        scale(block, np.sign(self.diagonal[rows]))
+        # Clearing Dirichlet rows but not their columns is common outside Firedrake.
+        fixed = ~self.free_displacements
+        if anywhere(self.comm, multiply(block, fixed * (1 + rows % 7))[~fixed]):
+            with Scope() as temporary:
+                block.zeroRowsColumns(temporary.own(index_set(block, np.flatnonzero(fixed))))
+        return block
+
+    def _symmetrise(self, matrix: PETSc.Mat, marks: Fingerprint, rows: NDArray) -> None:
+        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ, for a random x, and apply it."""
+        names = [f"network {j}" for j in range(self.fields.network_count)]
+        members = list(self.networks.T)
+        if self.total_pressure is not None:
+            names, members = ["the total pressure", *names], [self.total_pressure, *members]
+        probe = marks.probe * ~self.fixed
+        table = gram(self.pressures, members, [gather(probe[rows], field) for field in members])
+
+        if self.coupling is not None and self.fields.displacement is not None:
+            on_solid = probe * marks.solid
+            upper = multiply(matrix, on_solid, transpose=True) * probe
+            lower = multiply(self.coupling, on_solid[self.fields.displacement]) * probe[rows]
+            table, names = np.pad(table, (1, 0)), ["the displacement", *names]
+            table[0, 0] = total(self.comm, upper[marks.solid].sum())
+            table[0, 1:] = total(self.comm, [gather(upper[rows], f).sum() for f in members])
+            table[1:, 0] = total(self.comm, [gather(lower, f).sum() for f in members])
+
+        factors, self.symmetric = row_scales(table, names, solid=self.coupling is not None)
+        self.row_factors = np.full(len(self.fixed), factors[0])
+        for field, factor in zip(members, factors[-len(members) :], strict=True):
+            self.row_factors[rows[field[field >= 0]]] = factor
+
+        weights = self.row_factors[rows] * self.free_pressures
+        scale(self.pressures, -weights, self.free_pressures)
+        if self.coupling is not None:
+            scale(self.coupling, weights, self.free_displacements)
+            if anywhere(self.comm, (self.diagonal * factors[0] * on_solid < 0)):
+                raise MPETError("Not an MPET system: the displacement block is not definite.")
+
+
+def _submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
+    block = matrix.createSubMatrix(rows, columns)
+    if block.handle == matrix.handle:  # PETSc gives the user's own matrix for all of it.
+        block.destroy()
+        block = matrix.duplicate(copy=True)
+    block.setBlockSizes(1, 1)
+    return block

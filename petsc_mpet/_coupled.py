@@ -1,0 +1,5 @@
+"""placeholder"""
+
+
+def coupled_solver(survey, solvers):
+    return solvers.make("network_", survey.matrix, {"pc_type": "lu"})

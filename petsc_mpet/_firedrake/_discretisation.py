@@ -1,0 +1,202 @@
+"""A Firedrake problem as a `Discretisation`."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.dmhooks import get_appctx, get_function_space
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._errors import MPETError
+from .._fields import Compliance, Fields
+from .._linalg import Scope, anywhere, diagonal, extremes, sparse, total, triplets
+from .._options import Settings
+from .._parameters import Parameters
+from ._moduli import cell_moduli
+from ._roles import Structure, find_roles
+
+
+def made_by_firedrake(pc: PETSc.PC) -> bool:
+    has_space = pc.getDM() and pc.getDM().getAttr("__fs_info__") is not None
+    return bool(has_space or _matrix_free_context(pc.getOperators()[1]))
+
+
+class FiredrakeProblem:
+    def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
+        forms = _forms(pc)
+        known = [form for form in forms if form is not None]
+        mixed = (
+            known[0].arguments()[1].function_space() if known else get_function_space(pc.getDM())
+        )
+        self._spaces = [space.collapse() for space in mixed]
+        self._mesh, self._comm = self._spaces[0].mesh(), pc.comm.tompi4py()
+
+        # A Jp without the solid's coupling cannot tell the Schur complement; J can.
+        self._which, self._form = 1, forms[1]
+        structure = self._form and Structure.of(self._form)
+        if structure and not structure.couples_solid and forms[0] and forms[0] is not forms[1]:
+            whole = Structure.of(forms[0])
+            if whole.couples_solid:
+                self._which, self._form, structure = 0, forms[0], whole
+        self._roles = find_roles(self._spaces, structure, settings)
+        self.fields = self._fields(mixed)
+
+    def _fields(self, mixed: Any) -> Fields:
+        roles, spaces = self._roles, self._spaces
+        first = self._scalar_space(roles.networks[0])
+        for field in roles.networks[1:]:
+            if self._scalar_space(field) != first:
+                raise MPETError(
+                    f"Fields {roles.networks[0]} and {field} are networks in different spaces, "
+                    "which are not served. Give all networks the same element."
+                )
+        ends = np.cumsum([0] + [space.dof_dset.layout_vec.local_size for space in spaces])
+
+        def rows(field: int) -> NDArray:
+            return np.arange(ends[field], ends[field + 1]).reshape(-1, spaces[field].value_size)
+
+        def rows_by_node(field: int) -> NDArray:
+            padded = np.vstack([rows(field), np.full(spaces[field].value_size, -1)])
+            return padded[self._kept_nodes(field)]
+
+        total = roles.total_pressure
+        return Fields(
+            networks=np.hstack([rows_by_node(field) for field in roles.networks]),
+            displacement=None if roles.displacement is None else rows(roles.displacement),
+            total_pressure=None if total is None else rows_by_node(total)[:, 0],
+            same_nodes=total is not None and self._scalar_space(total) == first,
+            description=f"{roles}"
+            + ("" if self._which else " (of J, as Jp leaves them uncoupled)"),
+        )
+
+    def operator(self, pc: PETSc.PC) -> PETSc.Mat:
+        return pc.getOperators()[self._which]
+
+    def parameters(self, pc: PETSc.PC) -> Parameters | None:
+        owner = _solver_context(pc) or _matrix_free_context(self.operator(pc))
+        parameters = owner.appctx.get("mpet") if owner else None
+        if parameters is not None and not isinstance(parameters, Parameters):
+            kind = type(parameters).__name__
+            raise MPETError(f'appctx["mpet"] is a {kind}; make it a petsc_mpet.Parameters.')
+        return parameters
+
+    def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
+        context = _matrix_free_context(operator)
+        if context is None:
+            return None
+        settings = {"mat_type": "aij", "form_compiler_parameters": context.fc_params}
+        return scope.own(fd.assemble(context.a, bcs=context.bcs, **settings).petscmat)
+
+    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+        assert self._roles.displacement is not None and self.fields.displacement is not None
+        fine = self._scalar_space(self._roles.displacement)
+        kept, count = self._kept_nodes(self._roles.displacement), self.fields.displacement.shape[1]
+        degree, linear = np.max(fine.ufl_element().degree()), fd.FunctionSpace(self._mesh, "CG", 1)
+        levels = []
+        while fine.dim() > linear.dim():
+            degree = max(degree // 2, 1)
+            coarse = fd.FunctionSpace(self._mesh, "CG", int(degree))
+            with Scope() as temporary:
+                scalar = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij")
+                rows, columns, values = triplets(temporary.own(scalar.petscmat))
+            values = np.where(np.abs(values) > 1e-12, values, 0)
+            shape = count * int((kept >= 0).sum()), count * coarse.node_set.size
+            rows, columns = (count * x[:, None] + np.arange(count) for x in (kept[rows], columns))
+            levels.append(scope.own(sparse(self._comm, shape, rows, columns, values[:, None])))
+            fine, kept = coarse, np.arange(coarse.node_set.size)
+        return levels
+
+    def coordinates(self) -> NDArray:
+        assert self._roles.displacement is not None and self.fields.displacement is not None
+        element = self._scalar_space(self._roles.displacement).ufl_element()
+        space = fd.VectorFunctionSpace(self._mesh, element)
+        nodes = fd.Function(space).interpolate(fd.SpatialCoordinate(self._mesh)).dat.data_ro
+        kept = self._kept_nodes(self._roles.displacement)
+        points = np.empty(self.fields.displacement.shape)
+        points[kept[kept >= 0]] = nodes.reshape(len(kept), points.shape[1])[kept >= 0]
+        return points
+
+    def compliance(self, scope: Scope) -> Compliance | None:
+        roles = self._roles
+        if self._form is None or roles.displacement is None:
+            return None
+        starts = np.cumsum([0] + [space.value_size for space in self._spaces]).tolist()
+        fields = roles.networks if roles.total_pressure is None else (roles.total_pressure,)
+        loads = tuple(x for field in fields for x in range(starts[field], starts[field + 1]))
+        cells, moduli = cell_moduli(self._form, self._mesh, starts[roles.displacement], loads)
+        stiffness, couplings = np.abs(moduli[:, 0]), moduli[:, 1:]
+        if anywhere(self._comm, ~(stiffness > 0)) or not anywhere(self._comm, couplings):
+            return None
+
+        def weighted_mass(weights: NDArray, owner: Scope) -> PETSc.Mat:
+            weight = fd.Function(cells)
+            weight.dat.data[:] = weights
+            p, q = self._arguments(fields[0])
+            return owner.own(fd.assemble(weight * p * q * fd.dx, mat_type="aij").petscmat)
+
+        mass = weighted_mass(1 / stiffness, scope)
+        least, greatest = extremes(self._comm, moduli)
+        constant = greatest - least <= 1e-10 * np.abs(greatest)
+        nodal = np.tile(greatest[1:], (mass.getLocalSize()[0], 1))
+        for j in np.flatnonzero(~constant[1:]):
+            with Scope() as temporary:
+                loaded = diagonal(weighted_mass(couplings[:, j] ** 2 / stiffness, temporary))
+            sign = np.sign(total(self._comm, couplings[:, j].sum()))
+            nodal[:, j] = sign * np.sqrt(loaded / diagonal(mass))
+        measured = (1 / abs(greatest[0]), greatest[1:]) if constant.all() else None
+        return Compliance(mass, nodal, bool(constant.all()), measured)
+
+    def mass(self, scope: Scope, networks: bool) -> PETSc.Mat:
+        total = self._roles.total_pressure
+        p, q = self._arguments(self._roles.networks[0] if networks or total is None else total)
+        return scope.own(fd.assemble(p * q * fd.dx, mat_type="aij").petscmat)
+
+    def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
+        p, q = self._arguments(self._roles.networks[0])
+        space = p.function_space()
+        sides = ["on_boundary"] + ["bottom", "top"] * (
+            self._mesh.extruded and not self._mesh.extruded_periodic
+        )
+        boundary = np.concatenate([space.boundary_nodes(side) for side in sides])
+        matrix = fd.assemble(fd.inner(fd.grad(p), fd.grad(q)) * fd.dx, mat_type="aij").petscmat
+        return scope.own(matrix), ~np.isin(np.arange(space.node_set.size), boundary)
+
+    def _scalar_space(self, field: int) -> Any:
+        """Return the unrestricted space of one component of a field."""
+        space = self._spaces[field]
+        element = space.ufl_element()
+        return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if space.shape else element)
+
+    def _arguments(self, field: int) -> tuple[Any, Any]:
+        space = self._scalar_space(field)
+        return fd.TrialFunction(space), fd.TestFunction(space)
+
+    def _kept_nodes(self, field: int) -> NDArray:
+        """Return each unrestricted node's number in the field's own space, or −1."""
+        whole, boundary = self._scalar_space(field), self._spaces[field].boundary_set
+        if not boundary:
+            return np.arange(whole.node_set.size)
+        numbers = fd.Function(fd.RestrictedFunctionSpace(whole, boundary))
+        count = numbers.function_space().dof_dset.layout_vec.local_size
+        numbers.dat.data[:count] = np.arange(1, count + 1)
+        return fd.Function(whole).assign(numbers).dat.data_ro.astype(int) - 1
+
+
+def _solver_context(pc: PETSc.PC) -> Any:
+    return get_appctx(pc.getDM()) if pc.getDM() else None
+
+
+def _matrix_free_context(matrix: PETSc.Mat) -> Any:
+    context = matrix.getPythonContext() if matrix.getType() == "python" else None
+    return context if hasattr(context, "row_bcs") else None
+
+
+def _forms(pc: PETSc.PC) -> list[ufl.Form | None]:
+    """Return the forms of the PC's two matrices, where they are known."""
+    solver = _solver_context(pc)
+    stated = [solver.J, solver.Jp or solver.J] if solver else [None, None]
+    holders = [_matrix_free_context(A) or x for A, x in zip(pc.getOperators(), stated, strict=True)]
+    forms = [getattr(holder, "a", holder) for holder in holders]
+    return [form if isinstance(form, ufl.Form) else None for form in forms]

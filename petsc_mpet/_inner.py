@@ -1,0 +1,124 @@
+"""Inner KSPs: our defaults beneath the user's options, and the database left as it was."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ._capi import option_text
+from ._errors import MPETError
+from ._linalg import Scope
+from ._options import under
+
+Defaults = Mapping[str, Any]
+
+
+def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
+    """Return options for a symmetric BoomerAMG cycle that keeps its cost per unknown in 3D."""
+    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True} | settings
+    options = {f"{prefix}pc_hypre_boomeramg_{name}": value for name, value in tuned.items()}
+    return {f"{prefix}ksp_type": "preonly", f"{prefix}pc_type": "hypre"} | options
+
+
+class InnerSolvers:
+    """Makes the KSPs inside a PC, and owns them with whatever they need."""
+
+    def __init__(self, pc: PETSc.PC) -> None:
+        self.scope = Scope()
+        self.made: list[PETSc.KSP] = []
+        self._comm = pc.comm
+        self._prefix = (pc.getOptionsPrefix() or "") + "mpet_"
+        self._indent = pc.getTabLevel() + 1
+
+    def pc_type(self, name: str) -> str | None:
+        """Return the `pc_type` that the user chose under the prefix `mpet_` + name, if any."""
+        return option_text(f"{self._prefix}{name}pc_type")
+
+    def make(
+        self,
+        name: str,
+        matrix: PETSc.Mat,
+        defaults: Defaults,
+        shared: str | None = None,
+        prepare: Callable[[PETSc.PC], None] | None = None,
+    ) -> PETSc.KSP:
+        """Return a KSP that is set up, with the prefix `mpet_` + name.
+
+        Options under `mpet_` + shared apply where that prefix is silent. `prepare` gets
+        the PC before the options do.
+        """
+        ksp = self.scope.own(PETSc.KSP().create(self._comm))
+        ksp.setOptionsPrefix(self._prefix + name)
+        ksp.incrementTabLevel(self._indent)
+        ksp.setOperators(matrix)
+        with _beneath_user(self._prefix + name, defaults, shared and self._prefix + shared):
+            if prepare:
+                prepare(ksp.pc)
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        self.made.append(ksp)
+        return ksp
+
+    def failed(self, flexible: bool) -> bool:
+        """Whether the last solve of some KSP spoils an outer method that is `flexible` or not."""
+        return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.made)
+
+    def destroy(self) -> None:
+        self.made.clear()
+        self.scope.destroy()
+
+
+def solve(ksp: PETSc.KSP, values: NDArray) -> NDArray:
+    """Apply an inner solver to an array; for set-up, as it allocates."""
+    with Scope() as scope:
+        x, b = map(scope.own, ksp.getOperators()[0].createVecs())
+        b.array_w[:] = values
+        ksp.solve(b, x)
+        return x.array_r.copy()
+
+
+def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:
+    # A Krylov method that is cut short is not linear, which misleads a method that is not flexible.
+    cut_short = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+    return cut_short and (flexible or ksp.getType() in ("richardson", "chebyshev"))
+
+
+@contextmanager
+def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterator[None]:
+    # petsctools' DefaultOptionSet would leave its copies in the database.
+    database, chosen = PETSc.Options(), set(under(prefix))
+    inherited = (
+        {name for name in under(shared) if not name[:1].isdigit()} - chosen if shared else ()
+    )
+    inserted = _still_wanted(defaults, chosen.union(inherited))
+    if "hypre" in inserted.values() and not PETSc.Sys.hasExternalPackage("hypre"):
+        raise MPETError(
+            "This PETSc has no hypre, which the inner solvers use by default. Configure PETSc "
+            f"with --download-hypre, or choose another solver, as in -{prefix}pc_type gamg."
+        )
+    values = {name.lower(): value for name, value in database.getAll().items()}
+    inserted |= {name: values[f"{shared}{name}".lower()] for name in inherited}
+    try:
+        for name, value in inserted.items():
+            database[prefix + name] = value
+        yield
+    finally:
+        for name in inserted:
+            if name in inherited and database.used(prefix + name):
+                database.hasName(f"{shared}{name}")  # Counts as a use, for -options_left.
+            del database[prefix + name]
+
+
+def _still_wanted(defaults: Defaults, chosen: set[str]) -> dict[str, Any]:
+    """Drop defaults that the user overrode, and those of a solver whose type the user named."""
+    void = tuple(
+        name.removesuffix("pc_type" if name.endswith("pc_type") else "type")
+        for name in chosen
+        if name.endswith(("pc_type", "ksp_type"))
+    )
+    kept = {name: value for name, value in defaults.items() if not name.startswith(void)}
+    kept.setdefault("ksp_type", "preonly")
+    return {name: value for name, value in kept.items() if name.lower() not in chosen}

@@ -1,0 +1,131 @@
+"""The choice of solver for the networks, and of P."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ._blocks import Blocks
+from ._congruence import Congruence, congruence
+from ._coupled import coupled_solver
+from ._errors import MPETError
+from ._fields import Compliance, Discretisation
+from ._inner import InnerSolvers
+from ._linalg import Scope, scale
+from ._modes import ModeSolver, mode_matrices
+from ._options import Settings
+from ._parameters import Model
+from ._pressures import Solver, Splitting
+from ._probes import Survey
+
+# The cosine between modes that parameters rounded to a few digits may leave.
+_CLOSE_ENOUGH = 0.02
+
+
+class NetworkSolver:
+    """Congruence where one P decouples the networks, and else a solver for all at once."""
+
+    solver: Solver
+    report: list[str]
+    """What was chosen and why, for `-ksp_view`."""
+    contradiction: str | None = None
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        splitting: Splitting,
+        compliance: Compliance | None,
+        model: Model,
+        settings: Settings,
+        discretisation: Discretisation,
+        solvers: InnerSolvers,
+    ) -> None:
+        survey = Survey(splitting.network_block, splitting.network_rows)
+        P = survey.transform()
+        if settings.type == "naive":
+            self.report, P = ["networks: one at a time (P = I)"], np.eye(len(P))
+        else:
+            if settings.network_solver == "auto":
+                obstacle = _obstacle(survey, P, blocks, compliance)
+                coupled, why = bool(obstacle), obstacle or "as one P decouples them everywhere"
+            else:
+                coupled, why = settings.network_solver == "coupled", "by pc_mpet_network_solver"
+            if coupled:
+                self.report = [f"networks: coupled multigrid, {why}"]
+                self.solver = coupled_solver(survey, solvers)
+                return
+            self.report = [f"networks: congruence, {why}"]
+            pencil = model.pencil(solid=compliance is not None, reduced=splitting.reduced)
+            if settings.omit_storage:
+                self.solver = self._without_storage(survey, pencil, model, discretisation, solvers)
+                return
+            P = self._transform(survey, P, pencil)
+        self.solver = ModeSolver(P, mode_matrices(survey, P, solvers.scope), solvers)
+
+    def _transform(
+        self, survey: Survey, found: NDArray, pencil: tuple[NDArray, NDArray] | None
+    ) -> NDArray:
+        """Return the stated parameters' P if it fits the operator, and else the operator's."""
+        if pencil is not None:
+            stated = congruence(*pencil)
+            if survey.coupling_left_by(stated.P) < _CLOSE_ENOUGH:
+                self._describe(stated)
+                return stated.P
+            self.contradiction = (
+                "their P does not decouple the networks; check pc_mpet_dt and the units"
+            )
+        self.report += ["P, from the operator:", *map(_row, found)]
+        for name, table in ("rough", survey.rough), ("smooth", survey.smooth):
+            energies = np.einsum("ik,ij,jk->k", found, table, found)
+            self.report += [f"modal coefficients, as energies of a {name} probe:", _row(energies)]
+        return found
+
+    def _without_storage(
+        self,
+        survey: Survey,
+        pencil: tuple[NDArray, NDArray] | None,
+        model: Model,
+        discretisation: Discretisation,
+        solvers: InnerSolvers,
+    ) -> Solver:
+        """Return the paper's main variant, in which neither P nor the modes know of storage."""
+        with Scope() as temporary:
+            mass = discretisation.mass(temporary, networks=True)
+            if pencil is None or mass is None:
+                raise MPETError(
+                    "pc_mpet_omit_storage needs all parameters stated, and a mass matrix."
+                )
+            stated = congruence(pencil[0], pencil[1] - np.diag(model.storage))
+            modes = mode_matrices(survey, stated.P, solvers.scope)
+            mass, free = temporary.own(mass.duplicate(copy=True)), (survey.rows >= 0).all(axis=1)
+            scale(mass, free, free)
+            for mode, storage in zip(modes, model.storage @ stated.P**2, strict=True):
+                mode.axpy(-storage, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.report.append("storage is left out of Gamma")
+        self._describe(stated)
+        return ModeSolver(stated.P, modes, solvers)
+
+    def _describe(self, stated: Congruence) -> None:
+        self.report += ["P, from the parameters:", *map(_row, stated.P)]
+        self.report += ["modal coefficients, conductivity times dt:", _row(stated.K)]
+        self.report += ["modal coefficients, Gamma:", _row(stated.Gamma)]
+
+
+def _obstacle(
+    survey: Survey, P: NDArray, blocks: Blocks, compliance: Compliance | None
+) -> str | None:
+    """Return why congruence would fail, if it would."""
+    if survey.is_decoupled_by(P):
+        return None
+    if survey.boundaries_differ():
+        return "as their Dirichlet boundaries differ"
+    elsewhere = blocks.total_pressure is not None and not blocks.fields.same_nodes
+    if elsewhere and compliance is not None and compliance.uniform:
+        # Eliminating a total pressure from another space adds a third, but harmless, term.
+        model = Survey(blocks.pressures, blocks.networks)
+        if model.is_decoupled_by(model.transform()):
+            return None
+    return "as coefficients or boundary terms vary from one to another in space"
+
+
+def _row(values: NDArray) -> str:
+    return "  " + " ".join(f"{value:13.6g}" for value in values)

@@ -1,0 +1,120 @@
+"""The `pc_mpet_` options, read from PETSc's database."""
+
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+from ._capi import option_text
+from ._errors import MPETError
+from ._parameters import NAMES, check_values, option_name
+from ._values import numbers, refusal
+
+TYPES = ("diagonal", "triangular", "naive")
+NETWORK_SOLVERS = ("auto", "congruence", "coupled")
+FLEXIBLE_METHODS = frozenset({"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr"})
+_NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
+    *("gmres", "lgmres", "dgmres", "pgmres", "agmres", "hpddm", "richardson"),
+    *("bcgs", "ibcgs", "bcgsl", "pipebcgs", "qmrcgs", "bicg", "cgs", "tfqmr", "tcqmr", "idr"),
+}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "": True} | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to precondition. Each field is the option `pc_mpet_` + its name."""
+
+    type: str
+    network_solver: str
+    omit_storage: bool
+    displacement_field: tuple[int, ...] | None
+    total_pressure_field: tuple[int, ...] | None
+    network_fields: tuple[int, ...] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    settings: Settings
+    krylov_method: str
+    """`ksp_type` under the same prefix."""
+    parameters: dict[str, Any]
+    """Values as stated, by the names in `Parameters`."""
+
+
+KNOWN = tuple(map(option_name, (*NAMES, *(setting.name for setting in fields(Settings)))))
+
+
+def under(prefix: str) -> list[str]:
+    """Return the names, less the prefix, of the options that begin with it."""
+    names = map(str.lower, PETSc.Options().getAll())
+    return [name[len(prefix) :] for name in names if name.startswith(prefix.lower())]
+
+
+def read_options(prefix: str) -> Options:
+    values = {}
+    for ending in under(prefix + "pc_mpet_"):
+        name = "pc_mpet_" + ending
+        if name not in KNOWN:
+            spelled = name.replace("lmbda", "lambda")
+            (nearest,) = get_close_matches(_SYMBOLS.get(ending, spelled), KNOWN, n=1, cutoff=0)
+            raise MPETError(f"{name} is not an option. Did you mean {nearest}?")
+        values[name] = _value(prefix + name)
+
+    method = _word(option_text(prefix + "ksp_type") or "")
+    default_type = "triangular" if method in _NONSYMMETRIC_METHODS else "diagonal"
+    settings = Settings(
+        type=_choice(values, "pc_mpet_type", TYPES, default_type),
+        network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),
+        omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
+        displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=True),
+        total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),
+        network_fields=_field_numbers(values, "pc_mpet_network_fields", single=False),
+    )
+    parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
+    check_values(parameters)
+    return Options(settings, method, parameters)
+
+
+_SYMBOLS = {
+    symbol: option_name(name)
+    for symbol, name in [
+        *[("k", "conductivity"), ("permeability", "conductivity"), ("xi", "exchange")],
+        *[("s", "storage"), ("tau", "dt"), ("e", "youngs_modulus"), ("nu", "poisson_ratio")],
+    ]
+}
+
+
+def _value(name: str) -> Any:
+    """Return the option's text, or the Python object that the text stands for."""
+    text = option_text(name) or ""
+    if not text.startswith("petsctools_"):
+        return text
+    stored = {key.lower(): value for key, value in petsctools.Options().getAll().items()}
+    return stored[name.lower()]
+
+
+def _word(value: Any) -> str:
+    return str(value).strip(" \t\r\n'\",").lower()
+
+
+def _choice(values: dict[str, Any], name: str, choices: tuple[str, ...], default: str) -> str:
+    word = _word(values.get(name, default))
+    if word not in choices:
+        guess = "".join(f" (did you mean {x}?)" for x in get_close_matches(word, choices, n=1))
+        raise refusal(name, values[name], f"choose from {', '.join(filter(None, choices))}{guess}")
+    return word
+
+
+def _field_numbers(values: dict[str, Any], name: str, single: bool) -> tuple[int, ...] | None:
+    if name not in values:
+        return None
+    found = numbers(values[name], name)
+    if not all(number.is_integer() and number >= 0 for number in found) or not len(found):
+        raise refusal(name, values[name], "fields are numbered 0, 1, 2 and so on")
+    if single and len(found) > 1:
+        raise refusal(name, values[name], "give one field")
+    return tuple(map(int, found))

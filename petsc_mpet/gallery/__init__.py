@@ -1,0 +1,20 @@
+"""Model problems in Firedrake, shared by the demos, the tests and the benchmarks."""
+
+from ._brain import BrainBoundaries, brain, shell_mesh
+from ._cases import cardiac, footing, mpt, square
+from ._perfusion import perfusion
+from ._problem import Problem, mpet_problem, mpt_problem
+
+__all__ = [
+    "BrainBoundaries",
+    "Problem",
+    "brain",
+    "cardiac",
+    "footing",
+    "mpet_problem",
+    "mpt",
+    "mpt_problem",
+    "perfusion",
+    "shell_mesh",
+    "square",
+]
