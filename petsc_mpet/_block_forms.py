@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ._blocks import Blocks
 from ._linalg import Scope, vector
-from ._pressures import Solver
+from ._solver import Solver
 
 
 @dataclass

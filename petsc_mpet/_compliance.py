@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 from ._blocks import Blocks
 from ._fields import Compliance
-from ._inner import solve
 from ._linalg import (
     Scope,
     anywhere,
@@ -25,6 +24,7 @@ from ._linalg import (
     triplets,
 )
 from ._parameters import Model
+from ._solver import solve
 
 # What boundaries and the shapes of cells do to the local estimate in a uniform solid.
 _UNIFORM_SPREAD = 30
@@ -53,7 +53,7 @@ def estimate_compliance(
     squares = (loads**2).sum(axis=1, keepdims=True)
     pressure = (rows >= 0) * nodal[:, None] * loads / np.where(squares > 0, squares, 1)
     force = multiply(blocks.coupling, spread(pressure, rows, len(blocks.free_pressures)), True)
-    work = total(comm, force @ solve(displacement, force))
+    work = total(comm, force @ solve(displacement, comm, force))
     weight.scale(work / energy(weight, (pressure * loads).sum(axis=1)))
     return Compliance(weight, loads, uniform)
 

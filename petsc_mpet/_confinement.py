@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from ._blocks import Blocks
 from ._fields import Compliance
-from ._inner import solve
 from ._linalg import Scope, energy, multiply, spread, total, vector
-from ._pressures import Solver, Splitting
+from ._pressures import Splitting
+from ._solver import Solver, solve
 
 
 class Confined:
@@ -40,17 +40,13 @@ def correct_for_confinement(
     mode = spread(1, blocks.total_pressure, size)
     assumed = energy(compliance.mass, compliance.loads[:, 0] * (blocks.total_pressure >= 0))
     force = multiply(blocks.coupling, mode, transpose=True)
-    actual = total(comm, force @ solve(displacement, force))
+    actual = total(comm, force @ solve(displacement, comm, force))
     if actual > assumed / 10:
         return solver
 
     # The networks follow the total pressure, which lowers the mode's energy further.
-    basis = splitting.network_basis
-    with Scope() as temporary:
-        rhs = multiply(basis, multiply(blocks.pressures, mode), transpose=True)
-        b, x = (temporary.own(vector(comm, rhs)) for _ in range(2))
-        networks.solve(b, x)
-        mode -= spread(x.array_r.reshape(blocks.networks.shape), blocks.networks, size)
+    rhs = multiply(splitting.network_basis, multiply(blocks.pressures, mode), transpose=True)
+    mode -= spread(solve(networks, comm, rhs), blocks.networks.ravel(), size)
     storage = energy(blocks.pressures, mode)
     # With no energy at all, the mode is in the null space and is for the KSP to remove.
     if not 1e-14 * assumed < actual + storage < (assumed + storage) / 10:

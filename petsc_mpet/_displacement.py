@@ -1,87 +1,114 @@
 """The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
 
-from itertools import combinations
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ._blocks import Blocks
+from ._elastic_amg import algebraic_solver
 from ._fields import Discretisation
-from ._inner import InnerSolvers, boomeramg
-from ._linalg import (
-    Scope,
-    add_to_diagonal,
-    diagonal,
-    galerkin,
-    mpi,
-    multiply,
-    scale,
-    total,
-    vector,
-)
+from ._inner import InnerSolvers, install_levels, use_context
+from ._linalg import Scope, anywhere, galerkin, multiply, plain, scale
+from ._motions import coarsen, rigid_motions
+from ._two_level import TwoLevel
 
-DEFAULTS = {
-    "ksp_type": "preonly",
+# Gauss–Seidel cannot smooth along a stretched cell. An incomplete factorization can, and one
+# Chebyshev step scales it so that it converges.
+_FOR_STRETCHED_CELLS = {
     "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-} | boomeramg("mg_coarse_", strong_threshold=0.5)
-ALGEBRAIC = boomeramg(strong_threshold=0.5)
+    "mg_levels_pc_type": "asm",
+    "mg_levels_pc_asm_type": "basic",
+    "mg_levels_sub_pc_type": "icc",
+    "mg_levels_sub_pc_factor_levels": 1,
+    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
+    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
+}
 
 
-def displacement_solver(
-    matrix: PETSc.Mat,
-    free: NDArray,
-    motions: NDArray,
-    discretisation: Discretisation,
-    solvers: InnerSolvers,
-) -> PETSc.KSP:
-    """Return a KSP for A. Each row of `motions` is a displacement with little or no energy."""
-    scope, components = solvers.scope, matrix.getBlockSize()
-    chosen = solvers.pc_type("displacement_")
-    prolongations = discretisation.prolongations(scope) if chosen in (None, "mg") else []
-    matrices = [matrix]
-    for prolongation in prolongations:
-        motions = _inject(prolongation, motions)
-        free = _keep_free(prolongation, free)
-        matrices.append(scope.own(galerkin(matrices[-1], prolongation, components)))
-    _attach_motions(matrices[-1], motions * free, scope)
+class DisplacementSolver:
+    """Builds `ksp` for the displacement block of a matrix, and a `report` on its choices."""
 
-    def install_levels(pc: PETSc.PC) -> None:
-        pc.setType("mg")
-        pc.setMGLevels(len(matrices))
-        for level, operator in enumerate(reversed(matrices)):
-            pc.getMGSmoother(level).setOperators(operator)
-        for level, prolongation in enumerate(reversed(prolongations), start=1):
-            pc.setMGInterpolation(level, prolongation)
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        blocks: Blocks,
+        near_null_space: PETSc.NullSpace,
+        discretisation: Discretisation,
+        solvers: InnerSolvers,
+    ) -> None:
+        self._solvers, self.report = solvers, []
+        self._free = blocks.free_displacements
+        self._motions = _motions(blocks, near_null_space, discretisation)
+        chosen = solvers.chose("displacement_pc_type")
+        prolongations = (
+            discretisation.prolongations(solvers.scope) if chosen in (None, "mg") else []
+        )
 
-    if not prolongations:
-        return solvers.make("displacement_", matrix, ALGEBRAIC)
-    return solvers.make("displacement_", matrix, DEFAULTS, prepare=install_levels)
+        with Scope() as temporary:
+            block = blocks.elasticity(matrix, temporary)
+            for prolongation in prolongations:
+                self._motions = coarsen(self._motions, prolongation)
+                self._free = _keep_free(prolongation, self._free)
+            if not prolongations:
+                self.ksp = self._algebraic("displacement_", block)
+            elif chosen or discretisation.has_stretched_cells():
+                self.report += [] if chosen else ["displacement: ICC smoothing for stretched cells"]
+                self.ksp = self._multigrid(block, prolongations, temporary)
+            else:
+                self.ksp = self._two_level(block, prolongations, temporary)
+
+    def _two_level(
+        self, block: PETSc.Mat, prolongations: list[PETSc.Mat], temporary: Scope
+    ) -> PETSc.KSP:
+        components, levels, coarse = block.getBlockSize(), [], block
+        for prolongation in prolongations:
+            levels.append(TwoLevel(coarse, prolongation, self._solvers.scope))
+            restriction = temporary.own(prolongation.transpose(PETSc.Mat()))
+            coarse = temporary.own(plain(restriction.matMult(levels[-1].product), components))
+        if not self._solvers.chose("displacement_ksp_type"):
+            # With no iteration around the cycle, the largest copy can go.
+            entries = temporary.own(block.getDiagonal())
+            block.destroy()
+            block = temporary.own(PETSc.Mat().createDiagonal(entries))
+
+        for fine, below in pairwise(levels):
+            fine.coarse = below
+        levels[-1].coarse = self._algebraic("displacement_coarse_", coarse)
+        return self._solvers.make(
+            "displacement_", block, {}, prepare=partial(use_context, levels[0])
+        )
+
+    def _multigrid(
+        self, block: PETSc.Mat, prolongations: list[PETSc.Mat], temporary: Scope
+    ) -> PETSc.KSP:
+        levels = [block]
+        for prolongation in prolongations:
+            levels.append(temporary.own(galerkin(levels[-1], prolongation, block.getBlockSize())))
+        coarse = self._algebraic("displacement_coarse_", levels[-1])
+
+        def prepare(pc: PETSc.PC) -> None:
+            install_levels(pc, levels, prolongations)
+            pc.getMGCoarseSolve().setPC(coarse.pc)
+
+        return self._solvers.make("displacement_", block, _FOR_STRETCHED_CELLS, prepare=prepare)
+
+    def _algebraic(self, name: str, matrix: PETSc.Mat) -> PETSc.KSP:
+        ksp, remark = algebraic_solver(name, matrix, self._motions * self._free, self._solvers)
+        self.report += [f"displacement: {remark}"] if remark else []
+        return ksp
 
 
-def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
-    """Return the translations of nodes × components unknowns, and with `points` the rotations."""
-    nodes, components = shape
-    motions = [np.tile(direction, (nodes, 1)) for direction in np.eye(components)]
-    if points is not None and points.shape == shape:
-        for i, j in combinations(range(components), 2):
-            motions.append(np.zeros(shape))
-            motions[-1][:, i], motions[-1][:, j] = -points[:, j], points[:, i]
-    return np.reshape(motions, (len(motions), nodes * components))
-
-
-def _inject(prolongation: PETSc.Mat, motions: NDArray) -> NDArray:
-    """Return the motions on the coarse nodes, from the fine nodes where each hat peaks."""
-    starts, columns, weights = prolongation.getValuesCSR()
-    with Scope() as temporary:
-        peaks = temporary.own(prolongation.duplicate())
-        peaks.setValuesCSR(starts, columns, np.abs(weights) ** 256)
-        peaks.assemble()
-        count = multiply(peaks, np.ones(motions.shape[1]), transpose=True)
-        return np.array([multiply(peaks, motion, transpose=True) / count for motion in motions])
+def _motions(blocks: Blocks, near: PETSc.NullSpace, discretisation: Discretisation) -> NDArray:
+    rows = blocks.fields.displacement
+    assert rows is not None
+    given = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
+    if anywhere(blocks.comm, given):
+        return given
+    return rigid_motions(rows.shape, discretisation.coordinates())
 
 
 def _keep_free(prolongation: PETSc.Mat, free: NDArray) -> NDArray:
@@ -89,29 +116,3 @@ def _keep_free(prolongation: PETSc.Mat, free: NDArray) -> NDArray:
     coarse_free = np.abs(multiply(prolongation, ~free, transpose=True)) < 1e-10
     scale(prolongation, free, coarse_free)
     return coarse_free
-
-
-def _attach_motions(matrix: PETSc.Mat, motions: NDArray, scope: Scope) -> None:
-    """Give the matrix its near-null space, and a shift if some of that is truly null."""
-    comm, entries = mpi(matrix), diagonal(matrix)
-    motions = _orthonormal(matrix, _orthonormal(matrix, motions))
-    if not len(motions):
-        return
-    basis = [scope.own(vector(comm, motion)) for motion in motions]
-    matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=basis, comm=comm)))
-
-    stiffness = total(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
-    size = total(comm, (motions * entries) @ motions.T)
-    if scipy.linalg.eigvalsh(stiffness, size)[0] < 1e-14:
-        add_to_diagonal(matrix, 1e-10 * entries)
-
-
-def _orthonormal(matrix: PETSc.Mat, vectors: NDArray) -> NDArray:
-    """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
-    comm, basis = mpi(matrix), np.empty((0, vectors.shape[1]))
-    for candidate in vectors:
-        rest = candidate - total(comm, basis @ candidate) @ basis
-        length, before = np.sqrt(total(comm, [rest @ rest, candidate @ candidate]))
-        if length > 1e-10 * before:
-            basis = np.vstack([basis, rest / length])
-    return basis

@@ -70,6 +70,9 @@ class Discretisation(Protocol):
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         """Embeddings of ever coarser displacement spaces, from the finest down."""
 
+    def has_stretched_cells(self) -> bool:
+        """Whether more than a few cells are much longer than they are wide."""
+
     def coordinates(self) -> NDArray | None:
         """The positions of the displacement's nodes."""
 

@@ -81,6 +81,9 @@ class IndexSets:
         given = self._given.prolongation
         return [] if given is None else [scope.own(given.convert("aij", PETSc.Mat()))]
 
+    def has_stretched_cells(self) -> bool:
+        return False
+
     def coordinates(self) -> NDArray | None:
         points, rows = self._given.coordinates, self.fields.displacement
         if points is None or rows is None:

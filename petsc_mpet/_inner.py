@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._capi import option_text
@@ -32,9 +31,13 @@ class InnerSolvers:
         self._prefix = (pc.getOptionsPrefix() or "") + "mpet_"
         self._indent = pc.getTabLevel() + 1
 
-    def pc_type(self, name: str) -> str | None:
-        """Return the `pc_type` that the user chose under the prefix `mpet_` + name, if any."""
-        return option_text(f"{self._prefix}{name}pc_type")
+    def chose(self, option: str) -> str | None:
+        """Return the user's value for the option `mpet_` + option, if any."""
+        return option_text(self._prefix + option)
+
+    def tuned(self, name: str) -> bool:
+        """Whether the user has set any option of the PC with the prefix `mpet_` + name."""
+        return bool(under(f"{self._prefix}{name}pc_"))
 
     def make(
         self,
@@ -62,6 +65,10 @@ class InnerSolvers:
         self.made.append(ksp)
         return ksp
 
+    def discard(self, ksp: PETSc.KSP) -> None:
+        self.made.remove(ksp)
+        ksp.destroy()
+
     def failed(self, flexible: bool) -> bool:
         """Whether the last solve of some KSP spoils an outer method that is `flexible` or not."""
         return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.made)
@@ -71,13 +78,19 @@ class InnerSolvers:
         self.scope.destroy()
 
 
-def solve(ksp: PETSc.KSP, values: NDArray) -> NDArray:
-    """Apply an inner solver to an array; for set-up, as it allocates."""
-    with Scope() as scope:
-        x, b = map(scope.own, ksp.getOperators()[0].createVecs())
-        b.array_w[:] = values
-        ksp.solve(b, x)
-        return x.array_r.copy()
+def use_context(context: object, pc: PETSc.PC) -> None:
+    pc.setType("python")
+    pc.setPythonContext(context)
+
+
+def install_levels(pc: PETSc.PC, levels: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> None:
+    """Make the PC a PCMG with these matrices, the finest first."""
+    pc.setType("mg")
+    pc.setMGLevels(len(levels))
+    for level, matrix in enumerate(reversed(levels)):
+        pc.getMGSmoother(level).setOperators(matrix)
+    for level, prolongation in enumerate(reversed(prolongations), start=1):
+        pc.setMGInterpolation(level, prolongation)
 
 
 def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:

@@ -83,6 +83,17 @@ def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns, values
 
 
+def widen(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) -> PETSc.Mat:
+    """Return the matrix ⊗ I, for `count` unknowns a node. `kept` renumbers rows, or drops them."""
+    rows, columns, values = triplets(matrix)
+    height, width = matrix.getLocalSize()
+    if kept is not None:
+        rows, height = kept[rows], int((kept >= 0).sum())
+    rows, columns = (count * nodes[:, None] + np.arange(count) for nodes in (rows, columns))
+    values = np.where(np.abs(values) > 1e-12, values, 0)[:, None]
+    return sparse(mpi(matrix), (count * height, count * width), rows, columns, values)
+
+
 def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
     """Return the index set of some local rows."""
     first = matrix.getOwnershipRange()[0]
@@ -137,16 +148,18 @@ def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
 
 
 def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:
-    """Return PᵀAP as a plain matrix, with a unit diagonal where P has an empty column."""
+    """Return PᵀAP, with a unit diagonal where P has an empty column."""
+    return plain(matrix.ptap(basis), block_size)
+
+
+def plain(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
+    """Replace a product by a copy, which frees its factors, with a unit diagonal in empty rows."""
     with Scope() as scope:
-        # A product holds on to its factors and its workspace; a copy does not.
-        product = scope.own(matrix.ptap(basis))
-        empty = diagonal(product) == 0
-        rows = np.flatnonzero(empty)
-        columns = product.getOwnershipRange()[0] + rows
-        result = product.duplicate(copy=True)
-        if anywhere(mpi(matrix), empty):
-            units = scope.own(sparse(mpi(matrix), product.getLocalSize(), rows, columns, 1))
+        result = scope.own(product).duplicate(copy=True)
+        rows = np.flatnonzero(diagonal(result) == 0)
+        if anywhere(mpi(result), len(rows)):
+            columns = result.getOwnershipRange()[0] + rows
+            units = scope.own(sparse(mpi(result), result.getLocalSize(), rows, columns, 1))
             result.axpy(1, units, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     result.setBlockSize(block_size)
     return result

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ._inner import InnerSolvers, boomeramg
 from ._linalg import (
+    Scope,
     add_to_diagonal,
     anywhere,
     diagonal,
@@ -19,7 +20,6 @@ from ._linalg import (
     sparse,
     total,
 )
-from ._linalg import Scope
 from ._probes import ROUNDING, Survey
 
 
@@ -55,11 +55,11 @@ def mode_matrices(survey: Survey, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
     """
     rough, smooth = (np.einsum("ik,ij,jk->k", P, G, P) for G in (survey.rough, survey.smooth))
     if len(P) < 3 or not (rough > 0).all():
-        return [_regular(_projected(survey, column, scope), survey, column) for column in P.T]
+        return [_regular(project(survey, column, scope), survey, column) for column in P.T]
 
     ratio = smooth / rough
     low, high = ratio.argsort()[[0, -1]]
-    modes = {k: _projected(survey, P[:, k], scope) for k in (low, high)}
+    modes = {k: project(survey, P[:, k], scope) for k in (low, high)}
     comm, free = mpi(survey.matrix), (survey.rows >= 0) @ (P != 0)
     probe = free * noise(comm, free.shape) / np.sqrt(rough)
     expected = survey.modal_product(P, probe)
@@ -71,13 +71,14 @@ def mode_matrices(survey: Survey, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
         error = np.abs(multiply(mode, probe[:, k]) - expected[:, k]) * np.sqrt(rough[k])
         if anywhere(comm, error > 1e-9 * diagonal(mode)):
             mode.destroy()
-            modes[k] = _projected(survey, P[:, k], scope)
+            modes[k] = project(survey, P[:, k], scope)
         else:
             modes[k] = scope.own(mode)
     return [_regular(modes[k], survey, column) for k, column in enumerate(P.T)]
 
 
-def _projected(survey: Survey, column: NDArray, scope: Scope) -> PETSc.Mat:
+def project(survey: Survey, column: NDArray, scope: Scope) -> PETSc.Mat:
+    """Return the block's restriction to one combination of the networks."""
     comm, nodes = mpi(survey.matrix), len(survey.rows)
     shape = survey.matrix.getLocalSize()[0], nodes
     with Scope() as temporary:

@@ -14,8 +14,9 @@ from ._linalg import Scope, scale
 from ._modes import ModeSolver, mode_matrices
 from ._options import Settings
 from ._parameters import Model
-from ._pressures import Solver, Splitting
+from ._pressures import Splitting
 from ._probes import Survey
+from ._solver import Solver
 
 # The cosine between modes that parameters rounded to a few digits may leave.
 _CLOSE_ENOUGH = 0.02
@@ -51,7 +52,7 @@ class NetworkSolver:
                 coupled, why = settings.network_solver == "coupled", "by pc_mpet_network_solver"
             if coupled:
                 self.report = [f"networks: coupled multigrid, {why}"]
-                self.solver = coupled_solver(survey, solvers)
+                self.solver = coupled_solver(survey, P[:, 0], solvers)
                 return
             self.report = [f"networks: congruence, {why}"]
             pencil = model.pencil(solid=compliance is not None, reduced=splitting.reduced)

@@ -30,6 +30,7 @@ class Settings:
 
     type: str
     network_solver: str
+    eliminate: bool | None
     omit_storage: bool
     displacement_field: tuple[int, ...] | None
     total_pressure_field: tuple[int, ...] | None
@@ -69,6 +70,7 @@ def read_options(prefix: str) -> Options:
     settings = Settings(
         type=_choice(values, "pc_mpet_type", TYPES, default_type),
         network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),
+        eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
         omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
         displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=True),
         total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),

@@ -1,6 +1,5 @@
 """The parts of the preconditioner: how they are built, and which are redone when."""
 
-import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -9,16 +8,17 @@ from ._block_forms import Diagonal, Triangular
 from ._blocks import Blocks
 from ._compliance import calibrate, estimate_compliance
 from ._confinement import Confined, correct_for_confinement
-from ._displacement import displacement_solver, rigid_motions
+from ._displacement import DisplacementSolver
 from ._errors import MPETError
-from ._fields import Compliance, Discretisation
+from ._fields import Discretisation
 from ._fingerprint import Fingerprint
 from ._inner import InnerSolvers
-from ._linalg import Scope, anywhere, diagonal, gather
+from ._linalg import Scope
 from ._networks import NetworkSolver
 from ._options import Settings
 from ._parameters import Model
-from ._pressures import PressureSolver, Solver, Splitting
+from ._pressures import PressureSolver, Splitting, needs_elimination
+from ._solver import Solver
 
 _SYMMETRIC_METHODS = frozenset(
     {"cg", "cr", "minres", "symmlq", "pipecg", "pipecgrr", "pipecr", "pipelcg", "groppcg"}
@@ -51,7 +51,7 @@ class Preconditioner:
         self._fields = discretisation.fields
         self.triangular = settings.type == "triangular" and self._fields.displacement is not None
         self._solid, self._fluid = InnerSolvers(pc), InnerSolvers(pc)
-        self._displacement: PETSc.KSP | None = None
+        self._displacement: DisplacementSolver | None = None
         self._built_for: tuple[Fingerprint, NDArray, list[str]] | None = None
         self._report: list[str] = []
 
@@ -76,14 +76,19 @@ class Preconditioner:
             check_method(method, self.triangular, self.symmetric)
             if self._fields.displacement is not None and self._displacement is None:
                 with PETSc.Log.Event("MPETSetUpSolid"):
-                    self._displacement = self._displacement_solver(operator, matrix, blocks)
+                    near = operator.getNearNullSpace()
+                    self._displacement = DisplacementSolver(
+                        matrix, blocks, near, self.discretisation, self._solid
+                    )
             self._report = [f"type: {self.settings.type}", f"fields: {self._fields.description}"]
             self._report += ["parameters:" if parameters else "parameters: from the operator"]
             self._report += [f"  {line}" for line in parameters]
+            self._report += self._displacement.report if self._displacement else []
+            displacement = self._displacement.ksp if self._displacement else None
             with PETSc.Log.Event("MPETSetUpFluid"):
-                pressures = self._pressure_solver(blocks, model, temporary)
+                pressures = self._pressure_solver(blocks, displacement, model, temporary)
         form = Triangular if self.triangular else Diagonal
-        self.form = form(blocks, self._displacement, pressures, self._fluid.scope)
+        self.form = form(blocks, displacement, pressures, self._fluid.scope)
         self._built_for = marks, blocks.diagonal, parameters
 
     def failed(self, flexible: bool) -> bool:
@@ -110,31 +115,21 @@ class Preconditioner:
             )
         return assembled or scope.own(operator.convert("aij", PETSc.Mat()))
 
-    def _displacement_solver(
-        self, operator: PETSc.Mat, matrix: PETSc.Mat, blocks: Blocks
-    ) -> PETSc.KSP:
-        rows = self._fields.displacement
-        assert rows is not None
-        near = operator.getNearNullSpace()
-        motions = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
-        if not anywhere(blocks.comm, motions):
-            motions = rigid_motions(rows.shape, self.discretisation.coordinates())
-        elasticity = blocks.elasticity(matrix, self._solid.scope)
-        return displacement_solver(
-            elasticity, blocks.free_displacements, motions, self.discretisation, self._solid
-        )
-
-    def _pressure_solver(self, blocks: Blocks, model: Model, temporary: Scope) -> Solver:
+    def _pressure_solver(
+        self, blocks: Blocks, displacement: PETSc.KSP | None, model: Model, temporary: Scope
+    ) -> Solver:
         discretisation, solvers = self.discretisation, self._fluid
         compliance, self.contradiction = None, None
-        if self._displacement is not None:
+        if displacement is not None:
             compliance = discretisation.compliance(temporary)
             if compliance is None:
                 mass = discretisation.mass(temporary, networks=False)
-                compliance = estimate_compliance(blocks, mass, self._displacement, temporary)
+                compliance = estimate_compliance(blocks, mass, displacement, temporary)
                 self.contradiction = calibrate(compliance, blocks, mass, model)
 
-        eliminate = self.triangular or _too_compressible(blocks, compliance)
+        eliminate = self.settings.eliminate
+        if eliminate is None:
+            eliminate = self.triangular or needs_elimination(blocks, compliance)
         splitting = Splitting(blocks, compliance, eliminate, solvers.scope, temporary)
         networks = NetworkSolver(
             blocks, splitting, compliance, model, self.settings, discretisation, solvers
@@ -149,7 +144,7 @@ class Preconditioner:
             solver = correct_for_confinement(
                 solver,
                 networks.solver,
-                self._displacement,
+                displacement,
                 blocks,
                 splitting,
                 compliance,
@@ -160,12 +155,3 @@ class Preconditioner:
             self._report.append(f"total pressure: {how}{confined}")
         self._report += networks.report
         return solver
-
-
-def _too_compressible(blocks: Blocks, compliance: Compliance | None) -> bool:
-    """Whether λ < μ somewhere. The paper's form, which leaves out M/λ, is not robust there."""
-    if compliance is None or blocks.total_pressure is None:
-        return False
-    own = gather(diagonal(blocks.pressures), blocks.total_pressure)
-    solid = diagonal(compliance.mass) * compliance.loads[:, 0] ** 2
-    return anywhere(blocks.comm, (own < 0) | (own > 2.001 * solid))

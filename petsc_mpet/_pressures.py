@@ -9,10 +9,7 @@ For constant coefficients T⁻¹Gᵀ is a row of numbers, and C has ααᵀ/(λ 
 The paper's form does not eliminate: Z is p ↦ (0, p), and T = W.
 """
 
-from typing import Protocol
-
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._blocks import Blocks
@@ -25,21 +22,37 @@ from ._linalg import (
     diagonal,
     energy,
     galerkin,
-    numbering,
+    gather,
     scale,
     sparse,
     total,
     triplets,
 )
+from ._probes import gram
+from ._solver import Solver
 
 MASS_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor"}
 
 
-class Solver(Protocol):
-    """What a block solver does. A KSP is one."""
+def needs_elimination(blocks: Blocks, compliance: Compliance | None) -> bool:
+    """Whether the paper's form, whose bounds grow with 2μ/λ, is out of its range.
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Set x to a fixed, symmetric approximation of the block's inverse times b."""
+    It is if λ < μ. Up to λ = 4μ it is if networks that neither store nor conduct can cancel
+    most of the total pressure's M/λ, which that form does not see.
+    """
+    if compliance is None or blocks.total_pressure is None:
+        return False
+    own = gather(diagonal(blocks.pressures), blocks.total_pressure)
+    solid = diagonal(compliance.mass) * compliance.loads[:, 0] ** 2
+    if anywhere(blocks.comm, (own < 0) | (own > 2.001 * solid)):
+        return True
+    if not anywhere(blocks.comm, own > solid / 2):
+        return False
+    fields = [blocks.total_pressure, *blocks.networks.T]
+    table = gram(blocks.pressures, fields, [rows >= 0 for rows in fields])
+    size = np.sqrt(table.diagonal()).clip(np.finfo(float).tiny ** 0.25)
+    table /= np.outer(size, size)
+    return table[0, 1:] @ np.linalg.pinv(table[1:, 1:]) @ table[1:, 0] > 1 / 2
 
 
 class Splitting:

@@ -111,5 +111,13 @@ class Survey:
         values = spread(modes @ P.T, self.rows, self.matrix.getLocalSize()[0])
         return gather(multiply(self.matrix, values), self.rows) @ P
 
+    def is_singular(self) -> bool:
+        """Whether some constant pressures have no energy, as without storage or Dirichlet data."""
+        free = [rows >= 0 for rows in self.rows.T]
+        size = np.sqrt(total(self._comm, self._diagonal.sum(axis=0)))
+        size[size == 0] = 1
+        constants = gram(self.matrix, list(self.rows.T), free)
+        return np.linalg.eigvalsh(constants / np.outer(size, size))[0] < ROUNDING
+
     def boundaries_differ(self) -> bool:
         return anywhere(self._comm, (self.rows >= 0).any(axis=1) & ~self._shared)

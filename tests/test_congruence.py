@@ -51,18 +51,18 @@ def test_ratios_are_the_generalized_eigenvalues_for_a_full_K():
         Gamma += shift * np.eye(5)
         P, modal_K, modal_Gamma = congruence(K, Gamma)
         assert modal_Gamma / modal_K == pytest.approx(scipy.linalg.eigvalsh(Gamma, K))
-        assert P.T @ K @ P == pytest.approx(np.diag(modal_K), abs=1e-12)
+        assert pytest.approx(np.diag(modal_K), abs=1e-12) == P.T @ K @ P
         assert P.T @ Gamma @ P == pytest.approx(np.diag(modal_Gamma), abs=1e-11)
 
 
 def test_repeated_eigenvalues():
     P, modal_K, modal_Gamma = congruence(np.ones(6), 6 * np.eye(6) - 1)
-    assert P.T @ P == pytest.approx(np.eye(6), abs=1e-14)
+    assert pytest.approx(np.eye(6), abs=1e-14) == P.T @ P
     assert modal_Gamma / modal_K == pytest.approx([0, 6, 6, 6, 6, 6], abs=1e-13)
 
 
 def test_uncoupled_networks_stay_apart():
-    assert (congruence([3, 2, 1], np.zeros((3, 3))).P == np.eye(3)).all()
+    assert (np.eye(3) == congruence([3, 2, 1], np.zeros((3, 3))).P).all()
 
 
 def test_the_papers_three_network_example():
@@ -73,8 +73,8 @@ def test_the_papers_three_network_example():
     assert modal_E / modal_K == pytest.approx([0, 101.01, 101.01], abs=1e-10)
     assert P[:, 0] == pytest.approx([0.57735] * 3, rel=1e-5)
     assert modal_K[0] == pytest.approx(0.33670, rel=1e-5)
-    assert P.T @ K @ P == pytest.approx(np.diag(modal_K), abs=1e-14)
-    assert P.T @ E @ P == pytest.approx(np.diag(modal_E), abs=1e-13)
+    assert pytest.approx(np.diag(modal_K), abs=1e-14) == P.T @ K @ P
+    assert pytest.approx(np.diag(modal_E), abs=1e-13) == P.T @ E @ P
 
 
 def test_the_papers_two_network_example():
@@ -82,7 +82,7 @@ def test_the_papers_two_network_example():
     assert np.abs(P) == pytest.approx(np.full((2, 2), 0.5**0.5))
     assert modal_K == pytest.approx([1, 1])
     assert modal_Gamma == pytest.approx([1, 3 / 2])
-    assert P.T @ [0.5, 0.5] == pytest.approx([0, 0.5**0.5], abs=1e-15)
+    assert pytest.approx([0, 0.5**0.5], abs=1e-15) == P.T @ [0.5, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,14 @@ from petsc4py import PETSc
 
 from .._errors import MPETError
 from .._fields import Compliance, Fields
-from .._linalg import Scope, anywhere, diagonal, extremes, sparse, total, triplets
+from .._linalg import Scope, anywhere, diagonal, extremes, total, widen
 from .._options import Settings
 from .._parameters import Parameters
 from ._moduli import cell_moduli
 from ._roles import Structure, find_roles
+
+# The condition number of a cell's Jacobian, per dimension, at an aspect ratio of five or so.
+_STRETCHED = 3.5
 
 
 def made_by_firedrake(pc: PETSc.PC) -> bool:
@@ -100,13 +103,17 @@ class FiredrakeProblem:
             coarse = fd.FunctionSpace(self._mesh, "CG", int(degree))
             with Scope() as temporary:
                 scalar = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij")
-                rows, columns, values = triplets(temporary.own(scalar.petscmat))
-            values = np.where(np.abs(values) > 1e-12, values, 0)
-            shape = count * int((kept >= 0).sum()), count * coarse.node_set.size
-            rows, columns = (count * x[:, None] + np.arange(count) for x in (kept[rows], columns))
-            levels.append(scope.own(sparse(self._comm, shape, rows, columns, values[:, None])))
+                levels.append(scope.own(widen(temporary.own(scalar.petscmat), count, kept)))
             fine, kept = coarse, np.arange(coarse.node_set.size)
         return levels
+
+    def has_stretched_cells(self) -> bool:
+        jacobian, inverse = ufl.Jacobian(self._mesh), ufl.JacobianInverse(self._mesh)
+        condition = ufl.sqrt(ufl.inner(jacobian, jacobian) * ufl.inner(inverse, inverse))
+        cells = fd.Function(fd.FunctionSpace(self._mesh, "DG", 0)).interpolate(condition)
+        stretched = cells.dat.data_ro > _STRETCHED * self._mesh.topological_dimension
+        # Any generated mesh has a few slivers, which cost the Krylov method little.
+        return total(self._comm, stretched.sum()) > 0.02 * cells.function_space().dim()
 
     def coordinates(self) -> NDArray:
         assert self._roles.displacement is not None and self.fields.displacement is not None

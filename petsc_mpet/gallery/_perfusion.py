@@ -10,15 +10,16 @@ from ._problem import Problem, flow
 def perfusion(n: int = 12, *, comm: Any = fd.COMM_WORLD) -> Problem:
     """Return arterioles, capillaries and venules in a 100 mm cube; mm, Pa and s.
 
-    The cube's surface stands for the cortex. Arterioles and venules conduct only along the
-    ray from its centre, cell by cell, and white matter fills a ball of radius 40.
+    The top is the cortex, and the lower half is white matter. Arterioles and venules conduct
+    only along rays that fan out from a point 50 mm below the cube. The rays cross the mesh at
+    every shallow angle, which is much harder than following it or ending near the boundary.
     """
     mesh = fd.CubeMesh(n, n, n, 100, comm=comm)
-    ray = fd.SpatialCoordinate(mesh) - fd.as_vector([50, 50, 50])
-    radius = fd.sqrt(fd.inner(ray, ray))
-    direction = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(ray / radius)
+    ray = fd.SpatialCoordinate(mesh) - fd.as_vector([50, 50, -50])
+    direction = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+    direction.interpolate(ray / fd.sqrt(fd.inner(ray, ray)))
     density = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    density.interpolate(fd.conditional(radius < 40, 1 / 2.507, 1))
+    density.interpolate(fd.conditional(ray[2] < 100, 1 / 2.507, 1))
 
     W = fd.MixedFunctionSpace([fd.FunctionSpace(mesh, "CG", 1)] * 3)
     p, q = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -28,5 +29,5 @@ def perfusion(n: int = 12, *, comm: Any = fd.COMM_WORLD) -> Problem:
     solution = fd.Function(W)
     for part, name in zip(solution.subfunctions, ["arteriole", "capillary", "venule"], strict=True):
         part.rename(name)
-    bcs = [fd.DirichletBC(W.sub(0), 1e4, "on_boundary"), fd.DirichletBC(W.sub(2), 0, "on_boundary")]
+    bcs = [fd.DirichletBC(W.sub(0), 1e4, 6), fd.DirichletBC(W.sub(2), 0, 6)]
     return Problem(a, fd.Constant(0) * q[0] * fd.dx, solution, fd.Function(W), None, bcs)

@@ -11,8 +11,6 @@ from firedrake import div, dx, grad, inner, sym
 
 from .._parameters import Model, Parameters
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-
 
 @dataclass
 class Problem:
