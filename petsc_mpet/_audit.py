@@ -77,7 +77,10 @@ class _Shown:
             return
         self.K, self.K_floor = K.diagonal() / weights[1, 0], floor.diagonal() / weights[1, 0]
         self.Gamma, self.Gamma_floor = Gamma / weights[1, 1], floor / weights[1, 1]
-        self._inside, self._volume = inside, total(blocks.comm, multiply(mass, inside).sum())
+        overlap = multiply(mass, inside)
+        if blocks.total_pressure is not None and not blocks.fields.separate_nodes:
+            overlap *= blocks.total_pressure >= 0
+        self._inside, self._volume = inside, total(blocks.comm, overlap.sum())
 
     def _read_solid(self, compliance: Compliance) -> None:
         blocks = self._blocks

@@ -1,7 +1,7 @@
 """The algebraic solver for an elastic block: BoomerAMG, unless it is seen to miss rotations.
 
 BoomerAMG interpolates each component alone, so it is too stiff where parts of the solid can
-turn: in beams, plates and stiff inclusions. A few Lanczos steps tell.
+turn: in beams, plates and stiff inclusions. A few Arnoldi steps tell.
 """
 
 import numpy as np
@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._inner import InnerSolvers, boomeramg
-from ._linalg import Scope, diagonal, mpi, noise, vector
+from ._linalg import anywhere, diagonal, extremes, mpi, multiply, total
 from ._motions import attach
+from ._solver import solve
 
 _BOOMERAMG = boomeramg(strong_threshold=0.5)
 _CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 _WEAK = 0.08
 """The smallest preconditioned eigenvalue below which the outer iteration count doubles."""
@@ -26,9 +27,13 @@ def algebraic_solver(
     name: str, matrix: PETSc.Mat, motions: NDArray, solvers: InnerSolvers
 ) -> tuple[PETSc.KSP, str | None]:
     """Return a KSP with the prefix `mpet_` + name, and why it is not BoomerAMG if it is not."""
-    attach(motions, matrix, solvers.scope)
+    motions = attach(motions, matrix, solvers.scope)
     ksp = solvers.make(name, matrix, _BOOMERAMG)
-    if solvers.tuned(name) or (lowest := _lowest_eigenvalue(ksp)) > _WEAK:
+    # The translations are what BoomerAMG does well; the other motions follow them.
+    start = motions[matrix.getBlockSize() :].sum(axis=0)
+    if solvers.tuned(name) or not anywhere(mpi(matrix), start):
+        return ksp, None
+    if (lowest := _lowest_eigenvalue(ksp, start)) > _WEAK:
         return ksp, None
 
     why = f"as BoomerAMG leaves an eigenvalue of {lowest:.1e}"
@@ -37,23 +42,33 @@ def algebraic_solver(
         solvers.discard(ksp)
         return solvers.make(name, matrix, _CHOLESKY), f"Cholesky, {why}"
     other = solvers.make(name, matrix, _GAMG)
-    if _lowest_eigenvalue(other) > 2 * lowest:
+    if _lowest_eigenvalue(other, start) > 2 * lowest:
         solvers.discard(ksp)
         return other, f"GAMG, {why}"
     solvers.discard(other)
     return ksp, None
 
 
-def _lowest_eigenvalue(ksp: PETSc.KSP) -> float:
-    """Return an upper bound on that of the preconditioned matrix, from a load that is smooth."""
-    matrix = ksp.getOperators()[0]
-    size = np.sqrt(diagonal(matrix))
-    with Scope() as scope:
-        load = scope.own(vector(mpi(matrix), size * (1 + noise(mpi(matrix), len(size)))))
-        lanczos = scope.own(PETSc.KSP().create(matrix.comm))
-        lanczos.setType("cg")
-        lanczos.setPC(ksp.pc)
-        lanczos.setComputeSingularValues(True)
-        lanczos.setTolerances(rtol=1e-8, max_it=4)
-        lanczos.solve(load, scope.own(load.duplicate()))
-        return lanczos.computeExtremeSingularValues()[1]
+def _lowest_eigenvalue(ksp: PETSc.KSP, start: NDArray) -> float:
+    """Estimate that of the preconditioned matrix, by Arnoldi's method.
+
+    Lanczos' would weigh modes by their energy, and so overlook those that are sought.
+    """
+    matrix, comm = ksp.getOperators()[0], mpi(ksp)
+    entries = diagonal(matrix)
+    least, greatest = extremes(comm, entries[start != 0])
+    # A small stiff inclusion is a small part of the start, and takes longer to show.
+    steps = 20 if greatest > 100 * least else 4
+
+    basis, hessenberg = [start / np.sqrt(total(comm, start @ start))], np.zeros((steps + 1, steps))
+    for k in range(steps):
+        image = solve(ksp, comm, multiply(matrix, basis[k]))
+        hessenberg[: k + 1, k] = total(comm, np.array(basis) @ image)
+        image -= hessenberg[: k + 1, k] @ np.array(basis)
+        hessenberg[k + 1, k] = np.sqrt(total(comm, image @ image))
+        if ksp.reason < 0 or not np.isfinite(hessenberg).all():
+            return 0
+        if hessenberg[k + 1, k] < 1e-6:
+            break
+        basis.append(image / hessenberg[k + 1, k])
+    return np.abs(np.linalg.eigvals(hessenberg[: k + 1, : k + 1])).min()

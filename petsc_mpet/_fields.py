@@ -21,8 +21,8 @@ class Fields:
     """A row for each node and component."""
     total_pressure: NDArray | None
     """A row for each node."""
-    same_nodes: bool
-    """Whether the total pressure lives on the networks' nodes."""
+    separate_nodes: bool
+    """Whether there is a total pressure in another space than the networks'."""
     description: str
 
     def __post_init__(self) -> None:

@@ -95,8 +95,7 @@ class IndexSets:
         return None
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
-        elsewhere = self.fields.total_pressure is not None and not self.fields.same_nodes
-        return None if networks and elsewhere else self._given.mass
+        return None if networks and self.fields.separate_nodes else self._given.mass
 
     def laplacian(self, scope: Scope) -> None:
         return None
@@ -147,8 +146,8 @@ def _checked_fields(given: _Given, operator: PETSc.Mat) -> Fields:
         )
         displacement = displacement.reshape(-1, components)
 
-    same_nodes = total_pressure is not None and not anywhere(comm, nodes != len(networks[0]))
+    separate = anywhere(comm, nodes != len(networks[0]))
     named = {"displacement": displacement, "total pressure": total_pressure}
     present = [name for name, field in named.items() if field is not None]
     description = ", ".join([*present, f"{len(networks)} networks (from index sets)"])
-    return Fields(np.stack(networks, axis=1), displacement, total_pressure, same_nodes, description)
+    return Fields(np.stack(networks, axis=1), displacement, total_pressure, separate, description)

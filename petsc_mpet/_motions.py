@@ -37,12 +37,15 @@ def coarsen(motions: NDArray, prolongation: PETSc.Mat) -> NDArray:
         return np.array([multiply(peaks, motion, transpose=True) / count for motion in motions])
 
 
-def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> None:
-    """Give the matrix its near-null space, and a shift if some of that is truly null."""
+def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
+    """Give the matrix its near-null space, and a shift if some of that is truly null.
+
+    Return the motions made orthonormal.
+    """
     comm, entries = mpi(matrix), diagonal(matrix)
     motions = _orthonormal(comm, _orthonormal(comm, motions))
     if not len(motions):
-        return
+        return motions
     basis = [scope.own(vector(comm, motion)) for motion in motions]
     matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=basis, comm=comm)))
 
@@ -50,6 +53,7 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> None:
     size = total(comm, (motions * entries) @ motions.T)
     if scipy.linalg.eigvalsh(stiffness, size)[0] < 1e-14:
         add_to_diagonal(matrix, 1e-10 * entries)
+    return motions
 
 
 def _orthonormal(comm: MPI.Comm, vectors: NDArray) -> NDArray:

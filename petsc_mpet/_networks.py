@@ -59,21 +59,25 @@ class NetworkSolver:
             if settings.omit_storage:
                 self.solver = self._without_storage(survey, pencil, model, discretisation, solvers)
                 return
-            P = self._transform(survey, P, pencil)
+            P = self._transform(survey, P, pencil, exact=not blocks.fields.separate_nodes)
         self.solver = ModeSolver(P, mode_matrices(survey, P, solvers.scope), solvers)
 
     def _transform(
-        self, survey: Survey, found: NDArray, pencil: tuple[NDArray, NDArray] | None
+        self, survey: Survey, found: NDArray, pencil: tuple[NDArray, NDArray] | None, exact: bool
     ) -> NDArray:
-        """Return the stated parameters' P if it fits the operator, and else the operator's."""
+        """Return the stated parameters' P if it fits the operator, and else the operator's.
+
+        Unless the pencil is `exact` for this discretisation, a misfit is not the user's.
+        """
         if pencil is not None:
             stated = congruence(*pencil)
             if survey.coupling_left_by(stated.P) < _CLOSE_ENOUGH:
                 self._describe(stated)
                 return stated.P
-            self.contradiction = (
-                "their P does not decouple the networks; check pc_mpet_dt and the units"
-            )
+            if exact:
+                self.contradiction = (
+                    "their P leaves the networks coupled; check pc_mpet_dt and units"
+                )
         self.report += ["P, from the operator:", *map(_row, found)]
         for name, table in ("rough", survey.rough), ("smooth", survey.smooth):
             energies = np.einsum("ik,ij,jk->k", found, table, found)
@@ -119,8 +123,7 @@ def _obstacle(
         return None
     if survey.boundaries_differ():
         return "as their Dirichlet boundaries differ"
-    elsewhere = blocks.total_pressure is not None and not blocks.fields.same_nodes
-    if elsewhere and compliance is not None and compliance.uniform:
+    if blocks.fields.separate_nodes and compliance is not None and compliance.uniform:
         # Eliminating a total pressure from another space adds a third, but harmless, term.
         model = Survey(blocks.pressures, blocks.networks)
         if model.is_decoupled_by(model.transform()):

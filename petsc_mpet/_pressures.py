@@ -103,7 +103,7 @@ class Splitting:
             node_of[blocks.total_pressure] = np.arange(len(blocks.total_pressure))
             nodes, lumped = node_of[rows], diagonal(self.total_block)
             kept = nodes >= 0
-            if blocks.fields.same_nodes:
+            if not blocks.fields.separate_nodes:
                 first = self.total_block.getOwnershipRange()[0]
                 kept &= columns // count == first + nodes
             else:

@@ -69,7 +69,7 @@ class FiredrakeProblem:
             networks=np.hstack([rows_by_node(field) for field in roles.networks]),
             displacement=None if roles.displacement is None else rows(roles.displacement),
             total_pressure=None if total is None else rows_by_node(total)[:, 0],
-            same_nodes=total is not None and self._scalar_space(total) == first,
+            separate_nodes=total is not None and self._scalar_space(total) != first,
             description=f"{roles}"
             + ("" if self._which else " (of J, as Jp leaves them uncoupled)"),
         )

@@ -7,7 +7,7 @@ import ufl
 
 from .._errors import MPETError
 from .._options import Settings
-from ._terms import cell_terms, takes_strain
+from ._terms import cell_terms
 
 _HOW_TO_NAME = (
     "If it is one, name its fields with pc_mpet_displacement_field, "
@@ -37,7 +37,8 @@ class Structure:
     """The blocks, as (row, column), that have one derivative."""
     differentiated: frozenset[int]
     """Fields that bear that one derivative."""
-    elastic: bool
+    strained: frozenset[int]
+    """Fields whose own block has a divergence or a symmetric gradient."""
 
     @classmethod
     def of(cls, form: ufl.Form) -> "Structure":
@@ -48,7 +49,7 @@ class Structure:
             diffusing=frozenset(v.field for v, u in own if v.derivatives and u.derivatives),
             first_order=frozenset((v.field, u.field) for v, u in mixed),
             differentiated=frozenset(v.field if v.derivatives else u.field for v, u in mixed),
-            elastic=takes_strain(form),
+            strained=frozenset(v.field for v, _ in own if v.strained),
         )
 
     @property
@@ -120,7 +121,11 @@ def _find_displacement(
         return next((field for field in found if spaces[field].value_shape), None)
     coupled = {field for pair in structure.first_order for field in pair}
     found = [field for field in found if field in coupled & structure.diffusing]
-    return max(found, key=structure.differentiated.__contains__, default=None)
+
+    def likeness(field: int) -> tuple[bool, bool, int]:
+        return field in structure.differentiated, field in structure.strained, spaces[field].dim()
+
+    return max(found, key=likeness, default=None)
 
 
 def _find_total_pressure(
@@ -170,6 +175,6 @@ def _check(roles: Roles, spaces: list[Any], structure: Structure | None, named: 
                 f"Not an MPET system: field {field} has no diffusion, and is not the total "
                 f"pressure of a solid. {_HOW_TO_NAME}"
             )
-    vector = any(spaces[field].value_size == dimension > 1 for field in roles.networks)
-    if roles.displacement is None and vector and structure.elastic and not named:
+    elastic = structure.strained.intersection(roles.networks).difference(named)
+    if any(spaces[field].value_size == dimension > 1 for field in elastic):
         raise MPETError(f"Not an MPET system: an elastic solid has no fluid here. {_HOW_TO_NAME}")

@@ -16,11 +16,13 @@ class Factor(NamedTuple):
     """0 for the test function, 1 for the trial function."""
     field: int
     derivatives: int
+    strained: bool = False
+    """Whether it stands in a divergence or a symmetric gradient."""
 
 
 Term = tuple[Factor, ...]
 _PRODUCTS = (classes.Product, classes.Inner, classes.Dot, classes.Outer, classes.Cross)
-_DERIVATIVES = (classes.CompoundDerivative,)
+_STRAINS = (classes.Sym, classes.Div, classes.NablaDiv)
 
 
 def cell_terms(form: ufl.Form) -> set[Term]:
@@ -44,16 +46,19 @@ def _terms(integrand: classes.Expr, field_of: list[int]) -> set[Term]:
         elif (component := _component_of_argument(node)) is not None:
             field = field_of[component]
             terms[node] = {term for term in operands[0] if term[0].field == field}
-        elif isinstance(node, _DERIVATIVES):
-            terms[node] = {
-                tuple(factor._replace(derivatives=factor.derivatives + 1) for factor in term)
-                for term in operands[0]
-            }
+        elif isinstance(node, (classes.CompoundDerivative, *_STRAINS)):
+            terms[node] = {tuple(_under(node, factor) for factor in term) for term in operands[0]}
         elif isinstance(node, _PRODUCTS) and all(operands):
             terms[node] = {left + right for left in operands[0] for right in operands[1]}
         else:
             terms[node] = set().union(*operands)
     return terms[integrand]
+
+
+def _under(node: classes.Expr, factor: Factor) -> Factor:
+    derivatives = factor.derivatives + isinstance(node, classes.CompoundDerivative)
+    strained = factor.strained or isinstance(node, _STRAINS)
+    return factor._replace(derivatives=derivatives, strained=strained)
 
 
 def _component_of_argument(node: classes.Expr) -> int | None:
@@ -66,14 +71,4 @@ def _component_of_argument(node: classes.Expr) -> int | None:
     fixed = isinstance(index, classes.FixedIndex)
     return (
         int(index) if fixed and isinstance(tensor, classes.Argument) and tensor.ufl_shape else None
-    )
-
-
-def takes_strain(form: ufl.Form) -> bool:
-    """Whether the form has a symmetric gradient or a divergence, as elasticity does."""
-    kinds = classes.Sym, classes.Div, classes.NablaDiv
-    return any(
-        isinstance(node, kinds) and ufl.algorithms.extract_arguments(node)
-        for integral in form.integrals_by_type("cell")
-        for node in unique_post_traversal(integral.integrand())
     )

@@ -29,8 +29,8 @@ def square(
     mesh = fd.UnitSquareMesh(n, n, comm=comm)
     problem = mpet_problem(mesh, 2, parameters)
     W, (x, y) = problem.space, fd.SpatialCoordinate(mesh)
-    v, _, q1, q2 = fd.TestFunctions(W)
-    problem.L += (fd.inner(fd.as_vector([y, x * x - 1]), v) - (1 + x) * q1 - x * y * q2) * fd.dx
+    v, _, q1, _ = fd.TestFunctions(W)
+    problem.L += (fd.inner(fd.as_vector([y, x * x - 1]), v) - (1 + x) * q1) * fd.dx
     problem.bcs = [fd.DirichletBC(W.sub(0), 0, clamped)]
     problem.bcs += [fd.DirichletBC(W.sub(j), 0, "on_boundary") for j in (2, 3)]
     return problem

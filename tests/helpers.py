@@ -1,0 +1,121 @@
+"""Solving with the PC and with MUMPS, and looking at the PC from outside."""
+
+import os
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+
+ROOT = Path(__file__).parents[1]
+MUMPS = {
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_10": -2,
+    "mat_mumps_icntl_14": 400,
+}
+EXACT_BLOCKS = {
+    f"mpet_{block}_pc_type": "lu" for block in ("displacement", "total_pressure", "network")
+}
+
+
+def options(method="gmres", **more):
+    return {
+        "ksp_type": method,
+        "ksp_rtol": 1e-8,
+        "ksp_max_it": 200,
+        "pc_type": "python",
+        "pc_python_type": "petsc_mpet.MPETPC",
+    } | more
+
+
+def iterations(solver):
+    solver._problem.u.zero()
+    solver.solve()
+    return solver.snes.ksp.getIterationNumber()
+
+
+def field_error(found, reference):
+    """Return the largest relative error of any field's unknowns."""
+    errors = []
+    for a, b in zip(found.subfunctions, reference.subfunctions, strict=True):
+        with a.dat.vec_ro as x, b.dat.vec_ro as y:
+            errors.append((x - y).norm() / y.norm())
+    return max(errors)
+
+
+def direct_solution(problem):
+    reference = fd.Function(problem.space)
+    fd.solve(problem.a == problem.L, reference, problem.bcs, solver_parameters=MUMPS)
+    return reference
+
+
+def checked_iterations(problem, solver=None, tolerance=1e-5):
+    """Return the iterations of a solver, or of options, after comparing it with MUMPS."""
+    if not hasattr(solver, "solve"):
+        solver = problem.solver(solver or options())
+    count = iterations(solver)
+    assert field_error(problem.solution, direct_solution(problem)) < tolerance
+    return count
+
+
+def assign(constants, values):
+    constants = constants if isinstance(constants, list) else [constants]
+    for constant, value in zip(constants, np.broadcast_to(values, len(constants)), strict=True):
+        constant.assign(value)
+
+
+def view(thing):
+    """Return, on every rank, what `-ksp_view` prints for a solver."""
+    ksp = thing.snes.ksp if hasattr(thing, "snes") else thing
+    comm = ksp.comm.tompi4py()
+    with tempfile.TemporaryDirectory() as folder:
+        path = comm.bcast(f"{folder}/view")
+        viewer = PETSc.Viewer().createASCII(path, comm=comm)
+        ksp.view(viewer)
+        viewer.destroy()
+        return comm.bcast(Path(path).read_text() if comm.rank == 0 else None)
+
+
+def dense(operation, matrix):
+    """Return the matrix of an operation on vectors; serial."""
+    x, y = matrix.createVecs()
+    columns = []
+    for unit in np.eye(x.size):
+        x.array[:] = unit
+        operation(x, y)
+        columns.append(y.array.copy())
+    return np.transpose(columns)
+
+
+def dense_operator_and_pc(solver):
+    solver.solve()
+    matrix = solver.snes.ksp.getOperators()[0]
+    return dense(matrix.mult, matrix), dense(solver.snes.ksp.pc.apply, matrix)
+
+
+@contextmanager
+def refused(*words):
+    """Expect an error whose last line, as the user sees it, has all the words."""
+    with pytest.raises((PETSc.Error, ValueError)) as caught:
+        yield
+    last_line = str(caught.value).splitlines()[-1]
+    assert all(word in last_line for word in words), last_line
+
+
+def run(*command, ranks=1, **keywords):
+    """Return the output of a program, which must succeed."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    # Unlike the process's own environment, os.environ lacks what MPI_Init has added.
+    keywords = {"cwd": ROOT, "env": dict(os.environ), "timeout": 1800} | keywords
+    done = subprocess.run(
+        [*launcher, *map(str, command)], capture_output=True, text=True, **keywords
+    )
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
+    return done.stdout

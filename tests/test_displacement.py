@@ -1,0 +1,101 @@
+"""The displacement solver on meshes and materials that are hard for it."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import checked_iterations, options, view
+from models import spelled
+
+from petsc_mpet import _elastic_amg, gallery
+
+
+def moved(mesh, move):
+    mesh.coordinates.dat.data[:] = move(mesh.coordinates.dat.data_ro)
+    return mesh
+
+
+def jitter(points):
+    inside = (points > 0) & (points < 1)
+    return points + inside * 0.012 * np.sin(1e3 * points @ [[1.3, 2.9], [4.1, 0.7]])
+
+
+MESHES = {
+    "irregular": lambda: moved(fd.UnitSquareMesh(24, 24), jitter),
+    "graded": lambda: moved(fd.UnitSquareMesh(24, 24), lambda points: points**3),
+    "stretched": lambda: fd.UnitSquareMesh(6, 90),
+    "beam": lambda: fd.RectangleMesh(120, 4, 30, 1),
+    "beam of long cells": lambda: fd.RectangleMesh(16, 16, 10, 1),
+    "quadrilaterals": lambda: fd.UnitSquareMesh(16, 16, quadrilateral=True),
+    "hexahedra": lambda: fd.UnitCubeMesh(4, 4, 4, hexahedral=True),
+    "prisms": lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(4, 4), 4),
+    "plate": lambda: fd.BoxMesh(8, 8, 2, 4, 4, 1),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", MESHES)
+def test_meshes(name):
+    assert checked_iterations(spelled(mesh=MESHES[name]())) <= 45
+
+
+def test_a_large_slender_solid_gets_gamg(monkeypatch):
+    monkeypatch.setattr(_elastic_amg, "_FACTORABLE", {})
+    problem = spelled(mesh=MESHES["beam"]())
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert "displacement: GAMG" in view(solver)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("contrast", [1e-6, 1e3, 1e6])
+def test_an_inclusion_of_another_stiffness(contrast):
+    mesh = fd.UnitSquareMesh(16, 16)
+    x, y = fd.SpatialCoordinate(mesh)
+    inside = fd.And(abs(x - 0.5) < 0.25, abs(y - 0.5) < 0.25)
+    mu = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    mu.interpolate(fd.conditional(inside, fd.Constant(300 * contrast), 300))
+    assert checked_iterations(spelled(mesh=mesh, varying=True, mu=mu, lmbda=7 * mu)) <= 45
+
+
+@pytest.mark.mpi
+def test_conditions_on_single_components():
+    problem = gallery.square(lmbda=100)
+    V = problem.space.sub(0)
+    problem.bcs[:1] = [fd.DirichletBC(V.sub(0), 0.01, (1, 2)), fd.DirichletBC(V.sub(1), 0, 3)]
+    assert checked_iterations(problem) <= 30
+
+
+@pytest.mark.parametrize("prefix", ["mpet_displacement_", "mpet_displacement_coarse_"])
+def test_gamg_gets_the_rigid_motions(prefix):
+    problem = gallery.footing(4)
+    solver = problem.solver(options(**{f"{prefix}pc_type": "gamg"}))
+    assert checked_iterations(problem, solver) <= 60
+    assert "type: gamg" in view(solver) and "near null space" in view(solver)
+    assert "bs=6" in view(solver)
+
+
+def test_the_users_near_null_space_reaches_the_block():
+    problem = gallery.square()
+    V, (x, y) = problem.space.sub(0).collapse(), fd.SpatialCoordinate(problem.space.sub(0).mesh())
+    fields = [(1, 0), (0, 1), (-y, x), (x, y)]
+    basis = fd.VectorSpaceBasis([fd.Function(V).interpolate(fd.as_vector(f)) for f in fields])
+    basis.orthonormalize()
+    near = fd.MixedVectorSpaceBasis(problem.space, [basis, *problem.space.subspaces[1:]])
+    solver = problem.solver(options(mpet_displacement_pc_type="gamg"), near_nullspace=near)
+    assert checked_iterations(problem, solver) <= 45
+    assert "bs=4" in view(solver)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        {"pc_type": "hypre"},
+        {"pc_type": "mg"},
+        {"ksp_type": "cg", "ksp_rtol": 1e-3},
+        {"coarse_pc_hypre_boomeramg_strong_threshold": 0.7},
+    ],
+    ids=str,
+)
+def test_other_solvers_by_option(inner):
+    chosen = options("fgmres", mpet_displacement=inner)
+    assert checked_iterations(gallery.square(), chosen) <= 30

@@ -1,0 +1,86 @@
+"""The gallery's equations, solved with the PC, against solutions that owe nothing to them."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import cos, div, dx, grad, pi, sin, sym
+
+from petsc_mpet import Parameters, gallery, solver_parameters
+
+TIGHT = solver_parameters(rtol=1e-11)
+
+
+def manufactured_errors(n, lmbda):
+    """Solve one step from rest, with sources from the strong form of the equations."""
+    mu, dt, xi, alpha, storage, K = 1.5, 0.3, 2.0, [0.6, 0.3], [0.1, 0.4], [1.0, 0.2]
+    mesh = fd.UnitSquareMesh(n, n)
+    parameters = Parameters(
+        mu=mu, lmbda=lmbda, alpha=alpha, storage=storage, conductivity=K, exchange=xi, dt=dt
+    )
+    problem, (x, y) = gallery.mpet_problem(mesh, 2, parameters), fd.SpatialCoordinate(mesh)
+    lmbda = problem.parameters.lmbda
+    swirl = fd.as_vector([sin(pi * x) * cos(pi * y), -cos(pi * x) * sin(pi * y)])
+    u = swirl + fd.as_vector([sin(x * y), x * cos(y)]) / lmbda
+    p = [sin(pi * x) * cos(y), cos(2 * x) * (1 + y * y)]
+    p0 = lmbda * div(u) - alpha[0] * p[0] - alpha[1] * p[1]
+    stress = 2 * mu * sym(grad(u)) + p0 * fd.Identity(2)
+
+    v, _, *q = fd.TestFunctions(problem.space)
+    measure = {"degree": 6}
+    problem.L = -fd.inner(div(stress), v) * dx(**measure)
+    problem.L += fd.inner(stress * fd.FacetNormal(mesh), v) * fd.ds(**measure)
+    for j in 0, 1:
+        flow = -K[j] * div(grad(p[j])) + xi * (p[j] - p[1 - j])
+        problem.L -= (storage[j] * p[j] + alpha[j] * div(u) + dt * flow) * q[j] * dx(**measure)
+    problem.bcs = [fd.DirichletBC(problem.space.sub(0), u, (1, 3))]
+    problem.bcs += [fd.DirichletBC(problem.space.sub(2 + j), p[j], "on_boundary") for j in (0, 1)]
+    problem.solver(TIGHT).solve()
+
+    uh, p0h, p1h, p2h = problem.solution.subfunctions
+    errors = [grad(u - uh), p0 - p0h, p[0] - p1h, p[1] - p2h, grad(p[0] - p1h)]
+    return np.sqrt([fd.assemble(fd.inner(error, error) * dx(**measure)) for error in errors])
+
+
+@pytest.mark.parametrize("lmbda", [1, 1e6])
+def test_taylor_hood_rates(lmbda):
+    rates = np.log2(manufactured_errors(16, lmbda) / manufactured_errors(32, lmbda))
+    assert (rates > np.array([2, 2, 2, 2, 1]) - 0.1).all(), rates
+
+
+def test_terzaghi_consolidation():
+    mu, lmbda, alpha, storage, K, load, steps, end = 1.0, 2.0, 0.9, 0.05, 0.1, 3.0, 200, 0.5
+    mesh = fd.UnitIntervalMesh(50)
+    parameters = Parameters(
+        mu=mu, lmbda=lmbda, alpha=alpha, storage=storage, conductivity=K, dt=end / steps
+    )
+    problem = gallery.mpet_problem(mesh, 1, parameters)
+    problem.L += load * fd.TestFunctions(problem.space)[0][0] * fd.ds(1)
+    problem.bcs = [fd.DirichletBC(problem.space.sub(i), 0, side) for i, side in [(0, 2), (2, 1)]]
+    solver = problem.solver(TIGHT, constant_jacobian=True)
+    for _ in range(steps):
+        solver.solve()
+        problem.advance()
+
+    modulus = lmbda + 2 * mu
+    capacity = storage + alpha**2 / modulus
+    initial, k = alpha * load / modulus / capacity, np.pi * (np.arange(50)[:, None] + 0.5)
+    depth = mesh.coordinates.dat.data_ro.ravel()
+    series = (2 * initial / k * np.sin(k * depth) * np.exp(-(k**2) * K / capacity * end)).sum(
+        axis=0
+    )
+    assert problem.solution.sub(2).dat.data_ro == pytest.approx(series, abs=2e-3 * initial)
+
+
+def test_strong_exchange_makes_two_networks_one():
+    mesh, solutions = fd.UnitSquareMesh(12, 12), []
+    for J in 1, 2:
+        shares = {"alpha": 0.8 / J, "storage": 0.2 / J, "conductivity": 0.1 / J}
+        problem = gallery.mpet_problem(mesh, J, Parameters(mu=1, lmbda=5, exchange=1e7, **shares))
+        tests = fd.TestFunctions(problem.space)
+        problem.L -= (tests[0][1] + tests[2]) * dx  # The source feeds the first network alone.
+        problem.bcs = [fd.DirichletBC(problem.space.sub(i), 0, 3) for i in (0, *range(2, 2 + J))]
+        problem.solver(TIGHT).solve()
+        solutions.append(problem.solution.subfunctions)
+    biot, two = solutions
+    for one, other in zip([*biot, biot[-1]], two, strict=True):
+        assert fd.errornorm(one, other) < 1e-6 * fd.norm(one)

@@ -1,0 +1,82 @@
+"""Any way of writing the model, with parameters stated and without."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import checked_iterations, options, refused, view
+from models import DT, Spelling, spelled
+
+pytestmark = pytest.mark.mpi
+
+TWO_FIELD = ("u", "p1", "p2")
+SPELLINGS = {
+    "the paper's": Spelling(),
+    "reordered": Spelling(order=("p1", "u", "p2", "p0"), total_sign=-1),
+    "opposite total pressure": Spelling(total_sign=-1),
+    "positive networks": Spelling(rows=(1, 1, -1, -1)),
+    "divided by dt": Spelling(rows=(1, -1, -1 / DT, -1 / DT)),
+    "negated": Spelling(rows=(-1, -1, -1, -1)),
+    "every row its own": Spelling(rows=(-DT, 1e4, 1 / DT, -1)),
+    "discontinuous": Spelling(total_element=("DG", 0), rows=(1, 1, -1, -1)),
+    "quadratic networks": Spelling(network_degree=2),
+    "vector of networks": Spelling(order=("p", "p0", "u")),
+    "two-field": Spelling(order=TWO_FIELD),
+    "two-field, positive": Spelling(order=TWO_FIELD, rows=(1, 0, -1 / DT, -1 / DT)),
+    "two-field, by parts": Spelling(order=("p", "u"), by_parts=True),
+    "named": Spelling(named=True),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spelling(name):
+    problem = spelled(SPELLINGS[name])
+    stated, found = problem.solver(options()), problem.solver(options(), appctx={})
+    count = checked_iterations(problem, stated)
+    assert count <= 45
+    assert checked_iterations(problem, found) <= 1.2 * count
+    assert "networks: congruence" in view(stated) and "networks: congruence" in view(found)
+
+
+@pytest.mark.parametrize("name", ["the paper's", "every row its own", "two-field, positive"])
+def test_only_the_two_options(name):
+    problem = spelled(SPELLINGS[name])
+    bare = {"pc_type": "python", "pc_python_type": "petsc_mpet.MPETPC"}
+    assert checked_iterations(problem, problem.solver(bare, appctx={}), tolerance=1e-3) <= 100
+
+
+def test_off_diagonal_storage_and_a_sink():
+    problem = spelled(Spelling(shared_storage=1e-2, sink=30))
+    solver = problem.solver(options(), appctx={})
+    assert checked_iterations(problem, solver) <= 45
+    assert "networks: congruence" in view(solver)
+
+
+@pytest.mark.parametrize("name", ["divided by dt", "discontinuous"])
+@pytest.mark.parametrize("lmbda", [30, np.inf])
+def test_extreme_lambda_in_other_spellings(name, lmbda):
+    assert checked_iterations(spelled(SPELLINGS[name], lmbda=lmbda)) <= 45
+
+
+def test_a_network_that_does_not_load_the_solid():
+    assert checked_iterations(spelled(Spelling(order=TWO_FIELD), alpha=[0.8, 0])) <= 45
+
+
+@pytest.mark.parametrize("order", [("p1", "p2", "u"), ("p0", "p1", "u", "p2")])
+def test_fields_are_told_apart_in_one_dimension(order):
+    problem = spelled(Spelling(order=order), fd.UnitIntervalMesh(40))
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert "fields: displacement 2" in view(solver)
+
+
+def test_fields_by_option():
+    problem = spelled(SPELLINGS["reordered"])
+    named = {"displacement_field": 1, "total_pressure_field": 3, "network_fields": "0,2"}
+    solver = problem.solver(options(pc_mpet=named))
+    assert checked_iterations(problem, solver) <= 45
+    assert "displacement 1; total pressure 3; networks 0, 2" in view(solver)
+
+
+def test_minres_is_refused_where_the_spelling_is_not_symmetric():
+    with refused("not symmetric", "gmres"):
+        spelled(SPELLINGS["positive networks"]).solver(options("minres")).solve()
