@@ -1,0 +1,206 @@
+"""Bad input: the last line of the traceback names the cause, on every rank."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import div, dx, grad, inner, sym
+from firedrake.petsc import PETSc
+from helpers import checked_iterations, options, refused
+from models import Spelling, spelled
+
+from petsc_mpet import MPETPC, Parameters, gallery
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return spelled(mesh=fd.UnitSquareMesh(8, 8))
+
+
+BAD_OPTIONS = [
+    ({"conductivity": "1,2,3"}, ["pc_mpet_conductivity", "1,2,3", "give 1 or 2"]),
+    ({"conductivity": "1,-2"}, ["pc_mpet_conductivity", "-2", "positive"]),
+    ({"conductivity": "0,5"}, ["pc_mpet_conductivity", "decimal comma"]),
+    ({"conductivity": "1,05"}, ["pc_mpet_conductivity", "decimal comma"]),
+    ({"conductivity": "1.0,,2.0"}, ["pc_mpet_conductivity", "not a number"]),
+    ({"conductivity": None}, ["pc_mpet_conductivity", "give a value"]),
+    ({"conductivity": np.ones(65)}, ["pc_mpet_conductivity", "at most 64"]),
+    ({"alpha": "0,5"}, ["pc_mpet_alpha", "decimal comma"]),
+    ({"dt": "0,1"}, ["pc_mpet_dt", "decimal comma"]),
+    ({"storage": "nan"}, ["pc_mpet_storage", "nan", "finite"]),
+    ({"mu": "100%"}, ["pc_mpet_mu", "'100%' is not a number"]),
+    ({"exchange": "0,1,2,0"}, ["pc_mpet_exchange", "symmetric"]),
+    ({"exchange": "1,1,1,1"}, ["pc_mpet_exchange", "diagonal"]),
+    ({"exchange": "1.0,2.0"}, ["pc_mpet_exchange", "2 networks"]),
+    ({"youngs_modulus": 1, "poisson_ratio": 0.6}, ["pc_mpet_poisson_ratio", "0.6", "(-1, 0.5]"]),
+    ({"youngs_modulus": 1}, ["pc_mpet_youngs_modulus", "without pc_mpet_poisson_ratio"]),
+    ({"youngs_modulus": 1, "mu": 2}, ["pc_mpet_mu = 2", "pc_mpet_youngs_modulus = 1", "not both"]),
+    ({"mu": 1, "lambda": -1}, ["pc_mpet_lambda = -1", "-2 mu / 3"]),
+    ({"type": "triangle"}, ["pc_mpet_type", "triangle", "did you mean triangular"]),
+    ({"conductivty": 1}, ["pc_mpet_conductivty", "Did you mean pc_mpet_conductivity"]),
+    ({"lmbda": 1}, ["Did you mean pc_mpet_lambda"]),
+    ({"tau": 1}, ["Did you mean pc_mpet_dt"]),
+    ({"displacement_field": 7}, ["pc_mpet_displacement_field = 7", "0 to 3"]),
+    ({"displacement_field": 1}, ["pc_mpet_displacement_field = 1", "2 components"]),
+    ({"network_fields": "2,2"}, ["pc_mpet_network_fields", "twice"]),
+    ({"network_fields": "2"}, ["pc_mpet_network_fields", "field 3"]),
+    ({"network_fields": "1.5"}, ["pc_mpet_network_fields", "numbered"]),
+]
+
+
+@pytest.mark.parametrize(("bad", "words"), BAD_OPTIONS, ids=[str(x)[:50] for x, _ in BAD_OPTIONS])
+def test_bad_options(problem, bad, words):
+    with refused(*words):
+        problem.solver(options(pc_mpet=bad)).solve()
+
+
+def test_parameters_are_checked_when_they_are_made():
+    with refused("pc_mpet_storage", "-1"):
+        Parameters(storage=[0, -1])
+
+
+def test_a_coefficient_that_varies_cannot_be_stated(problem):
+    with refused("pc_mpet_mu", "leave a coefficient that varies in space unset"):
+        problem.solver(options(pc_mpet_mu=problem.solution.sub(1))).solve()
+
+
+def test_an_appctx_of_the_wrong_type(problem):
+    with refused("appctx", "dict", "Parameters"):
+        problem.solver(options(), appctx={"mpet": {"mu": 1}}).solve()
+
+
+@pytest.mark.parametrize("method", ["minres", "cg"])
+def test_triangular_under_a_symmetric_method(problem, method):
+    with refused("triangular", method, "diagonal"):
+        problem.solver(options(method, pc_mpet_type="triangular")).solve()
+    solver = problem.solver(options())
+    solver.snes.ksp.setType(method)
+    with refused("triangular", method):
+        solver.solve()
+    solver.snes.ksp.setType("gmres")
+    assert checked_iterations(problem, solver) <= 30
+
+
+def test_petsc_without_hypre_or_with_complex_scalars(problem, monkeypatch):
+    class Lacking:
+        hasExternalPackage = staticmethod(lambda name: False)
+
+    with monkeypatch.context() as patch, refused("no hypre", "--download-hypre"):
+        patch.setattr(PETSc, "Sys", type("Sys", (Lacking, PETSc.Sys), {}))
+        problem.solver(options()).solve()
+    solver = problem.solver(options())
+    solver.solve()
+    with monkeypatch.context() as patch, refused("complex128", "real"):
+        patch.setattr(PETSc, "ScalarType", np.complex128)
+        solver.snes.ksp.pc.getPythonContext().setUp(solver.snes.ksp.pc)
+
+
+def stokes(u, p, v, q):
+    return inner(grad(u), grad(v)) + p * div(v) + q * div(u)
+
+
+def darcy(u, p, v, q):
+    return inner(u, v) + p * div(v) + q * div(u)
+
+
+def networks(p1, p2, q1, q2):
+    return inner(grad(p1), grad(q1)) + inner(grad(p2), grad(q2)) + (p1 - p2) * (q1 - q2)
+
+
+FOREIGN = {
+    "Stokes": ([("CG", 2, 2), ("CG", 1, 1)], stokes, ["Not an MPET system", "no field is a fluid"]),
+    "Raviart-Thomas": ([("RT", 1, 1), ("DG", 0, 1)], darcy, ["Field 0", "flux formulations"]),
+    "nodal flux": ([("CG", 2, 2), ("CG", 1, 1)], darcy, ["Field 0", "flux formulations"]),
+    "two spaces": ([("CG", 1, 1), ("CG", 2, 1)], networks, ["networks in different spaces"]),
+    "elasticity": (
+        [("CG", 1, 2)],
+        lambda u, v: inner(sym(grad(u)), sym(grad(v))),
+        ["Not an MPET system", "elastic solid"],
+    ),
+    "projection": ([("CG", 1, 1)], lambda p, q: p * q, ["Not an MPET system", "no diffusion"]),
+    "Helmholtz": (
+        [("CG", 1, 1)],
+        lambda p, q: inner(grad(p), grad(q)) - 20 * p * q,
+        ["Not an MPET system", "not definite"],
+    ),
+    "65 networks": ([("CG", 1, 65)], lambda p, q: inner(grad(p[0]), grad(q[0])), ["at most 64"]),
+}
+
+
+@pytest.mark.parametrize("name", FOREIGN)
+def test_systems_that_are_not_served(name):
+    elements, integrand, words = FOREIGN[name]
+    mesh = fd.UnitSquareMesh(4, 4)
+    spaces = [
+        fd.VectorFunctionSpace(mesh, *element, dim=n) if n > 1 else fd.FunctionSpace(mesh, *element)
+        for *element, n in elements
+    ]
+    W = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
+    trials, tests = fd.TrialFunctions(W), fd.TestFunctions(W)
+    if len(spaces) == 1:
+        trials, tests = [fd.TrialFunction(W)], [fd.TestFunction(W)]
+    equation = integrand(*trials, *tests) * dx == fd.Cofunction(W.dual()).assign(1)
+    with refused(*words):
+        fd.solve(equation, fd.Function(W), solver_parameters=options())
+
+
+def test_a_coupling_that_no_scaling_makes_symmetric():
+    problem = spelled(Spelling(), fd.UnitSquareMesh(8, 8), exchange=0)
+    problem.a += (
+        1e-3 * fd.TrialFunctions(problem.space)[2] * fd.TestFunctions(problem.space)[3] * dx
+    )
+    with refused("Not an MPET system", "symmetric", "network"):
+        problem.solver(options(), appctx={}).solve()
+
+
+def test_a_matrix_without_fields():
+    A = PETSc.Mat().createConstantDiagonal(10, 1.0)
+    pc = PETSc.PC().createPython(MPETPC())
+    pc.setOperators(A)
+    with refused("set_fields"):
+        pc.setUp()
+
+
+@pytest.mark.parametrize("constant_jacobian", [False, True])
+def test_the_solver_can_be_used_again_after_an_error(problem, constant_jacobian):
+    dt = fd.Constant(-1)
+    solver = problem.solver(options(pc_mpet_dt=dt), constant_jacobian=constant_jacobian)
+    for _ in range(2):
+        problem.solution.assign(3)
+        dt.assign(-1)
+        solver.invalidate_jacobian()
+        with refused("pc_mpet_dt", "-1"):
+            solver.solve()
+        assert (problem.solution.sub(1).dat.data_ro == 3).all()
+        dt.assign(problem.parameters.dt)
+        assert checked_iterations(problem, solver) <= 30
+
+
+def test_an_operator_with_nan():
+    problem = gallery.square(4)
+    solver = problem.solver(options(), appctx={})
+    problem.parameters.mu.assign(np.nan)
+    with pytest.raises((PETSc.Error, fd.ConvergenceError), match="NaN|NAN"):
+        solver.solve()
+    problem.parameters.mu.assign(1)
+    assert checked_iterations(problem, solver) <= 30
+
+
+@pytest.mark.parametrize(
+    "block", ["displacement", "displacement_coarse", "total_pressure", "network_1"]
+)
+@pytest.mark.parametrize(
+    "failing",
+    [
+        {"ksp_type": "cg", "ksp_max_it": 2, "ksp_rtol": 1e-14, "pc_type": "none"},
+        {"ksp_type": "richardson", "ksp_richardson_scale": 1e6, "pc_type": "jacobi"},
+    ],
+    ids=["cut short", "diverging"],
+)
+def test_a_failing_inner_solver_ends_in_a_diverged_reason(problem, block, failing):
+    solver = problem.solver(options(**{f"mpet_{block}": failing}))
+    problem.solution.zero()
+    with pytest.raises(fd.ConvergenceError):
+        solver.solve()
+    assert solver.snes.ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
