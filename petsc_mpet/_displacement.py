@@ -38,9 +38,11 @@ class DisplacementSolver:
         blocks: Blocks,
         near_null_space: PETSc.NullSpace,
         discretisation: Discretisation,
+        definite: bool,
         solvers: InnerSolvers,
     ) -> None:
-        self._solvers, self.report = solvers, []
+        self.report: list[str] = []
+        self._solvers, self._definite = solvers, definite
         self._free = blocks.free_displacements
         self._motions = _motions(blocks, near_null_space, discretisation)
         chosen = solvers.chose("displacement_pc_type")
@@ -66,7 +68,7 @@ class DisplacementSolver:
     ) -> PETSc.KSP:
         components, levels, coarse = block.getBlockSize(), [], block
         for prolongation in prolongations:
-            levels.append(TwoLevel(coarse, prolongation, self._solvers.scope))
+            levels.append(TwoLevel(coarse, prolongation, self._definite, self._solvers.scope))
             restriction = temporary.own(prolongation.transpose(PETSc.Mat()))
             coarse = temporary.own(plain(restriction.matMult(levels[-1].product), components))
         if not self._solvers.chose("displacement_ksp_type"):

@@ -78,7 +78,7 @@ class Preconditioner:
                 with PETSc.Log.Event("MPETSetUpSolid"):
                     near = operator.getNearNullSpace()
                     self._displacement = DisplacementSolver(
-                        matrix, blocks, near, self.discretisation, self._solid
+                        matrix, blocks, near, self.discretisation, not self.triangular, self._solid
                     )
             self._report = [f"type: {self.settings.type}", f"fields: {self._fields.description}"]
             self._report += ["parameters:" if parameters else "parameters: from the operator"]

@@ -31,7 +31,7 @@ from ._linalg import (
 from ._probes import gram
 from ._solver import Solver
 
-MASS_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor"}
+MASS_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
 
 
 def needs_elimination(blocks: Blocks, compliance: Compliance | None) -> bool:

@@ -162,9 +162,9 @@ def test_as_the_solver_of_the_networks_split():
     assert checked_iterations(problem, problem.solver(splits)) <= 60
 
 
-def floating(multipliers):
+def floating(multipliers, mesh=None):
     """Return a solid under pure traction, with Real multipliers or without, and its motions."""
-    mesh = fd.UnitSquareMesh(12, 12)
+    mesh = mesh or fd.UnitSquareMesh(12, 12)
     problem, (x, y) = spelled(mesh=mesh), fd.SpatialCoordinate(mesh)
     motions = [fd.as_vector(motion) for motion in [(1, 0), (0, 1), (0.5 - y, x - 0.5)]]
     W = problem.space
@@ -186,10 +186,8 @@ def strain_and_pressures(solution):
 
 
 def assert_is_the_floating_solution(found):
-    reference, _ = floating(multipliers=False)
-    u, v = fd.TrialFunctions(reference.space)[0], fd.TestFunctions(reference.space)[0]
-    reference.a += 1e-5 * inner(u, v) * dx  # Holds the solid for MUMPS.
-    expected = direct_solution(reference)
+    reference, _ = floating(multipliers=False, mesh=found.sub(0).function_space().mesh())
+    expected = direct_solution(reference, singular=True)
     for a, b in zip(found.subfunctions, expected.subfunctions, strict=False):
         b.dat.data[:] -= a.dat.data_ro
     for error, size in zip(

@@ -73,7 +73,10 @@ def test_the_type_follows_the_krylov_method(method, kind):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("differing", [False, True])
 def test_a_rank_without_unknowns(differing):
-    mesh = fd.UnitSquareMesh(6, 6, distribution_parameters={"partition": False})
+    size = fd.COMM_WORLD.size
+    cells = [72] + [0] * (size - 1), range(72)
+    partition = cells if fd.COMM_WORLD.rank == 0 else ([0] * size, [])
+    mesh = fd.UnitSquareMesh(6, 6, distribution_parameters={"partition": partition})
     problem = spelled(mesh=mesh)
     problem.bcs = problem.bcs[: 3 - differing]
     sizes = mesh.comm.allgather(problem.space.dof_dset.layout_vec.local_size)

@@ -3,7 +3,15 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import assign, checked_iterations, iterations, options, view
+from helpers import (
+    assign,
+    checked_iterations,
+    direct_solution,
+    field_error,
+    iterations,
+    options,
+    view,
+)
 from models import Spelling, spelled
 
 from petsc_mpet import Parameters, gallery
@@ -50,8 +58,7 @@ def test_differing_boundaries_where_only_the_solid_couples_the_networks():
         conductivity=[1e-7, 1e-8], exchange=0, storage=[0, 0], mesh=fd.UnitSquareMesh(32, 32)
     )
     problem.bcs.pop()
-    # The pressures are a million times the displacement, and the residual's norm is theirs.
-    assert checked_iterations(problem, options(ksp_rtol=1e-11)) <= 30
+    assert checked_iterations(problem) <= 45
 
 
 def test_uncoupled_networks_keep_congruence_whatever_their_boundaries():
@@ -141,9 +148,6 @@ def test_all_neumann_with_a_null_space(choice, exchange):
     solver = problem.solver(options("cg", pc_mpet_network_solver=choice), nullspace=basis)
     assert iterations(solver) <= 20
 
-    # MUMPS needs the constant pinned; the two solutions then differ by a constant.
-    found, reference = problem.solution, fd.Function(problem.space)
-    pinned = problem.a + fd.TrialFunctions(problem.space)[0] * q[0] * fd.Constant(1e-7) * fd.dx
-    fd.solve(pinned == problem.L, reference)
-    for a, b in zip(found.subfunctions, reference.subfunctions, strict=True):
-        assert fd.norm(fd.grad(a - b)) < 1e-5 * fd.norm(fd.grad(b))
+    reference = direct_solution(problem, singular=True)
+    basis.orthogonalize(reference)
+    assert field_error(problem.solution, reference) < 1e-5

@@ -90,8 +90,7 @@ def test_biot_with_inhomogeneous_data(dimension, degree):
 @pytest.mark.parametrize("exchange", [1e-6, 1e2])
 def test_brain(exchange):
     problem = gallery.brain(gallery.shell_mesh(1), exchange=exchange)
-    # The displacement is a ten-millionth of the pressures, so it takes more than 1e-8 to see it.
-    solver = problem.solver(options(ksp_rtol=1e-12))
+    solver = problem.solver(options())
     for _ in range(2):
         assert checked_iterations(problem, solver) <= 45
         problem.advance()
