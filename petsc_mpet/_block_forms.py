@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._blocks import Blocks
@@ -29,13 +28,17 @@ class _Block:
 class Diagonal:
     """diag(A⁻¹, Ŝ⁻¹): symmetric positive definite wherever the operator is symmetric."""
 
+    definite = True
+
     def __init__(
         self, blocks: Blocks, displacement: Solver | None, pressures: Solver, scope: Scope
     ) -> None:
         comm, free = blocks.comm, ~blocks.fixed
-        before, after, dirichlet = self._weights(blocks)
-        self._before = scope.own(vector(comm, before * free))
-        self._after = scope.own(vector(comm, after * free))
+        weights, dirichlet = np.where(blocks.solid, 1, -1) * blocks.row_factors, blocks.diagonal
+        if blocks.symmetric and self.definite:
+            weights, dirichlet = np.abs(weights), np.abs(dirichlet)
+        self._before = scope.own(vector(comm, weights * free))
+        self._after = scope.own(vector(comm, free))
         inverse = np.divide(1, dirichlet, np.zeros(len(free)), where=blocks.fixed)
         self._dirichlet = scope.own(vector(comm, inverse))
         self._work = scope.own(self._before.duplicate())
@@ -48,7 +51,9 @@ class Diagonal:
         self._coupling = blocks.coupling
         self._blocks = [block(pressures, blocks.pressure_rows, "MPETPressures")]
         if displacement is not None:
-            self._blocks.append(block(displacement, blocks.displacement_rows, "MPETDisplacement"))
+            self._blocks.insert(
+                0, block(displacement, blocks.displacement_rows, "MPETDisplacement")
+            )
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         before, after = (self._after, self._before) if transpose else (self._before, self._after)
@@ -62,28 +67,24 @@ class Diagonal:
         self._work.pointwiseMult(x, self._dirichlet)
         y.axpy(1, self._work)
 
-    def _weights(self, blocks: Blocks) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the factors on the residual and on the result, and the Dirichlet diagonal."""
-        ones = np.ones(len(blocks.fixed))
-        if blocks.symmetric:
-            return ones, ones, np.abs(blocks.diagonal)
-        return blocks.row_factors, np.where(blocks.solid, ones, -ones), blocks.diagonal
-
     def _solve(self, transpose: bool) -> None:
         for block in self._blocks:
             block.solve()
 
 
 class Triangular(Diagonal):
-    """The inverse of [A Bᵀ; 0 −Ŝ]:  z = Ŝ⁻¹ r_p,  u = A⁻¹ (r_u + Bᵀ z),  p = −z."""
+    """The inverse of [A 0; B −Ŝ]:  u = A⁻¹ r_u,  p = Ŝ⁻¹ (Bu − r_p).
 
-    def _weights(self, blocks: Blocks) -> tuple[NDArray, NDArray, NDArray]:
-        return blocks.row_factors, np.where(blocks.solid, 1.0, -1.0), blocks.diagonal
+    The upper triangle converges as fast. But it answers a load with no pressure at all, so
+    the first residual that a KSP measures its tolerance by can be off by decades.
+    """
+
+    definite = False
 
     def _solve(self, transpose: bool) -> None:
         assert self._coupling is not None
         first, second = self._blocks[:: -1 if transpose else 1]
-        couple = self._coupling.multAdd if transpose else self._coupling.multTransposeAdd
+        couple = self._coupling.multTransposeAdd if transpose else self._coupling.multAdd
         first.solve()
         couple(first.solution, second.rhs, second.rhs)
         second.solve()

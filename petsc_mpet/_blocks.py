@@ -16,6 +16,7 @@ from ._linalg import (
     anywhere,
     diagonal,
     gather,
+    gram,
     index_set,
     mpi,
     multiply,
@@ -24,17 +25,16 @@ from ._linalg import (
     sparse,
     total,
 )
-from ._probes import gram
 from ._row_scales import row_scales
 
 
 class Blocks:
-    """Copies of the blocks, in which Dirichlet rows and columns are cleared."""
+    """The blocks, scaled. Their Dirichlet rows and columns are not to be used."""
 
     coupling: PETSc.Mat | None
     """B."""
     pressures: PETSc.Mat
-    """S."""
+    """S, which is the user's own matrix where that serves as it is."""
     networks: NDArray
     """The row of S for each node and network, or −1 where it is not free."""
     total_pressure: NDArray | None
@@ -61,15 +61,25 @@ class Blocks:
         if fields.total_pressure is not None:
             self.total_pressure = gather(position, fields.total_pressure) - 1
 
-        self.pressures = temporary.own(_submatrix(matrix, self.pressure_rows, self.pressure_rows))
-        self.coupling = self.displacement_rows = None
+        self.pressures, self.coupling, self.displacement_rows = matrix, None, None
         if fields.displacement is not None:
             self.displacement_rows = scope.own(index_set(matrix, fields.displacement.ravel()))
             self.free_displacements = ~self.fixed[fields.displacement.ravel()]
+            self.pressures = temporary.own(
+                _submatrix(matrix, self.pressure_rows, self.pressure_rows)
+            )
             self.coupling = scope.own(
                 _submatrix(matrix, self.pressure_rows, self.displacement_rows)
             )
-        self._symmetrise(matrix, marks, rows)
+        self._find_row_factors(matrix, marks, rows)
+
+        weights = self.row_factors[rows] * self.free_pressures
+        if self.coupling is not None:
+            scale(self.pressures, -weights, self.free_pressures)
+            scale(self.coupling, weights, self.free_displacements)
+        elif anywhere(self.comm, weights[self.free_pressures] != -1):
+            self.pressures = temporary.own(matrix.duplicate(copy=True))
+            scale(self.pressures, -weights)
 
     @property
     def loading(self) -> NDArray:
@@ -95,8 +105,21 @@ class Blocks:
                 block.zeroRowsColumns(temporary.own(index_set(block, np.flatnonzero(fixed))))
         return block
 
-    def _symmetrise(self, matrix: PETSc.Mat, marks: Fingerprint, rows: NDArray) -> None:
-        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ, for a random x, and apply it."""
+    def elasticity_times(self, matrix: PETSc.Mat, factor: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """Return A times a matrix that is zero in Dirichlet rows, without a copy of A."""
+        assert self.fields.displacement is not None
+        rows = self.fields.displacement.ravel()
+        shape = matrix.getLocalSize()[0], len(rows)
+        with Scope() as temporary:
+            embedding = sparse(self.comm, shape, rows, numbering(self.comm, rows.shape), 1)
+            embedded = temporary.own(temporary.own(embedding).matMult(factor))
+            whole = temporary.own(matrix.matMult(embedded))
+            product = scope.own(whole.createSubMatrix(self.displacement_rows))
+        scale(product, np.sign(self.diagonal[rows]))
+        return product
+
+    def _find_row_factors(self, matrix: PETSc.Mat, marks: Fingerprint, rows: NDArray) -> None:
+        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ, for a random x."""
         names = [f"network {j}" for j in range(self.fields.network_count)]
         members = list(self.networks.T)
         if self.total_pressure is not None:
@@ -117,19 +140,11 @@ class Blocks:
         self.row_factors = np.full(len(self.fixed), factors[0])
         for field, factor in zip(members, factors[-len(members) :], strict=True):
             self.row_factors[rows[field[field >= 0]]] = factor
-
-        weights = self.row_factors[rows] * self.free_pressures
-        scale(self.pressures, -weights, self.free_pressures)
-        if self.coupling is not None:
-            scale(self.coupling, weights, self.free_displacements)
-            if anywhere(self.comm, (self.diagonal * factors[0] * on_solid < 0)):
-                raise MPETError("Not an MPET system: the displacement block is not definite.")
+        if anywhere(self.comm, self.diagonal * factors[0] * marks.solid * ~self.fixed < 0):
+            raise MPETError("Not an MPET system: the displacement block is not definite.")
 
 
 def _submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
     block = matrix.createSubMatrix(rows, columns)
-    if block.handle == matrix.handle:  # PETSc gives the user's own matrix for all of it.
-        block.destroy()
-        block = matrix.duplicate(copy=True)
     block.setBlockSizes(1, 1)
     return block

@@ -61,7 +61,7 @@ def estimate_compliance(
 def calibrate(
     estimate: Compliance, blocks: Blocks, mass: PETSc.Mat | None, model: Model
 ) -> str | None:
-    """Give a uniform estimate the size that stated moduli give it, or say how they contradict it."""
+    """Scale a uniform estimate to the stated moduli, or say how they contradict it."""
     rows = blocks.total_pressure
     if rows is None or not estimate.uniform or model.mu is None or model.lmbda is None:
         return None

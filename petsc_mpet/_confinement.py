@@ -39,15 +39,15 @@ def correct_for_confinement(
     comm, size = blocks.comm, len(blocks.free_pressures)
     mode = spread(1, blocks.total_pressure, size)
     assumed = energy(compliance.mass, compliance.loads[:, 0] * (blocks.total_pressure >= 0))
-    force = multiply(blocks.coupling, mode, transpose=True)
-    actual = total(comm, force @ solve(displacement, comm, force))
-    if actual > assumed / 10:
-        return solver
-
     # The networks follow the total pressure, which lowers the mode's energy further.
     rhs = multiply(splitting.network_basis, multiply(blocks.pressures, mode), transpose=True)
     mode -= spread(solve(networks, comm, rhs), blocks.networks.ravel(), size)
     storage = energy(blocks.pressures, mode)
+    if storage > assumed / 9:
+        return solver
+
+    force = multiply(blocks.coupling, mode, transpose=True)
+    actual = total(comm, force @ solve(displacement, comm, force))
     # With no energy at all, the mode is in the null space and is for the KSP to remove.
     if not 1e-14 * assumed < actual + storage < (assumed + storage) / 10:
         return solver

@@ -21,14 +21,12 @@ from ._linalg import (
     diagonal,
     extremes,
     galerkin,
-    mpi,
     multiply,
     scale,
     sparse,
     triplets,
     widen,
 )
-from ._modes import project
 from ._probes import ROUNDING, Survey
 
 DEFAULTS = {
@@ -56,7 +54,7 @@ _HIERARCHY = {
 
 def coupled_solver(survey: Survey, slowest: NDArray, solvers: InnerSolvers) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
-    matrix, count = survey.matrix, len(slowest)
+    matrix, count = solvers.scope.own(survey.block.whole()), len(slowest)
     if survey.is_singular():
         add_to_diagonal(matrix, 10 * ROUNDING * diagonal(matrix))
     if solvers.chose("network_pc_type"):
@@ -68,7 +66,7 @@ def coupled_solver(survey: Survey, slowest: NDArray, solvers: InnerSolvers) -> P
         levels = [matrix]
         for prolongation in prolongations:
             if levels[-1] is matrix:
-                scale(prolongation, survey.rows.ravel() >= 0)
+                scale(prolongation, survey.block.free.ravel())
             levels.append(temporary.own(galerkin(levels[-1], prolongation, count)))
             # Cutting off Dirichlet rows can leave coarse functions that depend on each other.
             add_to_diagonal(levels[-1], ROUNDING * diagonal(levels[-1]))
@@ -91,10 +89,10 @@ def _graph(survey: Survey, slowest: NDArray) -> PETSc.Mat:
     It has no boundary conditions, as it serves networks that have none. Where Dirichlet rows
     or a mass term hide the conductivity, a node is linked to all its neighbours alike.
     """
-    comm, shared = mpi(survey.matrix), (survey.rows >= 0).all(axis=1)
+    comm, shared = survey.block.comm, survey.shared
     with Scope() as temporary:
         # Tiny in place of zero, so that every network adds its edges.
-        mode = project(survey, np.where(slowest == 0, 1e-30, slowest), temporary)
+        mode = temporary.own(survey.block.mode(np.where(slowest == 0, 1e-30, slowest)))
         shape, first = mode.getLocalSize(), mode.getOwnershipRange()[0]
         scale(mode, shared, shared)
         rows, columns, values = triplets(mode)

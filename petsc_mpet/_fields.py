@@ -67,6 +67,9 @@ class Discretisation(Protocol):
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
         """The entries of a matrix-free operator."""
 
+    def has_prolongations(self) -> bool:
+        """Whether the displacement has a degree-1 level beneath it."""
+
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         """Embeddings of ever coarser displacement spaces, from the finest down."""
 

@@ -77,9 +77,12 @@ class IndexSets:
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> None:
         return None
 
+    def has_prolongations(self) -> bool:
+        return self._given.prolongation is not None
+
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
-        given = self._given.prolongation
-        return [] if given is None else [scope.own(given.convert("aij", PETSc.Mat()))]
+        assert self._given.prolongation is not None
+        return [scope.own(self._given.prolongation.convert("aij", PETSc.Mat()))]
 
     def has_stretched_cells(self) -> bool:
         return False

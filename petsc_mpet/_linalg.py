@@ -1,5 +1,6 @@
 """Small bridges between PETSc's distributed objects and each rank's numpy arrays."""
 
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -32,34 +33,38 @@ class Scope:
         self.destroy()
 
 
-def mpi(thing: PETSc.Object) -> MPI.Comm:
+def mpi(thing: PETSc.Object) -> MPI.Intracomm:
     return thing.comm.tompi4py()
 
 
-def total(comm: MPI.Comm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
+def total(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks."""
     result = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result[()]
 
 
-def anywhere(comm: MPI.Comm, local: ArrayLike) -> bool:
+def anywhere(comm: MPI.Intracomm, local: ArrayLike) -> bool:
     return bool(total(comm, np.any(local)))
 
 
-def extremes(comm: MPI.Comm, local: NDArray) -> tuple[Any, Any]:
+def extremes(comm: MPI.Intracomm, local: NDArray) -> tuple[Any, Any]:
     """Return the least and the greatest of each column, over all ranks."""
     least = total(comm, local.min(axis=0, initial=np.inf), MPI.MIN)
     return least, total(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
-def noise(comm: MPI.Comm, shape: int | tuple[int, ...]) -> NDArray:
+def noise(comm: MPI.Intracomm, shape: int | tuple[int, ...]) -> NDArray:
     """Return reproducible values in (−1, 1)."""
     return np.random.default_rng(comm.rank).uniform(-1, 1, shape)
 
 
 def sparse(
-    comm: MPI.Comm, shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike, values: ArrayLike
+    comm: MPI.Intracomm,
+    shape: tuple[int, int],
+    rows: ArrayLike,
+    columns: ArrayLike,
+    values: ArrayLike,
 ) -> PETSc.Mat:
     """Return a matrix of this local shape from local rows and global columns, without zeros."""
     rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
@@ -71,7 +76,7 @@ def sparse(
     return PETSc.Mat().createAIJ(tuple(zip(shape, size, strict=True)), csr=csr, comm=comm)
 
 
-def numbering(comm: MPI.Comm, shape: tuple[int, ...]) -> NDArray:
+def numbering(comm: MPI.Intracomm, shape: tuple[int, ...]) -> NDArray:
     """Return the global numbers of this rank's entries of a distributed array."""
     count = int(np.prod(shape))
     return (comm.exscan(count) or 0) + np.arange(count).reshape(shape)
@@ -104,7 +109,7 @@ def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
     return PETSc.IS().createGeneral((first + rows).astype(PETSc.IntType), comm=matrix.comm)
 
 
-def vector(comm: MPI.Comm, values: NDArray) -> PETSc.Vec:
+def vector(comm: MPI.Intracomm, values: NDArray) -> PETSc.Vec:
     """Return a vector with a copy of these local values."""
     return PETSc.Vec().createWithArray(np.array(values, dtype=float).ravel(), comm=comm)
 
@@ -163,6 +168,25 @@ def plain(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
             result.axpy(1, units, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     result.setBlockSize(block_size)
     return result
+
+
+def tabulate(matrix: PETSc.Mat, basis: PETSc.Mat) -> NDArray:
+    """Return VᵀAV on every rank, for a V whose few columns the first rank owns."""
+    with Scope() as scope:
+        i, j, entries = triplets(scope.own(matrix.ptap(basis)))
+    table = np.zeros((basis.getSize()[1],) * 2)
+    table[i, j] = entries
+    return total(mpi(matrix), table)
+
+
+def gram(matrix: PETSc.Mat, rows: Sequence[NDArray], values: Sequence[NDArray]) -> NDArray:
+    """Return vᵢᵀAvⱼ on every rank, where vᵢ has values[i] on rows[i] and is zero elsewhere."""
+    comm, count = mpi(matrix), len(rows)
+    shape = matrix.getLocalSize()[0], 0 if comm.rank else count
+    columns = np.repeat(np.arange(count), [len(field) for field in rows])
+    with Scope() as scope:
+        basis = sparse(comm, shape, np.concatenate(rows), columns, np.concatenate(values))
+        return tabulate(matrix, scope.own(basis))
 
 
 def gather(values: NDArray, rows: NDArray) -> NDArray:

@@ -11,15 +11,12 @@ from ._linalg import (
     anywhere,
     diagonal,
     energy,
-    galerkin,
-    gather,
     mpi,
     multiply,
     noise,
-    numbering,
-    sparse,
     total,
 )
+from ._network_block import NetworkBlock
 from ._probes import ROUNDING, Survey
 
 
@@ -53,14 +50,15 @@ def mode_matrices(survey: Survey, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
     combinations of L and M, they lie between the slowest and the fastest; a product with
     C tells for each mode whether that shortcut is exact.
     """
-    rough, smooth = (np.einsum("ik,ij,jk->k", P, G, P) for G in (survey.rough, survey.smooth))
+    block = survey.block
+    rough, smooth = survey.modal_energies(P)
     if len(P) < 3 or not (rough > 0).all():
-        return [_regular(project(survey, column, scope), survey, column) for column in P.T]
+        return [_regular(scope.own(block.mode(column)), block, column) for column in P.T]
 
     ratio = smooth / rough
     low, high = ratio.argsort()[[0, -1]]
-    modes = {k: project(survey, P[:, k], scope) for k in (low, high)}
-    comm, free = mpi(survey.matrix), (survey.rows >= 0) @ (P != 0)
+    modes = {k: scope.own(block.mode(P[:, k])) for k in (low, high)}
+    comm, free = block.comm, block.free @ (P != 0)
     probe = free * noise(comm, free.shape) / np.sqrt(rough)
     expected = survey.modal_product(P, probe)
     for k in sorted(set(range(len(P))) - {low, high}):
@@ -71,25 +69,16 @@ def mode_matrices(survey: Survey, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
         error = np.abs(multiply(mode, probe[:, k]) - expected[:, k]) * np.sqrt(rough[k])
         if anywhere(comm, error > 1e-9 * diagonal(mode)):
             mode.destroy()
-            modes[k] = project(survey, P[:, k], scope)
+            modes[k] = scope.own(block.mode(P[:, k]))
         else:
             modes[k] = scope.own(mode)
-    return [_regular(modes[k], survey, column) for k, column in enumerate(P.T)]
+    return [_regular(modes[k], block, column) for k, column in enumerate(P.T)]
 
 
-def project(survey: Survey, column: NDArray, scope: Scope) -> PETSc.Mat:
-    """Return the block's restriction to one combination of the networks."""
-    comm, nodes = mpi(survey.matrix), len(survey.rows)
-    shape = survey.matrix.getLocalSize()[0], nodes
-    with Scope() as temporary:
-        basis = sparse(comm, shape, survey.rows, numbering(comm, (nodes, 1)), column)
-        return scope.own(galerkin(survey.matrix, temporary.own(basis)))
-
-
-def _regular(mode: PETSc.Mat, survey: Survey, column: NDArray) -> PETSc.Mat:
+def _regular(mode: PETSc.Mat, block: NetworkBlock, column: NDArray) -> PETSc.Mat:
     """Shift a mode that is singular, as without storage or Dirichlet data, to make it definite."""
     comm = mpi(mode)
-    rounding = ROUNDING * gather(diagonal(survey.matrix), survey.rows) @ column**2
+    rounding = ROUNDING * block.magnitude @ column**2
     if energy(mode, rounding > 0) <= total(comm, rounding.sum()) / 10:
         add_to_diagonal(mode, 1e-10 * np.abs(diagonal(mode)) + rounding / 10)
     return mode

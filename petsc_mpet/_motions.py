@@ -56,7 +56,7 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     return motions
 
 
-def _orthonormal(comm: MPI.Comm, vectors: NDArray) -> NDArray:
+def _orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
     """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
     basis = np.empty((0, vectors.shape[1]))
     for candidate in vectors:

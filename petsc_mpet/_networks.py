@@ -12,6 +12,7 @@ from ._fields import Compliance, Discretisation
 from ._inner import InnerSolvers
 from ._linalg import Scope, scale
 from ._modes import ModeSolver, mode_matrices
+from ._network_block import NetworkBlock
 from ._options import Settings
 from ._parameters import Model
 from ._pressures import Splitting
@@ -40,7 +41,7 @@ class NetworkSolver:
         discretisation: Discretisation,
         solvers: InnerSolvers,
     ) -> None:
-        survey = Survey(splitting.network_block, splitting.network_rows)
+        survey = Survey(splitting.network_block)
         P = survey.transform()
         if settings.type == "naive":
             self.report, P = ["networks: one at a time (P = I)"], np.eye(len(P))
@@ -79,8 +80,7 @@ class NetworkSolver:
                     "their P leaves the networks coupled; check pc_mpet_dt and units"
                 )
         self.report += ["P, from the operator:", *map(_row, found)]
-        for name, table in ("rough", survey.rough), ("smooth", survey.smooth):
-            energies = np.einsum("ik,ij,jk->k", found, table, found)
+        for name, energies in zip(("rough", "smooth"), survey.modal_energies(found), strict=True):
             self.report += [f"modal coefficients, as energies of a {name} probe:", _row(energies)]
         return found
 
@@ -101,7 +101,7 @@ class NetworkSolver:
                 )
             stated = congruence(pencil[0], pencil[1] - np.diag(model.storage))
             modes = mode_matrices(survey, stated.P, solvers.scope)
-            mass, free = temporary.own(mass.duplicate(copy=True)), (survey.rows >= 0).all(axis=1)
+            mass, free = temporary.own(mass.duplicate(copy=True)), survey.shared
             scale(mass, free, free)
             for mode, storage in zip(modes, model.storage @ stated.P**2, strict=True):
                 mode.axpy(-storage, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -125,9 +125,11 @@ def _obstacle(
         return "as their Dirichlet boundaries differ"
     if blocks.fields.separate_nodes and compliance is not None and compliance.uniform:
         # Eliminating a total pressure from another space adds a third, but harmless, term.
-        model = Survey(blocks.pressures, blocks.networks)
-        if model.is_decoupled_by(model.transform()):
-            return None
+        with Scope() as temporary:
+            basis = temporary.own(blocks.selection(blocks.networks))
+            model = Survey(NetworkBlock(blocks.pressures, basis, blocks.networks))
+            if model.is_decoupled_by(model.transform()):
+                return None
     return "as coefficients or boundary terms vary from one to another in space"
 
 

@@ -23,12 +23,13 @@ from ._linalg import (
     energy,
     galerkin,
     gather,
+    gram,
     scale,
     sparse,
     total,
     triplets,
 )
-from ._probes import gram
+from ._network_block import NetworkBlock
 from ._solver import Solver
 
 MASS_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
@@ -85,16 +86,11 @@ class Splitting:
                 if eliminate:
                     self._eliminate(blocks, schur)
                 self._make_positive(blocks)
-        count = blocks.networks.shape[1]
-        self.network_block = temporary.own(galerkin(schur, self.network_basis, count))
-
-        own_rows = np.arange(blocks.networks.size).reshape(blocks.networks.shape)
-        self.network_rows = np.where(blocks.networks >= 0, own_rows, -1)
-        """The row of C for each node and network, or −1 where it is not free."""
+        self.network_block = NetworkBlock(schur, self.network_basis, blocks.networks)
 
     def _eliminate(self, blocks: Blocks, schur: PETSc.Mat) -> None:
         """Add −T⁻¹Gᵀ to Z, with T lumped where G is not a multiple of it."""
-        assert self.total_basis is not None and blocks.total_pressure is not None
+        assert self.total_block is not None and blocks.total_pressure is not None
         comm, count = blocks.comm, blocks.networks.shape[1]
         with Scope() as temporary:
             columns = temporary.own(schur.matMult(self.network_basis))

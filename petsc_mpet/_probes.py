@@ -4,61 +4,32 @@ For values v on the nodes, G(v)ᵢⱼ = vᵀCᵢⱼv = K vᵀLv + Γ vᵀMv. A r
 independent combinations of K and Γ, and whatever decouples both decouples K and Γ.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from ._congruence import congruence
 from ._errors import MPETError
-from ._linalg import (
-    Scope,
-    anywhere,
-    diagonal,
-    gather,
-    mpi,
-    multiply,
-    noise,
-    sparse,
-    spread,
-    total,
-    triplets,
-)
+from ._linalg import anywhere, noise, total
+from ._network_block import NetworkBlock
 
 ROUNDING = 1e-14
 """What a sum of entries may be off by, as a fraction of the diagonal entries in it."""
 
 
-def gram(matrix: PETSc.Mat, rows: Sequence[NDArray], values: Sequence[NDArray]) -> NDArray:
-    """Return vᵢᵀ C vⱼ on every rank, where vᵢ has values[i] on rows[i] and is zero elsewhere."""
-    comm, count = mpi(matrix), len(rows)
-    shape = matrix.getLocalSize()[0], 0 if comm.rank else count
-    columns = np.repeat(np.arange(count), [len(field) for field in rows])
-    table = np.zeros((count, count))
-    with Scope() as scope:
-        basis = sparse(comm, shape, np.concatenate(rows), columns, np.concatenate(values))
-        i, j, entries = triplets(scope.own(matrix.ptap(scope.own(basis))))
-    table[i, j] = entries
-    return total(comm, table)
-
-
 class Survey:
-    """A network block, probed. `rows` has its row for each node and network, or −1."""
+    """A network block, probed on the nodes where all networks are free."""
 
-    def __init__(self, matrix: PETSc.Mat, rows: NDArray) -> None:
-        self.matrix, self.rows, self._comm = matrix, rows, mpi(matrix)
-        self._diagonal = np.abs(gather(diagonal(matrix), rows))
-        self._shared = (rows >= 0).all(axis=1)
-        self.rough = self.probe(noise(self._comm, len(rows)))
-        self.smooth = self.probe(np.ones(len(rows)))
-        self._size = np.sqrt(total(self._comm, self._diagonal[self._shared].sum(axis=0)))
+    def __init__(self, block: NetworkBlock) -> None:
+        self.block, self._comm = block, block.comm
+        shared: NDArray = np.asarray(block.free.all(axis=1))
+        self.shared = shared
+        self.rough = block.energies((shared * noise(self._comm, len(shared)))[:, None])
+        self.smooth = block.energies(shared[:, None])
+        self._size = np.sqrt(total(self._comm, block.magnitude[shared].sum(axis=0)))
 
-    def probe(self, values: NDArray) -> NDArray:
-        """Return G(v), with v set to zero wherever a network is not free."""
-        rows = list(self.rows.T)
-        table = gram(self.matrix, rows, [values * self._shared] * len(rows))
-        return (table + table.T) / 2
+    def modal_energies(self, P: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the rough and the smooth probe's energy in each mode."""
+        return (P * (self.rough @ P)).sum(axis=0), (P * (self.smooth @ P)).sum(axis=0)
 
     def transform(self) -> NDArray:
         """Return the P that decouples both probes."""
@@ -89,35 +60,32 @@ class Survey:
 
         It is if it commutes with giving each mode a factor of its own.
         """
-        free = self.rows >= 0
-        mixed = (free @ (P != 0)) & (~free @ (P != 0))
-        if anywhere(self._comm, mixed):
+        free = self.block.free
+        if anywhere(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
             return False
-        factors = np.linspace(1, 2, len(P))
-        gross = np.sqrt(self._diagonal) @ np.abs(P)
-        modes = np.divide(
-            noise(self._comm, free.shape), gross, np.zeros(free.shape), where=gross > 0
-        )
+        gross = np.sqrt(self.block.magnitude) @ np.abs(P)
+        modes = _quotient(noise(self._comm, free.shape), gross)
         # Modes of equal energy, rather than equal size, let the slow ones be seen.
-        net = np.abs(np.einsum("ik,ij,jk->k", P, self.rough, P))
-        slowness = np.sqrt(ROUNDING + net / (np.abs(P).T @ self._size + 1e-300) ** 2)
-        modes /= slowness
+        net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)
+        slowness = np.sqrt(ROUNDING + net)
+        modes, factors = modes / slowness, np.linspace(1, 2, len(P))
         gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
         tolerance = 1e-6 * slowness + 10 * ROUNDING / slowness.min()
         return not anywhere(self._comm, np.abs(gap) > tolerance * gross)
 
     def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
         """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""
-        values = spread(modes @ P.T, self.rows, self.matrix.getLocalSize()[0])
-        return gather(multiply(self.matrix, values), self.rows) @ P
+        return self.block.multiply(modes @ P.T) @ P
 
     def is_singular(self) -> bool:
         """Whether some constant pressures have no energy, as without storage or Dirichlet data."""
-        free = [rows >= 0 for rows in self.rows.T]
-        size = np.sqrt(total(self._comm, self._diagonal.sum(axis=0)))
-        size[size == 0] = 1
-        constants = gram(self.matrix, list(self.rows.T), free)
-        return np.linalg.eigvalsh(constants / np.outer(size, size))[0] < ROUNDING
+        size = np.sqrt(total(self._comm, self.block.magnitude.sum(axis=0)))
+        constants = _quotient(self.block.energies(self.block.free), np.outer(size, size))
+        return np.linalg.eigvalsh(constants)[0] < ROUNDING
 
     def boundaries_differ(self) -> bool:
-        return anywhere(self._comm, (self.rows >= 0).any(axis=1) & ~self._shared)
+        return anywhere(self._comm, self.block.free.any(axis=1) & ~self.shared)
+
+
+def _quotient(top: NDArray, bottom: NDArray, otherwise: float = 0) -> NDArray:
+    return np.divide(top, bottom, np.full(top.shape, float(otherwise)), where=bottom > 0)

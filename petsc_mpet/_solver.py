@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -15,7 +16,7 @@ class Solver(Protocol):
         """Set x to a fixed, symmetric approximation of the block's inverse times b."""
 
 
-def solve(solver: Solver, comm: object, values: NDArray) -> NDArray:
+def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray) -> NDArray:
     """Apply a solver to an array; for set-up, as it allocates."""
     with Scope() as scope:
         b, x = (scope.own(vector(comm, values)) for _ in range(2))

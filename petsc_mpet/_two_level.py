@@ -7,65 +7,78 @@ from ._linalg import Scope, index_set, mpi, multiply, noise, sparse, triplets
 from ._solver import Solver
 
 _SOR = PETSc.Mat.SORType
-_FORWARD = _SOR.FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS
-_BACKWARD = _SOR.BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS
+
+
+class Sweeps:
+    """Gauss–Seidel from `rhs` to `solution`, on one stored triangle of A = L + D + Lᵀ.
+
+    In parallel L stays within a rank. The entries O between ranks turn the cycle's Dy into
+    (D − O)y. With `definite` they are left out, which costs a few iterations but makes the
+    cycle positive definite for any partition.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, definite: bool, scope: Scope) -> None:
+        self.diagonal = scope.own(matrix.getDiagonal())
+        self.between_ranks = None
+        if matrix.comm.size > 1 and not definite:
+            self.between_ranks = scope.own(_between_ranks(matrix))
+        with Scope() as temporary:
+            local = temporary.own(matrix.getDiagonalBlock())
+            local.setBlockSize(1)  # PETSc sweeps over a symmetric matrix by points only.
+            local.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._triangle = scope.own(local.convert("seqsbaij", PETSc.Mat()))
+        self.rhs, self.solution = (scope.own(self.diagonal.duplicate()) for _ in range(2))
+        self._local = [
+            scope.own(PETSc.Vec().createWithArray(x.array, comm=PETSc.COMM_SELF))
+            for x in (self.rhs, self.solution)
+        ]
+
+    def forward(self) -> None:
+        self._triangle.SOR(*self._local, sortype=_SOR.FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+
+    def backward(self) -> None:
+        self._triangle.SOR(*self._local, sortype=_SOR.BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
 
 
 class TwoLevel:
     """A forward sweep, a coarse correction and a backward sweep; also a PCPYTHON context.
 
-    With A = L + D + Lᵀ, the product AP kept from forming PᵀAP gives both residuals:
+    The product AP kept from forming PᵀAP gives both residuals:
 
         y = (D + L)⁻¹ b,   c = (PᵀAP)⁻¹ (Pᵀb − (AP)ᵀy),   x = Pc + (D + Lᵀ)⁻¹ (Dy − APc).
 
     So each sweep reads one stored triangle, and A itself is not needed. PCMG, which
     computes residuals from A, takes three times as long.
-
-    In parallel L stays within a rank. The entries O between ranks turn Dy into (D − O)y.
-    With `definite` they are left out, which costs a few iterations but makes the cycle
-    positive definite for any partition.
     """
 
-    coarse: Solver
-
     def __init__(
-        self, matrix: PETSc.Mat, prolongation: PETSc.Mat, definite: bool, scope: Scope
+        self,
+        sweeps: Sweeps,
+        prolongation: PETSc.Mat,
+        product: PETSc.Mat,
+        coarse: Solver,
+        scope: Scope,
     ) -> None:
-        own = scope.own
-        self._prolongation, self._diagonal = prolongation, own(matrix.getDiagonal())
-        with Scope() as temporary:
-            # The copy lets go of A, which the product itself would keep.
-            self.product = own(temporary.own(matrix.matMult(prolongation)).duplicate(copy=True))
-        with Scope() as temporary:
-            local = temporary.own(matrix.getDiagonalBlock())
-            local.setBlockSize(1)  # PETSc sweeps over a symmetric matrix by points only.
-            local.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self._triangle = own(local.convert("seqsbaij", PETSc.Mat()))
-        parallel = matrix.comm.size > 1
-        self._between = own(_between_ranks(matrix)) if parallel and not definite else None
-        self._rhs, self._solution = map(own, matrix.createVecs())
-        self._local = [
-            own(PETSc.Vec().createWithArray(x.array, comm=PETSc.COMM_SELF))
-            for x in (self._rhs, self._solution)
-        ]
-        self._coarse_rhs, self._correction = (own(prolongation.createVecRight()) for _ in range(2))
+        self._sweeps, self._coarse = sweeps, coarse
+        self._prolongation, self._product = prolongation, product
+        self._coarse_rhs, self._correction = (scope.own(product.createVecRight()) for _ in range(2))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        rhs, y = self._rhs, self._solution
+        sweeps, rhs, y = self._sweeps, self._sweeps.rhs, self._sweeps.solution
         b.copy(rhs)
-        self._triangle.SOR(*self._local, sortype=_FORWARD)
+        sweeps.forward()
 
-        self.product.multTranspose(y, self._coarse_rhs)
+        self._product.multTranspose(y, self._coarse_rhs)
         self._coarse_rhs.scale(-1)
         self._prolongation.multTransposeAdd(b, self._coarse_rhs, self._coarse_rhs)
-        self.coarse.solve(self._coarse_rhs, self._correction)
+        self._coarse.solve(self._coarse_rhs, self._correction)
 
-        self.product.mult(self._correction, rhs)
-        if self._between is not None:
-            self._between.multAdd(y, rhs, rhs)
-        y.pointwiseMult(y, self._diagonal)
+        self._product.mult(self._correction, rhs)
+        if sweeps.between_ranks is not None:
+            sweeps.between_ranks.multAdd(y, rhs, rhs)
+        y.pointwiseMult(y, sweeps.diagonal)
         rhs.aypx(-1, y)
-        self._triangle.SOR(*self._local, sortype=_BACKWARD)
+        sweeps.backward()
         self._prolongation.multAdd(self._correction, y, x)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -57,11 +57,12 @@ def direct_solution(problem, singular=False):
     return reference
 
 
-def checked_iterations(problem, solver=None, tolerance=1e-5):
+def checked_iterations(problem, solver=None, tolerance=1e-5, reference=None):
     """Return the iterations of a solver, or of options, after comparing it with MUMPS."""
     if not hasattr(solver, "solve"):
         solver = problem.solver(solver or options())
-    count, reference = iterations(solver), direct_solution(problem)
+    count = iterations(solver)
+    reference = direct_solution(problem) if reference is None else reference
     sizes = [fd.norm(field) for field in reference.subfunctions]
     if max(sizes) > 1e3 * min(sizes):
         # A KSP's tolerance is relative to the largest field; the smallest take a second solve.

@@ -15,6 +15,7 @@ from petsc_mpet import gallery
 PETSc.Log.begin()
 problems = [gallery.square(6, lmbda=1e3, clamped="on_boundary") for _ in range(2)]
 problems[1].bcs.pop()
+solvers = [problem.solver(options()) for problem in problems]
 comm = fd.COMM_WORLD
 
 
@@ -49,7 +50,7 @@ def assert_flat(action, count):
     assert later_pages <= 1.05 * pages, (pages, later_pages)
 
 
-def step_on(step, solvers=tuple(problem.solver(options()) for problem in problems)):
+def step_on(step):
     which = step % 10 == 1
     problems[which].parameters.dt.assign(1 + step % 7)
     problems[which].parameters.mu.assign(1 + step // 10 % 2)

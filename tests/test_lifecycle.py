@@ -121,14 +121,15 @@ def test_si_units_and_millimetres_and_kilopascals():
         load = fd.Constant(100 * pressure)
         problem.L -= load * fd.TestFunctions(problem.space)[0][2] * fd.ds(6)
         problem.bcs = [fd.DirichletBC(problem.space.sub(i), 0, 5) for i in (0, 2, 3)]
-        # Only MINRES stops on a norm without units. GMRES is given one budget for both.
-        counts.append(iterations(problem.solver(options("minres"))))
-        iterations(problem.solver(options(ksp_max_it=30, ksp_convergence_test="skip")))
+        counts.append([iterations(problem.solver(options(x))) for x in ("minres", "gmres")])
         solutions.append(problem.solution)
     solutions[1].sub(0).dat.data[:] /= 1e3
     for field in solutions[1].subfunctions[1:]:
         field.dat.data[:] *= 1e3
-    assert field_error(*solutions) < 1e-5 and max(counts) - min(counts) <= 1
+    assert field_error(*solutions) < 1e-5
+    # Only MINRES stops on a norm that has no units.
+    minres, gmres = np.transpose(counts)
+    assert np.ptp(minres) <= 1 and gmres.max() <= 1.2 * gmres.min()
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

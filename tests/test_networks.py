@@ -7,7 +7,6 @@ from helpers import (
     assign,
     checked_iterations,
     direct_solution,
-    field_error,
     iterations,
     options,
     view,
@@ -146,8 +145,6 @@ def test_all_neumann_with_a_null_space(choice, exchange):
     basis = fd.VectorSpaceBasis([constant])
     basis.orthonormalize()
     solver = problem.solver(options("cg", pc_mpet_network_solver=choice), nullspace=basis)
-    assert iterations(solver) <= 20
-
     reference = direct_solution(problem, singular=True)
     basis.orthogonalize(reference)
-    assert field_error(problem.solution, reference) < 1e-5
+    assert checked_iterations(problem, solver, reference=reference) <= 20

@@ -34,6 +34,7 @@ class FiredrakeProblem:
             known[0].arguments()[1].function_space() if known else get_function_space(pc.getDM())
         )
         self._spaces = [space.collapse() for space in mixed]
+        self._scalar_spaces: dict[Any, Any] = {}
         self._mesh, self._comm = self._spaces[0].mesh(), pc.comm.tompi4py()
 
         # A Jp without the solid's coupling cannot tell the Schur complement; J can.
@@ -92,6 +93,11 @@ class FiredrakeProblem:
         settings = {"mat_type": "aij", "form_compiler_parameters": context.fc_params}
         return scope.own(fd.assemble(context.a, bcs=context.bcs, **settings).petscmat)
 
+    def has_prolongations(self) -> bool:
+        assert self._roles.displacement is not None
+        linear = fd.FunctionSpace(self._mesh, "CG", 1)
+        return self._scalar_space(self._roles.displacement).dim() > linear.dim()
+
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         assert self._roles.displacement is not None and self.fields.displacement is not None
         fine = self._scalar_space(self._roles.displacement)
@@ -122,7 +128,9 @@ class FiredrakeProblem:
         nodes = fd.Function(space).interpolate(fd.SpatialCoordinate(self._mesh)).dat.data_ro
         kept = self._kept_nodes(self._roles.displacement)
         points = np.empty(self.fields.displacement.shape)
-        points[kept[kept >= 0]] = nodes.reshape(len(kept), points.shape[1])[kept >= 0]
+        points[kept[kept >= 0]] = nodes.reshape(len(kept), self._mesh.geometric_dimension)[
+            kept >= 0
+        ]
         return points
 
     def compliance(self, scope: Scope) -> Compliance | None:
@@ -173,8 +181,11 @@ class FiredrakeProblem:
     def _scalar_space(self, field: int) -> Any:
         """Return the unrestricted space of one component of a field."""
         space = self._spaces[field]
-        element = space.ufl_element()
-        return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if space.shape else element)
+        element = space.ufl_element().sub_elements[0] if space.shape else space.ufl_element()
+        key = space.mesh(), element
+        if key not in self._scalar_spaces:
+            self._scalar_spaces[key] = fd.FunctionSpace(*key)
+        return self._scalar_spaces[key]
 
     def _arguments(self, field: int) -> tuple[Any, Any]:
         space = self._scalar_space(field)

@@ -1,12 +1,11 @@
 """Model problems in Firedrake, shared by the demos, the tests and the benchmarks."""
 
-from ._brain import BrainBoundaries, brain, shell_mesh
+from ._brain import brain, shell_mesh
 from ._cases import cardiac, footing, mpt, square
 from ._perfusion import perfusion
 from ._problem import Problem, mpet_problem, mpt_problem
 
 __all__ = [
-    "BrainBoundaries",
     "Problem",
     "brain",
     "cardiac",

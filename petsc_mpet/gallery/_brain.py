@@ -1,23 +1,17 @@
 """Four networks in a pulsating brain, after the Waterscapes code of Piersanti and Rognes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import ConvexHull
 
+from .._errors import MPETError
 from .._parameters import Parameters
 from ._problem import Problem, mpet_problem
 
 MMHG = 133.322
-
-
-class BrainBoundaries(NamedTuple):
-    """The mesh's tags for the two surfaces."""
-
-    skull: Any = 1
-    ventricles: Any = 2
 
 
 def shell_mesh(refinement: int = 2, layers: int | None = None, comm: Any = fd.COMM_WORLD) -> Any:
@@ -51,15 +45,17 @@ def _sphere_points(refinement: int) -> np.ndarray:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-def brain(
-    mesh: Any, boundaries: BrainBoundaries | None = None, *, exchange: float = 1e-6
-) -> Problem:
+def brain(mesh: Any, *, skull: Any = 1, ventricles: Any = 2, exchange: float = 1e-6) -> Problem:
     """Return the extracellular, arterial, venous and capillary networks; mm, Pa and s.
 
     The skull holds u and all but the capillaries. The ventricles hold the extracellular
-    and venous pressures, and the former presses on their wall.
+    and venous pressures, and the former presses on their wall. `skull` and `ventricles`
+    are the mesh's tags for them, one or a tuple.
     """
-    skull, ventricles = boundaries or BrainBoundaries()
+    tags = sorted(map(int, mesh.exterior_facets.unique_markers))
+    for name, surface in ("skull", skull), ("ventricles", ventricles):
+        if not set(np.ravel(surface)) <= set(tags):
+            raise MPETError(f"{name} = {surface}: choose from the mesh's boundary tags, {tags}.")
     parameters = Parameters(
         youngs_modulus=1500,
         poisson_ratio=0.4999,
@@ -82,6 +78,10 @@ def brain(
     total = -resting @ [0.49, 0.25, 0.01, 0.25]
     for part, value in zip(problem.previous.subfunctions[1:], [total, *resting], strict=True):
         part.assign(value)
+    problem.solution.assign(problem.previous)
+    names = "extracellular", "arterial", "venous", "capillary"
+    for part, name in zip(problem.solution.subfunctions[2:], names, strict=True):
+        part.rename(name)
     normal_stress = total - (extracellular - resting[0])
     v = fd.TestFunctions(W)[0]
     problem.L += normal_stress * fd.inner(fd.FacetNormal(mesh), v) * fd.ds(ventricles)
