@@ -1,0 +1,44 @@
+"""The paper's table for the footing problem: five steps, each from a zero initial guess."""
+
+from itertools import product
+
+import matplotlib.pyplot as plt
+from _cli import read_settings
+from _paper import Table, paper_options
+
+from petsc_mpet import gallery
+
+# MINRES iterations from Piersanti et al., by mesh and exchange.
+PUBLISHED = {
+    (8, 1e-6): (87, 97, 97, 97, 97),
+    (8, 1): (89, 102, 102, 102, 102),
+    (16, 1e-6): (90, 102, 102, 102, 102),
+    (16, 1): (93, 108, 109, 107, 109),
+    (32, 1e-6): (95, 107, 107, 107, 107),
+    (32, 1): (98, 112, 112, 114, 111),
+}
+
+settings = read_settings(
+    __doc__, n=((8,), "meshes; 32 takes half an hour"), full=(False, "the same as -n 8,16")
+)
+table = Table("N", "exchange", "t", "published", "ours")
+figure, axes = plt.subplots(layout="constrained")
+for colour, (n, exchange) in enumerate(
+    product((8, 16) if settings.full else settings.n, (1e-6, 1))
+):
+    problem = gallery.footing(n, exchange=exchange)
+    solver = problem.solver(paper_options(), constant_jacobian=True, options_prefix="")
+    for published in PUBLISHED.get((n, exchange), [float("nan")] * 5):
+        problem.solution.zero()
+        solver.solve()
+        time = round(float(problem.time), 6)
+        table.add(n, exchange, time, published, solver.snes.ksp.getIterationNumber())
+        problem.advance()
+    for name, style in ("published", "x:"), ("ours", "o-"):
+        points = (table.column(x, N=n, exchange=exchange) for x in ("t", name))
+        axes.plot(
+            *points, style, color=f"C{colour}", label=rf"{name}, N = {n}, $\xi$ = {exchange:g}"
+        )
+axes.set(xlabel="t", ylabel="MINRES iterations", ylim=(0, None))
+axes.legend(fontsize=8, ncols=2)
+table.save(figure, settings.output / "paper_footing")

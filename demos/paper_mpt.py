@@ -1,0 +1,29 @@
+"""Naive against congruence on the pressure-only system, under CG; K1 = K2 = 1.
+
+The paper says that the naive condition number grows with exchange over conductivity, and
+prints no counts.
+"""
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+from _cli import read_settings
+from _paper import FULL, Table, count_from_random_guess, paper_options, set_parameters
+
+from petsc_mpet import gallery
+
+settings = read_settings(__doc__, full=FULL)
+meshes, kinds = (16, 32, 64, 128) if settings.full else (16, 32), ("naive", "diagonal")
+table = Table("N", "exchange", "naive", "congruence")
+figure, axes = plt.subplots(layout="constrained")
+for colour, n in enumerate(meshes):
+    problem = gallery.mpt(fd.UnitSquareMesh(n, n), [1, 1], 1)
+    solvers = [problem.solver(paper_options(x, ksp_type="cg"), options_prefix="") for x in kinds]
+    for exchange in 1, 1e2, 1e4, 1e6:
+        set_parameters(problem, 1, exchange)
+        table.add(n, exchange, *(count_from_random_guess(problem, solver) for solver in solvers))
+    for name, style in ("naive", "s--"), ("congruence", "o-"):
+        points = table.column("exchange", N=n), table.column(name, N=n)
+        axes.loglog(*points, style, color=f"C{colour}", label=f"{name}, N = {n}")
+axes.set(xlabel=r"exchange $\xi$", ylabel="CG iterations")
+axes.legend()
+table.save(figure, settings.output / "paper_mpt")

@@ -1,0 +1,50 @@
+"""The paper's theorem: condition numbers with exact blocks, naive against congruence.
+
+It uses dense matrices, so keep the mesh small and use one rank.
+"""
+
+import sys
+from itertools import product
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+from _cli import read_settings
+from _paper import Table, paper_options, set_parameters
+
+from petsc_mpet import gallery
+
+
+def condition_number(solver: fd.LinearVariationalSolver) -> float:
+    solver.solve()
+    pc = solver.snes.ksp.pc
+    matrix = pc.getOperators()[0]
+    x, y = matrix.createVecs()
+    product_rows = []
+    for column in matrix[:, :].T:
+        x.array[:] = column
+        pc.apply(x, y)
+        product_rows.append(y.array.copy())
+    size = np.abs(np.linalg.eigvals(product_rows))
+    return size.max() / size.min()
+
+
+settings = read_settings(__doc__, n=(6, "cells along an edge"))
+if fd.COMM_WORLD.size > 1:
+    sys.exit("paper_spectrum.py runs on one rank")
+problem, conductivities = gallery.square(settings.n, storage=0), (1e-6, 1, 1e6)
+solvers = [problem.solver(paper_options(x, "lu"), options_prefix="") for x in ("naive", "diagonal")]
+table = Table("K2", "exchange", "naive", "congruence")
+for K2, exchange in product(conductivities, np.logspace(-6, 6, 7)):
+    set_parameters(problem, K2, exchange, lmbda=1e2)
+    table.add(K2, exchange, *map(condition_number, solvers))
+
+figure, axes = plt.subplots(layout="constrained")
+for (colour, K2), (name, style) in product(
+    enumerate(conductivities), [("naive", "s--"), ("congruence", "o-")]
+):
+    points = table.column("exchange", K2=K2), table.column(name, K2=K2)
+    axes.loglog(*points, style, color=f"C{colour}", label=f"{name}, $K_2$ = {K2:g}")
+axes.set(xlabel=r"exchange $\xi$", ylabel="condition number", title=r"$\lambda = 100$, no storage")
+axes.legend()
+table.save(figure, settings.output / "paper_spectrum")

@@ -1,0 +1,25 @@
+"""Where the paper's main variant, with storage left out of Gamma, fails.
+
+Its theorem assumes that storage is no larger than the modal Gamma. Here storage grows past it.
+"""
+
+import matplotlib.pyplot as plt
+from _cli import read_settings
+from _paper import Table, count_from_random_guess, paper_options
+
+from petsc_mpet import gallery
+
+settings = read_settings(__doc__, n=(32, "cells along an edge"))
+table = Table("storage", "left out", "kept")
+for storage in 1e-6, 1e-4, 1e-2, 1:
+    problem = gallery.square(settings.n, K2=1e-6, exchange=1e-6, lmbda=1e6, storage=storage)
+    variants = [paper_options(pc_mpet_omit_storage=omit) for omit in (True, False)]
+    solvers = [problem.solver(variant, options_prefix="") for variant in variants]
+    table.add(storage, *(count_from_random_guess(problem, solver) for solver in solvers))
+
+figure, axes = plt.subplots(layout="constrained")
+for name in "left out", "kept":
+    axes.loglog(table.column("storage"), table.column(name), "o-", label=f"storage {name}")
+axes.set(xlabel="storage", ylabel="MINRES iterations", title=r"$K_2 = \xi = 1/\lambda = 10^{-6}$")
+axes.legend()
+table.save(figure, settings.output / "paper_storage")
