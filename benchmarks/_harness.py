@@ -1,0 +1,157 @@
+"""Timing solvers on one assembled system, each stopped at the same error."""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+import petsc_mpet
+from petsc_mpet import gallery
+
+say = PETSc.Sys.Print
+ERROR = 1e-6
+"""Every solver stops at the first iterate with this relative error in every field."""
+
+
+@dataclass(frozen=True)
+class Contender:
+    options: dict[str, Any]
+    prepare: Callable[[PETSc.KSP], None] | None = None
+    """Set-up that options cannot express. It is timed."""
+    limit: int = field(default=1000, kw_only=True)
+    """The iterations after which it is given up."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    iterations: int
+    set_up: float
+    solve: float
+    product: float
+    """Seconds for one product with the operator, measured between the repetitions."""
+
+    @property
+    def total(self) -> float:
+        return self.set_up + self.solve
+
+
+OURS = Contender(petsc_mpet.solver_parameters())
+
+
+def mumps(ordering: int) -> Contender:
+    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return Contender(options | {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50})
+
+
+MUMPS = [mumps(ordering) for ordering in (3, 4)]  # Scotch and PORD.
+
+
+def timed(action: Callable[[], object]) -> float:
+    fd.COMM_WORLD.Barrier()
+    start = perf_counter()
+    action()
+    return fd.COMM_WORLD.allreduce(perf_counter() - start, MPI.MAX)
+
+
+class Bench:
+    def __init__(self, problem: gallery.Problem, components: int = 1) -> None:
+        """Each of the `components` of a space that is not mixed counts as a field."""
+        self.problem = problem
+        self._A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
+        self.matrix = self._A.petscmat
+        with fd.assemble(problem.L, bcs=fd.homogenize(problem.bcs)).dat.vec_ro as b:
+            self.b, self.x = b.copy(), b.duplicate()
+        owned = [rows.indices - self.b.owner_range[0] for rows in problem.space._ises]
+        self._fields = [rows[j::components] for rows in owned for j in range(components)]
+        self._reference: PETSc.Vec | None = None
+
+    @contextmanager
+    def ksp(self, contender: Contender, **more: Any) -> Iterator[PETSc.KSP]:
+        """Yield a new KSP, not yet set up, in the state that Firedrake's `solve` gives it."""
+        context = {"mpet": self.problem.parameters}
+        solver = fd.LinearSolver(
+            self._A, solver_parameters=contender.options | more, appctx=context
+        )
+        hooks = fd.dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
+        with solver.inserted_options(), hooks:
+            solver.ksp.setOperators(self.matrix)
+            yield solver.ksp
+        solver.snes.destroy()
+        gc.collect()
+
+    def product(self) -> float:
+        return float(np.median([timed(lambda: self.matrix.mult(self.b, self.x)) for _ in range(9)]))
+
+    def error(self, x: PETSc.Vec) -> float:
+        if self._reference is None:
+            with self.ksp(OURS, ksp_rtol=1e-13) as ksp:
+                self._reference = self.b.duplicate()
+                ksp.solve(self.b, self._reference)
+        errors = []
+        for local in self._fields:
+            pair = x.array_r[local] - self._reference.array_r[local], self._reference.array_r[local]
+            error, size = fd.COMM_WORLD.allreduce(np.array([part @ part for part in pair]))
+            errors.append(np.sqrt(error / size))
+        return max(errors)
+
+    def iterations(self, contender: Contender) -> int | None:
+        """Return how many iterations reach `ERROR`, if any do. This also compiles the kernels."""
+        self.error(self.b)
+
+        def converged(ksp: PETSc.KSP, count: int, residual: float) -> bool:
+            return count > 0 and self.error(ksp.buildSolution(self.b.duplicate())) < ERROR
+
+        with self.ksp(contender, ksp_max_it=contender.limit) as ksp:
+            _set_up(ksp, contender)
+            ksp.setConvergenceTest(converged)
+            ksp.solve(self.b, self.x)
+            return ksp.its if self.error(self.x) < ERROR else None
+
+    def measure(self, contender: Contender, repetitions: int = 5) -> Timing | None:
+        """Return the median repetition. Runs of more than ten seconds are not repeated."""
+        count = 1 if contender.options["ksp_type"] == "preonly" else self.iterations(contender)
+        if count is None:
+            return None
+        timings: list[Timing] = []
+        while not timings or (len(timings) < repetitions and timings[0].total < 10):
+            with self.ksp(contender, ksp_max_it=count, ksp_convergence_test="skip") as ksp:
+                set_up = timed(partial(_set_up, ksp, contender))
+                solve = timed(partial(ksp.solve, self.b, self.x))
+            assert self.error(self.x) < 2 * ERROR
+            timings.append(Timing(count, set_up, solve, self.product()))
+        return sorted(timings, key=lambda timing: timing.total)[len(timings) // 2]
+
+    def best(self, contenders: list[Contender]) -> Timing | None:
+        timings = filter(None, (self.measure(contender, 3) for contender in contenders))
+        return min(timings, key=lambda timing: timing.total, default=None)
+
+    def compare(self, peers: dict[str, list[Contender]]) -> dict[str, Timing | None]:
+        """Print ours and the best setting of each peer."""
+        ours = self.measure(OURS)
+        assert ours is not None
+        results = {"petsc_mpet": ours} | {name: self.best(peer) for name, peer in peers.items()}
+        say(f"{'':28}iterations  set-up (s)  solve (s)  products  over ours")
+        for name, timing in results.items():
+            if timing is None:
+                say(f"{name:28}{'gave up':>10}")
+                continue
+            say(
+                f"{name:28}{timing.iterations:10}{timing.set_up:12.3f}{timing.solve:11.3f}"
+                f"{timing.total / ours.product:10.0f}{timing.total / ours.total:11.2f}"
+            )
+        return results
+
+
+def _set_up(ksp: PETSc.KSP, contender: Contender) -> None:
+    if contender.prepare:
+        contender.prepare(ksp)
+    ksp.setUp()
+    ksp.setUpOnBlocks()

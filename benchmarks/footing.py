@@ -1,0 +1,33 @@
+"""Time to solution on the footing problem, against the peers. Options: -n 16, -output FILE."""
+
+import matplotlib.pyplot as plt
+from _fieldsplit import by_hand
+from _harness import MUMPS, OURS, Bench, Contender, say
+from firedrake.petsc import PETSc
+
+from petsc_mpet import gallery
+
+MINRES = OURS.options | {"ksp_type": "minres", "pc_mpet_type": "diagonal"}
+PAPER = MINRES | {
+    f"mpet_{x}_pc_type": "hypre" for x in ("displacement", "total_pressure", "network")
+}
+
+figure, panels = plt.subplots(1, 2, sharey=True, figsize=(9, 2.8), layout="constrained")
+for panel, exchange in zip(panels, (1e-6, 1), strict=True):
+    problem = gallery.footing(PETSc.Options().getInt("n", 16), exchange=exchange)
+    say(f"\nexchange {exchange:g}, {problem.space.dim()} unknowns")
+    peers = {
+        "petsc_mpet, diagonal": [Contender(MINRES)],
+        "fieldsplit by hand": by_hand(problem),
+        "paper's form, default AMG": [Contender(PAPER)],
+        "MUMPS Cholesky": MUMPS,
+    }
+    results = Bench(problem).compare(peers)
+    seconds = {name: timing.total for name, timing in results.items() if timing}
+    bars = panel.barh(list(seconds), seconds.values(), color=["C0", "C0", *["gray"] * 3])
+    panel.bar_label(bars, fmt="%.1f", padding=3)
+    panel.margins(x=0.15)
+    panel.set(title=f"exchange {exchange:g}", xlabel="set-up and solve (s)")
+panels[0].invert_yaxis()
+if PETSc.Options().hasName("output") and PETSc.COMM_WORLD.rank == 0:
+    figure.savefig(PETSc.Options().getString("output"), dpi=90)

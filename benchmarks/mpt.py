@@ -1,0 +1,43 @@
+"""The pressure-only system on a cube, for 2, 4 and 8 networks. Option: -n 24."""
+
+from functools import partial
+from itertools import product
+
+from _harness import MUMPS, Bench, Contender, say
+from _vector_networks import vector_networks
+from firedrake.petsc import PETSc
+
+from petsc_mpet._inner import boomeramg
+
+
+def split_by_network(count: int, ksp: PETSc.KSP) -> None:
+    first, last = ksp.getOperators()[0].getOwnershipRange()
+    for j in range(count):
+        rows = PETSc.IS().createStride((last - first) // count, first + j, count, comm=ksp.comm)
+        ksp.pc.setFieldSplitIS((str(j), rows))
+
+
+def peers(count: int) -> dict[str, list[Contender]]:
+    splits = {"pc_type": "fieldsplit"}
+    for j in range(count):
+        splits |= boomeramg(f"fieldsplit_{j}_")
+    methods = [
+        {"ksp_type": "gmres", "ksp_gmres_restart": 200},
+        {"ksp_type": "cg", "pc_fieldsplit_type": "symmetric_multiplicative"},
+    ]
+    nodal = [{"nodal_coarsen": norm} for norm in (1, 4)]
+    nodal += [{"nodal_coarsen": 1, "nodal_relaxation": 1}]
+    return {
+        "multiplicative fieldsplit": [
+            Contender(splits | method, partial(split_by_network, count), limit=300)
+            for method in methods
+        ],
+        "nodal BoomerAMG": [Contender(boomeramg(**x) | methods[0], limit=300) for x in nodal],
+        "MUMPS Cholesky": MUMPS,
+    }
+
+
+for count, strength in product((2, 4, 8), (1, 1e6)):
+    problem = vector_networks(PETSc.Options().getInt("n", 24), count, strength)
+    say(f"\n{count} networks, exchange up to {strength:g}, {problem.space.dim()} unknowns")
+    Bench(problem, components=count).compare(peers(count))
