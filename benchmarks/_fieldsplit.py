@@ -6,14 +6,15 @@ weights.
 """
 
 from functools import partial
-from itertools import product
 
 import firedrake as fd
+import numpy as np
 from _harness import Contender
 from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
 from petsc_mpet._inner import boomeramg
+from petsc_mpet._linalg import scale, widen
 
 _SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 _SMOOTHERS = [
@@ -27,19 +28,17 @@ _SMOOTHERS = [
 
 
 def by_hand(problem: gallery.Problem) -> list[Contender]:
-    return [
-        Contender(_options(smoother, side), partial(_prepare, problem))
-        for smoother, side in product(_SMOOTHERS, ("lower", "upper"))
-    ]
+    """The lower triangle is never slower here than the upper."""
+    return [Contender(_options(smoother), partial(_prepare, problem)) for smoother in _SMOOTHERS]
 
 
-def _options(smoother: dict, side: str) -> dict:
+def _options(smoother: dict) -> dict:
     return {
         "ksp_type": "gmres",
         "ksp_gmres_restart": 200,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_fact_type": side,
+        "pc_fieldsplit_schur_fact_type": "lower",
         "fieldsplit_u": {"ksp_type": "preonly", "pc_type": "mg"}
         | smoother
         | boomeramg("mg_coarse_", strong_threshold=0.5),
@@ -70,17 +69,20 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     solid, fluid = pc.getFieldSplitSchurGetSubKSP()
     fluid.pc.setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(Q._ises)))
 
-    linear = fd.VectorFunctionSpace(mesh, "CG", 1)
-    clamped = [fd.DirichletBC(space, 0, problem.bcs[0].sub_domain) for space in (V, linear)]
-    embedding = fd.assemble(
-        fd.interpolate(fd.TrialFunction(linear), V), bcs=clamped, mat_type="aij"
-    )
+    fine, linear = (fd.FunctionSpace(mesh, "CG", degree) for degree in (2, 1))
+    scalar = fd.assemble(fd.interpolate(fd.TrialFunction(linear), fine)).petscmat
+    free = [
+        ~np.isin(np.arange(space.node_set.size), space.boundary_nodes(problem.bcs[0].sub_domain))
+        for space in (fine, linear)
+    ]
+    scale(scalar, *free)
+    embedding = widen(scalar, V.value_size)
     block = solid.getOperators()[0]
-    coarse = block.ptap(embedding.petscmat)
+    coarse = block.ptap(embedding)
     coarse.setBlockSize(V.value_size)
     coarse.zeroRowsColumns(coarse.findZeroRows())
     solid.pc.setMGLevels(2)
-    solid.pc.setMGInterpolation(1, embedding.petscmat)
+    solid.pc.setMGInterpolation(1, embedding)
     solid.pc.getMGCoarseSolve().setOperators(coarse)
     solid.pc.setFromOptions()
     solid.setUp()

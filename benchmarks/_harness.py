@@ -26,7 +26,7 @@ class Contender:
     options: dict[str, Any]
     prepare: Callable[[PETSc.KSP], None] | None = None
     """Set-up that options cannot express. It is timed."""
-    limit: int = field(default=1000, kw_only=True)
+    limit: int = field(default=600, kw_only=True)
     """The iterations after which it is given up."""
 
 
@@ -107,7 +107,8 @@ class Bench:
         self.error(self.b)
 
         def converged(ksp: PETSc.KSP, count: int, residual: float) -> bool:
-            return count > 0 and self.error(ksp.buildSolution(self.b.duplicate())) < ERROR
+            due = count > 0 and (count < 100 or count % 10 == 0)
+            return due and self.error(ksp.buildSolution(self.b.duplicate())) < ERROR
 
         with self.ksp(contender, ksp_max_it=contender.limit) as ksp:
             _set_up(ksp, contender)
@@ -141,7 +142,7 @@ class Bench:
         say(f"{'':28}iterations  set-up (s)  solve (s)  products  over ours")
         for name, timing in results.items():
             if timing is None:
-                say(f"{name:28}{'gave up':>10}")
+                say(f"{name:28}no setting converges within its limit")
                 continue
             say(
                 f"{name:28}{timing.iterations:10}{timing.set_up:12.3f}{timing.solve:11.3f}"

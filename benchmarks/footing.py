@@ -23,9 +23,9 @@ for panel, exchange in zip(panels, (1e-6, 1), strict=True):
         "MUMPS Cholesky": MUMPS,
     }
     results = Bench(problem).compare(peers)
-    seconds = {name: timing.total for name, timing in results.items() if timing}
+    seconds = {name: timing.total if timing else 0 for name, timing in results.items()}
     bars = panel.barh(list(seconds), seconds.values(), color=["C0", "C0", *["gray"] * 3])
-    panel.bar_label(bars, fmt="%.1f", padding=3)
+    panel.bar_label(bars, fmt=lambda x: f"{x:.1f}" if x else "does not converge", padding=3)
     panel.margins(x=0.15)
     panel.set(title=f"exchange {exchange:g}", xlabel="set-up and solve (s)")
 panels[0].invert_yaxis()

@@ -1,4 +1,4 @@
-"""The pressure-only system on a cube, for 2, 4 and 8 networks. Option: -n 24."""
+"""The pressure-only system on a cube, for 2, 4 and 8 networks. Option: -n 20."""
 
 from functools import partial
 from itertools import product
@@ -38,6 +38,6 @@ def peers(count: int) -> dict[str, list[Contender]]:
 
 
 for count, strength in product((2, 4, 8), (1, 1e6)):
-    problem = vector_networks(PETSc.Options().getInt("n", 24), count, strength)
+    problem = vector_networks(PETSc.Options().getInt("n", 20), count, strength)
     say(f"\n{count} networks, exchange up to {strength:g}, {problem.space.dim()} unknowns")
     Bench(problem, components=count).compare(peers(count))

@@ -98,11 +98,10 @@ class Blocks:
         block.setBlockSize(self.fields.displacement.shape[1])
         rows = self.fields.displacement.ravel()
         scale(block, np.sign(self.diagonal[rows]))
-        # Clearing Dirichlet rows but not their columns is common outside Firedrake.
-        fixed = ~self.free_displacements
-        if anywhere(self.comm, multiply(block, fixed * (1 + rows % 7))[~fixed]):
+        if self._has_dirichlet_columns:
             with Scope() as temporary:
-                block.zeroRowsColumns(temporary.own(index_set(block, np.flatnonzero(fixed))))
+                fixed = index_set(block, np.flatnonzero(~self.free_displacements))
+                block.zeroRowsColumns(temporary.own(fixed))
         return block
 
     def elasticity_times(self, matrix: PETSc.Mat, factor: PETSc.Mat, scope: Scope) -> PETSc.Mat:
@@ -130,6 +129,9 @@ class Blocks:
         if self.coupling is not None and self.fields.displacement is not None:
             on_solid = probe * marks.solid
             upper = multiply(matrix, on_solid, transpose=True) * probe
+            # Outside Firedrake, Dirichlet rows are often cleared but not their columns.
+            skew = np.abs(upper - marks.of_solid * probe) > 1e-10 * np.abs(self.diagonal)
+            self._has_dirichlet_columns = anywhere(self.comm, skew[marks.solid])
             lower = multiply(self.coupling, on_solid[self.fields.displacement]) * probe[rows]
             table, names = np.pad(table, (1, 0)), ["the displacement", *names]
             table[0, 0] = total(self.comm, upper[marks.solid].sum())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from ._blocks import Blocks
 from ._fields import Compliance, Discretisation
@@ -24,6 +25,9 @@ class ShownSolid:
     lmbda: float
     response: NDArray
     """S times a unit total pressure."""
+    mass: PETSc.Mat
+    """The total pressure's mass matrix, times `weight`."""
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ def shown_solid(blocks: Blocks, compliance: Compliance | None) -> ShownSolid | N
     response = multiply(blocks.pressures, constant)
     volume = energy(compliance.mass, blocks.total_pressure >= 0) / weight
     own = total(blocks.comm, constant @ response) / volume
-    return ShownSolid(factor, 1 / (2 * weight * factor), factor / own if own else np.inf, response)
+    mu, lmbda = 1 / (2 * weight * factor), factor / own if own else np.inf
+    return ShownSolid(factor, mu, lmbda, response, compliance.mass, weight)
 
 
 def shown_networks(
@@ -57,7 +62,11 @@ def shown_networks(
         reference = discretisation.laplacian(scope)
         if reference is None:
             return None
-        (laplacian, interior), mass = reference, discretisation.mass(scope, networks=True)
+        laplacian, interior = reference
+        if solid is None or blocks.fields.separate_nodes:
+            mass = discretisation.mass(scope, networks=True)
+        else:
+            mass = scope.own(solid.mass * (1 / solid.weight))
         # Robin and penalty terms do not reach the interior.
         inside = interior & (blocks.networks >= 0).all(axis=1)
         probes = inside * np.array([np.ones(len(inside)), *noise(blocks.comm, (2, len(inside)))])

@@ -28,6 +28,7 @@ class Spelling:
     rows: tuple = (1, 1, 1, 1)
     """Factors on the equations for u, p₀, p₁ and p₂."""
     total_sign: float = 1
+    displacement_element: tuple = ("CG", 2)
     total_element: tuple = ("CG", 1)
     network_degree: int = 1
     by_parts: bool = False
@@ -47,7 +48,7 @@ def spelled(spelling=None, mesh=None, varying=False, **changes):
         return Constant(value) if np.isscalar(value) else value
 
     mu, lmbda, alpha, storage, K, xi, dt = (wrap(values[name]) for name in VALUES)
-    elements = {"u": ("CG", 2), "p0": how.total_element}
+    elements = {"u": how.displacement_element, "p0": how.total_element}
     W = fd.MixedFunctionSpace(
         [
             {"u": fd.VectorFunctionSpace, "p": vector_of_two}.get(name, fd.FunctionSpace)(

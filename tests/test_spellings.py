@@ -8,6 +8,8 @@ from models import DT, Spelling, spelled
 
 pytestmark = pytest.mark.mpi
 
+P1, P2 = (fd.FiniteElement("CG", "triangle", degree) for degree in (1, 2))
+BUBBLE = fd.FiniteElement("B", "triangle", 3)
 TWO_FIELD = ("u", "p1", "p2")
 SPELLINGS = {
     "the paper's": Spelling(),
@@ -18,6 +20,8 @@ SPELLINGS = {
     "negated": Spelling(rows=(-1, -1, -1, -1)),
     "every row its own": Spelling(rows=(-DT, 1e4, 1 / DT, -1)),
     "discontinuous": Spelling(total_element=("DG", 0), rows=(1, 1, -1, -1)),
+    "MINI": Spelling(displacement_element=(P1 + BUBBLE,)),
+    "Crouzeix-Raviart": Spelling(displacement_element=(P2 + BUBBLE,), total_element=("DG", 1)),
     "quadratic networks": Spelling(network_degree=2),
     "vector of networks": Spelling(order=("p", "p0", "u")),
     "two-field": Spelling(order=TWO_FIELD),

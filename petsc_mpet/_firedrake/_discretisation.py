@@ -14,6 +14,7 @@ from .._fields import Compliance, Fields
 from .._linalg import Scope, anywhere, diagonal, extremes, total, widen
 from .._options import Settings
 from .._parameters import Parameters
+from ._embedding import embedding, positions
 from ._moduli import cell_moduli
 from ._roles import Structure, find_roles
 
@@ -102,14 +103,16 @@ class FiredrakeProblem:
         assert self._roles.displacement is not None and self.fields.displacement is not None
         fine = self._scalar_space(self._roles.displacement)
         kept, count = self._kept_nodes(self._roles.displacement), self.fields.displacement.shape[1]
-        degree, linear = np.max(fine.ufl_element().degree()), fd.FunctionSpace(self._mesh, "CG", 1)
+        degree, linear = (
+            fine.ufl_element().embedded_subdegree,
+            fd.FunctionSpace(self._mesh, "CG", 1),
+        )
         levels = []
         while fine.dim() > linear.dim():
             degree = max(degree // 2, 1)
             coarse = fd.FunctionSpace(self._mesh, "CG", int(degree))
             with Scope() as temporary:
-                scalar = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij")
-                levels.append(scope.own(widen(temporary.own(scalar.petscmat), count, kept)))
+                levels.append(scope.own(widen(temporary.own(embedding(coarse, fine)), count, kept)))
             fine, kept = coarse, np.arange(coarse.node_set.size)
         return levels
 
@@ -122,16 +125,12 @@ class FiredrakeProblem:
         return total(self._comm, stretched.sum()) > 0.02 * cells.function_space().dim()
 
     def coordinates(self) -> NDArray:
-        assert self._roles.displacement is not None and self.fields.displacement is not None
-        element = self._scalar_space(self._roles.displacement).ufl_element()
-        space = fd.VectorFunctionSpace(self._mesh, element)
-        nodes = fd.Function(space).interpolate(fd.SpatialCoordinate(self._mesh)).dat.data_ro
+        assert self._roles.displacement is not None
         kept = self._kept_nodes(self._roles.displacement)
-        points = np.empty(self.fields.displacement.shape)
-        points[kept[kept >= 0]] = nodes.reshape(len(kept), self._mesh.geometric_dimension)[
-            kept >= 0
+        present = np.flatnonzero(kept >= 0)
+        return positions(self._scalar_space(self._roles.displacement))[
+            present[kept[present].argsort()]
         ]
-        return points
 
     def compliance(self, scope: Scope) -> Compliance | None:
         roles = self._roles
@@ -171,9 +170,9 @@ class FiredrakeProblem:
     def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
         p, q = self._arguments(self._roles.networks[0])
         space = p.function_space()
-        sides = ["on_boundary"] + ["bottom", "top"] * (
-            self._mesh.extruded and not self._mesh.extruded_periodic
-        )
+        sides = ["on_boundary"]
+        if self._mesh.extruded and not self._mesh.extruded_periodic:
+            sides += ["bottom", "top"]
         boundary = np.concatenate([space.boundary_nodes(side) for side in sides])
         matrix = fd.assemble(fd.inner(fd.grad(p), fd.grad(q)) * fd.dx, mat_type="aij").petscmat
         return scope.own(matrix), ~np.isin(np.arange(space.node_set.size), boundary)

@@ -1,0 +1,117 @@
+"""The demos, run as a user runs them."""
+
+import csv
+import re
+import sys
+
+import pytest
+from helpers import ROOT, run
+
+from petsc_mpet import gallery
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run_demo(name, options="", ranks=1):
+        script = ROOT / "demos" / f"{name}.py"
+        return run(sys.executable, script, *options.split(), ranks=ranks, cwd=tmp_path)
+
+    return run_demo
+
+
+def counts(output):
+    found = [int(count) for count in re.findall(r"(\d+) iterations", output)]
+    assert found
+    return found
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_footing(demo, tmp_path, ranks):
+    asked = "-ksp_monitor -ksp_view -log_view -options_left -citations"
+    output = demo("footing", f"-n 4 {asked} -pc_mpet_dt 0.1 -mpet_network_ksp_max_it 1", ranks)
+    assert len(counts(output)) == 5 and max(counts(output)) <= 30
+    for expected in "KSP Residual norm", "P, from the parameters", "Piersanti", "no unused options":
+        assert expected in output
+    assert re.search(r"^MPETSetUp +1 ", output, re.MULTILINE)
+    assert {"footing.pvd", "footing.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
+
+
+def test_help(demo):
+    assert "-exchange" in demo("footing", "--help")
+    assert "-ksp_monitor" in demo("without_firedrake", "-help")
+
+
+@pytest.mark.parametrize(("name", "limit"), [("cardiac", 12), ("perfusion", 40)])
+def test_pressure_only(demo, name, limit):
+    assert max(counts(demo(name, "-n 6"))) <= limit
+
+
+def test_drop_in(demo):
+    assert float(demo("drop_in", "-n 16").split()[-1]) < 1e-6
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_without_firedrake(demo, ranks):
+    output = demo("without_firedrake", "-n 200", ranks)
+    assert max(counts(output)) <= 45 and float(output.split()[-1]) < 1e-6
+
+
+def test_brain_on_a_gmsh_mesh(demo, tmp_path):
+    mesh = gallery.shell_mesh(1)
+    points, cells = mesh.coordinates.dat.data_ro, mesh.coordinates.cell_node_map().values
+    radius = (points**2).sum(axis=1) ** 0.5
+    elements = [f"4 2 9 9 {' '.join(map(str, cell + 1))}" for cell in cells]
+    for tag, surface in (7, radius > 99), (8, radius < 31):
+        faces = [cell[surface[cell]] for cell in cells if surface[cell].sum() == 3]
+        elements += [f"2 2 {tag} {tag} {' '.join(map(str, face + 1))}" for face in faces]
+
+    def section(name, lines):
+        numbered = [f"{i} {line}" for i, line in enumerate(lines, start=1)]
+        return "\n".join([f"${name}", str(len(lines)), *numbered, f"$End{name}\n"])
+
+    nodes = section("Nodes", [" ".join(map(str, point)) for point in points])
+    header = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    (tmp_path / "head.msh").write_text(header + nodes + section("Elements", elements))
+    assert max(counts(demo("brain", "-mesh head.msh -skull 7 -ventricles 8 -steps 2"))) <= 45
+    assert (tmp_path / "output/brain.pvd").exists()
+    with pytest.raises(AssertionError, match=r"boundary tags, \[7, 8\]"):
+        demo("brain", "-mesh head.msh")
+
+
+@pytest.fixture
+def table(demo, tmp_path):
+    def run_and_read(name, options="", suffix=""):
+        demo(name, options)
+        stem = tmp_path / "output" / (name + suffix)
+        assert stem.with_suffix(".png").exists()
+        rows = csv.DictReader(stem.with_suffix(".csv").read_text().splitlines())
+        return [{key: float(value) for key, value in row.items()} for row in rows]
+
+    return run_and_read
+
+
+def test_the_papers_naive_table(table):
+    rows = [row for row in table("paper_naive") if row["K2"] == 1]
+    assert len(rows) == 4 and all(row["naive"] >= 8 * row["congruence"] for row in rows)
+
+
+def test_the_papers_robustness_figures(table):
+    assert max(row["iterations"] for row in table("paper_robustness", suffix="_s0")) <= 50
+
+
+def test_the_papers_footing_table(table):
+    # The smallest of the published counts; they hardly depend on the mesh.
+    assert max(row["ours"] for row in table("paper_footing", "-n 4")) <= 87
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "robust", "frail"),
+    [
+        ("paper_mpt", "", "congruence", "naive"),
+        ("paper_spectrum", "-n 4", "congruence", "naive"),
+        ("paper_storage", "-n 16", "kept", "left out"),
+    ],
+)
+def test_the_papers_comparisons(table, name, options, robust, frail):
+    rows = table(name, options)
+    assert max(row[frail] for row in rows) > 10 * max(row[robust] for row in rows)

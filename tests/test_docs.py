@@ -1,0 +1,47 @@
+"""The manual against the code."""
+
+import re
+import sys
+
+import pytest
+from helpers import ROOT, run
+
+import petsc_mpet
+from petsc_mpet import gallery
+from petsc_mpet._options import KNOWN
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REFERENCE = (ROOT / "docs/options.md").read_text()
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", filter(code_in, PAGES), ids=lambda page: page.name)
+def test_the_code_runs_without_a_warning_of_ours(page):
+    strict = "import warnings, petsc_mpet; warnings.simplefilter('error', petsc_mpet.MPETWarning)"
+    assert run(sys.executable, "-c", f"{strict}\n{code_in(page)}\nprint('ran')").endswith("ran\n")
+
+
+def test_the_reference_lists_every_option_and_name():
+    assert sorted(re.findall(r"^\| `(pc_mpet_\w+)`", REFERENCE, re.MULTILINE)) == sorted(KNOWN)
+    assert all(f"`{name}`" in REFERENCE for name in petsc_mpet.__all__ + gallery.__all__)
+
+
+def test_the_reference_lists_every_prefix_and_event():
+    source = "".join(path.read_text() for path in ROOT.glob("petsc_mpet/*.py"))
+    made = re.findall(r'(?:make|_algebraic)\(\s*f?"([\w{}]+_)"', source)
+    listed = re.findall(r"^\| `mpet_(\w+)`", REFERENCE, re.MULTILINE)
+    assert {name.format(k=0) for name in made} == set(listed)
+    events = set(re.findall(r'"(MPET(?:SetUp|Apply|Displacement|Pressures)\w*)"', source))
+    assert events and all(f"`{event}`" in REFERENCE for event in events)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
