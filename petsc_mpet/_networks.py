@@ -43,25 +43,21 @@ class NetworkSolver:
     ) -> None:
         survey = Survey(splitting.network_block)
         P = survey.transform()
-        if settings.type == "naive":
-            self.report, P = ["networks: one at a time (P = I)"], np.eye(len(P))
+        pencil = model.pencil(solid=compliance is not None, reduced=splitting.reduced)
+        method, why = _choose(settings, survey, P, blocks, compliance)
+        self.report = [f"networks: {method}, {why}"]
+        if method == "coupled multigrid":
+            self.solver = coupled_solver(survey, P[:, 0], solvers)
+        elif method == "congruence" and settings.omit_storage:
+            self.solver = self._without_storage(survey, pencil, model, discretisation, solvers)
         else:
-            if settings.network_solver == "auto":
-                obstacle = _obstacle(survey, P, blocks, compliance)
-                coupled, why = bool(obstacle), obstacle or "as one P decouples them everywhere"
-            else:
-                coupled, why = settings.network_solver == "coupled", "by pc_mpet_network_solver"
-            if coupled:
-                self.report = [f"networks: coupled multigrid, {why}"]
-                self.solver = coupled_solver(survey, P[:, 0], solvers)
-                return
-            self.report = [f"networks: congruence, {why}"]
-            pencil = model.pencil(solid=compliance is not None, reduced=splitting.reduced)
-            if settings.omit_storage:
-                self.solver = self._without_storage(survey, pencil, model, discretisation, solvers)
-                return
-            P = self._transform(survey, P, pencil, exact=not blocks.fields.separate_nodes)
-        self.solver = ModeSolver(P, mode_matrices(survey, P, solvers.scope), solvers)
+            exact = not blocks.fields.separate_nodes
+            P = (
+                self._transform(survey, P, pencil, exact)
+                if method == "congruence"
+                else np.eye(len(P))
+            )
+            self.solver = ModeSolver(P, mode_matrices(survey, P, solvers.scope), solvers)
 
     def _transform(
         self, survey: Survey, found: NDArray, pencil: tuple[NDArray, NDArray] | None, exact: bool
@@ -113,6 +109,20 @@ class NetworkSolver:
         self.report += ["P, from the parameters:", *map(_row, stated.P)]
         self.report += ["modal coefficients, conductivity times dt:", _row(stated.K)]
         self.report += ["modal coefficients, Gamma:", _row(stated.Gamma)]
+
+
+def _choose(
+    settings: Settings, survey: Survey, P: NDArray, blocks: Blocks, compliance: Compliance | None
+) -> tuple[str, str]:
+    """Return the method and the reason for it."""
+    if settings.type == "naive":
+        return "one at a time", "with P = I"
+    if settings.network_solver != "auto":
+        method = "congruence" if settings.network_solver == "congruence" else "coupled multigrid"
+        return method, "by pc_mpet_network_solver"
+    if obstacle := _obstacle(survey, P, blocks, compliance):
+        return "coupled multigrid", obstacle
+    return "congruence", "as one P decouples them everywhere"
 
 
 def _obstacle(

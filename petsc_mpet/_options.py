@@ -22,6 +22,16 @@ _NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
+# What people may type for a parameter, beyond what a search by spelling finds.
+_SYMBOLS = {
+    "k": "conductivity",
+    "permeability": "conductivity",
+    "xi": "exchange",
+    "s": "storage",
+    "tau": "dt",
+    "e": "youngs_modulus",
+    "nu": "poisson_ratio",
+}
 
 
 @dataclass(frozen=True)
@@ -60,8 +70,8 @@ def read_options(prefix: str) -> Options:
     for ending in under(prefix + "pc_mpet_"):
         name = "pc_mpet_" + ending
         if name not in KNOWN:
-            spelled = name.replace("lmbda", "lambda")
-            (nearest,) = get_close_matches(_SYMBOLS.get(ending, spelled), KNOWN, n=1, cutoff=0)
+            meant = option_name(_SYMBOLS.get(ending, ending))
+            (nearest,) = get_close_matches(meant, KNOWN, n=1, cutoff=0)
             raise MPETError(f"{name} is not an option. Did you mean {nearest}?")
         values[name] = _value(prefix + name)
 
@@ -79,15 +89,6 @@ def read_options(prefix: str) -> Options:
     parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
     check_values(parameters)
     return Options(settings, method, parameters)
-
-
-_SYMBOLS = {
-    symbol: option_name(name)
-    for symbol, name in [
-        *[("k", "conductivity"), ("permeability", "conductivity"), ("xi", "exchange")],
-        *[("s", "storage"), ("tau", "dt"), ("e", "youngs_modulus"), ("nu", "poisson_ratio")],
-    ]
-}
 
 
 def _value(name: str) -> Any:

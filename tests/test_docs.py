@@ -18,7 +18,7 @@ def code_in(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", filter(code_in, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning_of_ours(page):
     strict = "import warnings, petsc_mpet; warnings.simplefilter('error', petsc_mpet.MPETWarning)"
     assert run(sys.executable, "-c", f"{strict}\n{code_in(page)}\nprint('ran')").endswith("ran\n")

@@ -20,7 +20,9 @@ def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
     elements = [space.finat_element.fiat_equivalent for space in (fine, coarse)]
     cell = elements[0].get_reference_element()
     points = FIAT.create_quadrature(cell, 2 * elements[0].degree()).get_points()
-    fine_basis, coarse_basis = [next(iter(element.tabulate(0, points).values())).T for element in elements]
+    fine_basis, coarse_basis = [
+        next(iter(element.tabulate(0, points).values())).T for element in elements
+    ]
     local = np.linalg.lstsq(fine_basis, coarse_basis, rcond=None)[0]
 
     nodes, first_seen = np.unique(fine.cell_node_list, return_index=True)
