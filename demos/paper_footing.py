@@ -19,7 +19,7 @@ PUBLISHED = {
 }
 
 settings = read_settings(
-    __doc__, n=((8,), "meshes; 32 takes half an hour"), full=(False, "the same as -n 8,16")
+    __doc__, n=((8,), "meshes; 32 takes about an hour"), full=(False, "the same as -n 8,16")
 )
 table = Table("N", "exchange", "t", "published", "ours")
 figure, axes = plt.subplots(layout="constrained")
