@@ -28,7 +28,7 @@ def counts(output):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_footing(demo, tmp_path, ranks):
     asked = "-ksp_monitor -ksp_view -log_view -options_left -citations"
-    output = demo("footing", f"-n 4 {asked} -pc_mpet_dt 0.1 -mpet_network_ksp_max_it 1", ranks)
+    output = demo("footing", f"-n 4 {asked} -pc_mpet_dt 0.1 -mpet_network_pc_type hypre", ranks)
     assert len(counts(output)) == 5 and max(counts(output)) <= 30
     for expected in "KSP Residual norm", "P, from the parameters", "Piersanti", "no unused options":
         assert expected in output
