@@ -26,7 +26,7 @@ def read_settings(about: str | None, **offered: tuple[Any, str]) -> SimpleNamesp
             shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
             say(f"  -{name:16}{meaning} [{shown}]")
         say("\nPETSc's options apply too: -ksp_monitor, -ksp_view, -log_view, -pc_mpet_type, ...")
-        PETSc.Options().clear()  # Or PETSc would report --help as unused.
+        PETSc.Options().hasName("--help")  # Or PETSc would report it as unused.
         sys.exit()
 
     settings = SimpleNamespace(**{name: _read(name, x) for name, (x, _) in offered.items()})
