@@ -88,8 +88,10 @@ class Blocks:
 
     def selection(self, rows: NDArray) -> PETSc.Mat:
         """Return the matrix that puts values, in the order of `rows`, at those rows of S."""
-        shape = len(self.free_pressures), rows.size
-        return sparse(self.comm, shape, rows, numbering(self.comm, rows.shape), 1)
+        return self._placing(rows, len(self.free_pressures))
+
+    def _placing(self, rows: NDArray, size: int) -> PETSc.Mat:
+        return sparse(self.comm, (size, rows.size), rows, numbering(self.comm, rows.shape), 1)
 
     def elasticity(self, matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         """Return A."""
@@ -108,10 +110,9 @@ class Blocks:
         """Return A times a matrix that is zero in Dirichlet rows, without a copy of A."""
         assert self.fields.displacement is not None
         rows = self.fields.displacement.ravel()
-        shape = matrix.getLocalSize()[0], len(rows)
         with Scope() as temporary:
-            embedding = sparse(self.comm, shape, rows, numbering(self.comm, rows.shape), 1)
-            embedded = temporary.own(temporary.own(embedding).matMult(factor))
+            embedding = temporary.own(self._placing(rows, len(self.fixed)))
+            embedded = temporary.own(embedding.matMult(factor))
             whole = temporary.own(matrix.matMult(embedded))
             product = scope.own(whole.createSubMatrix(self.displacement_rows))
         scale(product, np.sign(self.diagonal[rows]))

@@ -34,8 +34,7 @@ def correct_for_confinement(
     scope: Scope,
 ) -> Solver:
     """Return `solver`, corrected if it overrates the constant total pressure tenfold."""
-    if blocks.total_pressure is None:
-        return solver
+    assert blocks.total_pressure is not None
     comm, size = blocks.comm, len(blocks.free_pressures)
     mode = spread(1, blocks.total_pressure, size)
     assumed = energy(compliance.mass, compliance.loads[:, 0] * (blocks.total_pressure >= 0))

@@ -63,10 +63,10 @@ def coupled_solver(survey: Survey, slowest: NDArray, solvers: InnerSolvers) -> P
     with Scope() as temporary:
         nodal = _interpolations(temporary.own(_graph(survey, slowest)), solvers, temporary)
         prolongations = [temporary.own(widen(P, count)) for P in nodal]
+        if prolongations:
+            scale(prolongations[0], survey.block.free.ravel())
         levels = [matrix]
         for prolongation in prolongations:
-            if levels[-1] is matrix:
-                scale(prolongation, survey.block.free.ravel())
             levels.append(temporary.own(galerkin(levels[-1], prolongation, count)))
             # Cutting off Dirichlet rows can leave coarse functions that depend on each other.
             add_to_diagonal(levels[-1], ROUNDING * diagonal(levels[-1]))

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from .._errors import MPETError
 from .._fields import Compliance, Fields
-from .._linalg import Scope, anywhere, diagonal, extremes, total, widen
+from .._linalg import Scope, anywhere, diagonal, extremes, mpi, total, widen
 from .._options import Settings
 from .._parameters import Parameters
 from ._embedding import embedding, positions
@@ -36,7 +36,7 @@ class FiredrakeProblem:
         )
         self._spaces = [space.collapse() for space in mixed]
         self._scalar_spaces: dict[Any, Any] = {}
-        self._mesh, self._comm = self._spaces[0].mesh(), pc.comm.tompi4py()
+        self._mesh, self._comm = self._spaces[0].mesh(), mpi(pc)
 
         # A Jp without the solid's coupling cannot tell the Schur complement; J can.
         self._which, self._form = 1, forms[1]
@@ -46,9 +46,9 @@ class FiredrakeProblem:
             if whole.couples_solid:
                 self._which, self._form, structure = 0, forms[0], whole
         self._roles = find_roles(self._spaces, structure, settings)
-        self.fields = self._fields(mixed)
+        self.fields = self._fields()
 
-    def _fields(self, mixed: Any) -> Fields:
+    def _fields(self) -> Fields:
         roles, spaces = self._roles, self._spaces
         first = self._scalar_space(roles.networks[0])
         for field in roles.networks[1:]:
