@@ -55,14 +55,20 @@ class Diagonal:
                 0, block(displacement, blocks.displacement_rows, "MPETDisplacement")
             )
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, null: PETSc.NullSpace, transpose: bool) -> None:
         before, after = (self._after, self._before) if transpose else (self._before, self._after)
         self._work.pointwiseMult(x, before)
+        # A singular block is solved with a tiny shift, which would blow up what rounding leaves
+        # of the null space. In the symmetric scaling, that space is the transpose's too.
+        if null:
+            null.remove(self._work)
         for block in self._blocks:
             block.scatter.scatter(self._work, block.rhs)
         self._solve(transpose)
         for block in self._blocks:
             block.scatter.scatter(block.solution, y, mode=PETSc.ScatterMode.REVERSE)
+        if null:
+            null.remove(y)
         y.pointwiseMult(y, after)
         self._work.pointwiseMult(x, self._dirichlet)
         y.axpy(1, self._work)

@@ -99,7 +99,7 @@ class MPETPC:
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         inner = self._ready(pc)
         with self._applying:
-            inner.form.apply(x, y, transpose)
+            inner.form.apply(x, y, pc.getOperators()[0].getNullSpace(), transpose)
         if inner.failed(self._flexible):
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)

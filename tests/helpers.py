@@ -41,6 +41,15 @@ def iterations(solver):
     return solver.snes.ksp.getIterationNumber()
 
 
+def restarted_iterations(solver):
+    """Return the most that solves from the last solution take, down to a residual of rounding."""
+    counts = []
+    for _ in range(3):
+        solver.solve()
+        counts.append(solver.snes.ksp.getIterationNumber())
+    return max(counts)
+
+
 def field_error(found, reference):
     """Return the largest relative error of any field's unknowns."""
     errors = []

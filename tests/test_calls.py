@@ -6,7 +6,15 @@ import petsctools
 import pytest
 from firedrake import dx, inner
 from firedrake.petsc import PETSc
-from helpers import checked_iterations, direct_solution, field_error, iterations, options, view
+from helpers import (
+    checked_iterations,
+    direct_solution,
+    field_error,
+    iterations,
+    options,
+    restarted_iterations,
+    view,
+)
 from models import Spelling, spelled
 
 from petsc_mpet import gallery
@@ -196,15 +204,17 @@ def assert_is_the_floating_solution(found):
         assert fd.norm(error) < 1e-5 * fd.norm(size)
 
 
-@pytest.mark.parametrize("method", ["gmres", "minres"])
-def test_pure_traction_with_a_null_space(method):
+@pytest.mark.parametrize(("method", "limit"), [("gmres", 45), ("minres", 100)])
+def test_pure_traction_with_a_null_space(method, limit):
     problem, motions = floating(multipliers=False)
     V = problem.space.sub(0).collapse()
     basis = fd.VectorSpaceBasis([fd.Function(V).interpolate(motion) for motion in motions])
     basis.orthonormalize()
     null = fd.MixedVectorSpaceBasis(problem.space, [basis, *problem.space.subspaces[1:]])
-    solver = problem.solver(options(method), nullspace=null, transpose_nullspace=null)
-    assert iterations(solver) <= (45 if method == "gmres" else 100)
+    solver = problem.solver(options(method), nullspace=null)
+    assert iterations(solver) <= limit
+    assert_is_the_floating_solution(problem.solution)
+    assert restarted_iterations(solver) <= limit
     assert_is_the_floating_solution(problem.solution)
 
 

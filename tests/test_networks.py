@@ -7,8 +7,10 @@ from helpers import (
     assign,
     checked_iterations,
     direct_solution,
+    field_error,
     iterations,
     options,
+    restarted_iterations,
     view,
 )
 from models import Spelling, spelled
@@ -148,3 +150,5 @@ def test_all_neumann_with_a_null_space(choice, exchange):
     reference = direct_solution(problem, singular=True)
     basis.orthogonalize(reference)
     assert checked_iterations(problem, solver, reference=reference) <= 20
+    assert restarted_iterations(solver) <= 20
+    assert field_error(problem.solution, reference) < 1e-5
