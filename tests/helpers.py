@@ -131,8 +131,12 @@ def run(*command, ranks=1, **keywords):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     # Unlike the process's own environment, os.environ lacks what MPI_Init has added.
     keywords = {"cwd": ROOT, "env": dict(os.environ), "timeout": 1800} | keywords
-    done = subprocess.run(
-        [*launcher, *map(str, command)], capture_output=True, text=True, **keywords
-    )
+    try:
+        done = subprocess.run(
+            [*launcher, *map(str, command)], capture_output=True, text=True, **keywords
+        )
+    except subprocess.TimeoutExpired as late:
+        output = b"".join((stream or b"")[-4000:] for stream in (late.stdout, late.stderr))
+        pytest.fail(f"{late}\n{output.decode(errors='replace')}", pytrace=False)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
     return done.stdout

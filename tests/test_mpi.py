@@ -3,22 +3,25 @@
 import sys
 
 import pytest
-from helpers import run
+from helpers import ROOT, run
+
+PYTEST = sys.executable, "-m", "pytest", "-q", "--color=no", "-p", "no:cacheprovider"
+# A test that deadlocks ends with each rank's traceback. The limit leaves time to compile kernels.
+WATCHDOG = "-o", "faulthandler_timeout=600", "-o", "faulthandler_exit_on_timeout=true"
 
 
 @pytest.mark.parametrize(("ranks", "mark"), [(2, "mpi"), (3, "three_ranks")])
 def test_on_several_ranks(ranks, mark):
-    # Under mpi4py's launcher, a rank that fails stops the others rather than leave them waiting.
-    pytest_run = (
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-xq",
-        "--color=no",
-        "-p",
-        "no:cacheprovider",
-        "-m",
-        mark,
+    assert " passed" in run(*PYTEST, *WATCHDOG, "-m", mark, ranks=ranks)
+
+
+def test_a_rank_that_fails_alone_stops_the_others(tmp_path):
+    (tmp_path / "conftest.py").write_text((ROOT / "tests/conftest.py").read_text())
+    (tmp_path / "test_alone.py").write_text(
+        "from mpi4py.MPI import COMM_WORLD as comm\n"
+        "def test_alone():\n"
+        "    assert comm.rank == 0\n"
+        "    comm.barrier()\n"
     )
-    assert " passed" in run(sys.executable, *pytest_run, ranks=ranks)
+    with pytest.raises(AssertionError, match="test_alone failed on rank 1"):
+        run(*PYTEST, ranks=2, cwd=tmp_path, timeout=300)
