@@ -97,10 +97,9 @@ def test_values_longer_than_petsc4py_reads():
 
 @pytest.mark.mpi
 def test_an_options_file_with_windows_line_ends(problem, tmp_path):
-    path = fd.COMM_WORLD.bcast(tmp_path / "options")
+    path = tmp_path / f"options{fd.COMM_WORLD.rank}"  # Each rank reads it without waiting.
     stated = options(**{name: ",".join(map(str, np.ravel(x))) for name, x in STATED.items()})
-    if fd.COMM_WORLD.rank == 0:
-        path.write_bytes("".join(f"-win_{k} {v}\r\n" for k, v in stated.items()).encode())
+    path.write_bytes("".join(f"-win_{k} {v}\r\n" for k, v in stated.items()).encode())
     PETSc.Options().insertString(f"-options_file {path}")
     solver = problem.solver({"pc_type": "none"}, options_prefix="win", appctx={})
     try:
