@@ -103,17 +103,15 @@ def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:
 def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterator[None]:
     # petsctools' DefaultOptionSet would leave its copies in the database.
     database, chosen = PETSc.Options(), set(under(prefix))
-    inherited = (
-        {name for name in under(shared) if not name[:1].isdigit()} - chosen if shared else ()
-    )
-    inserted = _still_wanted(defaults, chosen.union(inherited))
+    offered = under(shared) if shared else {}
+    inherited = {name for name in offered if not name[:1].isdigit()} - chosen
+    inserted = _still_wanted(defaults, chosen | inherited)
     if "hypre" in inserted.values() and not PETSc.Sys.hasExternalPackage("hypre"):
         raise MPETError(
             "This PETSc has no hypre, which the inner solvers use by default. Configure PETSc "
             f"with --download-hypre, or choose another solver, as in -{prefix}pc_type gamg."
         )
-    values = {name.lower(): value for name, value in database.getAll().items()}
-    inserted |= {name: values[f"{shared}{name}".lower()] for name in inherited}
+    inserted |= {name: offered[name] for name in inherited}
     try:
         for name, value in inserted.items():
             database[prefix + name] = value

@@ -59,10 +59,12 @@ class Options:
 KNOWN = tuple(map(option_name, (*NAMES, *(setting.name for setting in fields(Settings)))))
 
 
-def under(prefix: str) -> list[str]:
-    """Return the names, less the prefix, of the options that begin with it."""
-    names = map(str.lower, PETSc.Options().getAll())
-    return [name[len(prefix) :] for name in names if name.startswith(prefix.lower())]
+def under(prefix: str) -> dict[str, Any]:
+    """Return the options that begin with the prefix, less the prefix, without using them."""
+    options = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
+    return {
+        name[len(prefix) :]: x for name, x in options.items() if name.startswith(prefix.lower())
+    }
 
 
 def read_options(prefix: str) -> Options:
