@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._errors import MPETError
-from .._fields import Compliance, Fields
+from .._fields import Compliance
 from .._linalg import Scope, anywhere, diagonal, extremes, mpi, total, widen
 from .._options import Settings
 from .._parameters import Parameters
 from ._embedding import embedding, positions
+from ._layout import Layout
 from ._moduli import cell_moduli
 from ._roles import Structure, find_roles
 
@@ -34,9 +35,8 @@ class FiredrakeProblem:
         mixed = (
             known[0].arguments()[1].function_space() if known else get_function_space(pc.getDM())
         )
-        self._spaces = [space.collapse() for space in mixed]
-        self._scalar_spaces: dict[Any, Any] = {}
-        self._mesh, self._comm = self._spaces[0].mesh(), mpi(pc)
+        self._layout = Layout(mixed)
+        self._mesh, self._comm = self._layout.spaces[0].mesh(), mpi(pc)
 
         # A Jp without the solid's coupling cannot tell the Schur complement; J can.
         self._which, self._form = 1, forms[1]
@@ -45,36 +45,9 @@ class FiredrakeProblem:
             whole = Structure.of(forms[0])
             if whole.couples_solid:
                 self._which, self._form, structure = 0, forms[0], whole
-        self._roles = find_roles(self._spaces, structure, settings)
-        self.fields = self._fields()
-
-    def _fields(self) -> Fields:
-        roles, spaces = self._roles, self._spaces
-        first = self._scalar_space(roles.networks[0])
-        for field in roles.networks[1:]:
-            if self._scalar_space(field) != first:
-                raise MPETError(
-                    f"Fields {roles.networks[0]} and {field} are networks in different spaces, "
-                    "which are not served. Give all networks the same element."
-                )
-        ends = np.cumsum([0] + [space.dof_dset.layout_vec.local_size for space in spaces])
-
-        def rows(field: int) -> NDArray:
-            return np.arange(ends[field], ends[field + 1]).reshape(-1, spaces[field].value_size)
-
-        def rows_by_node(field: int) -> NDArray:
-            padded = np.vstack([rows(field), np.full(spaces[field].value_size, -1)])
-            return padded[self._kept_nodes(field)]
-
-        total = roles.total_pressure
-        return Fields(
-            networks=np.hstack([rows_by_node(field) for field in roles.networks]),
-            displacement=None if roles.displacement is None else rows(roles.displacement),
-            total_pressure=None if total is None else rows_by_node(total)[:, 0],
-            separate_nodes=total is not None and self._scalar_space(total) != first,
-            description=f"{roles}"
-            + ("" if self._which else " (of J, as Jp leaves them uncoupled)"),
-        )
+        self._roles = find_roles(self._layout.spaces, structure, settings)
+        source = "" if self._which else " (of J, as Jp leaves them uncoupled)"
+        self.fields = self._layout.fields(self._roles, f"{self._roles}{source}")
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
         return pc.getOperators()[self._which]
@@ -97,16 +70,15 @@ class FiredrakeProblem:
     def has_prolongations(self) -> bool:
         assert self._roles.displacement is not None
         linear = fd.FunctionSpace(self._mesh, "CG", 1)
-        return self._scalar_space(self._roles.displacement).dim() > linear.dim()
+        return self._layout.scalar_space(self._roles.displacement).dim() > linear.dim()
 
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         assert self._roles.displacement is not None and self.fields.displacement is not None
-        fine = self._scalar_space(self._roles.displacement)
-        kept, count = self._kept_nodes(self._roles.displacement), self.fields.displacement.shape[1]
-        degree, linear = (
-            fine.ufl_element().embedded_subdegree,
-            fd.FunctionSpace(self._mesh, "CG", 1),
-        )
+        fine = self._layout.scalar_space(self._roles.displacement)
+        kept = self._layout.kept_nodes(self._roles.displacement)
+        count = self.fields.displacement.shape[1]
+        degree = fine.ufl_element().embedded_subdegree
+        linear = fd.FunctionSpace(self._mesh, "CG", 1)
         levels = []
         while fine.dim() > linear.dim():
             degree = max(degree // 2, 1)
@@ -126,17 +98,16 @@ class FiredrakeProblem:
 
     def coordinates(self) -> NDArray:
         assert self._roles.displacement is not None
-        kept = self._kept_nodes(self._roles.displacement)
+        kept = self._layout.kept_nodes(self._roles.displacement)
         present = np.flatnonzero(kept >= 0)
-        return positions(self._scalar_space(self._roles.displacement))[
-            present[kept[present].argsort()]
-        ]
+        points = positions(self._layout.scalar_space(self._roles.displacement))
+        return points[present[kept[present].argsort()]]
 
     def compliance(self, scope: Scope) -> Compliance | None:
         roles = self._roles
         if self._form is None or roles.displacement is None:
             return None
-        starts = np.cumsum([0] + [space.value_size for space in self._spaces]).tolist()
+        starts = np.cumsum([0] + [space.value_size for space in self._layout.spaces]).tolist()
         fields = roles.networks if roles.total_pressure is None else (roles.total_pressure,)
         loads = tuple(x for field in fields for x in range(starts[field], starts[field + 1]))
         cells, moduli = cell_moduli(self._form, self._mesh, starts[roles.displacement], loads)
@@ -177,28 +148,9 @@ class FiredrakeProblem:
         matrix = fd.assemble(fd.inner(fd.grad(p), fd.grad(q)) * fd.dx, mat_type="aij").petscmat
         return scope.own(matrix), ~np.isin(np.arange(space.node_set.size), boundary)
 
-    def _scalar_space(self, field: int) -> Any:
-        """Return the unrestricted space of one component of a field."""
-        space = self._spaces[field]
-        element = space.ufl_element().sub_elements[0] if space.shape else space.ufl_element()
-        key = space.mesh(), element
-        if key not in self._scalar_spaces:
-            self._scalar_spaces[key] = fd.FunctionSpace(*key)
-        return self._scalar_spaces[key]
-
     def _arguments(self, field: int) -> tuple[Any, Any]:
-        space = self._scalar_space(field)
+        space = self._layout.scalar_space(field)
         return fd.TrialFunction(space), fd.TestFunction(space)
-
-    def _kept_nodes(self, field: int) -> NDArray:
-        """Return each unrestricted node's number in the field's own space, or −1."""
-        whole, boundary = self._scalar_space(field), self._spaces[field].boundary_set
-        if not boundary:
-            return np.arange(whole.node_set.size)
-        numbers = fd.Function(fd.RestrictedFunctionSpace(whole, boundary))
-        count = numbers.function_space().dof_dset.layout_vec.local_size
-        numbers.dat.data[:count] = np.arange(1, count + 1)
-        return fd.Function(whole).assign(numbers).dat.data_ro.astype(int) - 1
 
 
 def _solver_context(pc: PETSc.PC) -> Any:
