@@ -2,9 +2,11 @@
 
 from itertools import product
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 from _cli import read_settings
 from _paper import Table, paper_options
+from firedrake import grad, inner, skew
 
 from petsc_mpet import gallery
 
@@ -18,8 +20,18 @@ PUBLISHED = {
     (32, 1): (98, 112, 112, 114, 111),
 }
 
+
+def with_laplacian(problem: gallery.Problem) -> fd.Form:
+    """Return the form with 2μ ∇u:∇v for 2μ ε:ε; they differ by the gradients' skew parts."""
+    u, v = fd.TrialFunctions(problem.space)[0], fd.TestFunctions(problem.space)[0]
+    return problem.a + 2 * problem.parameters.mu * inner(skew(grad(u)), skew(grad(v))) * fd.dx
+
+
 settings = read_settings(
-    __doc__, n=((8,), "meshes; 32 takes about an hour"), full=(False, "the same as -n 8,16")
+    __doc__,
+    n=((8,), "meshes; 32 takes about an hour"),
+    full=(False, "the same as -n 8,16"),
+    laplacian=(False, "precondition the displacement with the vector Laplacian"),
 )
 table = Table("N", "exchange", "t", "published", "ours")
 figure, axes = plt.subplots(layout="constrained")
@@ -27,7 +39,16 @@ for colour, (n, exchange) in enumerate(
     product((8, 16) if settings.full else settings.n, (1e-6, 1))
 ):
     problem = gallery.footing(n, exchange=exchange)
-    solver = problem.solver(paper_options(), constant_jacobian=True, options_prefix="")
+    aP = with_laplacian(problem) if settings.laplacian else None
+    step = fd.LinearVariationalProblem(
+        problem.a, problem.L, problem.solution, problem.bcs, aP=aP, constant_jacobian=True
+    )
+    solver = fd.LinearVariationalSolver(
+        step,
+        solver_parameters=paper_options(),
+        appctx={"mpet": problem.parameters},
+        options_prefix="",
+    )
     for published in PUBLISHED.get((n, exchange), [float("nan")] * 5):
         problem.solution.zero()
         solver.solve()

@@ -104,6 +104,11 @@ def test_the_papers_footing_table(table):
     assert max(row["ours"] for row in table("paper_footing", "-n 4")) <= 87
 
 
+def test_the_vector_laplacian_explains_the_papers_footing_counts(table):
+    for row in table("paper_footing", "-laplacian"):
+        assert row["ours"] == pytest.approx(row["published"], rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "robust", "frail"),
     [
