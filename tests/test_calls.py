@@ -15,7 +15,7 @@ from helpers import (
     restarted_iterations,
     view,
 )
-from models import Spelling, spelled
+from models import VALUES, Spelling, spelled
 
 from petsc_mpet import gallery
 
@@ -216,6 +216,28 @@ def test_pure_traction_with_a_null_space(method, limit):
     assert_is_the_floating_solution(problem.solution)
     assert restarted_iterations(solver) <= limit
     assert_is_the_floating_solution(problem.solution)
+
+
+@pytest.mark.parametrize(
+    ("method", "rows"),
+    [("gmres", (1, -1, -50, -3)), ("bicg", (1, -1, -50, -3)), ("fgmres", (1, 1, 1, 1))],
+)
+def test_a_sealed_and_clamped_body_with_a_null_space(method, rows):
+    problem = spelled(Spelling(rows=rows), storage=[0, 0])
+    W, null = problem.space, fd.Function(problem.space)
+    v, x = fd.TestFunctions(W)[0], fd.SpatialCoordinate(W.sub(0).mesh())[0]
+    problem.L, problem.bcs = x**2 * v[1] * dx, [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
+    for field, value in zip(null.subfunctions[1:], (-sum(VALUES["alpha"]), 1, 1), strict=True):
+        field.assign(value)
+    basis = fd.VectorSpaceBasis([null])
+    basis.orthonormalize()
+    # FGMRES stops on the true residual, so PETSc has to make the right-hand side consistent.
+    left = basis if method == "fgmres" else None
+    solver = problem.solver(options(method), nullspace=basis, transpose_nullspace=left)
+    assert iterations(solver) <= 45 and restarted_iterations(solver) <= 45
+    reference = direct_solution(problem, singular=True)
+    basis.orthogonalize(reference)
+    assert field_error(problem.solution, reference) < 1e-5
 
 
 def test_real_multipliers_through_a_fieldsplit():
