@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ._blocks import Blocks
 from ._elastic_amg import algebraic_solver
 from ._fields import Discretisation
+from ._incomplete import StableICC
 from ._inner import InnerSolvers, install_levels, use_context
 from ._linalg import Scope, anywhere, galerkin, multiply, plain, scale
 from ._motions import coarsen, rigid_motions
@@ -23,10 +24,9 @@ _FOR_STRETCHED_CELLS = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "asm",
     "mg_levels_pc_asm_type": "basic",
-    "mg_levels_sub_pc_type": "icc",
-    "mg_levels_sub_pc_factor_levels": 1,
-    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
-    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
+    "mg_levels_pc_asm_overlap": 3,  # Partitions cut through stacks of thin cells.
+    "mg_levels_sub_pc_type": "python",
+    "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
 
 

@@ -205,8 +205,9 @@ def assert_is_the_floating_solution(found):
 
 
 @pytest.mark.parametrize(("method", "limit"), [("gmres", 45), ("minres", 100)])
-def test_pure_traction_with_a_null_space(method, limit):
-    problem, motions = floating(multipliers=False)
+@pytest.mark.parametrize("cells", [None, (2, 24)], ids=["even", "stretched"])
+def test_pure_traction_with_a_null_space(method, limit, cells):
+    problem, motions = floating(multipliers=False, mesh=cells and fd.UnitSquareMesh(*cells))
     V = problem.space.sub(0).collapse()
     basis = fd.VectorSpaceBasis([fd.Function(V).interpolate(motion) for motion in motions])
     basis.orthonormalize()

@@ -22,6 +22,8 @@ def jitter(points):
 MESHES = {
     "irregular": lambda: moved(fd.UnitSquareMesh(24, 24), jitter),
     "graded": lambda: moved(fd.UnitSquareMesh(24, 24), lambda points: points**3),
+    "graded cube": lambda: moved(fd.UnitCubeMesh(7, 7, 7), lambda points: points**3),
+    "boundary layer": lambda: moved(fd.UnitCubeMesh(6, 6, 12), lambda points: points ** [1, 1, 4]),
     "stretched": lambda: fd.UnitSquareMesh(6, 90),
     "beam": lambda: fd.RectangleMesh(120, 4, 30, 1),
     "beam of long cells": lambda: fd.RectangleMesh(16, 16, 10, 1),
@@ -36,6 +38,18 @@ MESHES = {
 @pytest.mark.parametrize("name", MESHES)
 def test_meshes(name):
     assert checked_iterations(spelled(mesh=MESHES[name]())) <= 45
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", [0, 96, 144])
+def test_a_partition_that_cuts_off_the_thinnest_cells(first):
+    comm, cells = fd.COMM_WORLD, 2 * 24**2
+    sizes = [0] * comm.size
+    sizes[0] += first
+    sizes[-1] += cells - first
+    partition = (sizes, range(cells)) if comm.rank == 0 else ([0] * comm.size, [])
+    mesh = fd.UnitSquareMesh(24, 24, distribution_parameters={"partition": partition})
+    assert checked_iterations(spelled(mesh=moved(mesh, lambda points: points**3))) <= 30
 
 
 def test_a_large_slender_solid_gets_gamg(monkeypatch):
