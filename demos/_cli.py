@@ -1,15 +1,30 @@
 """What the demos share: their own options beside PETSc's, and printing from one rank."""
 
+import re
 import sys
+from difflib import get_close_matches
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
-from firedrake.petsc import PETSc
+import petsc4py
 
 import petsc_mpet
 
+petsc4py.init(sys.argv)
+from petsc4py import PETSc  # noqa: E402
+
 FIRST_RANK = PETSc.COMM_WORLD.rank == 0
+
+# How the options of PETSc and of the PC begin.
+_PETSC = re.compile(
+    r"(ksp|pc|snes|mat|pmat|vec|dm|mpet|fieldsplit|sub|mg|log|options|malloc|memory|on_error|draw"
+    r"|viewer|petscpartitioner|petsc|sf|use|no|start|stop|check|objects|error|mpi|pyop2)_\w+"
+    r"|info|citations|version|history|fp_trap"
+)
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
 
 
 def say(*words: object) -> None:
@@ -17,37 +32,97 @@ def say(*words: object) -> None:
         print(*words, flush=True)
 
 
-def read_settings(about: str | None, **offered: tuple[Any, str]) -> SimpleNamespace:
+def refuse(message: str) -> NoReturn:
+    """End the program on all ranks, with one line from the first."""
+    _forget(sys.argv[1:])
+    sys.exit(message if FIRST_RANK else 1)
+
+
+def read_settings(
+    about: str | None, writes: bool = True, **offered: tuple[Any, str]
+) -> SimpleNamespace:
     """Return `-name value` for each name=(default, meaning); or print the help and exit."""
-    offered["output"] = ("output", "folder for the files")
+    if writes:
+        offered["output"] = ("output", "folder for the files")
     if {"-h", "-help", "--help"} & set(sys.argv):
         say(about)
         for name, (default, meaning) in offered.items():
-            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
-            say(f"  -{name:16}{meaning} [{shown}]")
+            say(f"  -{name:16}{meaning} [{_shown(default)}]")
         say("\nPETSc's options apply too: -ksp_monitor, -ksp_view, -log_view, -pc_mpet_type, ...")
-        PETSc.Options().hasName("--help")  # Or PETSc would report it as unused.
+        _forget(sys.argv[1:])
         sys.exit()
 
-    settings = SimpleNamespace(**{name: _read(name, x) for name, (x, _) in offered.items()})
-    settings.output = Path(settings.output)
-    settings.output.mkdir(parents=True, exist_ok=True)
-    return settings
+    values = {name: default for name, (default, _) in offered.items()}
+    given: set[str] = set()
+    for flag, words in _flags(sys.argv[1:]):
+        name, equals, attached = flag.lstrip("-").partition("=")
+        name, words = name.replace("-", "_").lower(), [attached] * len(equals) + words
+        if name not in offered and not _PETSC.fullmatch(name):
+            known = [*offered, "ksp_monitor", "ksp_view", "ksp_rtol", "ksp_type", "log_view"]
+            guess = "".join(f" Did you mean -{x}?" for x in get_close_matches(name, known, n=1))
+            refuse(f"{flag} is not an option; --help lists them.{guess}")
+        if len(words) > 1:
+            refuse(f"{flag} {words[0]}: the word {words[1]} is stray. Join a list by commas alone.")
+        if name in given:
+            refuse(f"-{name} is given twice.")
+        if name in offered:
+            given.add(name)
+            values[name] = _value(name, words, values[name])
+            _forget([flag])
+        elif flag != f"-{name}":
+            _forget([flag])
+            PETSc.Options()[name] = words[0] if words else None
+    _read_other_sources(values, given)
+    if writes:
+        values["output"] = Path(values["output"])
+        values["output"].mkdir(parents=True, exist_ok=True)
+    return SimpleNamespace(**values)
 
 
-def _read(name: str, default: Any) -> Any:
-    database = PETSc.Options()
-    if isinstance(default, bool):
-        return database.getBool(name, default)
-    if name not in database:
-        return default
-    text = database.getString(name)
+def _flags(arguments: list[str]) -> list[tuple[str, list[str]]]:
+    """Return each flag with the words that follow it."""
+    found: list[tuple[str, list[str]]] = []
+    for word in arguments:
+        if re.match(r"--?[A-Za-z]", word):
+            found.append((word, []))
+        elif found:
+            found[-1][1].append(word)
+        else:
+            refuse(f"The word {word} is stray: each value follows a flag, as --help shows.")
+    return found
+
+
+def _read_other_sources(values: dict[str, Any], given: set[str]) -> None:
+    """Take what an options file or PETSC_OPTIONS has, where the command line is silent."""
+    for name in values.keys() - given:
+        if name in PETSc.Options():
+            text = PETSc.Options().getAll()[name]
+            values[name] = _value(name, [text] if text else [], values[name])
+
+
+def _value(name: str, words: list[str], default: Any) -> Any:
+    text = words[0] if words else ""
     try:
+        if isinstance(default, bool):
+            return _TRUTH[text.lower() or "true"]
+        if not text:
+            raise ValueError
         if isinstance(default, tuple):
             return tuple(map(type(default[0]), text.strip(",").split(",")))
         return type(default)(text)
-    except ValueError:
-        sys.exit(f"-{name} {text}: expected a value like {default}")
+    except (KeyError, ValueError):
+        refuse(f"-{name} {text}: expected a value" + f" like {_shown(default)}" * (default != ""))
+
+
+def _shown(default: Any) -> str:
+    return ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
+
+
+def _forget(flags: list[str]) -> None:
+    """Keep PETSc from reporting these as unused."""
+    for flag in flags:
+        if re.match(r"--?[A-Za-z]", flag):
+            PETSc.Options().delValue(flag)
 
 
 def recommended(method: str = "gmres") -> dict[str, Any]:

@@ -30,6 +30,7 @@ def paper_options(
         "ksp_type": "minres",
         "ksp_rtol": 1e-6,
         "ksp_max_it": 10000,
+        "ksp_convergence_test": "default",
         "pc_type": "python",
         "pc_python_type": "petsc_mpet.MPETPC",
         "pc_mpet_type": kind,

@@ -1,21 +1,12 @@
-"""An ordinary Firedrake MPET code, solved twice. Only `solver_parameters` differs.
-
-Takes -n (cells along an edge, 32) and PETSc's options, such as -ksp_monitor.
-"""
-
-import sys
+"""An ordinary Firedrake MPET code, solved twice. Only `solver_parameters` differs."""
 
 import firedrake as fd
+from _cli import read_settings, say
 from firedrake import div, dx, grad, inner, sym
-from firedrake.petsc import PETSc
 
 import petsc_mpet
 
-if {"-h", "-help", "--help"} & set(sys.argv):
-    print(__doc__)
-    sys.exit()
-
-n = PETSc.Options().getInt("n", 32)
+n = read_settings(__doc__, writes=False, n=(32, "cells along an edge")).n
 mesh = fd.UnitSquareMesh(n, n)
 V, Q = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)
 W = V * Q * Q * Q
@@ -40,4 +31,4 @@ fd.solve(
     a == L, iterative, bcs, solver_parameters=petsc_mpet.solver_parameters(), options_prefix=""
 )
 
-PETSc.Sys.Print(f"relative difference: {fd.errornorm(direct, iterative) / fd.norm(direct):.1e}")
+say(f"relative difference: {fd.errornorm(direct, iterative) / fd.norm(direct):.1e}")

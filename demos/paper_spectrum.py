@@ -3,13 +3,12 @@
 It uses dense matrices, so keep the mesh small and use one rank.
 """
 
-import sys
 from itertools import product
 
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from _cli import read_settings
+from _cli import read_settings, refuse
 from _paper import Table, paper_options, set_parameters
 
 from petsc_mpet import gallery
@@ -31,7 +30,7 @@ def condition_number(solver: fd.LinearVariationalSolver) -> float:
 
 settings = read_settings(__doc__, n=(6, "cells along an edge"))
 if fd.COMM_WORLD.size > 1:
-    sys.exit("paper_spectrum.py runs on one rank")
+    refuse("paper_spectrum.py runs on one rank")
 problem, conductivities = gallery.square(settings.n, storage=0), (1e-6, 1, 1e6)
 solvers = [problem.solver(paper_options(x, "lu"), options_prefix="") for x in ("naive", "diagonal")]
 table = Table("K2", "exchange", "naive", "congruence")

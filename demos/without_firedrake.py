@@ -1,23 +1,17 @@
 """MPET in a plain petsc4py program: its own matrix and index sets, and no Firedrake.
 
 A column of soil with two networks, on quadratic displacements and linear pressures.
-Takes -n (cells, 1000) and PETSc's options, such as -ksp_monitor.
 """
 
 import sys
 
 import numpy as np
-import petsc4py
+from _cli import read_settings
+from petsc4py import PETSc
 
 import petsc_mpet
 
-if {"-h", "-help", "--help"} & set(sys.argv):
-    print(__doc__)
-    sys.exit()
-petsc4py.init(sys.argv)
-from petsc4py import PETSc  # noqa: E402
-
-cells = PETSc.Options().getInt("n", 1000)
+cells = read_settings(__doc__, writes=False, n=(1000, "cells")).n
 mu, lmbda, xi, dt, h = 1.0, 10.0, 1e3, 0.1, 1 / cells
 alpha, K = np.array([0.6, 0.3]), np.array([1.0, 1e-4])
 

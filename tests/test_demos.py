@@ -56,7 +56,8 @@ def test_without_firedrake(demo, ranks):
     assert max(counts(output)) <= 45 and float(output.split()[-1]) < 1e-6
 
 
-def test_brain_on_a_gmsh_mesh(demo, tmp_path):
+def gmsh_text(scale=1, keep=lambda element: True):
+    """Return the shell as a Gmsh file whose surfaces are tagged 7 and 8."""
     mesh = gallery.shell_mesh(1)
     points, cells = mesh.coordinates.dat.data_ro, mesh.coordinates.cell_node_map().values
     radius = (points**2).sum(axis=1) ** 0.5
@@ -69,13 +70,44 @@ def test_brain_on_a_gmsh_mesh(demo, tmp_path):
         numbered = [f"{i} {line}" for i, line in enumerate(lines, start=1)]
         return "\n".join([f"${name}", str(len(lines)), *numbered, f"$End{name}\n"])
 
-    nodes = section("Nodes", [" ".join(map(str, point)) for point in points])
+    nodes = section("Nodes", [" ".join(map(str, scale * point)) for point in points])
     header = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
-    (tmp_path / "head.msh").write_text(header + nodes + section("Elements", elements))
-    assert max(counts(demo("brain", "-mesh head.msh -skull 7 -ventricles 8 -steps 2"))) <= 45
-    assert (tmp_path / "output/brain.pvd").exists()
-    with pytest.raises(AssertionError, match=r"boundary tags, \[7, 8\]"):
-        demo("brain", "-mesh head.msh")
+    return header + nodes + section("Elements", list(filter(keep, elements)))
+
+
+def test_brain_on_a_gmsh_mesh_in_any_unit(demo, tmp_path):
+    (tmp_path / "mm.msh").write_text(gmsh_text())
+    (tmp_path / "m.msh").write_text(gmsh_text(1e-3))
+    tags = "-skull 7 -ventricles 8 -steps 2"
+    outputs = demo("brain", f"--mesh mm.msh {tags}"), demo("brain", f"-mesh=m.msh -unit m {tags}")
+    assert max(counts(outputs[0])) <= 45 and (tmp_path / "output/brain.pvd").exists()
+    largest = [re.findall(r"displacement (\S+) mm", output) for output in outputs]
+    assert len(largest[0]) == 2 and largest[0] == largest[1]
+
+
+TAGS = "-skull 7 -ventricles 8"
+MISTAKES = {
+    "stray word": ("-ventricles 2 3", None, "3 is stray"),
+    "mistyped flag": ("-stpes 3", None, "Did you mean -steps"),
+    "tag twice": ("-skull 7,8 -ventricles 8", gmsh_text, "8 is given twice"),
+    "unknown tag": ("", gmsh_text, "boundary tags, [7, 8]"),
+    "untagged": (TAGS, lambda: gmsh_text().replace("2 2 7 7", "2 2 9 9", 1), "the tags [9]"),
+    "surface": (TAGS, lambda: gmsh_text(keep=lambda x: x[0] == "2"), "no volume cells"),
+    "cut": (TAGS, lambda: gmsh_text()[:-999], "cut short"),
+    "second order": (TAGS, lambda: gmsh_text().replace(" 4 2 9 9", " 11 2 9 9"), "second order"),
+    "metres": (TAGS, lambda: gmsh_text(1e-3), "seems to be in metres"),
+}
+
+
+@pytest.mark.parametrize("name", MISTAKES)
+def test_the_brain_demo_refuses_in_one_line(demo, tmp_path, name):
+    flags, text, words = MISTAKES[name]
+    if text:
+        (tmp_path / "head.msh").write_text(text())
+    with pytest.raises(AssertionError) as caught:
+        demo("brain", flags + " -mesh head.msh" * bool(text))
+    (line,) = caught.value.args[0].split("\nassert")[0].strip().splitlines()
+    assert words in line
 
 
 @pytest.fixture
