@@ -52,6 +52,11 @@ def mumps(ordering: int) -> Contender:
 
 
 MUMPS = [mumps(ordering) for ordering in (3, 4)]  # Scotch and PORD.
+_REFINED = Contender(
+    MUMPS[0].options | {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_convergence_test": "skip"}
+)
+# Unknowns up to which the reference solution comes from MUMPS, and not from ourselves.
+_FACTORABLE = 600_000
 
 
 def timed(action: Callable[[], object]) -> float:
@@ -92,7 +97,8 @@ class Bench:
 
     def error(self, x: PETSc.Vec) -> float:
         if self._reference is None:
-            with self.ksp(OURS, ksp_rtol=1e-13) as ksp:
+            fits = self.matrix.size[0] <= _FACTORABLE
+            with self.ksp(_REFINED) if fits else self.ksp(OURS, ksp_rtol=1e-11) as ksp:
                 self._reference = self.b.duplicate()
                 ksp.solve(self.b, self._reference)
         errors = []

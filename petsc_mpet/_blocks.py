@@ -23,6 +23,7 @@ from ._linalg import (
     numbering,
     scale,
     sparse,
+    spread,
     total,
 )
 from ._row_scales import row_scales
@@ -105,6 +106,13 @@ class Blocks:
                 fixed = index_set(block, np.flatnonzero(~self.free_displacements))
                 block.zeroRowsColumns(temporary.own(fixed))
         return block
+
+    def apply_elasticity(self, matrix: PETSc.Mat, values: NDArray) -> NDArray:
+        """Return A times values that are zero in Dirichlet rows, without a copy of A."""
+        assert self.fields.displacement is not None
+        rows = self.fields.displacement.ravel()
+        product = multiply(matrix, spread(values, rows, len(self.fixed)))
+        return product[rows] * np.sign(self.diagonal[rows])
 
     def elasticity_times(self, matrix: PETSc.Mat, factor: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         """Return A times a matrix that is zero in Dirichlet rows, without a copy of A."""

@@ -1,7 +1,8 @@
-"""Two calls from PETSc's C interface that petsc4py does not offer."""
+"""Calls from PETSc's C interface that petsc4py does not offer."""
 
-from ctypes import CDLL, byref, c_char_p, c_int, c_void_p
+from ctypes import CDLL, byref, c_char_p, c_double, c_int, c_void_p, cast
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -21,3 +22,34 @@ def report_error(message: str) -> None:
     """Make `message` the last line of the `PETSc.Error` that wraps a Python exception."""
     comm, text = c_void_p(MPI._handleof(MPI.COMM_SELF)), message.replace("%", "%%").encode()
     _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", _ERROR_IN_USER_INPUT, _FIRST_REPORT, text)
+
+
+def end_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> None:
+    """Call PCPostSolve, which an error skips. PETSc refuses a third solve that lacks it."""
+    _petsc.PCPostSolve(c_void_p(pc.handle), c_void_p(ksp.handle))
+
+
+def has_default_test(ksp: PETSc.KSP) -> bool:
+    test = c_void_p()
+    _petsc.KSPGetConvergenceTest(c_void_p(ksp.handle), byref(test), None, None)
+    return test.value == cast(_petsc.KSPConvergedDefault, c_void_p).value
+
+
+class DefaultTest:
+    """PETSc's convergence test with its settings, taken out of a KSP until `restore`."""
+
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self._ksp, self._handle = ksp, c_void_p(ksp.handle)
+        self._parts = c_void_p(), c_void_p(), c_void_p()
+        _petsc.KSPGetAndClearConvergenceTest(self._handle, *map(byref, self._parts))
+
+    def __call__(self, iteration: int, norm: float) -> int:
+        count, reason = np.ctypeslib.as_ctypes_type(PETSc.IntType)(iteration), c_int()
+        arguments = self._handle, count, c_double(norm), byref(reason), self._parts[1]
+        if code := _petsc.KSPConvergedDefault(*arguments):
+            raise PETSc.Error(code)
+        return reason.value
+
+    def restore(self) -> None:
+        self._ksp.setConvergenceTest(None)
+        _petsc.KSPSetConvergenceTest(self._handle, *self._parts)

@@ -1,6 +1,6 @@
 """The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -8,18 +8,19 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._blocks import Blocks
-from ._elastic_amg import algebraic_solver
+from ._convergence import ENOUGH, error_left
+from ._elastic_amg import AT_ALL, CHOLESKY, QUICKLY, algebraic_solver, is_factorable
 from ._fields import Discretisation
 from ._incomplete import StableICC
 from ._inner import InnerSolvers, install_levels, use_context
-from ._linalg import Scope, anywhere, galerkin, multiply, plain, scale
-from ._motions import coarsen, rigid_motions
+from ._linalg import Scope, anywhere, galerkin, multiply, plain, scale, total
+from ._motions import attach, coarsen, orthonormal, rigid_motions
 from ._solver import Solver
 from ._two_level import Sweeps, TwoLevel
 
-# Gauss–Seidel cannot smooth along a stretched cell. An incomplete factorization can, and one
+# Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
 # Chebyshev step scales it so that it converges.
-_FOR_STRETCHED_CELLS = {
+_INCOMPLETE = {
     "pc_type": "mg",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "asm",
@@ -28,10 +29,20 @@ _FOR_STRETCHED_CELLS = {
     "mg_levels_sub_pc_type": "python",
     "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
+_Builder = Callable[[PETSc.Mat, Scope], PETSc.KSP]
+
+
+class _OneApplication:
+    """A KSP's PC, without any iteration that the user has put around it."""
+
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self.solve = ksp.pc.apply
 
 
 class DisplacementSolver:
     """Builds `ksp` for the displacement block of a matrix, and a `report` on its choices."""
+
+    warning: str | None = None
 
     def __init__(
         self,
@@ -46,19 +57,68 @@ class DisplacementSolver:
         self._matrix, self._blocks, self._near_null_space = matrix, blocks, near_null_space
         self._discretisation, self._solvers = discretisation, solvers
 
-        chosen = solvers.chose("displacement_pc_type")
-        with Scope() as temporary:
-            block = blocks.elasticity(matrix, temporary)
-            if chosen not in (None, "mg") or not discretisation.has_prolongations():
-                self.ksp = self._algebraic("displacement_", block)
-            elif chosen or discretisation.has_stretched_cells():
-                self.report += [] if chosen else ["displacement: ICC smoothing for stretched cells"]
-                self.ksp = self._multigrid(block, temporary)
-            else:
-                self.ksp = self._two_level(block, definite, temporary)
+        self._definite = definite
+        chosen, levels = solvers.chose("displacement_pc_type"), discretisation.has_prolongations()
+        if chosen:
+            self._build(self._multigrid if chosen == "mg" and levels else self._whole_block)
+        elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
+            self._build(self._two_level if levels else self._whole_block)
+        else:
+            self._first_that_serves(self._candidates(levels))
 
-    def _two_level(self, block: PETSc.Mat, definite: bool, temporary: Scope) -> PETSc.KSP:
-        scope, components = self._solvers.scope, block.getBlockSize()
+    def _candidates(self, levels: bool) -> list[_Builder]:
+        """Return the solvers to try, the cheapest first."""
+        assert self._blocks.fields.displacement is not None
+        size = int(total(self._blocks.comm, self._blocks.fields.displacement.size))
+        dimension = self._blocks.fields.displacement.shape[1]
+        candidates: list[_Builder] = [self._two_level if levels else self._whole_block]
+        # Without a total pressure the likely cause is λ, on which ICC takes longer than Cholesky.
+        limits = AT_ALL if self._blocks.total_pressure is None else QUICKLY
+        if levels and not is_factorable(size, dimension, limits):
+            candidates.append(self._multigrid)
+        if is_factorable(size, dimension, AT_ALL):
+            candidates.append(self._factored)
+        return candidates
+
+    def _first_that_serves(self, candidates: list[_Builder]) -> None:
+        blocks, left = self._blocks, []
+        multiply = partial(blocks.apply_elasticity, self._matrix)
+        free = blocks.free_displacements
+        motions = orthonormal(blocks.comm, self._motions() * free)
+        for candidate in candidates:
+            self._build(candidate)
+            left.append(error_left(_OneApplication(self.ksp), multiply, free, motions, blocks.comm))
+            if left[-1] < ENOUGH:
+                if len(left) > 1:
+                    name = "Cholesky" if candidate == self._factored else "ICC smoothing"
+                    why = f"as the default cycle leaves {left[0]:.2g} of a random error"
+                    self.report.append(f"displacement: {name}, {why}")
+                return
+        if np.argmin(left) < len(left) - 1:
+            self._build(candidates[np.argmin(left)])
+        remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
+        if blocks.total_pressure is None:
+            remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
+        self.warning = (
+            "Multigrid is slow on the displacement block, which is too large to factor, so the "
+            f"solve will take many iterations. {remedy}"
+        )
+
+    def _build(self, builder: _Builder) -> None:
+        self._solvers.destroy()
+        self.report.clear()
+        with Scope() as temporary:
+            self.ksp = builder(self._blocks.elasticity(self._matrix, temporary), temporary)
+
+    def _whole_block(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        return self._algebraic("displacement_", block)
+
+    def _factored(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        attach(self._motions() * self._blocks.free_displacements, block, self._solvers.scope)
+        return self._solvers.make("displacement_", block, CHOLESKY)
+
+    def _two_level(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        scope, components, definite = self._solvers.scope, block.getBlockSize(), self._definite
         sweeps = [Sweeps(block, definite, scope)]
         if not self._solvers.chose("displacement_ksp_type"):
             # With no iteration around the cycle, the largest copy can go before more are made.
@@ -91,7 +151,7 @@ class DisplacementSolver:
             install_levels(pc, levels, prolongations)
             pc.getMGCoarseSolve().setPC(coarse.pc)
 
-        return self._solvers.make("displacement_", block, _FOR_STRETCHED_CELLS, prepare=prepare)
+        return self._solvers.make("displacement_", block, _INCOMPLETE, prepare=prepare)
 
     def _prolongations(self) -> list[PETSc.Mat]:
         """Return them without the coarse functions that break a Dirichlet condition."""

@@ -14,13 +14,19 @@ from ._motions import attach
 from ._solver import solve
 
 _BOOMERAMG = boomeramg(strong_threshold=0.5)
-_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 _WEAK = 0.08
 """The smallest preconditioned eigenvalue below which the outer iteration count doubles."""
-_FACTORABLE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
+QUICKLY = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
 """Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
+AT_ALL = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
+"""Those whose factor fits in ten gigabytes or so."""
+
+
+def is_factorable(size: int, dimension: int, limits: dict[int, int]) -> bool:
+    return size <= limits.get(dimension, 0) and PETSc.Sys.hasExternalPackage("mumps")
 
 
 def algebraic_solver(
@@ -37,16 +43,18 @@ def algebraic_solver(
         return ksp, None
 
     why = f"as BoomerAMG leaves an eigenvalue of {lowest:.1e}"
-    small = matrix.getSize()[0] <= _FACTORABLE.get(matrix.getBlockSize(), 0)
-    if small and PETSc.Sys.hasExternalPackage("mumps"):
-        solvers.discard(ksp)
-        return solvers.make(name, matrix, _CHOLESKY), f"Cholesky, {why}"
-    other = solvers.make(name, matrix, _GAMG)
-    if _lowest_eigenvalue(other, start) > 2 * lowest:
-        solvers.discard(ksp)
-        return other, f"GAMG, {why}"
-    solvers.discard(other)
-    return ksp, None
+    size = matrix.getSize()[0], matrix.getBlockSize()
+    if not is_factorable(*size, QUICKLY):
+        other = solvers.make(name, matrix, _GAMG)
+        needed = _WEAK / 4 if is_factorable(*size, AT_ALL) else 2 * lowest
+        if _lowest_eigenvalue(other, start) > needed:
+            solvers.discard(ksp)
+            return other, f"GAMG, {why}"
+        solvers.discard(other)
+    if not is_factorable(*size, AT_ALL):
+        return ksp, None
+    solvers.discard(ksp)
+    return solvers.make(name, matrix, CHOLESKY), f"Cholesky, {why}"
 
 
 def _lowest_eigenvalue(ksp: PETSc.KSP, start: NDArray) -> float:

@@ -1,5 +1,6 @@
 """What the solvers know of a discretisation: which row is which unknown, and a few extras."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -64,6 +65,9 @@ class Discretisation(Protocol):
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         """Parameters that were stated in Python."""
 
+    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
+        """The function of the calling SNES, if it is Ax − b."""
+
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
         """The entries of a matrix-free operator."""
 
@@ -72,9 +76,6 @@ class Discretisation(Protocol):
 
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         """Embeddings of ever coarser displacement spaces, from the finest down."""
-
-    def has_stretched_cells(self) -> bool:
-        """Whether more than a few cells are much longer than they are wide."""
 
     def coordinates(self) -> NDArray | None:
         """The positions of the displacement's nodes."""

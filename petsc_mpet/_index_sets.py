@@ -74,6 +74,9 @@ class IndexSets:
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         return pc.getAttr(_ATTRIBUTE).parameters
 
+    def affine_residual(self, pc: PETSc.PC) -> None:
+        return None
+
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> None:
         return None
 
@@ -83,9 +86,6 @@ class IndexSets:
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         assert self._given.prolongation is not None
         return [scope.own(self._given.prolongation.convert("aij", PETSc.Mat()))]
-
-    def has_stretched_cells(self) -> bool:
-        return False
 
     def coordinates(self) -> NDArray | None:
         points, rows = self._given.coordinates, self.fields.displacement

@@ -43,7 +43,7 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     Return the motions made orthonormal.
     """
     comm, entries = mpi(matrix), diagonal(matrix)
-    motions = _orthonormal(comm, _orthonormal(comm, motions))
+    motions = orthonormal(comm, motions)
     if not len(motions):
         return motions
     basis = [scope.own(vector(comm, motion)) for motion in motions]
@@ -56,7 +56,11 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     return motions
 
 
-def _orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
+def orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
+    return _gram_schmidt(comm, _gram_schmidt(comm, vectors))
+
+
+def _gram_schmidt(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
     """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
     basis = np.empty((0, vectors.shape[1]))
     for candidate in vectors:

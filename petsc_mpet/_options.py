@@ -15,7 +15,7 @@ from ._values import numbers, refusal
 TYPES = ("diagonal", "triangular", "naive")
 NETWORK_SOLVERS = ("auto", "congruence", "coupled")
 FLEXIBLE_METHODS = frozenset({"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr"})
-_NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
+NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
     *("gmres", "lgmres", "dgmres", "pgmres", "agmres", "hpddm", "richardson"),
     *("bcgs", "ibcgs", "bcgsl", "pipebcgs", "qmrcgs", "bicg", "cgs", "tfqmr", "tcqmr", "idr"),
 }
@@ -38,7 +38,7 @@ _SYMBOLS = {
 class Settings:
     """How to precondition. Each field is the option `pc_mpet_` + its name."""
 
-    type: str
+    type: str | None
     network_solver: str
     eliminate: bool | None
     omit_storage: bool
@@ -52,11 +52,14 @@ class Options:
     settings: Settings
     krylov_method: str
     """`ksp_type` under the same prefix."""
+    monitor: bool
     parameters: dict[str, Any]
     """Values as stated, by the names in `Parameters`."""
 
 
-KNOWN = tuple(map(option_name, (*NAMES, *(setting.name for setting in fields(Settings)))))
+KNOWN = tuple(
+    map(option_name, (*NAMES, "monitor", *(setting.name for setting in fields(Settings))))
+)
 
 
 def under(prefix: str) -> dict[str, Any]:
@@ -78,9 +81,8 @@ def read_options(prefix: str) -> Options:
         values[name] = _value(prefix + name)
 
     method = _word(option_text(prefix + "ksp_type") or "")
-    default_type = "triangular" if method in _NONSYMMETRIC_METHODS else "diagonal"
     settings = Settings(
-        type=_choice(values, "pc_mpet_type", TYPES, default_type),
+        type=_choice(values, "pc_mpet_type", TYPES, "") if "pc_mpet_type" in values else None,
         network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),
         eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
         omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
@@ -90,7 +92,8 @@ def read_options(prefix: str) -> Options:
     )
     parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
     check_values(parameters)
-    return Options(settings, method, parameters)
+    monitor = _TRUTH[_choice(values, "pc_mpet_monitor", tuple(_TRUTH), "false")]
+    return Options(settings, method, monitor, parameters)
 
 
 def _value(name: str) -> Any:

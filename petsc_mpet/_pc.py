@@ -4,18 +4,21 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 
 import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from ._capi import report_error
+from ._accuracy import Takeover, why_petsc_decides
+from ._callers import Caller, caller_of_ksp
+from ._capi import end_solve, report_error
 from ._errors import MPETError, MPETWarning
 from ._fields import Discretisation
 from ._index_sets import IndexSets, has_index_sets
 from ._options import FLEXIBLE_METHODS, Settings, read_options
 from ._parameters import Model
-from ._preconditioner import Preconditioner, check_method
+from ._preconditioner import Preconditioner
 
 petsctools.add_citation(
     "petsc_mpet",
@@ -39,8 +42,14 @@ class MPETPC:
 
     def __init__(self) -> None:
         self._inner: Preconditioner | None = None
-        self._warned = False
+        self._method: str | None = None
+        """The type of the KSP that called last."""
+        self._ksp: PETSc.KSP | None = None
+        """The KSP that is solving now."""
         self._flexible = True
+        self._takeover: Takeover | None = None
+        self._stopping: list[str] = []
+        self._warned: set[str] = set()
         self._applying = PETSc.Log.Event("MPETApply")
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -51,7 +60,7 @@ class MPETPC:
                     "that is real and in double precision, not complex."
                 )
             petsctools.cite("petsc_mpet")
-            options = read_options(pc.getOptionsPrefix() or "")
+            self._options = options = read_options(pc.getOptionsPrefix() or "")
             if self._inner is None or self._inner.settings != options.settings:
                 self.reset(pc)
                 discretisation = _discretisation(pc, options.settings)
@@ -60,17 +69,34 @@ class MPETPC:
             discretisation = self._inner.discretisation
             networks = discretisation.fields.network_count
             model = Model.read(options.parameters, discretisation.parameters(pc), networks)
-            self._inner.update(pc, model, options.krylov_method)
-            if self._inner.contradiction and not self._warned:
-                _warn(pc, self._inner.contradiction)
-                self._warned = True
+            self._inner.update(pc, model, self._method or _likely_method(options.krylov_method))
+            self._pass_on_warnings(pc, self._inner)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        inner = self._ready(pc)
+        self._end_broken_solve(pc)
+        self._ksp = ksp
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        self._flexible = ksp.getType() in FLEXIBLE_METHODS | {"preonly", "richardson"}
         with self._failing_cleanly(pc):
-            check_method(ksp.getType(), inner.triangular, inner.symmetric)
+            caller = caller_of_ksp()
+            nested = caller is Caller.PRECONDITIONER
+            why = "inside another PC" if nested else why_petsc_decides(ksp)
+            self._stopping = [f"convergence test: PETSc's, {why}"]
+            self._method = "gmres" if ksp.getType() == "preonly" and not why else ksp.getType()
+            self._flexible = ksp.getType() in FLEXIBLE_METHODS | {"preonly", "richardson"}
+            inner = self._ready(pc)
+            inner.suit(pc, self._method)
+            self._pass_on_warnings(pc, inner)
+            if not why:
+                self._take_over(pc, ksp, inner, by_snes=caller is Caller.SNES)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        takeover, self._takeover, self._ksp = self._takeover, None, None
+        if takeover is not None:
+            takeover.close()
+            self._stopping = takeover.report()
+            if takeover.failure:
+                # Not an MPETWarning, which a program may have made an error of its own kind.
+                _warn(pc, f"MPETPC has not converged: {takeover.failure}.", RuntimeWarning)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(pc, x, y, transpose=False)
@@ -80,7 +106,7 @@ class MPETPC:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._inner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
-            self._inner.view(viewer)
+            self._inner.view(viewer, self._stopping)
 
     def reset(self, pc: PETSc.PC) -> None:
         if self._inner is not None:
@@ -96,7 +122,26 @@ class MPETPC:
         assert self._inner is not None
         return self._inner
 
+    def _take_over(
+        self, pc: PETSc.PC, ksp: PETSc.KSP, inner: Preconditioner, by_snes: bool
+    ) -> None:
+        self._takeover = Takeover(
+            ksp,
+            partial(self._precondition, pc),
+            inner.layout,
+            inner.experience,
+            linear=inner.is_linear(),
+            state=pc.getOperators()[1].query("__SNES_latest_X") if by_snes else None,
+            residual=inner.discretisation.affine_residual(pc),
+            show=self._options.monitor,
+        )
+
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        self._precondition(pc, transpose, x, y)
+        if self._takeover is not None:
+            self._takeover.observe(x, y, transpose)
+
+    def _precondition(self, pc: PETSc.PC, transpose: bool, x: PETSc.Vec, y: PETSc.Vec) -> None:
         inner = self._ready(pc)
         with self._applying:
             inner.form.apply(x, y, pc.getOperators()[0].getNullSpace(), transpose)
@@ -105,14 +150,32 @@ class MPETPC:
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             y.array_w[:] = np.inf
 
+    def _pass_on_warnings(self, pc: PETSc.PC, inner: Preconditioner) -> None:
+        for topic, message in inner.warnings().items():
+            if topic not in self._warned:
+                _warn(pc, message, MPETWarning)
+                self._warned.add(topic)
+
+    def _end_broken_solve(self, pc: PETSc.PC) -> None:
+        if self._ksp is not None:
+            end_solve(pc, self._ksp)
+
     @contextmanager
     def _failing_cleanly(self, pc: PETSc.PC) -> Iterator[None]:
         try:
             yield
         except Exception as error:
+            self._end_broken_solve(pc)
             self.reset(pc)
+            self._method = None
             report_error(str(error).splitlines()[-1] if str(error) else repr(error))
             raise
+
+
+def _likely_method(stated: str) -> str:
+    """Guess the type of a KSP that has not shown itself yet; `preSolve` puts a wrong one right."""
+    outermost = caller_of_ksp() in (Caller.PROGRAM, Caller.SNES)
+    return "gmres" if outermost and stated in ("", "preonly") else stated
 
 
 def _discretisation(pc: PETSc.PC, settings: Settings) -> Discretisation:
@@ -129,11 +192,7 @@ def _discretisation(pc: PETSc.PC, settings: Settings) -> Discretisation:
     )
 
 
-def _warn(pc: PETSc.PC, contradiction: str) -> None:
-    message = (
-        f"The stated parameters contradict the operator: {contradiction}. "
-        "The operator's own coefficients are used."
-    )
+def _warn(pc: PETSc.PC, message: str, category: type[Warning]) -> None:
     # Every rank warns, in case warnings are errors, but only the first is heard.
     with warnings.catch_warnings(record=True) if pc.comm.rank else nullcontext():
-        warnings.warn(message, MPETWarning, stacklevel=2)
+        warnings.warn(message, category, stacklevel=2)

@@ -1,8 +1,12 @@
 """The parts of the preconditioner: how they are built, and which are redone when."""
 
+from collections import defaultdict
+
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ._accuracy import Experience, Layout
 from ._audit import contradiction
 from ._block_forms import Diagonal, Triangular
 from ._blocks import Blocks
@@ -10,12 +14,12 @@ from ._compliance import calibrate, estimate_compliance
 from ._confinement import Confined, correct_for_confinement
 from ._displacement import DisplacementSolver
 from ._errors import MPETError
-from ._fields import Discretisation
+from ._fields import Compliance, Discretisation
 from ._fingerprint import Fingerprint
 from ._inner import InnerSolvers
-from ._linalg import Scope
+from ._linalg import Scope, diagonal, total
 from ._networks import NetworkSolver
-from ._options import Settings
+from ._options import NONSYMMETRIC_METHODS, Settings
 from ._parameters import Model
 from ._pressures import PressureSolver, Splitting, needs_elimination
 from ._solver import Solver
@@ -49,7 +53,7 @@ class Preconditioner:
     def __init__(self, pc: PETSc.PC, discretisation: Discretisation, settings: Settings) -> None:
         self.discretisation, self.settings = discretisation, settings
         self._fields = discretisation.fields
-        self.triangular = settings.type == "triangular" and self._fields.displacement is not None
+        self._type = ""
         self._solid, self._fluid = InnerSolvers(pc), InnerSolvers(pc)
         self._displacement: DisplacementSolver | None = None
         self._built_for: tuple[Fingerprint, NDArray, list[str]] | None = None
@@ -57,6 +61,10 @@ class Preconditioner:
 
     def update(self, pc: PETSc.PC, model: Model, method: str) -> None:
         """Redo what depends on anything that has changed since the last call."""
+        if self._type != self._type_for(method):
+            self.destroy()
+            self._type, self._displacement, self._built_for = self._type_for(method), None, None
+        self._model = model
         check_method(method, self.triangular, symmetric=True)
         operator = self.discretisation.operator(pc)
         marks, parameters = Fingerprint(operator, self._fields), model.describe()
@@ -68,6 +76,8 @@ class Preconditioner:
             elif marks.same_fluid(old_marks, old_diagonal) and parameters == old_parameters:
                 return
         self._fluid.destroy()
+        self.experience: dict[bool, Experience] = defaultdict(Experience)
+        """For solves with the operator, and with its transpose."""
 
         with Scope() as temporary:
             matrix = self._entries(operator, temporary)
@@ -80,7 +90,7 @@ class Preconditioner:
                     self._displacement = DisplacementSolver(
                         matrix, blocks, near, self.discretisation, not self.triangular, self._solid
                     )
-            self._report = [f"type: {self.settings.type}", f"fields: {self._fields.description}"]
+            self._report = [f"type: {self._type}", f"fields: {self._fields.description}"]
             self._report += ["parameters:" if parameters else "parameters: from the operator"]
             self._report += [f"  {line}" for line in parameters]
             self._report += self._displacement.report if self._displacement else []
@@ -91,11 +101,41 @@ class Preconditioner:
         self.form = form(blocks, displacement, pressures, self._fluid.scope)
         self._built_for = marks, blocks.diagonal, parameters
 
+    def suit(self, pc: PETSc.PC, method: str) -> None:
+        """Take the form for this Krylov method, unless the user has chosen one."""
+        if self._type != self._type_for(method):
+            self.update(pc, self._model, method)
+        check_method(method, self.triangular, self.symmetric)
+
+    @property
+    def triangular(self) -> bool:
+        return self._type == "triangular" and self._fields.displacement is not None
+
+    def _type_for(self, method: str) -> str:
+        return self.settings.type or (
+            "triangular" if method in NONSYMMETRIC_METHODS else "diagonal"
+        )
+
+    def is_linear(self) -> bool:
+        return all(ksp.getType() == "preonly" for ksp in self._solid.made + self._fluid.made)
+
+    def warnings(self) -> dict[str, str]:
+        """Return what the user should hear once, by topic."""
+        found = {}
+        if self.contradiction:
+            found["parameters"] = (
+                f"The stated parameters contradict the operator: {self.contradiction}. "
+                "The operator's own coefficients are used."
+            )
+        if self._displacement and self._displacement.warning:
+            found["displacement"] = self._displacement.warning
+        return found
+
     def failed(self, flexible: bool) -> bool:
         return self._solid.failed(flexible) or self._fluid.failed(flexible)
 
-    def view(self, viewer: PETSc.Viewer) -> None:
-        for line in self._report:
+    def view(self, viewer: PETSc.Viewer, stopping: list[str]) -> None:
+        for line in stopping + self._report:
             viewer.printfASCII(line + "\n")
         for ksp in self._solid.made + self._fluid.made:
             ksp.view(viewer)
@@ -127,6 +167,7 @@ class Preconditioner:
                 compliance = estimate_compliance(blocks, mass, displacement, temporary)
                 self.contradiction = calibrate(compliance, blocks, mass, model)
 
+        self.layout = _layout(blocks, compliance)
         eliminate = self.settings.eliminate
         if eliminate is None:
             eliminate = self.triangular or needs_elimination(blocks, compliance)
@@ -155,3 +196,23 @@ class Preconditioner:
             self._report.append(f"total pressure: {how}{confined}")
         self._report += networks.report
         return solver
+
+
+def _layout(blocks: Blocks, compliance: Compliance | None) -> Layout:
+    fields = blocks.fields
+    energies = np.abs(blocks.diagonal * blocks.row_factors)
+    if compliance is not None:
+        loading, rows = blocks.loading, np.flatnonzero(~blocks.solid)
+        solid = diagonal(compliance.mass)[:, None] * compliance.loads**2
+        energies[rows[loading[loading >= 0]]] += solid[loading >= 0]
+    named = {"the displacement": fields.displacement, "the total pressure": fields.total_pressure}
+    named |= {f"network {j}": rows for j, rows in enumerate(fields.networks.T)}
+    present = {name: rows[rows >= 0] for name, rows in named.items() if rows is not None}
+
+    # The geometric mean is not swayed by a few penalised rows.
+    counted = ~blocks.fixed & (energies > 0)
+    logarithms = [np.log(energies[rows[counted[rows]]]) for rows in present.values()]
+    sums, counts = total(blocks.comm, [(x.sum(), len(x)) for x in logarithms]).T
+    stiffness = np.exp(sums / counts.clip(1))
+    solid_first = fields.displacement is not None
+    return Layout(list(present), list(present.values()), stiffness, blocks.fixed, solid_first)

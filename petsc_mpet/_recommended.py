@@ -8,6 +8,7 @@ from ._parameters import Parameters, given, option_name
 def solver_parameters(*, rtol: float = 1e-8, **parameters: Any) -> dict[str, Any]:
     """Return Firedrake's ``solver_parameters`` for GMRES with the triangular form.
 
+    A converged solve has a relative error below 100 `rtol` in every field.
     `parameters` are those of `Parameters`. Without any, they come from the operator.
     """
     stated = given(Parameters(**parameters))

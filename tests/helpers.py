@@ -14,25 +14,22 @@ from firedrake.petsc import PETSc
 ROOT = Path(__file__).parents[1]
 MUMPS = {
     "mat_type": "aij",
-    "ksp_type": "preonly",
+    "ksp_type": "richardson",  # Iterative refinement.
+    "ksp_max_it": 4,
+    "ksp_convergence_test": "skip",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_10": -2,
     "mat_mumps_icntl_14": 400,
 }
 EXACT_BLOCKS = {
     f"mpet_{block}_pc_type": "lu" for block in ("displacement", "total_pressure", "network")
 }
+TWO_OPTIONS = {"pc_type": "python", "pc_python_type": "petsc_mpet.MPETPC"}
+PETSC_TEST = {"ksp_convergence_test": "default"}
 
 
 def options(method="gmres", **more):
-    return {
-        "ksp_type": method,
-        "ksp_rtol": 1e-8,
-        "ksp_max_it": 200,
-        "pc_type": "python",
-        "pc_python_type": "petsc_mpet.MPETPC",
-    } | more
+    return TWO_OPTIONS | {"ksp_type": method, "ksp_rtol": 1e-8, "ksp_max_it": 200} | more
 
 
 def iterations(solver):
@@ -66,19 +63,13 @@ def direct_solution(problem, singular=False):
     return reference
 
 
-def checked_iterations(problem, solver=None, tolerance=1e-5, reference=None):
-    """Return the iterations of a solver, or of options, after comparing it with MUMPS."""
+def checked_iterations(problem, solver=None, reference=None):
+    """Return the iterations of a solver, or of options, after holding it to the promise."""
     if not hasattr(solver, "solve"):
         solver = problem.solver(solver or options())
     count = iterations(solver)
     reference = direct_solution(problem) if reference is None else reference
-    sizes = [fd.norm(field) for field in reference.subfunctions]
-    if max(sizes) > 1e3 * min(sizes):
-        # A KSP's tolerance is relative to the largest field; the smallest take a second solve.
-        with problem.solution.dat.vec_ro as x, reference.dat.vec_ro as y:
-            assert (x - y).norm() < tolerance * y.norm()
-        solver.solve()
-    assert field_error(problem.solution, reference) < tolerance
+    assert field_error(problem.solution, reference) < 100 * solver.snes.ksp.rtol
     return count
 
 

@@ -1,6 +1,7 @@
 """One model, written in the many ways that codes write it."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -100,3 +101,38 @@ def spelled(spelling=None, mesh=None, varying=False, **changes):
 
 def vector_of_two(mesh, *element, name):
     return fd.VectorFunctionSpace(mesh, *element, dim=2, name=name)
+
+
+def biot(mesh=None, total=False, Q=None, V=None, extra=(), **values):
+    """Return a step of (u, [p0], p) from rest under gravity, clamped below and drained on top.
+
+    The problem has its `Constant`s as `values`, and its form as a function of the unknowns.
+    """
+    mesh = mesh or fd.UnitSquareMesh(16, 16)
+    d, linear = mesh.geometric_dimension, fd.FunctionSpace(mesh, "CG", 1)
+    V, Q = V or fd.VectorFunctionSpace(mesh, "CG", 2), Q or linear
+    W = fd.MixedFunctionSpace([V, *[linear] * total, Q, *extra])
+    given = dict(mu=1, lmbda=2, alpha=0.9, storage=1e-3, K=1e-2, dt=0.1, weight=1, source=0.3)
+    given |= {"rate": 1} | values
+    c = SimpleNamespace(**{k: Constant(x) if np.isscalar(x) else x for k, x in given.items()})
+    tests = fd.TestFunctions(W)
+    v, q = tests[0], tests[1 + total]
+
+    def form(unknowns, permeability=1):
+        u, p = unknowns[0], unknowns[1 + total]
+        terms = 2 * c.mu * inner(sym(grad(u)), sym(grad(v)))
+        if total:
+            dilation = (unknowns[1] + c.alpha * p) / c.lmbda
+            terms += unknowns[1] * div(v) + (div(u) - dilation) * tests[1]
+        else:
+            dilation = div(u)
+            terms += (c.lmbda * div(u) - c.alpha * p) * div(v)
+        terms += c.rate * (c.alpha * dilation + c.storage * p) * q
+        return (terms + c.dt * c.K * permeability * inner(grad(p), grad(q))) * dx
+
+    L = (c.dt * c.source * q - c.weight * v[d - 1]) * dx
+    bcs = [fd.DirichletBC(W.sub(0), 0, 2 * d - 1), fd.DirichletBC(W.sub(1 + total), 0, 2 * d)]
+    problem = Problem(form(fd.TrialFunctions(W)), L, fd.Function(W), fd.Function(W), None, bcs)
+    problem.values, problem.form, problem.mesh = c, form, mesh
+    problem.trials, problem.tests = fd.TrialFunctions(W), tests
+    return problem

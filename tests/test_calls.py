@@ -28,7 +28,7 @@ def problem():
 
 
 def agrees(found, problem):
-    return field_error(found, direct_solution(problem)) < 1e-5
+    return field_error(found, direct_solution(problem)) < 1e-6
 
 
 LIMITED = options(ksp_max_it=45)
@@ -113,7 +113,7 @@ def test_a_problem_that_firedrake_restricts(problem):
     fd.solve(
         *arguments, restrict=True, solver_parameters=LIMITED, appctx={"mpet": problem.parameters}
     )
-    assert field_error(problem.solution, reference) < 1e-5
+    assert field_error(problem.solution, reference) < 1e-6
 
 
 @pytest.mark.parametrize("networks", [1, 2])
@@ -238,7 +238,7 @@ def test_a_sealed_and_clamped_body_with_a_null_space(method, rows):
     assert iterations(solver) <= 45 and restarted_iterations(solver) <= 45
     reference = direct_solution(problem, singular=True)
     basis.orthogonalize(reference)
-    assert field_error(problem.solution, reference) < 1e-5
+    assert field_error(problem.solution, reference) < 1e-6
 
 
 def test_real_multipliers_through_a_fieldsplit():

@@ -1,12 +1,15 @@
 """The displacement solver on meshes and materials that are hard for it."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import checked_iterations, options, view
-from models import spelled
+from models import biot, spelled
 
-from petsc_mpet import _elastic_amg, gallery
+from petsc_mpet import MPETWarning, _elastic_amg, gallery
 
 
 def moved(mesh, move):
@@ -52,8 +55,8 @@ def test_a_partition_that_cuts_off_the_thinnest_cells(first):
     assert checked_iterations(spelled(mesh=moved(mesh, lambda points: points**3))) <= 30
 
 
-def test_a_large_slender_solid_gets_gamg(monkeypatch):
-    monkeypatch.setattr(_elastic_amg, "_FACTORABLE", {})
+def test_a_large_slender_solid_gets_gamg(large):
+    large("QUICKLY", "AT_ALL")
     problem = spelled(mesh=MESHES["beam"]())
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
@@ -113,3 +116,73 @@ def test_the_users_near_null_space_reaches_the_block():
 def test_other_solvers_by_option(inner):
     chosen = options("fgmres", mpet_displacement=inner)
     assert checked_iterations(gallery.square(), chosen) <= 30
+
+
+def tilted(mesh):
+    turn = scipy.linalg.expm(np.triu(np.ones((3, 3)), 1) / 3 - np.tril(np.ones((3, 3)), -1) / 3)
+    return moved(mesh, lambda points: points @ turn)
+
+
+def slip(mesh, wall, clamped):
+    problem = biot(mesh, total=True, mu=500, lmbda=2.5e6, storage=3.9e-4, dt=0.0125, source=0)
+    n, u, v = fd.FacetNormal(mesh), problem.trials[0], problem.tests[0]
+    problem.a += fd.Constant(1e10) * fd.dot(u, n) * fd.dot(v, n) * fd.ds(wall)
+    problem.L += fd.SpatialCoordinate(mesh)[2] * v[0] * fd.dx
+    problem.bcs = [fd.DirichletBC(problem.space.sub(i), 0, clamped) for i in (0, 2)]
+    return problem
+
+
+def fibres(mesh, stiffness):
+    problem = biot(mesh, total=True)
+    along = fd.Constant([0.8, 0.36, 0.48][: mesh.geometric_dimension])
+    u, v = (fd.dot(along, fd.grad(x[0]) * along) for x in (problem.trials, problem.tests))
+    problem.a += fd.Constant(stiffness) * u * v * fd.dx
+    return problem
+
+
+STIFF = {
+    "slip on a sphere": lambda: slip(gallery.shell_mesh(1), 1, 2),
+    "slip on tilted walls": lambda: slip(tilted(fd.UnitCubeMesh(6, 6, 6)), (1, 3), 5),
+    "fibres, 1e2": lambda: fibres(fd.UnitSquareMesh(24, 24), 1e2),
+    "fibres, 1e6": lambda: fibres(fd.UnitSquareMesh(24, 24), 1e6),
+    "fibres in a cube": lambda: fibres(fd.UnitCubeMesh(5, 5, 5), 1e4),
+    **{f"two fields, {x:g}": lambda x=x: biot(lmbda=x, K=1e-6) for x in (20, 100, 5000)},
+    "two fields in a cube": lambda: biot(fd.UnitCubeMesh(5, 5, 5), lmbda=5000, K=1e-6),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", STIFF)
+def test_stiff_terms(name):
+    assert checked_iterations(STIFF[name]()) <= 80
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Return a function after which every block counts as beyond the limits that it is given."""
+
+    def forbid(*limits):
+        for dimension, table in product((2, 3), limits):
+            monkeypatch.setitem(getattr(_elastic_amg, table), dimension, 0)
+
+    return forbid
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["graded", "graded cube", "boundary layer", "stretched"])
+def test_large_meshes_of_flat_cells_get_icc(name, large):
+    large("QUICKLY")
+    problem = spelled(mesh=MESHES[name]())
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert "ICC smoothing" in view(solver)
+
+
+def test_two_fields_beyond_factoring_are_right_and_warned_of(large):
+    large("QUICKLY", "AT_ALL")
+    problem = biot(lmbda=5000, K=1e-6)
+    solver = problem.solver(options(ksp_max_it=2000))
+    with pytest.warns(MPETWarning, match="add the total pressure") as caught:
+        checked_iterations(problem, solver)
+        checked_iterations(problem, solver)
+    assert len(caught) == 1

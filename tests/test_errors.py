@@ -74,7 +74,7 @@ def test_an_appctx_of_the_wrong_type(problem):
 def test_triangular_under_a_symmetric_method(problem, method):
     with refused("triangular", method, "diagonal"):
         problem.solver(options(method, pc_mpet_type="triangular")).solve()
-    solver = problem.solver(options())
+    solver = problem.solver(options(pc_mpet_type="triangular"))
     solver.snes.ksp.setType(method)
     with refused("triangular", method):
         solver.solve()

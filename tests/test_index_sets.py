@@ -44,7 +44,7 @@ def plain_iterations(problem, matrix=None, **given):
     ):
         ksp.setFromOptions()
         ksp.solve(b, x)
-    assert field_error(problem.solution, direct_solution(problem)) < 1e-5
+    assert field_error(problem.solution, direct_solution(problem)) < 1e-6
     return ksp.its
 
 

@@ -126,10 +126,8 @@ def test_si_units_and_millimetres_and_kilopascals():
     solutions[1].sub(0).dat.data[:] /= 1e3
     for field in solutions[1].subfunctions[1:]:
         field.dat.data[:] *= 1e3
-    assert field_error(*solutions) < 1e-5
-    # Only MINRES stops on a norm that has no units.
-    minres, gmres = np.transpose(counts)
-    assert np.ptp(minres) <= 1 and gmres.max() <= 1.2 * gmres.min()
+    assert field_error(*solutions) < 1e-6
+    assert np.ptp(counts, axis=0).max() <= 1
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

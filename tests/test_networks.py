@@ -151,4 +151,4 @@ def test_all_neumann_with_a_null_space(choice, exchange):
     basis.orthogonalize(reference)
     assert checked_iterations(problem, solver, reference=reference) <= 20
     assert restarted_iterations(solver) <= 20
-    assert field_error(problem.solution, reference) < 1e-5
+    assert field_error(problem.solution, reference) < 1e-6

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import checked_iterations, options, refused, view
+from helpers import TWO_OPTIONS, checked_iterations, options, refused, view
 from models import DT, Spelling, spelled
 
 pytestmark = pytest.mark.mpi
@@ -44,8 +44,7 @@ def test_spelling(name):
 @pytest.mark.parametrize("name", ["the paper's", "every row its own", "two-field, positive"])
 def test_only_the_two_options(name):
     problem = spelled(SPELLINGS[name])
-    bare = {"pc_type": "python", "pc_python_type": "petsc_mpet.MPETPC"}
-    assert checked_iterations(problem, problem.solver(bare, appctx={}), tolerance=1e-3) <= 100
+    assert checked_iterations(problem, problem.solver(TWO_OPTIONS, appctx={})) <= 30
 
 
 def test_off_diagonal_storage_and_a_sink():

@@ -1,5 +1,6 @@
 """A Firedrake problem as a `Discretisation`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -18,9 +19,6 @@ from ._embedding import embedding, positions
 from ._layout import Layout
 from ._moduli import cell_moduli
 from ._roles import Structure, find_roles
-
-# The condition number of a cell's Jacobian, per dimension, at an aspect ratio of five or so.
-_STRETCHED = 3.5
 
 
 def made_by_firedrake(pc: PETSc.PC) -> bool:
@@ -60,6 +58,24 @@ class FiredrakeProblem:
             raise MPETError(f'appctx["mpet"] is a {kind}; make it a petsc_mpet.Parameters.')
         return parameters
 
+    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
+        solver = _solver_context(pc)
+        if not (solver and solver._problem.is_linear and solver.pre_apply_bcs):
+            return None
+        if solver._pre_function_callback or solver._post_function_callback:
+            return None
+
+        def evaluate(state: PETSc.Vec, residual: PETSc.Vec) -> None:
+            with solver._x.dat.vec_wo as x:
+                state.copy(x)
+            # The solver's own residual is the KSP's right-hand side, and is locked.
+            result = fd.Cofunction(solver._F.function_space())
+            solver._assemble_residual(tensor=result, current_state=solver._x)
+            with result.dat.vec_ro as values:
+                values.copy(residual)
+
+        return evaluate
+
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
         context = _matrix_free_context(operator)
         if context is None:
@@ -87,14 +103,6 @@ class FiredrakeProblem:
                 levels.append(scope.own(widen(temporary.own(embedding(coarse, fine)), count, kept)))
             fine, kept = coarse, np.arange(coarse.node_set.size)
         return levels
-
-    def has_stretched_cells(self) -> bool:
-        jacobian, inverse = ufl.Jacobian(self._mesh), ufl.JacobianInverse(self._mesh)
-        condition = ufl.sqrt(ufl.inner(jacobian, jacobian) * ufl.inner(inverse, inverse))
-        cells = fd.Function(fd.FunctionSpace(self._mesh, "DG", 0)).interpolate(condition)
-        stretched = cells.dat.data_ro > _STRETCHED * self._mesh.topological_dimension
-        # Any generated mesh has a few slivers, which cost the Krylov method little.
-        return total(self._comm, stretched.sum()) > 0.02 * cells.function_space().dim()
 
     def coordinates(self) -> NDArray:
         assert self._roles.displacement is not None

@@ -1,0 +1,275 @@
+"""Converged means that every field is within 100 rtol."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, dx
+from firedrake.petsc import PETSc
+from helpers import (
+    PETSC_TEST,
+    TWO_OPTIONS,
+    checked_iterations,
+    direct_solution,
+    field_error,
+    iterations,
+    options,
+    refused,
+    view,
+)
+from models import biot, spelled
+
+from petsc_mpet import Parameters, gallery, solver_parameters
+
+pytestmark = pytest.mark.mpi
+
+
+def clay_column():
+    """Nearly undrained, in SI: u is 3e-8 m beside pressures of 2e5 Pa."""
+    clay = dict(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=1e-12, dt=1, weight=2e4, source=0)
+    problem = biot(fd.RectangleMesh(4, 40, 1, 10), **clay)
+    problem.bcs.append(fd.DirichletBC(problem.space.sub(0).sub(0), 0, (1, 2)))
+    return problem
+
+
+def sandstone():
+    rock = dict(mu=5.8e9, lmbda=5.8e9, storage=8e-11, K=1e-15, dt=10, weight=0, source=0)
+    problem = biot(fd.SquareMesh(24, 24, 10), total=True, **rock)
+    problem.L -= Constant(1e6) * problem.tests[0][1] * fd.ds(4)
+    return problem
+
+
+def applications(solver):
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("MPETPressures")
+    before = event.getPerfInfo()["count"]
+    count = iterations(solver)
+    return event.getPerfInfo()["count"] - before, count
+
+
+@pytest.fixture(scope="module")
+def draw():
+    """Return a function that gives one problem new units, coefficients, loads and a guess."""
+    mesh = fd.UnitSquareMesh(10, 10)
+    unit_square = mesh.coordinates.dat.data_ro.copy()
+    problem = gallery.mpet_problem(mesh, 2, Parameters(mu=1, lmbda=1, alpha=1, conductivity=1))
+    W, given, (v, _, q, _) = problem.space, problem.parameters, fd.TestFunctions(problem.space)
+    weight, traction, source, shift, head, length = (Constant(1) for _ in range(6))
+    x, y = fd.SpatialCoordinate(mesh) / length
+    problem.L += (source * x * q - weight * v[1]) * dx + traction * x * v[1] * fd.ds(4)
+    drained = [fd.DirichletBC(W.sub(2), head * (1 + x), 4), fd.DirichletBC(W.sub(3), 0, 2)]
+    problem.bcs = [fd.DirichletBC(W.sub(0), shift * fd.as_vector([x * x, x]), 3), *drained]
+
+    def draw_from(seed):
+        rng = np.random.default_rng(seed)
+
+        def decades(low, high):
+            return 10 ** rng.uniform(low, high)
+
+        metre, pascal, second = (decades(-6, 6) for _ in range(3))
+        mesh.coordinates.dat.data[:] = metre * unit_square
+        drainage = decades(-8, 2)
+        values = {length: metre, given.mu: pascal, given.lmbda: pascal * decades(0, 5)}
+        values |= {given.dt: second, given.exchange[0]: drainage * decades(-3, 3) / pascal / second}
+        for j in 0, 1:
+            values[given.alpha[j]] = rng.uniform(0.1, 0.5)
+            values[given.storage[j]] = rng.integers(2) * decades(-5, 0) / pascal
+            values[given.conductivity[j]] = drainage * decades(-2, 0) * metre**2 / pascal / second
+        loads = rng.permutation([1, *(rng.integers(2) * decades(-4, 0) for _ in range(4))])
+        units = pascal / metre, pascal, 1, metre, pascal
+        values |= dict(zip((weight, traction, source, shift, head), loads * units, strict=True))
+        for constant, value in values.items():
+            constant.assign(value)
+
+        reference = direct_solution(problem)
+        spread = rng.choice([0, 1e-5, 1, 1e4, np.nan])
+        noise = np.random.default_rng([seed, mesh.comm.rank])
+        for guess, right in zip(problem.solution.subfunctions, reference.subfunctions, strict=True):
+            random = noise.uniform(-1, 1, guess.dat.data.shape)
+            # Zero; the solution, somewhat or far off; or numbers that ignore the units.
+            near = right.dat.data_ro * (1 + spread * random) if spread else 0
+            guess.dat.data[:] = random if np.isnan(spread) else near
+        return problem, reference, rng.choice([1e-5, 1e-8])
+
+    return draw_from
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_units_loads_and_guess(draw, seed):
+    problem, reference, rtol = draw(seed)
+    method = ["gmres", "gmres", "preonly", "minres", "fgmres"][seed % 5]
+    problem.solver(options(method, ksp_rtol=rtol, ksp_max_it=400), appctx={}).solve()
+    assert field_error(problem.solution, reference) < 100 * rtol
+
+
+@pytest.mark.parametrize(
+    "make", [clay_column, sandstone, lambda: gallery.brain(gallery.shell_mesh(1))]
+)
+@pytest.mark.parametrize(
+    "chosen",
+    [solver_parameters(), TWO_OPTIONS, TWO_OPTIONS | {"ksp_type": "preonly"}],
+    ids=["recommended", "two options", "preonly"],
+)
+def test_fields_of_very_different_size(make, chosen):
+    problem = make()
+    solver = problem.solver(chosen)
+    assert checked_iterations(problem, solver) <= 45
+    assert "type: triangular" in view(solver) and "each field's estimated error" in view(solver)
+    assert solver.snes.ksp.getType() == chosen.get("ksp_type", "gmres")
+
+
+def test_the_price_where_petscs_test_is_enough():
+    problem = gallery.footing(6)
+    plain, _ = applications(problem.solver(solver_parameters() | PETSC_TEST))
+    assert field_error(problem.solution, direct_solution(problem)) < 1e-6
+    ours, count = applications(problem.solver(solver_parameters()))
+    assert ours <= plain + 3 and ours <= count + 2
+
+
+def test_monitors_see_every_iteration_and_its_iterate():
+    problem, seen = clay_column(), []
+    solver = problem.solver(TWO_OPTIONS | {"ksp_type": "preonly"})
+    solver.snes.ksp.setMonitor(lambda ksp, k, _: seen.append((k, ksp.buildSolution().norm())))
+    count = checked_iterations(problem, solver)
+    assert [k for k, _ in seen] == list(range(count + 1))
+    with problem.solution.dat.vec_ro as x:
+        assert seen[-1][1] == pytest.approx(x.norm())
+
+
+def test_an_option_shows_the_estimates(capfd):
+    count = iterations(spelled().solver(options(pc_mpet_monitor=None)))
+    lines = capfd.readouterr().out.splitlines()
+    if fd.COMM_WORLD.rank == 0:
+        assert len(lines) == count and all("the displacement" in line for line in lines)
+
+
+def test_a_field_that_is_zero_ends_the_iteration():
+    problem = biot(total=True, storage=0, K=1e-30, alpha=1, source=0)
+    problem.bcs = [problem.bcs[0], fd.DirichletBC(problem.space.sub(0).sub(0), 0, (1, 2))]
+    solver = problem.solver(solver_parameters())
+    assert iterations(solver) <= 70
+    u, _, p = problem.solution.subfunctions
+    hydrostatic = 1 - fd.SpatialCoordinate(problem.mesh)[1]
+    assert fd.norm(u) < 1e-12 and fd.errornorm(hydrostatic, p) < 1e-6 * fd.norm(p)
+    solver.solve()
+    assert solver.snes.ksp.its <= 2
+
+
+def test_no_load_and_a_guess_that_is_not_zero():
+    problem = biot(weight=0, source=0)
+    problem.solution.assign(1)
+    solver = problem.solver(solver_parameters())
+    solver.solve()
+    assert solver.snes.ksp.its <= 45 and fd.norm(problem.solution) == 0
+
+
+def test_newton_steps():
+    problem = clay_column()
+    x, q = problem.solution, problem.tests[1]
+    F = fd.action(problem.a, x) - problem.L + Constant(1e-18) * fd.split(x)[1] ** 2 * q * dx
+    stop = {"snes_rtol": 0, "snes_stol": 1e-10}
+    fd.solve(F == 0, x, problem.bcs, solver_parameters=stop)
+    reference = x.copy(deepcopy=True)
+    x.zero()
+    fd.solve(F == 0, x, problem.bcs, solver_parameters=solver_parameters() | stop)
+    assert field_error(x, reference) < 1e-6
+
+
+def test_an_adjoint_solve():
+    problem = clay_column()
+    solver = problem.solver(solver_parameters())
+    solver.solve()
+    load = fd.assemble(problem.tests[0][1] * dx, bcs=problem.bcs)
+    with load.dat.vec_ro as b, problem.solution.dat.vec_wo as x:
+        solver.snes.ksp.solveTranspose(b, x)
+    problem.a, problem.L = fd.adjoint(problem.a), problem.tests[0][1] * dx
+    assert solver.snes.ksp.is_converged and solver.snes.ksp.its <= 45
+    assert field_error(problem.solution, direct_solution(problem)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["gmres", "fgmres"])
+def test_a_loose_inner_krylov_method(method):
+    loose = {"mpet_displacement_ksp_type": "cg", "mpet_displacement_ksp_rtol": 0.1}
+    assert checked_iterations(biot(), options(method, **loose)) <= 60
+
+
+def test_a_block_solver_that_hardly_moves_some_modes():
+    problem = biot(lmbda=5000, K=1e-6)
+    chosen = solver_parameters() | {"mpet_displacement_pc_type": "hypre"}
+    assert checked_iterations(problem, chosen) <= 2000
+
+
+def failure(problem, chosen):
+    with warnings.catch_warnings(record=True) as caught, pytest.raises(fd.ConvergenceError):
+        warnings.simplefilter("always", RuntimeWarning)
+        iterations(solver := problem.solver(chosen))
+    assert fd.COMM_WORLD.rank or any("has not converged" in str(x.message) for x in caught)
+    return view(solver)
+
+
+def test_a_solve_that_is_cut_short_names_the_field():
+    said = failure(clay_column(), options(ksp_max_it=5))
+    assert "not converged: the displacement" in said and "ksp_max_it" in said
+
+
+def test_a_singular_system_is_not_called_converged():
+    problem = biot()
+    problem.bcs.pop(0)
+    assert "not converged" in failure(problem, options())
+
+
+def test_a_tolerance_below_rounding_is_not_called_met():
+    assert "rounding" in failure(biot(), options(ksp_rtol=1e-20))
+
+
+@pytest.mark.parametrize(
+    "own", [PETSC_TEST, {"ksp_norm_type": "unpreconditioned"}], ids=["default", "norm"]
+)
+def test_petscs_test_by_option(own):
+    solver, norms = biot().solver(options(**own)), []
+    solver.snes.ksp.setMonitor(lambda ksp, k, norm: norms.append(norm))
+    solver.solve()
+    assert norms[-1] <= 1e-8 * norms[0] < norms[-2]
+    assert "convergence test: PETSc's" in view(solver)
+
+
+def test_the_users_own_test():
+    solver = biot().solver(options())
+    solver.solve()
+    solver.snes.ksp.setConvergenceTest(lambda ksp, k, norm: k == 3)
+    assert iterations(solver) == 3 and "a convergence test of its own" in view(solver)
+
+
+def test_an_absolute_tolerance_is_respected():
+    solver = biot().solver(options(ksp_atol=1e-2))
+    assert iterations(solver) <= 8 and solver.snes.ksp.norm < 1e-2
+
+
+def test_the_form_follows_the_ksp_and_not_the_options():
+    problem = gallery.square(8)
+    solver = problem.solver(options())
+    for method, form in ("minres", "diagonal"), ("gmres", "triangular"):
+        solver.snes.ksp.setType(method)
+        checked_iterations(problem, solver)
+        assert f"type: {form}" in view(solver)
+
+
+def test_in_a_split_it_is_one_application():
+    problem = gallery.cardiac(4)
+    splits = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0,1"}
+    splits |= {"pc_fieldsplit_1_fields": "2", "fieldsplit_1_pc_type": "lu"}
+    solver = problem.solver(splits | {"fieldsplit_0": options("preonly")}, appctx={})
+    used, count = applications(solver)
+    assert used == count + 1 and "inside another PC" in view(solver)
+
+
+def test_the_solver_outlives_any_number_of_refusals():
+    problem = gallery.square(8)
+    solver = problem.solver(solver_parameters(), constant_jacobian=True)
+    for _ in range(4):
+        solver.snes.ksp.setType("minres")
+        with refused("triangular", "minres"):
+            solver.solve()
+    solver.snes.ksp.setType("gmres")
+    assert checked_iterations(problem, solver) <= 30
