@@ -8,13 +8,10 @@ weights.
 from functools import partial
 
 import firedrake as fd
-import numpy as np
-from _harness import Contender
+from _harness import Contender, boomeramg
 from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
-from petsc_mpet._inner import boomeramg
-from petsc_mpet._linalg import scale, widen
 
 _SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 _SMOOTHERS = [
@@ -56,8 +53,9 @@ def _options(smoother: dict) -> dict:
 def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     W, pc = problem.space, ksp.pc
     V, mesh = W.sub(0).collapse(), W.sub(0).mesh()
-    pressure_rows = W._ises[1].sum(W._ises[2]).sum(W._ises[3])
-    pc.setFieldSplitIS(("u", W._ises[0]), ("p", pressure_rows))
+    solid_rows, total, first, second = W.dof_dset.field_ises
+    pressure_rows = total.sum(first).sum(second)
+    pc.setFieldSplitIS(("u", solid_rows), ("p", pressure_rows))
 
     Q = fd.MixedFunctionSpace([W.sub(i).collapse() for i in (1, 2, 3)])
     mass = fd.TrialFunctions(Q)[0] * fd.TestFunctions(Q)[0] / (2 * problem.parameters.mu) * fd.dx
@@ -67,16 +65,13 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     pc.setUp()
 
     solid, fluid = pc.getFieldSplitSchurGetSubKSP()
-    fluid.pc.setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(Q._ises)))
+    fluid.pc.setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(Q.dof_dset.field_ises)))
 
-    fine, linear = (fd.FunctionSpace(mesh, "CG", degree) for degree in (2, 1))
-    scalar = fd.assemble(fd.interpolate(fd.TrialFunction(linear), fine)).petscmat
-    free = [
-        ~np.isin(np.arange(space.node_set.size), space.boundary_nodes(problem.bcs[0].sub_domain))
-        for space in (fine, linear)
-    ]
-    scale(scalar, *free)
-    embedding = widen(scalar, V.value_size)
+    linear, base = fd.VectorFunctionSpace(mesh, "CG", 1), problem.bcs[0].sub_domain
+    clamped = [fd.DirichletBC(space, 0, base) for space in (V, linear)]
+    embedding = fd.interpolate(fd.TrialFunction(linear), V)
+    embedding = fd.assemble(embedding, bcs=clamped, mat_type="aij").petscmat
+    embedding.chop(1e-12)
     block = solid.getOperators()[0]
     coarse = block.ptap(embedding)
     coarse.setBlockSize(V.value_size)

@@ -46,6 +46,13 @@ class Timing:
 OURS = Contender(petsc_mpet.solver_parameters())
 
 
+def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
+    """Return options for one cycle of BoomerAMG, tuned for 3D as MPETPC tunes it."""
+    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True} | settings
+    options = {f"{prefix}pc_hypre_boomeramg_{name}": value for name, value in tuned.items()}
+    return options | {f"{prefix}ksp_type": "preonly", f"{prefix}pc_type": "hypre"}
+
+
 def mumps(ordering: int) -> Contender:
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     return Contender(options | {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50})
@@ -74,7 +81,7 @@ class Bench:
         self.matrix = self._A.petscmat
         with fd.assemble(problem.L, bcs=fd.homogenize(problem.bcs)).dat.vec_ro as b:
             self.b, self.x = b.copy(), b.duplicate()
-        owned = [rows.indices - self.b.owner_range[0] for rows in problem.space._ises]
+        owned = [rows.indices - self.b.owner_range[0] for rows in problem.space.dof_dset.field_ises]
         self._fields = [rows[j::components] for rows in owned for j in range(components)]
         self._reference: PETSc.Vec | None = None
 

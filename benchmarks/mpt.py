@@ -3,11 +3,9 @@
 from functools import partial
 from itertools import product
 
-from _harness import MUMPS, Bench, Contender, say
+from _harness import MUMPS, Bench, Contender, boomeramg, say
 from _vector_networks import vector_networks
 from firedrake.petsc import PETSc
-
-from petsc_mpet._inner import boomeramg
 
 
 def split_by_network(count: int, ksp: PETSc.KSP) -> None:

@@ -6,13 +6,11 @@ Select it with ``-pc_type python -pc_python_type petsc_mpet.MPETPC``.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._congruence import congruence
-from ._errors import MPETError, MPETWarning
-from ._parameters import Parameters
-from ._recommended import solver_parameters
+from ._model import Parameters, congruence, solver_parameters
+from ._report import MPETError, MPETWarning
 
 if TYPE_CHECKING:
-    from ._index_sets import set_fields
+    from ._frontends import set_fields
     from ._pc import MPETPC
 
 __version__ = "0.1.0"
@@ -27,7 +25,7 @@ __all__ = [
 ]
 
 # Importing PETSc initialises it, which is for the user's program to do first.
-_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._index_sets"}
+_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._frontends"}
 
 
 def __getattr__(name: str) -> Any:

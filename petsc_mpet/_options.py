@@ -5,20 +5,13 @@ from difflib import get_close_matches
 from typing import Any
 
 import petsctools
-from petsc4py import PETSc
 
-from ._capi import option_text
-from ._errors import MPETError
-from ._parameters import NAMES, check_values, option_name
-from ._values import numbers, refusal
+from ._model import NAMES, check_values, numbers, option_name, refusal
+from ._petsc import option_text, under
+from ._report import MPETError
 
 TYPES = ("diagonal", "triangular", "naive")
 NETWORK_SOLVERS = ("auto", "congruence", "coupled")
-FLEXIBLE_METHODS = frozenset({"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr"})
-NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
-    *("gmres", "lgmres", "dgmres", "pgmres", "agmres", "hpddm", "richardson"),
-    *("bcgs", "ibcgs", "bcgsl", "pipebcgs", "qmrcgs", "bicg", "cgs", "tfqmr", "tcqmr", "idr"),
-}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
@@ -60,14 +53,6 @@ class Options:
 KNOWN = tuple(
     map(option_name, (*NAMES, "monitor", *(setting.name for setting in fields(Settings))))
 )
-
-
-def under(prefix: str) -> dict[str, Any]:
-    """Return the options that begin with the prefix, less the prefix, without using them."""
-    options = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
-    return {
-        name[len(prefix) :]: x for name, x in options.items() if name.startswith(prefix.lower())
-    }
 
 
 def read_options(prefix: str) -> Options:

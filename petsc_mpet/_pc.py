@@ -1,6 +1,5 @@
 """MPETPC: the methods that PETSc calls."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,14 +10,13 @@ import petsctools
 from petsc4py import PETSc
 
 from ._accuracy import Takeover, why_petsc_decides
-from ._callers import Caller, caller_of_ksp
-from ._capi import end_solve, report_error
-from ._errors import MPETError, MPETWarning
-from ._fields import Discretisation
-from ._index_sets import IndexSets, has_index_sets
-from ._options import FLEXIBLE_METHODS, Settings, read_options
-from ._parameters import Model
+from ._block_forms import FLEXIBLE_METHODS
+from ._frontends import front_end_for
+from ._model import Model
+from ._options import read_options
+from ._petsc import Caller, caller_of_ksp, end_solve, report_error, snes_state
 from ._preconditioner import Preconditioner
+from ._report import MPETError, MPETWarning
 
 petsctools.add_citation(
     "petsc_mpet",
@@ -63,12 +61,12 @@ class MPETPC:
             self._options = options = read_options(pc.getOptionsPrefix() or "")
             if self._inner is None or self._inner.settings != options.settings:
                 self.reset(pc)
-                discretisation = _discretisation(pc, options.settings)
-                self._inner = Preconditioner(pc, discretisation, options.settings)
+                front_end = front_end_for(pc, options.settings)
+                self._inner = Preconditioner(pc, front_end, options.settings)
 
-            discretisation = self._inner.discretisation
-            networks = discretisation.fields.network_count
-            model = Model.read(options.parameters, discretisation.parameters(pc), networks)
+            front_end = self._inner.front_end
+            networks = front_end.fields.network_count
+            model = Model.read(options.parameters, front_end.parameters(pc), networks)
             self._inner.update(pc, model, self._method or _likely_method(options.krylov_method))
             self._pass_on_warnings(pc, self._inner)
 
@@ -106,7 +104,9 @@ class MPETPC:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._inner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
-            self._inner.view(viewer, self._stopping)
+            for line in self._stopping:
+                viewer.printfASCII(line + "\n")
+            self._inner.view(viewer)
 
     def reset(self, pc: PETSc.PC) -> None:
         if self._inner is not None:
@@ -131,8 +131,8 @@ class MPETPC:
             inner.layout,
             inner.experience,
             linear=inner.is_linear(),
-            state=pc.getOperators()[1].query("__SNES_latest_X") if by_snes else None,
-            residual=inner.discretisation.affine_residual(pc),
+            state=snes_state(pc.getOperators()[1]) if by_snes else None,
+            residual=inner.front_end.affine_residual(pc),
             show=self._options.monitor,
         )
 
@@ -176,20 +176,6 @@ def _likely_method(stated: str) -> str:
     """Guess the type of a KSP that has not shown itself yet; `preSolve` puts a wrong one right."""
     outermost = caller_of_ksp() in (Caller.PROGRAM, Caller.SNES)
     return "gmres" if outermost and stated in ("", "preonly") else stated
-
-
-def _discretisation(pc: PETSc.PC, settings: Settings) -> Discretisation:
-    if has_index_sets(pc):
-        return IndexSets(pc, settings)
-    if "firedrake" in sys.modules:
-        from ._firedrake import FiredrakeProblem, made_by_firedrake
-
-        if made_by_firedrake(pc):
-            return FiredrakeProblem(pc, settings)
-    raise MPETError(
-        "MPETPC cannot tell this matrix's fields: outside a Firedrake solver, "
-        "give their index sets to petsc_mpet.set_fields(pc, ...)."
-    )
 
 
 def _warn(pc: PETSc.PC, message: str, category: type[Warning]) -> None:

@@ -1,153 +1,134 @@
-"""The parts of the preconditioner: how they are built, and which are redone when."""
+"""The steps of the method, and which of them are redone when."""
 
 from collections import defaultdict
 
-import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ._accuracy import Experience, Layout
-from ._audit import contradiction
-from ._block_forms import Diagonal, Triangular
-from ._blocks import Blocks
-from ._compliance import calibrate, estimate_compliance
-from ._confinement import Confined, correct_for_confinement
-from ._displacement import DisplacementSolver
-from ._errors import MPETError
-from ._fields import Compliance, Discretisation
-from ._fingerprint import Fingerprint
-from ._inner import InnerSolvers
-from ._linalg import Scope, diagonal, total
-from ._networks import NetworkSolver
-from ._options import NONSYMMETRIC_METHODS, Settings
-from ._parameters import Model
-from ._pressures import PressureSolver, Splitting, needs_elimination
-from ._solver import Solver
-
-_SYMMETRIC_METHODS = frozenset(
-    {"cg", "cr", "minres", "symmlq", "pipecg", "pipecgrr", "pipecr", "pipelcg", "groppcg"}
+from ._accuracy import Experience
+from ._audit import audit
+from ._block_forms import Diagonal, Triangular, check_method, form_for
+from ._model import Model
+from ._networks import network_solver
+from ._options import Settings
+from ._paper_variant import without_storage
+from ._petsc import InnerSolvers, Scope, Solver
+from ._report import MPETError, Report
+from ._schur import (
+    Elimination,
+    PressureSolver,
+    correct_for_confinement,
+    estimate_compliance,
+    needs_elimination,
 )
+from ._solid import DisplacementSolver
+from ._system import Blocks, Compliance, Fingerprint, FrontEnd, Layout, layout_of
 
 
-def check_method(method: str, triangular: bool, symmetric: bool) -> None:
-    """Refuse a Krylov method that relies on a symmetry that is not there."""
-    if method in _SYMMETRIC_METHODS and triangular:
-        raise MPETError(
-            f"pc_mpet_type = triangular is not symmetric, as ksp_type = {method} needs. "
-            "Use ksp_type gmres, or pc_mpet_type diagonal."
-        )
-    if method in _SYMMETRIC_METHODS and not symmetric:
-        raise MPETError(
-            f"The equations are signed or scaled so that the matrix is not symmetric, as "
-            f"ksp_type = {method} needs. Use ksp_type gmres."
-        )
+class _Stage:
+    """Solvers that are built and dropped together, and what is said about them."""
+
+    def __init__(self, pc: PETSc.PC) -> None:
+        self.solvers, self.report = InnerSolvers(pc), Report()
+
+    def clear(self) -> None:
+        self.solvers.destroy()
+        self.report.clear()
 
 
 class Preconditioner:
     """The solid's solver, which lasts while its block does, and the rest, which is cheap."""
 
     form: Diagonal
-    contradiction: str | None = None
-    symmetric = True
+    layout: Layout
+    _model: Model
+    _diagonal: NDArray
+    experience: dict[bool, Experience]
+    """Of solves with the operator, and with its transpose."""
 
-    def __init__(self, pc: PETSc.PC, discretisation: Discretisation, settings: Settings) -> None:
-        self.discretisation, self.settings = discretisation, settings
-        self._fields = discretisation.fields
-        self._type = ""
-        self._solid, self._fluid = InnerSolvers(pc), InnerSolvers(pc)
-        self._displacement: DisplacementSolver | None = None
-        self._built_for: tuple[Fingerprint, NDArray, list[str]] | None = None
-        self._report: list[str] = []
+    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
+        self.front_end, self.settings, self._fields = front_end, settings, front_end.fields
+        self._solid, self._fluid = self._stages = _Stage(pc), _Stage(pc)
+        self._displacement: PETSc.KSP | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._type, self._symmetric = "", True
 
     def update(self, pc: PETSc.PC, model: Model, method: str) -> None:
-        """Redo what depends on anything that has changed since the last call."""
-        if self._type != self._type_for(method):
-            self.destroy()
-            self._type, self._displacement, self._built_for = self._type_for(method), None, None
-        self._model = model
-        check_method(method, self.triangular, symmetric=True)
-        operator = self.discretisation.operator(pc)
-        marks, parameters = Fingerprint(operator, self._fields), model.describe()
-        if self._built_for is not None:
-            old_marks, old_diagonal, old_parameters = self._built_for
-            if not marks.same_solid(old_marks, old_diagonal):
-                self._solid.destroy()
-                self._displacement = None
-            elif marks.same_fluid(old_marks, old_diagonal) and parameters == old_parameters:
-                return
-        self._fluid.destroy()
-        self.experience: dict[bool, Experience] = defaultdict(Experience)
-        """For solves with the operator, and with its transpose."""
-
+        """Redo the steps that depend on anything that has changed since the last call."""
+        operator = self.front_end.operator(pc)
+        fingerprint = Fingerprint(operator, self._fields)
+        if not self._drop_what_is_outdated(fingerprint, model, self._type_for(method)):
+            return
+        check_method(method, self._triangular, symmetric=True)
         with Scope() as temporary:
-            matrix = self._entries(operator, temporary)
-            blocks = Blocks(matrix, self._fields, marks, self._fluid.scope, temporary)
-            self.symmetric = blocks.symmetric
-            check_method(method, self.triangular, self.symmetric)
-            if self._fields.displacement is not None and self._displacement is None:
-                with PETSc.Log.Event("MPETSetUpSolid"):
-                    near = operator.getNearNullSpace()
-                    self._displacement = DisplacementSolver(
-                        matrix, blocks, near, self.discretisation, not self.triangular, self._solid
-                    )
-            self._report = [f"type: {self._type}", f"fields: {self._fields.description}"]
-            self._report += ["parameters:" if parameters else "parameters: from the operator"]
-            self._report += [f"  {line}" for line in parameters]
-            self._report += self._displacement.report if self._displacement else []
-            displacement = self._displacement.ksp if self._displacement else None
+            matrix = self._assembled(operator, temporary)
+            blocks = Blocks(matrix, self._fields, fingerprint, self._fluid.solvers.scope, temporary)
+            check_method(method, self._triangular, blocks.symmetric)
+            if self._displacement is None:
+                self._displacement = self._displacement_solver(matrix, blocks, operator)
             with PETSc.Log.Event("MPETSetUpFluid"):
-                pressures = self._pressure_solver(blocks, displacement, model, temporary)
-        form = Triangular if self.triangular else Diagonal
-        self.form = form(blocks, displacement, pressures, self._fluid.scope)
-        self._built_for = marks, blocks.diagonal, parameters
+                compliance = self._compliance(blocks, temporary)
+                elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
+                networks = self._network_solver(elimination, compliance, temporary)
+                pressures = self._schur_solver(blocks, compliance, elimination, networks)
+            self.layout = layout_of(blocks, compliance)
+        form = Triangular if self._triangular else Diagonal
+        self.form = form(blocks, self._displacement, pressures, self._fluid.solvers.scope)
+        self.experience = defaultdict(Experience)
+        self._fingerprint, self._diagonal = fingerprint, blocks.diagonal
+        self._symmetric = blocks.symmetric
 
     def suit(self, pc: PETSc.PC, method: str) -> None:
         """Take the form for this Krylov method, unless the user has chosen one."""
         if self._type != self._type_for(method):
             self.update(pc, self._model, method)
-        check_method(method, self.triangular, self.symmetric)
-
-    @property
-    def triangular(self) -> bool:
-        return self._type == "triangular" and self._fields.displacement is not None
-
-    def _type_for(self, method: str) -> str:
-        return self.settings.type or (
-            "triangular" if method in NONSYMMETRIC_METHODS else "diagonal"
-        )
+        check_method(method, self._triangular, self._symmetric)
 
     def is_linear(self) -> bool:
-        return all(ksp.getType() == "preonly" for ksp in self._solid.made + self._fluid.made)
-
-    def warnings(self) -> dict[str, str]:
-        """Return what the user should hear once, by topic."""
-        found = {}
-        if self.contradiction:
-            found["parameters"] = (
-                f"The stated parameters contradict the operator: {self.contradiction}. "
-                "The operator's own coefficients are used."
-            )
-        if self._displacement and self._displacement.warning:
-            found["displacement"] = self._displacement.warning
-        return found
+        return all(stage.solvers.are_linear() for stage in self._stages)
 
     def failed(self, flexible: bool) -> bool:
-        return self._solid.failed(flexible) or self._fluid.failed(flexible)
+        return any(stage.solvers.failed(flexible) for stage in self._stages)
 
-    def view(self, viewer: PETSc.Viewer, stopping: list[str]) -> None:
-        for line in stopping + self._report:
+    def warnings(self) -> dict[str, str]:
+        return self._solid.report.warnings | self._fluid.report.warnings
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        parameters = [f"  {line}" for line in self._model.describe()]
+        lines = [f"type: {self._type}", f"fields: {self._fields.description}"]
+        lines += ["parameters:" if parameters else "parameters: from the operator", *parameters]
+        for line in lines + self._solid.report.lines + self._fluid.report.lines:
             viewer.printfASCII(line + "\n")
-        for ksp in self._solid.made + self._fluid.made:
+        for ksp in self._solid.solvers.made + self._fluid.solvers.made:
             ksp.view(viewer)
 
     def destroy(self) -> None:
-        self._fluid.destroy()
-        self._solid.destroy()
+        self._fluid.clear()
+        self._solid.clear()
 
-    def _entries(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+    @property
+    def _triangular(self) -> bool:
+        return self._type == "triangular" and self._fields.displacement is not None
+
+    def _type_for(self, method: str) -> str:
+        return self.settings.type or form_for(method)
+
+    def _drop_what_is_outdated(self, new: Fingerprint, model: Model, kind: str) -> bool:
+        """Return whether anything was."""
+        old = self._fingerprint
+        if old is None or kind != self._type or not new.same_solid(old, self._diagonal):
+            self._solid.clear()
+            self._displacement = None
+        elif new.same_fluid(old, self._diagonal) and model.describe() == self._model.describe():
+            return False
+        self._fluid.clear()
+        self._type, self._model = kind, model
+        return True
+
+    def _assembled(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         if operator.getType() in ("seqaij", "mpiaij"):
             return operator
-        assembled = self.discretisation.assemble(operator, scope)
+        assembled = self.front_end.assemble(operator, scope)
         if assembled is None and operator.getType() in ("python", "shell", "schurcomplement"):
             raise MPETError(
                 f"A matrix of type {operator.getType()} has no entries to build on. "
@@ -155,64 +136,68 @@ class Preconditioner:
             )
         return assembled or scope.own(operator.convert("aij", PETSc.Mat()))
 
-    def _pressure_solver(
-        self, blocks: Blocks, displacement: PETSc.KSP | None, model: Model, temporary: Scope
+    def _displacement_solver(
+        self, matrix: PETSc.Mat, blocks: Blocks, operator: PETSc.Mat
+    ) -> PETSc.KSP | None:
+        if self._fields.displacement is None:
+            return None
+        near, definite, stage = operator.getNearNullSpace(), not self._triangular, self._solid
+        with PETSc.Log.Event("MPETSetUpSolid"):
+            return DisplacementSolver(
+                matrix, blocks, near, self.front_end, definite, stage.solvers, stage.report
+            ).ksp
+
+    def _compliance(self, blocks: Blocks, temporary: Scope) -> Compliance | None:
+        """Return the form's, against which the stated parameters are held, or else an estimate."""
+        front_end, model, report = self.front_end, self._model, self._fluid.report
+        compliance = front_end.compliance(temporary)
+        audit(model, blocks, compliance, front_end, report)
+        if compliance is None and self._displacement is not None:
+            mass = front_end.mass(temporary, networks=False)
+            return estimate_compliance(blocks, mass, self._displacement, model, temporary, report)
+        return compliance
+
+    def _eliminate_total_pressure(
+        self, blocks: Blocks, compliance: Compliance | None, temporary: Scope
+    ) -> Elimination:
+        wanted = self.settings.eliminate
+        if wanted is None:
+            wanted = self._triangular or needs_elimination(blocks, compliance)
+        if blocks.total_pressure is not None:
+            how = "eliminated" if wanted else "mass matrix over 2 mu"
+            self._fluid.report.note(f"total pressure: {how}")
+        return Elimination(blocks, compliance, wanted, self._fluid.solvers.scope, temporary)
+
+    def _network_solver(
+        self, elimination: Elimination, compliance: Compliance | None, temporary: Scope
     ) -> Solver:
-        discretisation, solvers = self.discretisation, self._fluid
-        compliance, self.contradiction = None, None
-        if displacement is not None:
-            compliance = discretisation.compliance(temporary)
-            if compliance is None:
-                mass = discretisation.mass(temporary, networks=False)
-                compliance = estimate_compliance(blocks, mass, displacement, temporary)
-                self.contradiction = calibrate(compliance, blocks, mass, model)
+        block, stage = elimination.network_block, self._fluid
+        method = "naive" if self._type == "naive" else self.settings.network_solver
+        exact = not self._fields.separate_nodes
+        pencil = self._model.pencil(compliance is not None, elimination.reduced, exact)
+        if self.settings.omit_storage and method != "naive":
+            block, pencil = without_storage(block, pencil, self._model, self.front_end, temporary)
+            stage.report.note("storage is left out of Gamma")
+        return network_solver(block, method, pencil, stage.solvers, stage.report)
 
-        self.layout = _layout(blocks, compliance)
-        eliminate = self.settings.eliminate
-        if eliminate is None:
-            eliminate = self.triangular or needs_elimination(blocks, compliance)
-        splitting = Splitting(blocks, compliance, eliminate, solvers.scope, temporary)
-        networks = NetworkSolver(
-            blocks, splitting, compliance, model, self.settings, discretisation, solvers
+    def _schur_solver(
+        self,
+        blocks: Blocks,
+        compliance: Compliance | None,
+        elimination: Elimination,
+        networks: Solver,
+    ) -> Solver:
+        stage = self._fluid
+        solver = PressureSolver(elimination, networks, not self._triangular, stage.solvers)
+        if compliance is None or blocks.total_pressure is None:
+            return solver
+        return correct_for_confinement(
+            solver,
+            networks,
+            self._displacement,
+            blocks,
+            elimination,
+            compliance,
+            stage.solvers.scope,
+            stage.report,
         )
-        self.contradiction = (
-            contradiction(model, blocks, compliance, discretisation)
-            or self.contradiction
-            or networks.contradiction
-        )
-        solver: Solver = PressureSolver(splitting, networks.solver, not self.triangular, solvers)
-        if compliance is not None and blocks.total_pressure is not None:
-            solver = correct_for_confinement(
-                solver,
-                networks.solver,
-                displacement,
-                blocks,
-                splitting,
-                compliance,
-                solvers.scope,
-            )
-            how = "eliminated" if eliminate else "mass matrix over 2 mu"
-            confined = ", corrected for a solid clamped all round" * isinstance(solver, Confined)
-            self._report.append(f"total pressure: {how}{confined}")
-        self._report += networks.report
-        return solver
-
-
-def _layout(blocks: Blocks, compliance: Compliance | None) -> Layout:
-    fields = blocks.fields
-    energies = np.abs(blocks.diagonal * blocks.row_factors)
-    if compliance is not None:
-        loading, rows = blocks.loading, np.flatnonzero(~blocks.solid)
-        solid = diagonal(compliance.mass)[:, None] * compliance.loads**2
-        energies[rows[loading[loading >= 0]]] += solid[loading >= 0]
-    named = {"the displacement": fields.displacement, "the total pressure": fields.total_pressure}
-    named |= {f"network {j}": rows for j, rows in enumerate(fields.networks.T)}
-    present = {name: rows[rows >= 0] for name, rows in named.items() if rows is not None}
-
-    # The geometric mean is not swayed by a few penalised rows.
-    counted = ~blocks.fixed & (energies > 0)
-    logarithms = [np.log(energies[rows[counted[rows]]]) for rows in present.values()]
-    sums, counts = total(blocks.comm, [(x.sum(), len(x)) for x in logarithms]).T
-    stiffness = np.exp(sums / counts.clip(1))
-    solid_first = fields.displacement is not None
-    return Layout(list(present), list(present.values()), stiffness, blocks.fixed, solid_first)

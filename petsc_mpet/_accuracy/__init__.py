@@ -4,8 +4,7 @@ Takes the KSP that calls the PC, the PC's action and the fields' `Layout`. Gives
 solution whose error is estimated field by field, or a reason for there being none.
 """
 
-from ._refinement import Experience
-from ._system import Layout
-from ._takeover import Takeover, why_petsc_decides
+from .refinement import Experience
+from .takeover import Takeover, why_petsc_decides
 
-__all__ = ["Experience", "Layout", "Takeover", "why_petsc_decides"]
+__all__ = ["Experience", "Takeover", "why_petsc_decides"]

@@ -7,8 +7,8 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import ConvexHull
 
-from .._errors import MPETError
-from .._parameters import Parameters
+from .._model import Parameters
+from .._report import MPETError
 from ._problem import Problem, mpet_problem
 
 MMHG = 133.322

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .._parameters import Parameters
+from .._model import Parameters
 from ._problem import Problem, mpet_problem, mpt_problem
 
 

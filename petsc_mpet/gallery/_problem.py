@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import div, dx, grad, inner, sym
 
-from .._parameters import Model, Parameters
+from .._model import Model, Parameters
 
 
 @dataclass

@@ -1,0 +1,10 @@
+"""The ways in which a user's problem arrives.
+
+Takes a PC. Gives the `FrontEnd` that knows its matrix's fields. A finite element library is only
+imported once the user's program has imported it.
+"""
+
+from .choice import front_end_for
+from .index_sets import set_fields
+
+__all__ = ["front_end_for", "set_fields"]

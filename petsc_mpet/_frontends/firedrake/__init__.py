@@ -1,0 +1,8 @@
+"""Firedrake's front end.
+
+Takes a PC inside a Firedrake solver, and gives a `FrontEnd` from its spaces and its form.
+"""
+
+from .problem import FiredrakeProblem, made_by_firedrake
+
+__all__ = ["FiredrakeProblem", "made_by_firedrake"]

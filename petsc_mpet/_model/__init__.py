@@ -1,0 +1,23 @@
+"""The model's parameters and its dense algebra, on numpy and scipy alone.
+
+Takes what the user has stated. Gives checked numbers, their J×J pencil, and its congruence P.
+"""
+
+from .congruence import congruence
+from .parameters import MAX_NETWORKS, NAMES, Model, Parameters, Pencil, check_values, option_name
+from .recommended import solver_parameters
+from .values import numbers, refusal
+
+__all__ = [
+    "MAX_NETWORKS",
+    "Model",
+    "NAMES",
+    "Parameters",
+    "Pencil",
+    "check_values",
+    "congruence",
+    "numbers",
+    "option_name",
+    "refusal",
+    "solver_parameters",
+]

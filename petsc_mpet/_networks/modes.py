@@ -1,0 +1,90 @@
+"""The networks solved by congruence: C⁻¹ = (P⊗I) diag(Cₖ⁻¹) (Pᵀ⊗I)."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import (
+    ROUNDING,
+    SHIFT,
+    InnerSolvers,
+    Scope,
+    add_to_diagonal,
+    anywhere,
+    boomeramg,
+    diagonal,
+    energy,
+    mpi,
+    multiply,
+    noise,
+    total,
+)
+from .._system import NetworkBlock
+from .probes import Probes
+
+# Interpolating between two modes loses a few digits to rounding, and is exact otherwise.
+_SAME_MATRIX = 1e-9
+
+
+class ModeSolver:
+    """Solves with a block whose unknowns go node by node, one scalar mode at a time."""
+
+    def __init__(self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers) -> None:
+        self._P = P
+        self._ksps = [
+            solvers.make(f"network_{k}_", mode, boomeramg(), shared="network_")
+            for k, mode in enumerate(modes)
+        ]
+        self._vectors = [tuple(map(solvers.scope.own, mode.createVecs())) for mode in modes]
+        self._modal = np.zeros((len(P), modes[0].getLocalSize()[0]))
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        np.matmul(self._P.T, b.array_r.reshape(-1, len(self._P)).T, out=self._modal)
+        for ksp, (solution, rhs), values in zip(
+            self._ksps, self._vectors, self._modal, strict=True
+        ):
+            rhs.array_w[:] = values
+            ksp.solve(rhs, solution)
+            values[:] = solution.array_r
+        np.matmul(self._modal.T, self._P.T, out=x.array_w.reshape(-1, len(self._P)))
+
+
+def mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
+    """Return Cₖ = Σᵢⱼ Pᵢₖ Pⱼₖ Cᵢⱼ for each column of P, with unit Dirichlet rows.
+
+    Summing J² blocks for each of J modes would outgrow the operator. But if the Cₖ are all
+    combinations of L and M, they lie between the slowest and the fastest; a product with
+    C tells for each mode whether that shortcut is exact.
+    """
+    block = probes.block
+    rough, smooth = probes.modal_energies(P)
+    if len(P) < 3 or not (rough > 0).all():
+        return [_regular(scope.own(block.mode(column)), block, column) for column in P.T]
+
+    ratio = smooth / rough
+    low, high = ratio.argsort()[[0, -1]]
+    modes = {k: scope.own(block.mode(P[:, k])) for k in (low, high)}
+    comm, free = block.comm, block.free @ (P != 0)
+    probe = free * noise(comm, free.shape) / np.sqrt(rough)
+    expected = probes.modal_product(P, probe)
+    for k in sorted(set(range(len(P))) - {low, high}):
+        share = (ratio[k] - ratio[low]) / (ratio[high] - ratio[low] or 1)
+        mode = modes[low].duplicate(copy=True)
+        mode.scale((1 - share) * rough[k] / rough[low])
+        mode.axpy(share * rough[k] / rough[high], modes[high])
+        error = np.abs(multiply(mode, probe[:, k]) - expected[:, k]) * np.sqrt(rough[k])
+        if anywhere(comm, error > _SAME_MATRIX * diagonal(mode)):
+            mode.destroy()
+            modes[k] = scope.own(block.mode(P[:, k]))
+        else:
+            modes[k] = scope.own(mode)
+    return [_regular(modes[k], block, column) for k, column in enumerate(P.T)]
+
+
+def _regular(mode: PETSc.Mat, block: NetworkBlock, column: NDArray) -> PETSc.Mat:
+    """Shift a mode that is singular, as without storage or Dirichlet data, to make it definite."""
+    comm = mpi(mode)
+    rounding = ROUNDING * block.magnitude @ column**2
+    if energy(mode, rounding > 0) <= total(comm, rounding.sum()) / 10:
+        add_to_diagonal(mode, SHIFT * np.abs(diagonal(mode)) + rounding / 10)
+    return mode

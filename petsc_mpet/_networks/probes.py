@@ -1,0 +1,93 @@
+"""Reading the J×J structure of a network block C = K⊗L + Γ⊗M off its entries.
+
+For values v on the nodes, G(v)ᵢⱼ = vᵀCᵢⱼv = K vᵀLv + Γ vᵀMv. A rough and a smooth v give two
+independent combinations of K and Γ, and whatever decouples both decouples K and Γ.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._model import congruence
+from .._petsc import ROUNDING, anywhere, noise, total
+from .._report import MPETError
+from .._system import NetworkBlock
+
+# A negative energy beyond this, relative to the diagonal, is a wrong sign and not rounding.
+_NEGATIVE = 1e-10
+# Coupling below this, relative to a mode's own energy, costs no iteration.
+_DECOUPLED = 1e-6
+
+
+class Probes:
+    """A network block, probed on the nodes where all networks are free."""
+
+    def __init__(self, block: NetworkBlock) -> None:
+        self.block, self._comm = block, block.comm
+        shared: NDArray = np.asarray(block.free.all(axis=1))
+        self.shared = shared
+        self.rough = block.energies((shared * noise(self._comm, len(shared)))[:, None])
+        self.smooth = block.energies(shared[:, None])
+        self._size = np.sqrt(total(self._comm, block.magnitude[shared].sum(axis=0)))
+
+    def modal_energies(self, P: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the rough and the smooth probe's energy in each mode."""
+        return (P * (self.rough @ P)).sum(axis=0), (P * (self.smooth @ P)).sum(axis=0)
+
+    def transform(self) -> NDArray:
+        """Return the P that decouples both probes."""
+        if not self._size.all():
+            return np.eye(len(self._size))
+        # Exchange that outweighs all else by sixteen decades leaves only rounding in a mode.
+        rounding = np.diag(ROUNDING * self._size**2)
+        for table in self.rough, self.smooth:
+            if np.linalg.eigvalsh(table / np.outer(self._size, self._size))[0] < -_NEGATIVE:
+                raise MPETError(
+                    "Not an MPET system: the networks' block is not definite. Check the signs "
+                    "of conductivity, storage, exchange and the coupling to the solid."
+                )
+        return congruence(self.rough + rounding, self.smooth + rounding).P
+
+    def coupling_left_by(self, P: NDArray) -> float:
+        """Return the largest cosine between two modes, in the energy of either probe."""
+        rounding = np.diag(1e3 * ROUNDING * (np.abs(P).T @ self._size) ** 2 + np.finfo(float).tiny)
+        worst = 0.0
+        for table in self.rough, self.smooth:
+            modal = P.T @ table @ P + rounding
+            size = np.sqrt(np.abs(modal.diagonal()))
+            worst = max(worst, np.abs(np.triu(modal, 1) / size / size[:, None]).max())
+        return worst
+
+    def is_decoupled_by(self, P: NDArray) -> bool:
+        """Whether (P⊗I)ᵀC(P⊗I) is block diagonal at every node, not just on average.
+
+        It is if it commutes with giving each mode a factor of its own.
+        """
+        free = self.block.free
+        if anywhere(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
+            return False
+        gross = np.sqrt(self.block.magnitude) @ np.abs(P)
+        modes = _quotient(noise(self._comm, free.shape), gross)
+        # Modes of equal energy, rather than equal size, let the slow ones be seen.
+        net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)
+        slowness = np.sqrt(ROUNDING + net)
+        modes, factors = modes / slowness, np.linspace(1, 2, len(P))
+        gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
+        tolerance = _DECOUPLED * slowness + 10 * ROUNDING / slowness.min()
+        return not anywhere(self._comm, np.abs(gap) > tolerance * gross)
+
+    def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
+        """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""
+        return self.block.multiply(modes @ P.T) @ P
+
+    def is_singular(self) -> bool:
+        """Whether some constant pressures have no energy, as without storage or Dirichlet data."""
+        size = np.sqrt(total(self._comm, self.block.magnitude.sum(axis=0)))
+        constants = _quotient(self.block.energies(self.block.free), np.outer(size, size))
+        return np.linalg.eigvalsh(constants)[0] < ROUNDING
+
+    def boundaries_differ(self) -> bool:
+        return anywhere(self._comm, self.block.free.any(axis=1) & ~self.shared)
+
+
+def _quotient(top: NDArray, bottom: NDArray, otherwise: float = 0) -> NDArray:
+    return np.divide(top, bottom, np.full(top.shape, float(otherwise)), where=bottom > 0)

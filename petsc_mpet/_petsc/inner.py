@@ -1,0 +1,139 @@
+"""Inner KSPs: our defaults beneath the user's options, and the database left as it was."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._report import MPETError
+from .capi import option_text
+from .database import under
+from .ownership import Scope
+from .versions import has_package
+
+Defaults = Mapping[str, Any]
+
+
+def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
+    """Return options for a symmetric BoomerAMG cycle that keeps its cost per unknown in 3D."""
+    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True} | settings
+    options = {f"{prefix}pc_hypre_boomeramg_{name}": value for name, value in tuned.items()}
+    return {f"{prefix}ksp_type": "preonly", f"{prefix}pc_type": "hypre"} | options
+
+
+class InnerSolvers:
+    """Makes the KSPs inside a PC, and owns them with whatever they need."""
+
+    def __init__(self, pc: PETSc.PC) -> None:
+        self.scope = Scope()
+        self.made: list[PETSc.KSP] = []
+        self._comm = pc.comm
+        self._prefix = (pc.getOptionsPrefix() or "") + "mpet_"
+        self._indent = pc.getTabLevel() + 1
+
+    def chose(self, option: str) -> str | None:
+        """Return the user's value for the option `mpet_` + option, if any."""
+        return option_text(self._prefix + option)
+
+    def tuned(self, name: str) -> bool:
+        """Whether the user has set any option of the PC with the prefix `mpet_` + name."""
+        return bool(under(f"{self._prefix}{name}pc_"))
+
+    def make(
+        self,
+        name: str,
+        matrix: PETSc.Mat,
+        defaults: Defaults,
+        shared: str | None = None,
+        prepare: Callable[[PETSc.PC], None] | None = None,
+    ) -> PETSc.KSP:
+        """Return a KSP that is set up, with the prefix `mpet_` + name.
+
+        Options under `mpet_` + shared apply where that prefix is silent. `prepare` gets
+        the PC before the options do.
+        """
+        ksp = self.scope.own(PETSc.KSP().create(self._comm))
+        ksp.setOptionsPrefix(self._prefix + name)
+        ksp.incrementTabLevel(self._indent)
+        ksp.setOperators(matrix)
+        with _beneath_user(self._prefix + name, defaults, shared and self._prefix + shared):
+            if prepare:
+                prepare(ksp.pc)
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        self.made.append(ksp)
+        return ksp
+
+    def discard(self, ksp: PETSc.KSP) -> None:
+        self.made.remove(ksp)
+        ksp.destroy()
+
+    def are_linear(self) -> bool:
+        return all(ksp.getType() == "preonly" for ksp in self.made)
+
+    def failed(self, flexible: bool) -> bool:
+        """Whether the last solve of some KSP spoils an outer method that is `flexible` or not."""
+        return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.made)
+
+    def destroy(self) -> None:
+        self.made.clear()
+        self.scope.destroy()
+
+
+def use_context(context: object, pc: PETSc.PC) -> None:
+    pc.setType("python")
+    pc.setPythonContext(context)
+
+
+def install_levels(pc: PETSc.PC, levels: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> None:
+    """Make the PC a PCMG with these matrices, the finest first."""
+    pc.setType("mg")
+    pc.setMGLevels(len(levels))
+    for level, matrix in enumerate(reversed(levels)):
+        pc.getMGSmoother(level).setOperators(matrix)
+    for level, prolongation in enumerate(reversed(prolongations), start=1):
+        pc.setMGInterpolation(level, prolongation)
+
+
+def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:
+    # A Krylov method that is cut short is not linear, which misleads a method that is not flexible.
+    cut_short = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+    return cut_short and (flexible or ksp.getType() in ("richardson", "chebyshev"))
+
+
+@contextmanager
+def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterator[None]:
+    # petsctools' DefaultOptionSet would leave its copies in the database.
+    database, chosen = PETSc.Options(), set(under(prefix))
+    offered = under(shared) if shared else {}
+    inherited = {name for name in offered if not name[:1].isdigit()} - chosen
+    inserted = _still_wanted(defaults, chosen | inherited)
+    if "hypre" in inserted.values() and not has_package("hypre"):
+        raise MPETError(
+            "This PETSc has no hypre, which the inner solvers use by default. Configure PETSc "
+            f"with --download-hypre, or choose another solver, as in -{prefix}pc_type gamg."
+        )
+    inserted |= {name: offered[name] for name in inherited}
+    try:
+        for name, value in inserted.items():
+            database[prefix + name] = value
+        yield
+    finally:
+        for name in inserted:
+            if name in inherited and database.used(prefix + name):
+                database.hasName(f"{shared}{name}")  # Counts as a use, for -options_left.
+            del database[prefix + name]
+
+
+def _still_wanted(defaults: Defaults, chosen: set[str]) -> dict[str, Any]:
+    """Drop defaults that the user overrode, and those of a solver whose type the user named."""
+    void = tuple(
+        name.removesuffix("pc_type" if name.endswith("pc_type") else "type")
+        for name in chosen
+        if name.endswith(("pc_type", "ksp_type"))
+    )
+    kept = {name: value for name, value in defaults.items() if not name.startswith(void)}
+    kept.setdefault("ksp_type", "preonly")
+    return {name: value for name, value in kept.items() if name.lower() not in chosen}

@@ -1,0 +1,82 @@
+"""Making, reading and scaling distributed matrices through this rank's arrays."""
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from .arrays import anywhere, mpi, total, vector
+from .ownership import Scope
+
+# What interpolation leaves of a basis function at a node where it vanishes.
+_NEGLIGIBLE_WEIGHT = 1e-12
+
+
+def sparse(
+    comm: MPI.Intracomm,
+    shape: tuple[int, int],
+    rows: ArrayLike,
+    columns: ArrayLike,
+    values: ArrayLike,
+) -> PETSc.Mat:
+    """Return a matrix of this local shape from local rows and global columns, without zeros."""
+    rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
+    kept = (rows >= 0) & (values != 0)
+    size = int(total(comm, shape[0])), int(total(comm, shape[1]))
+    entries = values[kept].astype(float), (rows[kept], columns[kept])
+    local = scipy.sparse.csr_array(entries, shape=(shape[0], size[1]))
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(tuple(zip(shape, size, strict=True)), csr=csr, comm=comm)
+
+
+def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
+    """Return this rank's entries as local rows, global columns and values."""
+    starts, columns, values = matrix.getValuesCSR()
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns, values
+
+
+def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) -> PETSc.Mat:
+    """Return the matrix ⊗ I, for `count` unknowns a node. `kept` renumbers rows, or drops them."""
+    rows, columns, values = triplets(matrix)
+    height, width = matrix.getLocalSize()
+    if kept is not None:
+        rows, height = kept[rows], int((kept >= 0).sum())
+    rows, columns = (count * nodes[:, None] + np.arange(count) for nodes in (rows, columns))
+    values = np.where(np.abs(values) > _NEGLIGIBLE_WEIGHT, values, 0)[:, None]
+    return sparse(mpi(matrix), (count * height, count * width), rows, columns, values)
+
+
+def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
+    """Return the index set of some local rows."""
+    first = matrix.getOwnershipRange()[0]
+    if not anywhere(mpi(matrix), np.diff(rows) != 1):
+        # PETSc extracts and scatters a stride faster than a list.
+        start = first + (rows[0] if len(rows) else 0)
+        return PETSc.IS().createStride(len(rows), start, 1, comm=matrix.comm)
+    return PETSc.IS().createGeneral((first + rows).astype(PETSc.IntType), comm=matrix.comm)
+
+
+def diagonal(matrix: PETSc.Mat) -> NDArray:
+    with Scope() as scope:
+        return scope.own(matrix.getDiagonal()).array_r.copy()
+
+
+def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | None = None) -> None:
+    """Multiply rows and columns by factors, in place."""
+    comm = mpi(matrix)
+    with Scope() as scope:
+        factors = [
+            scope.own(vector(comm, side))
+            if side is not None and anywhere(comm, side != 1)
+            else None
+            for side in (rows, columns)
+        ]
+        matrix.diagonalScale(*factors)
+
+
+def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
+    if anywhere(mpi(matrix), values):
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        with Scope() as scope:
+            matrix.setDiagonal(scope.own(vector(mpi(matrix), values)), PETSc.InsertMode.ADD_VALUES)

@@ -1,0 +1,67 @@
+"""Products of a matrix with this rank's arrays, and with other matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .arrays import anywhere, mpi, total
+from .matrices import diagonal, sparse, triplets
+from .ownership import Scope
+
+
+def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
+    with Scope() as scope:
+        x, y = map(scope.own, matrix.createVecs()[:: -1 if transpose else 1])
+        x.array_w[:] = values.ravel()
+        (matrix.multTranspose if transpose else matrix.mult)(x, y)
+        return y.array_r.copy()
+
+
+def energy(matrix: PETSc.Mat, values: NDArray) -> float:
+    """Return vᵀAv."""
+    return total(mpi(matrix), values.ravel() @ multiply(matrix, values))
+
+
+def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:
+    """Return PᵀAP, with a unit diagonal where P has an empty column."""
+    return detach(matrix.ptap(basis), block_size)
+
+
+def detach(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
+    """Replace a product by a copy, which frees its factors, with a unit diagonal in empty rows."""
+    with Scope() as scope:
+        result = scope.own(product).duplicate(copy=True)
+        rows = np.flatnonzero(diagonal(result) == 0)
+        if anywhere(mpi(result), len(rows)):
+            columns = result.getOwnershipRange()[0] + rows
+            units = scope.own(sparse(mpi(result), result.getLocalSize(), rows, columns, 1))
+            result.axpy(1, units, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    result.setBlockSize(block_size)
+    return result
+
+
+def gram(
+    matrix: PETSc.Mat,
+    rows: Sequence[NDArray],
+    values: Sequence[NDArray],
+    basis: PETSc.Mat | None = None,
+) -> NDArray:
+    """Return vᵢᵀAvⱼ on every rank, where vᵢ has values[i] on rows[i] and is zero elsewhere.
+
+    With a `basis` Z, the rows are Z's columns and the matrix is ZᵀAZ.
+    """
+    comm, count = mpi(matrix), len(rows)
+    shape = (basis or matrix).getLocalSize()[1], 0 if comm.rank else count
+    columns = np.repeat(np.arange(count), [len(field) for field in rows])
+    with Scope() as scope:
+        probes = scope.own(
+            sparse(comm, shape, np.concatenate(rows), columns, np.concatenate(values))
+        )
+        if basis is not None:
+            probes = scope.own(basis.matMult(probes))
+        i, j, entries = triplets(scope.own(matrix.ptap(probes)))
+    table = np.zeros((count, count))
+    table[i, j] = entries
+    return total(comm, table)

@@ -1,0 +1,12 @@
+"""What depends on the release of PETSc, or on the packages that it was built with."""
+
+from petsc4py import PETSc
+
+
+def has_package(name: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
+    """Return the iterate at which a SNES has last assembled this matrix."""
+    return matrix.query("__SNES_latest_X")

@@ -1,0 +1,115 @@
+"""The solid's compliance estimated from the operator alone, where no form tells it."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._model import Model
+from .._petsc import (
+    Scope,
+    anywhere,
+    diagonal,
+    energy,
+    extremes,
+    galerkin,
+    gather,
+    multiply,
+    noise,
+    numbering,
+    scale,
+    solve,
+    sparse,
+    spread,
+    total,
+    triplets,
+)
+from .._report import Report
+from .._system import Blocks, Compliance
+
+# What boundaries and the shapes of cells do to the local estimate in a uniform solid.
+_UNIFORM_SPREAD = 30
+# What one cycle in place of A⁻¹, and the inf-sup constant, do to its size.
+_ESTIMATE_ERROR = 4
+
+
+def estimate_compliance(
+    blocks: Blocks,
+    mass: PETSc.Mat | None,
+    displacement: PETSc.KSP,
+    model: Model,
+    scope: Scope,
+    report: Report,
+) -> Compliance:
+    """Take its variation from the diagonal of B diag(A)⁻¹ Bᵀ, and its size from one solve."""
+    comm, rows = blocks.comm, blocks.loading
+    local = gather(_diagonal_estimate(blocks, displacement), rows)
+    weight = _mass_like(blocks, mass, local.sum(axis=1), scope)
+
+    loads = np.sqrt(local / diagonal(weight)[:, None])
+    seen = (rows >= 0).all(axis=1) & local.any(axis=1)
+    least, greatest = extremes(comm, loads[seen] ** 2)
+    uniform = anywhere(comm, seen) and bool((greatest <= _UNIFORM_SPREAD * least).all())
+    if uniform:
+        loads[:] = np.sqrt(total(comm, local[seen].sum(axis=0)))
+    else:
+        # A node that no free displacement reaches still needs a weight.
+        loads = np.where((local > 0) | (rows < 0), loads, extremes(comm, loads)[1])
+
+    # On all of space, B A⁻¹ Bᵀ is exactly M/2μ, so any pressure that the mesh resolves will do.
+    nodal = multiply(weight, noise(comm, len(rows))) / diagonal(weight) ** 1.5
+    squares = (loads**2).sum(axis=1, keepdims=True)
+    pressure = (rows >= 0) * nodal[:, None] * loads / np.where(squares > 0, squares, 1)
+    force = multiply(blocks.coupling, spread(pressure, rows, len(blocks.free_pressures)), True)
+    work = total(comm, force @ solve(displacement, comm, force))
+    weight.scale(work / energy(weight, (pressure * loads).sum(axis=1)))
+    estimate = Compliance(weight, loads, uniform)
+    _calibrate(estimate, blocks, mass, model, report)
+    return estimate
+
+
+def _calibrate(
+    estimate: Compliance, blocks: Blocks, mass: PETSc.Mat | None, model: Model, report: Report
+) -> None:
+    """Scale a uniform estimate to the stated moduli, or say how they contradict it."""
+    rows = blocks.total_pressure
+    if rows is None or not estimate.uniform or model.mu is None or model.lmbda is None:
+        return
+    estimated = energy(estimate.mass, estimate.loads[:, 0] * (rows >= 0))
+    if model.lmbda < np.inf:
+        # Taken from the block M/λ, the mass carries the equations' scaling with it.
+        stated = model.lmbda * energy(blocks.pressures, spread(1, rows, len(blocks.free_pressures)))
+    else:
+        stated = np.inf if mass is None else energy(mass, rows >= 0)
+    ratio = stated / (2 * model.mu) / estimated
+    if 1 / _ESTIMATE_ERROR < ratio < _ESTIMATE_ERROR:
+        estimate.mass.scale(ratio)
+    elif model.lmbda < np.inf:
+        report.contradict(
+            f"pc_mpet_lambda over pc_mpet_mu is about {ratio:.2g} times the operator's"
+        )
+
+
+def _diagonal_estimate(blocks: Blocks, displacement: PETSc.KSP) -> NDArray:
+    assert blocks.coupling is not None
+    with Scope() as temporary:
+        scaled = temporary.own(blocks.coupling.duplicate(copy=True))
+        scale(scaled, columns=diagonal(displacement.getOperators()[0]) ** -0.5)
+        rows, _, values = triplets(scaled)
+    return np.bincount(rows, values**2, len(blocks.free_pressures))
+
+
+def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Scope) -> PETSc.Mat:
+    """Return the mass matrix, else the block M/λ, else the diagonal estimate itself."""
+    if mass is not None:
+        return scope.own(mass.convert("aij", PETSc.Mat()))
+    comm, nodes = blocks.comm, len(local)
+    if blocks.total_pressure is not None:
+        entries = gather(diagonal(blocks.pressures), blocks.total_pressure)
+        if not anywhere(comm, entries <= 0):
+            with Scope() as temporary:
+                basis = temporary.own(blocks.selection(blocks.total_pressure))
+                return scope.own(galerkin(blocks.pressures, basis))
+    entries = np.where(local > 0, local, extremes(comm, local)[1])
+    return scope.own(
+        sparse(comm, (nodes, nodes), np.arange(nodes), numbering(comm, (nodes,)), entries)
+    )

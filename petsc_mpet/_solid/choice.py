@@ -1,0 +1,191 @@
+"""The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import (
+    InnerSolvers,
+    Scope,
+    Solver,
+    anywhere,
+    detach,
+    galerkin,
+    install_levels,
+    multiply,
+    scale,
+    total,
+    use_context,
+)
+from .._report import Report
+from .._system import Blocks, FrontEnd
+from .coarse import AT_ALL, CHOLESKY, QUICKLY, algebraic_solver, is_factorable
+from .convergence import ENOUGH, error_left
+from .incomplete import StableICC
+from .rigid_motions import attach, coarsen, orthonormal, rigid_motions
+from .two_level import Sweeps, TwoLevel
+
+# Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
+# Chebyshev step scales it so that it converges.
+_INCOMPLETE = {
+    "pc_type": "mg",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "asm",
+    "mg_levels_pc_asm_type": "basic",
+    "mg_levels_pc_asm_overlap": 3,  # Partitions cut through stacks of thin cells.
+    "mg_levels_sub_pc_type": "python",
+    "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
+}
+# A coarse function this small at the Dirichlet nodes is zero there, but for rounding.
+_VANISHES = 1e-10
+_Builder = Callable[[PETSc.Mat, Scope], PETSc.KSP]
+
+
+class _OneApplication:
+    """A KSP's PC, without any iteration that the user has put around it."""
+
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self.solve = ksp.pc.apply
+
+
+class DisplacementSolver:
+    """Builds `ksp` for the displacement block of a matrix."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        blocks: Blocks,
+        near_null_space: PETSc.NullSpace,
+        front_end: FrontEnd,
+        definite: bool,
+        solvers: InnerSolvers,
+        report: Report,
+    ) -> None:
+        self._report = report
+        self._matrix, self._blocks, self._near_null_space = matrix, blocks, near_null_space
+        self._front_end, self._solvers = front_end, solvers
+
+        self._definite = definite
+        chosen, levels = solvers.chose("displacement_pc_type"), front_end.has_prolongations()
+        if chosen:
+            self._build(self._multigrid if chosen == "mg" and levels else self._whole_block)
+        elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
+            self._build(self._two_level if levels else self._whole_block)
+        else:
+            self._first_that_serves(self._candidates(levels))
+
+    def _candidates(self, levels: bool) -> list[_Builder]:
+        """Return the solvers to try, the cheapest first."""
+        assert self._blocks.fields.displacement is not None
+        size = int(total(self._blocks.comm, self._blocks.fields.displacement.size))
+        dimension = self._blocks.fields.displacement.shape[1]
+        candidates: list[_Builder] = [self._two_level if levels else self._whole_block]
+        # Without a total pressure the likely cause is λ, on which ICC takes longer than Cholesky.
+        limits = AT_ALL if self._blocks.total_pressure is None else QUICKLY
+        if levels and not is_factorable(size, dimension, limits):
+            candidates.append(self._multigrid)
+        if is_factorable(size, dimension, AT_ALL):
+            candidates.append(self._factored)
+        return candidates
+
+    def _first_that_serves(self, candidates: list[_Builder]) -> None:
+        blocks, left = self._blocks, []
+        multiply = partial(blocks.apply_elasticity, self._matrix)
+        free = blocks.free_displacements
+        motions = orthonormal(blocks.comm, self._motions() * free)
+        for candidate in candidates:
+            self._build(candidate)
+            left.append(error_left(_OneApplication(self.ksp), multiply, free, motions, blocks.comm))
+            if left[-1] < ENOUGH:
+                if len(left) > 1:
+                    name = "Cholesky" if candidate == self._factored else "ICC smoothing"
+                    why = f"as the default cycle leaves {left[0]:.2g} of a random error"
+                    self._report.note(f"displacement: {name}, {why}")
+                return
+        if np.argmin(left) < len(left) - 1:
+            self._build(candidates[np.argmin(left)])
+        remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
+        if blocks.total_pressure is None:
+            remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
+        self._report.warn(
+            "displacement",
+            "Multigrid is slow on the displacement block, which is too large to factor, so the "
+            f"solve will take many iterations. {remedy}",
+        )
+
+    def _build(self, builder: _Builder) -> None:
+        self._solvers.destroy()
+        self._report.clear()
+        with Scope() as temporary:
+            self.ksp = builder(self._blocks.elasticity(self._matrix, temporary), temporary)
+
+    def _whole_block(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        return self._algebraic("displacement_", block)
+
+    def _factored(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        attach(self._motions() * self._blocks.free_displacements, block, self._solvers.scope)
+        return self._solvers.make("displacement_", block, CHOLESKY)
+
+    def _two_level(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        scope, components, definite = self._solvers.scope, block.getBlockSize(), self._definite
+        sweeps = [Sweeps(block, definite, scope)]
+        if not self._solvers.chose("displacement_ksp_type"):
+            # With no iteration around the cycle, the largest copy can go before more are made.
+            block.destroy()
+            block = temporary.own(PETSc.Mat().createDiagonal(sweeps[0].diagonal))
+
+        def restricted(level: int) -> PETSc.Mat:
+            restriction = temporary.own(prolongations[level].transpose(PETSc.Mat()))
+            return temporary.own(detach(restriction.matMult(products[level]), components))
+
+        prolongations = self._prolongations()
+        products = [self._blocks.elasticity_times(self._matrix, prolongations[0], scope)]
+        for level, prolongation in enumerate(prolongations[1:]):
+            between = restricted(level)
+            sweeps.append(Sweeps(between, definite, scope))
+            products.append(scope.own(between.matMult(prolongation)))
+
+        cycle: Solver = self._algebraic("displacement_coarse_", restricted(-1), prolongations)
+        for level in reversed(range(len(sweeps))):
+            cycle = TwoLevel(sweeps[level], prolongations[level], products[level], cycle, scope)
+        return self._solvers.make("displacement_", block, {}, prepare=partial(use_context, cycle))
+
+    def _multigrid(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
+        levels, prolongations = [block], self._prolongations()
+        for prolongation in prolongations:
+            levels.append(temporary.own(galerkin(levels[-1], prolongation, block.getBlockSize())))
+        coarse = self._algebraic("displacement_coarse_", levels[-1], prolongations)
+
+        def prepare(pc: PETSc.PC) -> None:
+            install_levels(pc, levels, prolongations)
+            pc.getMGCoarseSolve().setPC(coarse.pc)
+
+        return self._solvers.make("displacement_", block, _INCOMPLETE, prepare=prepare)
+
+    def _prolongations(self) -> list[PETSc.Mat]:
+        """Return them without the coarse functions that break a Dirichlet condition."""
+        prolongations = self._front_end.prolongations(self._solvers.scope)
+        free = self._blocks.free_displacements
+        for prolongation in prolongations:
+            coarse_free = np.abs(multiply(prolongation, ~free, transpose=True)) < _VANISHES
+            scale(prolongation, free, coarse_free)
+            free = coarse_free
+        return prolongations
+
+    def _algebraic(
+        self, name: str, matrix: PETSc.Mat, above: Sequence[PETSc.Mat] = ()
+    ) -> PETSc.KSP:
+        """Return the solver for the lowest level, which has these prolongations above it."""
+        motions = reduce(coarsen, above, self._motions() * self._blocks.free_displacements)
+        return algebraic_solver(name, matrix, motions, self._solvers, self._report)
+
+    def _motions(self) -> NDArray:
+        rows, near = self._blocks.fields.displacement, self._near_null_space
+        assert rows is not None
+        given = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
+        if anywhere(self._blocks.comm, given):
+            return given
+        return rigid_motions(rows.shape, self._front_end.coordinates())

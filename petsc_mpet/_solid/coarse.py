@@ -1,0 +1,98 @@
+"""The algebraic solver for an elastic block: BoomerAMG, unless it is seen to miss rotations.
+
+BoomerAMG interpolates each component alone, so it is too stiff where parts of the solid can
+turn: in beams, plates and stiff inclusions. A few Arnoldi steps tell.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import (
+    InnerSolvers,
+    anywhere,
+    boomeramg,
+    diagonal,
+    extremes,
+    has_package,
+    mpi,
+    multiply,
+    solve,
+    total,
+)
+from .._report import Report
+from .rigid_motions import attach
+
+_BOOMERAMG = boomeramg(strong_threshold=0.5)
+CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
+
+_WEAK = 0.08
+"""The smallest preconditioned eigenvalue below which the outer iteration count doubles."""
+# A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
+_CONTRAST = 100
+# A new Arnoldi vector this short adds only rounding.
+_INVARIANT = 1e-6
+QUICKLY = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
+"""Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
+AT_ALL = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
+"""Those whose factor fits in ten gigabytes or so."""
+
+
+def is_factorable(size: int, dimension: int, limits: dict[int, int]) -> bool:
+    return size <= limits.get(dimension, 0) and has_package("mumps")
+
+
+def algebraic_solver(
+    name: str, matrix: PETSc.Mat, motions: NDArray, solvers: InnerSolvers, report: Report
+) -> PETSc.KSP:
+    """Return a KSP with the prefix `mpet_` + name."""
+    motions = attach(motions, matrix, solvers.scope)
+    ksp = solvers.make(name, matrix, _BOOMERAMG)
+    # The translations are what BoomerAMG does well; the other motions follow them.
+    start = motions[matrix.getBlockSize() :].sum(axis=0)
+    if solvers.tuned(name) or not anywhere(mpi(matrix), start):
+        return ksp
+    if (lowest := _lowest_eigenvalue(ksp, start)) > _WEAK:
+        return ksp
+
+    why = f"as BoomerAMG leaves an eigenvalue of {lowest:.1e}"
+    size = matrix.getSize()[0], matrix.getBlockSize()
+    if not is_factorable(*size, QUICKLY):
+        other = solvers.make(name, matrix, _GAMG)
+        needed = _WEAK / 4 if is_factorable(*size, AT_ALL) else 2 * lowest
+        if _lowest_eigenvalue(other, start) > needed:
+            solvers.discard(ksp)
+            report.note(f"displacement: GAMG, {why}")
+            return other
+        solvers.discard(other)
+    if not is_factorable(*size, AT_ALL):
+        return ksp
+    solvers.discard(ksp)
+    report.note(f"displacement: Cholesky, {why}")
+    return solvers.make(name, matrix, CHOLESKY)
+
+
+def _lowest_eigenvalue(ksp: PETSc.KSP, start: NDArray) -> float:
+    """Estimate that of the preconditioned matrix, by Arnoldi's method.
+
+    Lanczos' would weigh modes by their energy, and so overlook those that are sought.
+    """
+    matrix, comm = ksp.getOperators()[0], mpi(ksp)
+    entries = diagonal(matrix)
+    least, greatest = extremes(comm, entries[start != 0])
+    # A small stiff inclusion is a small part of the start, and takes longer to show.
+    steps = 20 if greatest > _CONTRAST * least else 4
+
+    basis, hessenberg = [start / np.sqrt(total(comm, start @ start))], np.zeros((steps + 1, steps))
+    for k in range(steps):
+        image = solve(ksp, comm, multiply(matrix, basis[k]))
+        hessenberg[: k + 1, k] = total(comm, np.array(basis) @ image)
+        image -= hessenberg[: k + 1, k] @ np.array(basis)
+        hessenberg[k + 1, k] = np.sqrt(total(comm, image @ image))
+        if ksp.reason < 0 or not np.isfinite(hessenberg).all():
+            return 0
+        if hessenberg[k + 1, k] < _INVARIANT:
+            break
+        basis.append(image / hessenberg[k + 1, k])
+    return np.abs(np.linalg.eigvals(hessenberg[: k + 1, : k + 1])).min()

@@ -1,0 +1,55 @@
+"""Measuring whether a cycle serves a block.
+
+Gauss–Seidel fails wherever one direction is much stiffer than another: in flat cells, at walls
+held by a penalty, along fibres, and in dilation when λ ≫ μ. One measurement finds them all.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._petsc import Solver, noise, solve, total
+
+ENOUGH = 0.02
+"""A cycle that leaves this much of the error keeps the outer count below sixty or so."""
+# A good cycle is there in three or four.
+_STEPS = 10
+
+
+def error_left(
+    cycle: Solver,
+    multiply: Callable[[NDArray], NDArray],
+    free: NDArray,
+    motions: NDArray,
+    comm: MPI.Intracomm,
+) -> float:
+    """Return the fraction of a random error that a few steps of conjugate gradients leave.
+
+    It is measured in the 2-norm, as the energy would overlook the very modes that are slow. The
+    orthonormal `motions` are left out, since a floating body's cannot be found at all.
+    """
+    error = np.sign(noise(comm, len(free))) * free
+    first, residual = _square(error, motions, comm), multiply(error)
+    if not first > 1:
+        return 0
+    left, direction, previous = 1.0, np.zeros(len(free)), np.inf
+    for _ in range(_STEPS):
+        smoothed = solve(cycle, comm, residual)
+        energy = total(comm, smoothed @ residual)
+        if not 0 < energy < np.inf:
+            return 0 if energy == 0 else np.inf
+        direction = smoothed + energy / previous * direction
+        image, previous = multiply(direction), energy
+        length = energy / total(comm, direction @ image)
+        error -= length * direction
+        residual -= length * image
+        if (left := np.sqrt(_square(error, motions, comm) / first)) < ENOUGH:
+            break
+    return left
+
+
+def _square(error: NDArray, motions: NDArray, comm: MPI.Intracomm) -> float:
+    rest = error - total(comm, motions @ error) @ motions
+    return total(comm, rest @ rest)

@@ -1,0 +1,52 @@
+"""Two products with the operator, which tell what a reassembly has changed."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import anywhere, mpi, multiply, noise, total
+from .._report import MPETError
+from .fields import Fields
+
+# Ranks may add their contributions in another order at each assembly.
+_ROUNDING = 16 * np.finfo(float).eps
+# About as many terms as cancel in a row of the divergence.
+_TERMS = 64
+
+
+class Fingerprint:
+    """The operator's action on fixed random displacements, and on fixed random pressures."""
+
+    def __init__(self, operator: PETSc.Mat, fields: Fields) -> None:
+        self._comm = comm = mpi(operator)
+        size = operator.getLocalSize()[0]
+        self.probe = 1 + noise(comm, size) / 2
+        self.solid = np.zeros(size, dtype=bool)
+        self.of_solid = np.zeros(size)
+        if fields.displacement is not None:
+            self.solid[fields.displacement] = True
+            self.of_solid = multiply(operator, self.probe * self.solid)
+        self.of_fluid = multiply(operator, self.probe * ~self.solid)
+        if anywhere(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
+            raise MPETError("The operator has NaN or infinite entries; check its coefficients.")
+
+    def fixed(self, diagonal: NDArray) -> NDArray:
+        """Return which rows have only their diagonal, as Dirichlet conditions leave them."""
+        return (self.of_solid + self.of_fluid == diagonal * self.probe) & (diagonal != 0)
+
+    def same_solid(self, other: "Fingerprint", diagonal: NDArray) -> bool:
+        """Whether the displacement block is unchanged."""
+        return self._agree(self.of_solid, other.of_solid, diagonal, self.solid)
+
+    def same_fluid(self, other: "Fingerprint", diagonal: NDArray) -> bool:
+        """Whether the pressures' rows are unchanged."""
+        rows = ~self.solid
+        # The divergence has no diagonal to measure its rounding by.
+        typical = np.full(len(rows), total(self._comm, np.abs(self.of_solid[rows]).max(initial=0)))
+        return self._agree(self.of_fluid, other.of_fluid, diagonal, rows) and self._agree(
+            self.of_solid, other.of_solid, _TERMS * typical, rows
+        )
+
+    def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray) -> bool:
+        changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
+        return not anywhere(self._comm, changed[rows])

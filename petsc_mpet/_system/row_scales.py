@@ -1,0 +1,49 @@
+"""The factor on each field's equation that makes the operator symmetric."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._petsc import ROUNDING
+from .._report import MPETError
+
+# A factor this close to ±1 is that, but for cancellation in the probe.
+_UNIT = 1e-6
+# Skewness beyond this is in the form, and no cancellation explains it.
+_SKEW = 1e-3
+
+
+def row_scales(table: NDArray, names: list[str], solid: bool) -> tuple[NDArray, bool]:
+    """Return d with dᵢTᵢⱼ = dⱼTⱼᵢ, and whether T was symmetric already.
+
+    Tᵢⱼ = xᵢᵀ 𝒜ᵢⱼ xⱼ. With a `solid`, field 0 is the displacement, and its diagonal becomes
+    positive; that of a group of networks that is coupled to no solid becomes negative.
+    """
+    count = len(table)
+    size = np.sqrt(np.abs(table.diagonal()))
+    mutual = np.sqrt(np.abs(table)) * np.sqrt(np.abs(table.T))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        strength = np.where(mutual > 0, mutual / np.outer(size, size), 0)
+
+    factors, symmetric = np.zeros(count), True
+    while not factors.all():
+        # Following the strongest links avoids those in which exchange has cancelled ααᵀ/λ.
+        links = np.where(np.outer(factors != 0, factors == 0), strength, 0)
+        known, new = np.unravel_index(links.argmax(), links.shape)
+        if links[known, new] > ROUNDING:
+            ratio = table[known, new] / table[new, known]
+            ratio = np.sign(ratio) if abs(abs(ratio) - 1) < _UNIT else ratio
+            factors[new] = factors[known] * ratio
+            symmetric &= bool(ratio == 1)
+        else:
+            root = np.flatnonzero(factors == 0)[0]
+            factors[root] = (-1 if table[root, root] < 0 else 1) * (1 if solid and not root else -1)
+
+    scaled = factors[:, None] * table
+    size *= np.sqrt(np.abs(factors))
+    skew = np.abs(scaled - scaled.T) > _SKEW * (np.outer(size, size) + np.abs(scaled))
+    for i, j in np.argwhere(skew):
+        raise MPETError(
+            f"Not an MPET system: no scaling of the equations makes the coupling between "
+            f"{names[i]} and {names[j]} symmetric. Check those terms of the form."
+        )
+    return factors, symmetric

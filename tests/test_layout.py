@@ -1,0 +1,48 @@
+"""Imports run one way, and go through each folder's `__init__`."""
+
+import ast
+import re
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "petsc_mpet"
+# Each layer may import those after it, and its members may not import each other.
+LAYERS = [
+    {"__init__", "gallery"},
+    {"_pc"},
+    {"_preconditioner"},
+    {"_frontends", "_solid", "_schur", "_networks", "_audit", "_accuracy", "_condensation"}
+    | {"_block_forms", "_paper_variant"},
+    {"_system", "_options"},
+    {"_model", "_petsc"},
+    {"_report"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+
+
+@pytest.mark.parametrize("path", MODULES, ids=str)
+def test_imports_run_downwards(path):
+    home = path.parts[0].removesuffix(".py")
+    for node in ast.walk(ast.parse((PACKAGE / path).read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts):
+            assert DEPTH[node.module] > DEPTH[home], node.module
+
+
+def test_only_front_ends_and_the_gallery_import_a_finite_element_library():
+    library = re.compile(r"^\s*(from|import) (firedrake|ufl|dolfin|FIAT)", re.MULTILINE)
+    homes = {path.parts[0] for path in MODULES if library.search((PACKAGE / path).read_text())}
+    assert homes == {"_frontends", "gallery"}
+
+
+def test_the_top_is_short_and_the_manual_lists_it():
+    entries = [path for path in PACKAGE.iterdir() if path.name != "__pycache__"]
+    assert sum(path.is_file() for path in entries) <= 8
+    manual = (ROOT / "docs/architecture.md").read_text()
+    assert all(path.name in manual for path in entries if path.stem not in ("py", "__init__"))
+
+
+def test_demos_and_benchmarks_use_public_names_only():
+    for path in [*ROOT.glob("demos/*.py"), *ROOT.glob("benchmarks/*.py")]:
+        assert not re.search(r"(petsc_mpet|gallery)(\.| import )_", path.read_text()), path

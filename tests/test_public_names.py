@@ -1,0 +1,64 @@
+"""What has been released stays: names, signatures and options. They may only grow."""
+
+import inspect
+import re
+from operator import attrgetter
+
+import pytest
+
+import petsc_mpet
+import petsc_mpet.gallery
+from petsc_mpet._options import KNOWN
+
+SIGNATURES = """
+MPETPC()
+Parameters(*, mu=None, lmbda=None, youngs_modulus=None, poisson_ratio=None, alpha=None,
+    storage=None, conductivity=None, exchange=None, dt=None)
+congruence(K, Gamma)
+set_fields(pc, *, networks, displacement=None, total_pressure=None, mass=None, coordinates=None,
+    prolongation=None, parameters=None)
+solver_parameters(*, rtol=1e-08, **parameters)
+gallery.Problem(a, L, solution, previous, parameters, bcs=<factory>, time=<factory>)
+gallery.brain(mesh, *, skull=1, ventricles=2, exchange=1e-06)
+gallery.cardiac(n=16, *, conductivity=(1, 2, 10), exchange=(0.02, 0, 0.05), comm=...)
+gallery.footing(n=8, *, exchange=1e-06, comm=..., **changes)
+gallery.mpet_problem(mesh, networks, parameters, degree=2)
+gallery.mpt(mesh, conductivity, exchange)
+gallery.mpt_problem(mesh, networks, parameters, degree=1)
+gallery.perfusion(n=12, *, comm=...)
+gallery.shell_mesh(refinement=2, layers=None, comm=...)
+gallery.square(n=16, *, K2=1, exchange=1, lmbda=1, storage=1, clamped=(1, 2), comm=...)
+gallery.Problem.solver(self, solver_parameters, constant_jacobian=False, **keywords)
+gallery.Problem.advance(self)
+"""
+OPTIONS = """
+mu lambda youngs_modulus poisson_ratio alpha storage conductivity exchange dt type
+network_solver eliminate omit_storage displacement_field total_pressure_field network_fields
+"""
+
+
+@pytest.mark.parametrize(
+    "released", re.split(r"\n(?=\S)", SIGNATURES.strip()), ids=lambda x: x.split("(")[0]
+)
+def test_signatures(released):
+    name, arguments = released.removesuffix(")").split("(", 1)
+    old = inspect.signature(
+        eval(f"lambda {' '.join(arguments.replace('<factory>', '...').split())}: 0")
+    ).parameters
+    new = inspect.signature(attrgetter(name)(petsc_mpet)).parameters
+    positional = [x for x in old if old[x].kind == old[x].POSITIONAL_OR_KEYWORD]
+    assert list(new)[: len(positional)] == positional
+    for argument in old.values():
+        assert new[argument.name].kind == argument.kind
+        assert argument.default in (..., new[argument.name].default)
+    assert all(new[x].default is not new[x].empty for x in new.keys() - old.keys())
+
+
+def test_options():
+    assert {f"pc_mpet_{name}" for name in OPTIONS.split()} <= set(KNOWN)
+
+
+def test_errors_and_results():
+    assert issubclass(petsc_mpet.MPETError, ValueError)
+    assert issubclass(petsc_mpet.MPETWarning, UserWarning)
+    assert petsc_mpet.congruence([1], [1])._fields == ("P", "K", "Gamma")
