@@ -1,26 +1,13 @@
 """The memory that the PC adds, its time in Python, and both as networks are added; on Linux."""
 
-import ctypes
-import gc
-import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from _harness import OURS, Bench, say, timed
+from _memory import resident, settled
 from _vector_networks import vector_networks
 
 from petsc_mpet import gallery
-
-
-def resident(kind: str) -> int:
-    return 1024 * int(re.findall(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
-def settled() -> int:
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    return resident("VmRSS")
 
 
 def memory(bench: Bench) -> np.ndarray:
@@ -28,7 +15,6 @@ def memory(bench: Bench) -> np.ndarray:
     bench.iterations(OURS)
     with bench.ksp(OURS) as ksp:
         before = settled()
-        Path("/proc/self/clear_refs").write_text("5")  # Starts this process's peak anew.
         ksp.pc.setUp()
         peak = resident("VmHWM")
         added = np.array([settled(), peak]) - before

@@ -35,6 +35,7 @@ def paper_options(
         "pc_python_type": "petsc_mpet.MPETPC",
         "pc_mpet_type": kind,
         "pc_mpet_eliminate": False,
+        "pc_mpet_long_waves": False,
         **{f"mpet_{block}_pc_type": block_solver for block in BLOCKS},
     } | more
 

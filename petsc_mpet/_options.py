@@ -35,6 +35,7 @@ class Settings:
     network_solver: str
     eliminate: bool | None
     omit_storage: bool
+    long_waves: bool
     displacement_field: tuple[int, ...] | None
     total_pressure_field: tuple[int, ...] | None
     network_fields: tuple[int, ...] | None
@@ -46,12 +47,15 @@ class Options:
     krylov_method: str
     """`ksp_type` under the same prefix."""
     monitor: bool
+    history: int
     parameters: dict[str, Any]
     """Values as stated, by the names in `Parameters`."""
 
 
 KNOWN = tuple(
-    map(option_name, (*NAMES, "monitor", *(setting.name for setting in fields(Settings))))
+    map(
+        option_name, (*NAMES, "monitor", "history", *(setting.name for setting in fields(Settings)))
+    )
 )
 
 
@@ -71,6 +75,7 @@ def read_options(prefix: str) -> Options:
         network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),
         eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
         omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
+        long_waves=_TRUTH[_choice(values, "pc_mpet_long_waves", tuple(_TRUTH), "true")],
         displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=True),
         total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),
         network_fields=_field_numbers(values, "pc_mpet_network_fields", single=False),
@@ -78,7 +83,7 @@ def read_options(prefix: str) -> Options:
     parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
     check_values(parameters)
     monitor = _TRUTH[_choice(values, "pc_mpet_monitor", tuple(_TRUTH), "false")]
-    return Options(settings, method, monitor, parameters)
+    return Options(settings, method, monitor, _count(values, "pc_mpet_history"), parameters)
 
 
 def _value(name: str) -> Any:
@@ -100,6 +105,13 @@ def _choice(values: dict[str, Any], name: str, choices: tuple[str, ...], default
         guess = "".join(f" (did you mean {x}?)" for x in get_close_matches(word, choices, n=1))
         raise refusal(name, values[name], f"choose from {', '.join(filter(None, choices))}{guess}")
     return word
+
+
+def _count(values: dict[str, Any], name: str) -> int:
+    found = numbers(values.get(name, 0), name)
+    if len(found) != 1 or found[0] < 0 or not found[0].is_integer():
+        raise refusal(name, values[name], "give a count, or 0 for none")
+    return int(found[0])
 
 
 def _field_numbers(values: dict[str, Any], name: str, single: bool) -> tuple[int, ...] | None:

@@ -12,17 +12,27 @@ from ._model import Model
 from ._networks import network_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Scope, Solver
+from ._petsc import InnerSolvers, Scope, Solver, version
 from ._report import MPETError, Report
 from ._schur import (
     Elimination,
     PressureSolver,
-    correct_for_confinement,
+    add_long_waves,
     estimate_compliance,
     needs_elimination,
 )
 from ._solid import DisplacementSolver
-from ._system import Blocks, Compliance, Fingerprint, FrontEnd, Layout, layout_of
+from ._system import (
+    Blocks,
+    Compliance,
+    Fingerprint,
+    FrontEnd,
+    Layout,
+    NetworkBlock,
+    for_products,
+    layout_of,
+    without_zeros,
+)
 
 
 class _Stage:
@@ -42,6 +52,7 @@ class Preconditioner:
     form: Diagonal
     layout: Layout
     _model: Model
+    _compact: PETSc.Mat | None
     _diagonal: NDArray
     experience: dict[bool, Experience]
     """Of solves with the operator, and with its transpose."""
@@ -56,12 +67,13 @@ class Preconditioner:
     def update(self, pc: PETSc.PC, model: Model, method: str) -> None:
         """Redo the steps that depend on anything that has changed since the last call."""
         operator = self.front_end.operator(pc)
-        fingerprint = Fingerprint(operator, self._fields)
+        fingerprint, self._version = Fingerprint(operator, self._fields), version(operator)
         if not self._drop_what_is_outdated(fingerprint, model, self._type_for(method)):
             return
         check_method(method, self._triangular, symmetric=True)
         with Scope() as temporary:
-            matrix = self._assembled(operator, temporary)
+            entries = self._assembled(operator, temporary)
+            matrix = without_zeros(entries, temporary)
             blocks = Blocks(matrix, self._fields, fingerprint, self._fluid.solvers.scope, temporary)
             check_method(method, self._triangular, blocks.symmetric)
             if self._displacement is None:
@@ -72,6 +84,11 @@ class Preconditioner:
                 networks = self._network_solver(elimination, compliance, temporary)
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
             self.layout = layout_of(blocks, compliance)
+            self._compact = None
+            if matrix is not entries:
+                self._compact = for_products(
+                    matrix, blocks.exactly_symmetric, self._fluid.solvers.scope
+                )
         form = Triangular if self._triangular else Diagonal
         self.form = form(blocks, self._displacement, pressures, self._fluid.solvers.scope)
         self.experience = defaultdict(Experience)
@@ -84,8 +101,10 @@ class Preconditioner:
             self.update(pc, self._model, method)
         check_method(method, self._triangular, self._symmetric)
 
-    def is_linear(self) -> bool:
-        return all(stage.solvers.are_linear() for stage in self._stages)
+    def stand_in_for(self, operator: PETSc.Mat) -> PETSc.Mat:
+        """Return a matrix that has the operator's products, and may be faster at them."""
+        current = self._compact is not None and self._version == version(operator) is not None
+        return self._compact if current else operator
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)
@@ -189,15 +208,12 @@ class Preconditioner:
     ) -> Solver:
         stage = self._fluid
         solver = PressureSolver(elimination, networks, not self._triangular, stage.solvers)
-        if compliance is None or blocks.total_pressure is None:
+        if compliance is None or self._displacement is None or not self.settings.long_waves:
             return solver
-        return correct_for_confinement(
-            solver,
-            networks,
-            self._displacement,
-            blocks,
-            elimination,
-            compliance,
-            stage.solvers.scope,
-            stage.report,
+
+        def solver_for(block: NetworkBlock) -> Solver:
+            return network_solver(block, "auto", None, stage.solvers, Report(), "long_waves_")
+
+        return add_long_waves(
+            solver, blocks, compliance, self._displacement, solver_for, stage.solvers, stage.report
         )

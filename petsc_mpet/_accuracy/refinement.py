@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from .estimate import Amplification
 from .gmres import Cycle
+from .history import History
 from .system import System
 
 _Reason = PETSc.KSP.ConvergedReason
@@ -17,18 +18,18 @@ _Reason = PETSc.KSP.ConvergedReason
 PROMISE = 100
 """Each field's relative error stays below this multiple of rtol."""
 # The estimate aims lower, as it cannot know of slow modes that have not shown yet.
-_SAFETY = 10
+_SAFETY = 4
 # Weights need a positive target, and the loosest Newton step still has to be a step.
 _TARGETS = 1e-30, 1e-2
 # A residual within this factor of a sample of its rounding error cannot be told from one.
 _ROUNDING_SPREAD = 3
 # Errors below this fraction of the largest field, in energy, may be lost in rounding.
 _NEAR_ROUNDING = 1e-12
-# The recurrence follows the true residual over this reduction, with digits to spare.
-_TRUSTED_REDUCTION = 1e6
 # Forces are second derivatives, so a displacement that is right leaves this multiple of its
 # tolerance unbalanced at most. More is a sign of modes that the preconditioner hardly moves.
 _UNBALANCED = 1e4
+# With a less precise recurrence the PC is not linear, or the operator has changed.
+_LINEAR = 1e-8
 # Cycles in a row that gain less than a tenth, after which none will.
 _IDLE_CYCLES = 3
 
@@ -38,8 +39,11 @@ class Experience:
     """What solves with one operator have shown, for the next ones."""
 
     amplification: Amplification | None = None
-    verified: bool = False
-    """Whether a solution has been held against its true residual."""
+    precision: float | None = None
+    """How far the recurrence has strayed from the true residual, relative to the first one."""
+    version: object = None
+    """The state of the operator at that time."""
+    history: History | None = None
     rounding: tuple[NDArray, NDArray] | None = None
     """The fields' magnitudes, and the rounding of the preconditioned residual at those."""
 
@@ -61,8 +65,8 @@ class Limits:
     atol: float
     iterations: int
     restart: int
-    linear: bool
-    """Whether the preconditioner is."""
+    history: int
+    """How many earlier corrections may be kept."""
 
 
 Monitor = Callable[[float, NDArray, Callable[[], NDArray]], None]
@@ -109,24 +113,20 @@ class Refinement:
             return _Reason.DIVERGED_NANORINF
 
     def _run(self, r: NDArray, z: NDArray) -> int:
-        best, idle, reach, expected = None, 0, np.inf, self._floor
+        experience, best, idle = self._experience, None, 0
+        if experience.history is not None:
+            experience.history.begin_solve()
+        self._measure(z, restarted=False)
         while True:
-            self._measure(z, restarted=best is not None)
             if self._guess_is_in_the_way() and self._start_from_zero():
-                r, best = self._b, None
-                z = self._system.precondition(r)
+                r, z, best = self._b, self._system.precondition(self._b), None
+                self._measure(z, restarted=False)
                 self._count(lambda: self.x)
-                continue
             if self._is_done() and self._forces_balance(r):
-                self._experience.verified = True
                 return self._verdict()
 
             if best is not None:
-                gain = self._excess(best) / self._excess(self._residuals)
-                idle = 0 if gain > 1.1 else idle + 1
-                # A cycle that ran ahead of the true residual is cut shorter next time.
-                ahead = self._excess(self._residuals) > 10 * self._excess(expected)
-                reach = 10 * max(gain, 1) if ahead and not self._limits.linear else np.inf
+                idle = 0 if self._excess(best) > 1.1 * self._excess(self._residuals) else idle + 1
                 self._count(lambda: self.x)
             if idle == _IDLE_CYCLES:
                 self._floor = np.maximum(self._floor, self._residuals)
@@ -134,17 +134,43 @@ class Refinement:
             if self._iterations >= self._limits.iterations:
                 self._explain("ksp_max_it was reached")
                 return _Reason.DIVERGED_MAX_IT
-            best = best if idle else self._residuals
 
-            trusted = self._cycle(z, reach)
+            opening, first = best is None, self._residuals
+            best = best if idle else first
+            expected = self._improve(z, with_history=opening)
+            trusted = (
+                experience.precision is not None
+                and experience.precision * self._excess(first) < 0.1
+            )
             if trusted and self._is_done() and not self._guess_is_in_the_way():
                 return self._verdict()
-            expected = self._residuals
+
             r = self._b - self._system.multiply(self.x)
             z = self._system.precondition(r)
+            self._measure(z, restarted=True)
+            if opening:
+                strayed = self._system.norms(z - expected)
+                experience.precision = self._excess(strayed) / self._excess(first)
+                if experience.precision > _LINEAR:
+                    experience.history = None
 
-    def _cycle(self, z: NDArray, reach: float) -> bool:
-        """Correct x; return whether the recurrence can stand for the true residual."""
+    def _improve(self, z: NDArray, with_history: bool) -> NDArray:
+        """Correct x, and return its preconditioned residual as the recurrence has it."""
+        system, experience = self._system, self._experience
+        if with_history and experience.history is not None:
+            correction, z = experience.history.project(system, z, self._allowed)
+            self.x = self.x + correction
+            self._measure(z, restarted=False)
+            if self._is_done():
+                return z
+        correction, left = self._cycle(z)
+        self.x = self.x + correction
+        if self._limits.history > 1 and correction.any():
+            experience.history = experience.history or History(self._limits.history, system)
+            experience.history.add(system, correction, z - left, self._allowed)
+        return left
+
+    def _cycle(self, z: NDArray) -> tuple[NDArray, NDArray]:
         limits, experience, first = self._limits, self._experience, self._residuals
         cycle = Cycle(self._system, z, self._origins(), self._allowed, limits.restart)
         known = self._known
@@ -156,10 +182,10 @@ class Refinement:
             self._judge(residuals, cycle.sizes())
             self._count(lambda: self.x + cycle.correction())
             spent = cycle.is_spent(self._allowed) or self._iterations >= limits.iterations
-            if self._is_done() or spent or reduction > reach:
-                break
-        self.x, experience.amplification = self.x + cycle.correction(), self._known
-        return experience.verified and limits.linear and reduction < _TRUSTED_REDUCTION
+            astray = reduction * (experience.precision or 0) > 10
+            if self._is_done() or spent or astray:
+                experience.amplification = self._known
+                return cycle.correction(), cycle.residual()
 
     def _count(self, iterate: Callable[[], NDArray]) -> None:
         self._iterations += 1

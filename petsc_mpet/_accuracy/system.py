@@ -17,11 +17,13 @@ class System:
     def __init__(
         self,
         matrix: PETSc.Mat,
+        stand_in: PETSc.Mat,
         precondition: Callable[[PETSc.Vec, PETSc.Vec], None],
         layout: Layout,
         transpose: bool,
         scope: Scope,
     ) -> None:
+        """`stand_in` has the same products as the matrix."""
         self.comm, self.layout, self.transpose = mpi(matrix), layout, transpose
         ends = np.cumsum([0, *map(len, layout.rows)])
         self.fields = [slice(*pair) for pair in pairwise(ends)]
@@ -29,7 +31,7 @@ class System:
         self._order = slice(None) if (np.diff(order) == 1).all() else order
         self.free = ~layout.fixed[self._order]
 
-        self._multiply = matrix.multTranspose if transpose else matrix.mult
+        self._multiply = stand_in.multTranspose if transpose else stand_in.mult
         self._precondition = precondition
         self._null = matrix.getTransposeNullSpace() if transpose else matrix.getNullSpace()
         self._x, self._y = map(scope.own, matrix.createVecs())

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import DefaultTest, Scope, has_default_test, option_text, under
+from .._petsc import DefaultTest, Scope, has_default_test, option_text, under, version
 from .._system import Layout
 from .refinement import Experience, Limits, Refinement
 from .system import System
@@ -27,6 +27,8 @@ _RESTART = 100
 _PREONLY_RTOL = 1e-8
 # Over this last reduction, the residual is made of the same slow modes as at the end.
 _NEAR_THE_END = 100
+# In operators. The rest of the PC keeps up to one and a half.
+_HISTORY_MEMORY = 1
 
 
 def why_petsc_decides(ksp: PETSc.KSP) -> str | None:
@@ -84,14 +86,16 @@ class Takeover:
         layout: Layout,
         experience: Mapping[bool, Experience],
         *,
-        linear: bool,
+        stand_in: PETSc.Mat,
+        history: int,
         state: PETSc.Vec | None,
         residual: Residual | None,
         show: bool,
     ) -> None:
         """`state` is the calling SNES's, and `residual` is its function if that is affine."""
         self._ksp, self._precondition, self._layout = ksp, precondition, layout
-        self._experience, self._linear, self._show = experience, linear, show
+        self._experience, self._history, self._show = experience, history, show
+        self._stand_in = stand_in
         self._state, self._residual = state, residual
         self._prefix = ksp.getOptionsPrefix() or ""
         self._scope = Scope()
@@ -152,7 +156,9 @@ class Takeover:
         ksp, self._judged = self._ksp, True
         precondition = partial(self._precondition, self._transpose)
         matrix = ksp.getOperators()[0]
-        system = System(matrix, precondition, self._layout, self._transpose, self._scope)
+        system = System(
+            matrix, self._stand_in, precondition, self._layout, self._transpose, self._scope
+        )
         iterate = build_iterate(self._scope.own(matrix.createVecRight()))
         b, x = system.read(ksp.getRhs()), system.read(iterate)
         if self._first is not None:
@@ -167,6 +173,8 @@ class Takeover:
             base = _SNESState(self._state, system, final, self._residual)
         monitor = self._monitor(system, iteration, x)
         limits, experience = self._limits(iteration), self._experience[self._transpose]
+        if experience.version != version(matrix) or experience.version is None:
+            experience.version, experience.precision = version(matrix), None
         refinement = Refinement(system, b, x, base, limits, experience, monitor)
         if self._earlier is not None:
             refinement.learn_from(system.read(self._earlier), z)
@@ -182,7 +190,12 @@ class Takeover:
         rtol, atol, _, most = self._ksp.getTolerances()
         restart = int(option_text(self._prefix + "ksp_gmres_restart") or _RESTART)
         rtol = min(rtol, _PREONLY_RTOL) if self._was_preonly else rtol
-        return Limits(rtol, atol, most - used, restart, self._linear)
+        matrix, history = self._ksp.getOperators()[0], self._history
+        if matrix.getType() in ("seqaij", "mpiaij"):
+            # An entry takes 12 bytes, and a pair of vectors 16 a row.
+            room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * matrix.getSize()[0])
+            history = min(history, max(int(room), 3))
+        return Limits(rtol, atol, most - used, restart, history)
 
     def _monitor(self, system: System, first: int, start: NDArray) -> Callable:
         ksp, iteration = self._ksp, first

@@ -19,4 +19,5 @@ def solver_parameters(*, rtol: float = 1e-8, **parameters: Any) -> dict[str, Any
         "pc_type": "python",
         "pc_python_type": "petsc_mpet.MPETPC",
         "pc_mpet_type": "triangular",
+        "pc_mpet_history": 60,
     } | {option_name(name): value for name, value in stated.items()}

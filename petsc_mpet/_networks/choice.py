@@ -16,27 +16,36 @@ _CLOSE_ENOUGH = 0.02
 
 
 def network_solver(
-    block: NetworkBlock, method: str, pencil: Pencil | None, solvers: InnerSolvers, report: Report
+    block: NetworkBlock,
+    method: str,
+    pencil: Pencil | None,
+    solvers: InnerSolvers,
+    report: Report,
+    name: str = "network_",
 ) -> Solver:
     """Return congruence where one P decouples the networks, and else a solver for all at once.
 
-    `method` is "auto", or overrules that with "congruence", "coupled" or "naive".
+    `method` is "auto", or overrules that with "congruence", "coupled" or "naive". The inner
+    solvers have the prefix `mpet_` + name.
     """
     probes = Probes(block)
     P = probes.transform()
     obstacle = _obstacle(probes, P) if method == "auto" else None
     why = obstacle or "by pc_mpet_network_solver"
-    if method == "coupled" or obstacle:
+    if obstacle and probes.is_weakly_coupled():
+        report.note(f"networks: one at a time, {why} and their coupling is weak")
+        P = np.eye(len(P))
+    elif method == "coupled" or obstacle:
         report.note(f"networks: coupled multigrid, {why}")
-        return coupled_solver(probes, P[:, 0], solvers)
-    if method == "naive":
+        return coupled_solver(probes, P[:, 0], solvers, name)
+    elif method == "naive":
         report.note("networks: one at a time, with P = I")
         P = np.eye(len(P))
     else:
         why = "as one P decouples them everywhere" if method == "auto" else why
         report.note(f"networks: congruence, {why}")
         P = _stated_or_measured(probes, P, pencil, report)
-    return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers)
+    return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name)
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

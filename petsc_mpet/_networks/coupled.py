@@ -19,6 +19,7 @@ from .._petsc import (
     SHIFT,
     InnerSolvers,
     Scope,
+    add,
     add_to_diagonal,
     boomeramg,
     diagonal,
@@ -56,16 +57,16 @@ _HIERARCHY = {
 }
 
 
-def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers) -> PETSc.KSP:
+def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():
         add_to_diagonal(matrix, 10 * ROUNDING * diagonal(matrix))
-    if solvers.chose("network_pc_type"):
-        return solvers.make("network_", matrix, {})
+    if solvers.chose(f"{name}pc_type"):
+        return solvers.make(name, matrix, {})
 
     with Scope() as temporary:
-        nodal = _interpolations(temporary.own(_graph(probes, slowest)), solvers, temporary)
+        nodal = _interpolations(temporary.own(_graph(probes, slowest)), solvers, name, temporary)
         prolongations = [temporary.own(kron_identity(P, count)) for P in nodal]
         if prolongations:
             scale(prolongations[0], probes.block.free.ravel())
@@ -84,7 +85,7 @@ def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers) -> P
             pc.getCompositePC(1).setOperators(by_nodes[0])
             install_levels(pc.getCompositePC(1), by_nodes, prolongations)
 
-        return solvers.make("network_", matrix, _DEFAULTS, prepare=compose)
+        return solvers.make(name, matrix, _DEFAULTS, prepare=compose)
 
 
 def _graph(probes: Probes, slowest: NDArray) -> PETSc.Mat:
@@ -112,15 +113,17 @@ def _graph(probes: Probes, slowest: NDArray) -> PETSc.Mat:
 
         one_way = temporary.own(sparse(comm, shape, rows, columns, -weights))
         graph = one_way.transpose(PETSc.Mat())
-        graph.axpy(1, one_way, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        add(graph, one_way)
     degree = -multiply(graph, np.ones(len(shared)))
     add_to_diagonal(graph, np.where(degree > 0, degree * (1 + SHIFT), 1))
     return graph
 
 
-def _interpolations(graph: PETSc.Mat, solvers: InnerSolvers, scope: Scope) -> list[PETSc.Mat]:
+def _interpolations(
+    graph: PETSc.Mat, solvers: InnerSolvers, name: str, scope: Scope
+) -> list[PETSc.Mat]:
     """Return BoomerAMG's interpolations for the graph, the finest first; PCHMG extracts them."""
-    ksp = solvers.make("network_hierarchy_", graph, _HIERARCHY)
+    ksp = solvers.make(f"{name}hierarchy_", graph, _HIERARCHY)
     levels = range(ksp.pc.getMGLevels() - 1, 0, -1)
     found = [scope.own(ksp.pc.getMGInterpolation(level)) for level in levels]
     solvers.discard(ksp)

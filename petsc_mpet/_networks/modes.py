@@ -29,10 +29,12 @@ _SAME_MATRIX = 1e-9
 class ModeSolver:
     """Solves with a block whose unknowns go node by node, one scalar mode at a time."""
 
-    def __init__(self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers) -> None:
+    def __init__(
+        self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers, name: str
+    ) -> None:
         self._P = P
         self._ksps = [
-            solvers.make(f"network_{k}_", mode, boomeramg(), shared="network_")
+            solvers.make(f"{name}{k}_", mode, boomeramg(), shared=name)
             for k, mode in enumerate(modes)
         ]
         self._vectors = [tuple(map(solvers.scope.own, mode.createVecs())) for mode in modes]

@@ -16,6 +16,10 @@ from .._system import NetworkBlock
 _NEGATIVE = 1e-10
 # Coupling below this, relative to a mode's own energy, costs no iteration.
 _DECOUPLED = 1e-6
+# Leaving out coupling of this strength costs less than a coupled cycle does.
+_WEAK = 0.1
+# Beside a Dirichlet boundary, diffusion cancels storage by chance at about this share of nodes.
+_STRAYS = 5e-4
 
 
 class Probes:
@@ -74,6 +78,21 @@ class Probes:
         gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
         tolerance = _DECOUPLED * slowness + 10 * ROUNDING / slowness.min()
         return not anywhere(self._comm, np.abs(gap) > tolerance * gross)
+
+    def is_weakly_coupled(self) -> bool:
+        """Whether at all nodes each network's own storage far outweighs its coupling.
+
+        Diffusion drops out of the blocks' row sums, and can only weaken the coupling further.
+        """
+        free = self.block.free
+        sums = np.stack(
+            [self.block.multiply(free * unit) for unit in np.eye(free.shape[1])], axis=2
+        )
+        own = np.sqrt(np.abs(np.einsum("njj->nj", sums)))
+        coupling = np.abs(sums) * (1 - np.eye(free.shape[1])) * free[:, :, None] * free[:, None, :]
+        cosines = _quotient(coupling, own[:, :, None] * own[:, None, :], np.inf)
+        strong = (np.where(coupling > 0, cosines, 0).sum(axis=2) > _WEAK).any(axis=1)
+        return total(self._comm, strong.sum()) <= _STRAYS * total(self._comm, len(strong))
 
     def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
         """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""

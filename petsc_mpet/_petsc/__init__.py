@@ -17,29 +17,51 @@ from .arrays import (
     vector,
 )
 from .callers import Caller, caller_of_ksp
-from .capi import DefaultTest, end_solve, has_default_test, option_text, report_error
+from .capi import (
+    DefaultTest,
+    eliminate_zeros,
+    end_solve,
+    has_default_test,
+    option_text,
+    report_error,
+)
 from .database import under
+from .direct import AT_ALL, CHOLESKY, QUICKLY, is_factorable
 from .inner import InnerSolvers, boomeramg, install_levels, use_context
-from .matrices import add_to_diagonal, diagonal, index_set, kron_identity, scale, sparse, triplets
+from .matrices import (
+    add,
+    add_to_diagonal,
+    diagonal,
+    index_set,
+    kron_identity,
+    scale,
+    sparse,
+    triplets,
+)
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, multiply
 from .solver import Solver, solve
-from .versions import has_package, snes_state
+from .versions import snes_state, version
 
 __all__ = [
+    "AT_ALL",
+    "CHOLESKY",
     "Caller",
     "DefaultTest",
     "InnerSolvers",
+    "QUICKLY",
     "ROUNDING",
     "SHIFT",
     "Scope",
     "Solver",
+    "add",
     "add_to_diagonal",
     "anywhere",
     "boomeramg",
     "caller_of_ksp",
     "detach",
     "diagonal",
+    "eliminate_zeros",
     "end_solve",
     "energy",
     "extremes",
@@ -47,9 +69,9 @@ __all__ = [
     "gather",
     "gram",
     "has_default_test",
-    "has_package",
     "index_set",
     "install_levels",
+    "is_factorable",
     "kron_identity",
     "mpi",
     "multiply",
@@ -67,4 +89,5 @@ __all__ = [
     "under",
     "use_context",
     "vector",
+    "version",
 ]

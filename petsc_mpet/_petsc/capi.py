@@ -24,6 +24,12 @@ def report_error(message: str) -> None:
     _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", _ERROR_IN_USER_INPUT, _FIRST_REPORT, text)
 
 
+def eliminate_zeros(matrix: PETSc.Mat) -> None:
+    """Drop stored zeros, except on the diagonal, where PETSc can: from 3.20."""
+    if PETSc.Sys.getVersion() >= (3, 20):
+        _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
+
+
 def end_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> None:
     """Call PCPostSolve, which an error skips. PETSc refuses a third solve that lacks it."""
     _petsc.PCPostSolve(c_void_p(pc.handle), c_void_p(ksp.handle))

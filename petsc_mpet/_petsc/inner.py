@@ -70,9 +70,6 @@ class InnerSolvers:
         self.made.remove(ksp)
         ksp.destroy()
 
-    def are_linear(self) -> bool:
-        return all(ksp.getType() == "preonly" for ksp in self.made)
-
     def failed(self, flexible: bool) -> bool:
         """Whether the last solve of some KSP spoils an outer method that is `flexible` or not."""
         return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.made)

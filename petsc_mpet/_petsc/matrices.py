@@ -76,7 +76,15 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
-    if anywhere(mpi(matrix), values):
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    comm, rows = mpi(matrix), np.arange(len(values))
+    if anywhere(comm, values):
+        # MatDiagonalSet would allocate anew for every diagonal entry that is missing.
+        columns = matrix.getOwnershipRange()[0] + rows
         with Scope() as scope:
-            matrix.setDiagonal(scope.own(vector(mpi(matrix), values)), PETSc.InsertMode.ADD_VALUES)
+            added = scope.own(sparse(comm, matrix.getLocalSize(), rows, columns, values))
+            add(matrix, added)
+
+
+def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
+    """Add a matrix with entries in any places."""
+    matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

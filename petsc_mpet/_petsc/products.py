@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .arrays import anywhere, mpi, total
-from .matrices import diagonal, sparse, triplets
+from .arrays import mpi, total
+from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
 
 
@@ -33,11 +33,7 @@ def detach(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
     """Replace a product by a copy, which frees its factors, with a unit diagonal in empty rows."""
     with Scope() as scope:
         result = scope.own(product).duplicate(copy=True)
-        rows = np.flatnonzero(diagonal(result) == 0)
-        if anywhere(mpi(result), len(rows)):
-            columns = result.getOwnershipRange()[0] + rows
-            units = scope.own(sparse(mpi(result), result.getLocalSize(), rows, columns, 1))
-            result.axpy(1, units, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    add_to_diagonal(result, diagonal(result) == 0)
     result.setBlockSize(block_size)
     return result
 

@@ -10,3 +10,8 @@ def has_package(name: str) -> bool:
 def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
     """Return the iterate at which a SNES has last assembled this matrix."""
     return matrix.query("__SNES_latest_X")
+
+
+def version(matrix: PETSc.Mat) -> tuple[int, int] | None:
+    """Return what changes whenever the matrix does; None if it can change unseen."""
+    return None if matrix.getType() in ("python", "shell") else (matrix.id, matrix.stateGet())

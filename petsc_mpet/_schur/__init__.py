@@ -5,13 +5,13 @@ with a solver for that, one for all pressures.
 """
 
 from .compliance import estimate_compliance
-from .confinement import correct_for_confinement
 from .elimination import Elimination, PressureSolver, needs_elimination
+from .long_waves import add_long_waves
 
 __all__ = [
     "Elimination",
     "PressureSolver",
-    "correct_for_confinement",
+    "add_long_waves",
     "estimate_compliance",
     "needs_elimination",
 ]

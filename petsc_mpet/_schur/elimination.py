@@ -16,6 +16,7 @@ from .._petsc import (
     InnerSolvers,
     Scope,
     Solver,
+    add,
     anywhere,
     diagonal,
     energy,
@@ -78,7 +79,7 @@ class Elimination:
             solid = temporary.own(_solid_part(blocks, compliance))
             if self.reduced:
                 schur = temporary.own(blocks.pressures.duplicate(copy=True))
-                schur.axpy(1, solid, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                add(schur, solid)
             if blocks.total_pressure is not None:
                 self.total_basis = scope.own(blocks.selection(blocks.total_pressure))
                 block = galerkin(schur if eliminate else solid, self.total_basis)
@@ -112,7 +113,7 @@ class Elimination:
             weights = -values[kept] / lumped[nodes[kept]]
             shape = self.network_basis.getLocalSize()
             slaved = temporary.own(sparse(comm, shape, rows[kept], columns[kept], weights))
-            self.network_basis.axpy(1, slaved, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            add(self.network_basis, slaved)
 
     def _make_positive(self, blocks: Blocks) -> None:
         """Negate a T that is negative, as it is for −2μ/3 < λ < 0."""

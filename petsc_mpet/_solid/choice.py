@@ -1,20 +1,25 @@
 """The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import (
+    AT_ALL,
+    CHOLESKY,
+    QUICKLY,
     InnerSolvers,
     Scope,
     Solver,
     anywhere,
     detach,
+    eliminate_zeros,
     galerkin,
     install_levels,
+    is_factorable,
     multiply,
     scale,
     total,
@@ -22,8 +27,8 @@ from .._petsc import (
 )
 from .._report import Report
 from .._system import Blocks, FrontEnd
-from .coarse import AT_ALL, CHOLESKY, QUICKLY, algebraic_solver, is_factorable
-from .convergence import ENOUGH, error_left
+from .coarse import algebraic_solver
+from .convergence import ENOUGH, QUICK_STEPS, error_left
 from .incomplete import StableICC
 from .rigid_motions import attach, coarsen, orthonormal, rigid_motions
 from .two_level import Sweeps, TwoLevel
@@ -95,11 +100,14 @@ class DisplacementSolver:
         blocks, left = self._blocks, []
         multiply = partial(blocks.apply_elasticity, self._matrix)
         free = blocks.free_displacements
-        motions = orthonormal(blocks.comm, self._motions() * free)
+        motions = orthonormal(blocks.comm, self._motions * free)
         for candidate in candidates:
             self._build(candidate)
-            left.append(error_left(_OneApplication(self.ksp), multiply, free, motions, blocks.comm))
+            steps = error_left(_OneApplication(self.ksp), multiply, free, motions, blocks.comm)
+            left.append(steps[-1])
             if left[-1] < ENOUGH:
+                if candidate == self._two_level:
+                    self.ksp.pc.getPythonContext().twice = len(steps) > QUICK_STEPS
                 if len(left) > 1:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
                     why = f"as the default cycle leaves {left[0]:.2g} of a random error"
@@ -126,7 +134,7 @@ class DisplacementSolver:
         return self._algebraic("displacement_", block)
 
     def _factored(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        attach(self._motions() * self._blocks.free_displacements, block, self._solvers.scope)
+        attach(self._motions * self._blocks.free_displacements, block, self._solvers.scope)
         return self._solvers.make("displacement_", block, CHOLESKY)
 
     def _two_level(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
@@ -172,6 +180,7 @@ class DisplacementSolver:
         for prolongation in prolongations:
             coarse_free = np.abs(multiply(prolongation, ~free, transpose=True)) < _VANISHES
             scale(prolongation, free, coarse_free)
+            eliminate_zeros(prolongation)
             free = coarse_free
         return prolongations
 
@@ -179,9 +188,10 @@ class DisplacementSolver:
         self, name: str, matrix: PETSc.Mat, above: Sequence[PETSc.Mat] = ()
     ) -> PETSc.KSP:
         """Return the solver for the lowest level, which has these prolongations above it."""
-        motions = reduce(coarsen, above, self._motions() * self._blocks.free_displacements)
+        motions = reduce(coarsen, above, self._motions * self._blocks.free_displacements)
         return algebraic_solver(name, matrix, motions, self._solvers, self._report)
 
+    @cached_property
     def _motions(self) -> NDArray:
         rows, near = self._blocks.fields.displacement, self._near_null_space
         assert rows is not None

@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import (
+    AT_ALL,
+    CHOLESKY,
+    QUICKLY,
     InnerSolvers,
     anywhere,
     boomeramg,
     diagonal,
     extremes,
-    has_package,
+    is_factorable,
     mpi,
     multiply,
     solve,
@@ -24,7 +27,6 @@ from .._report import Report
 from .rigid_motions import attach
 
 _BOOMERAMG = boomeramg(strong_threshold=0.5)
-CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 _WEAK = 0.08
@@ -33,14 +35,6 @@ _WEAK = 0.08
 _CONTRAST = 100
 # A new Arnoldi vector this short adds only rounding.
 _INVARIANT = 1e-6
-QUICKLY = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
-"""Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
-AT_ALL = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
-"""Those whose factor fits in ten gigabytes or so."""
-
-
-def is_factorable(size: int, dimension: int, limits: dict[int, int]) -> bool:
-    return size <= limits.get(dimension, 0) and has_package("mumps")
 
 
 def algebraic_solver(

@@ -14,7 +14,8 @@ from .._petsc import Solver, noise, solve, total
 
 ENOUGH = 0.02
 """A cycle that leaves this much of the error keeps the outer count below sixty or so."""
-# A good cycle is there in three or four.
+QUICK_STEPS = 3
+"""On cells of good shape, the default cycle is there in so many steps."""
 _STEPS = 10
 
 
@@ -24,8 +25,8 @@ def error_left(
     free: NDArray,
     motions: NDArray,
     comm: MPI.Intracomm,
-) -> float:
-    """Return the fraction of a random error that a few steps of conjugate gradients leave.
+) -> list[float]:
+    """Return the fraction of a random error that each step of conjugate gradients leaves.
 
     It is measured in the 2-norm, as the energy would overlook the very modes that are slow. The
     orthonormal `motions` are left out, since a floating body's cannot be found at all.
@@ -33,19 +34,21 @@ def error_left(
     error = np.sign(noise(comm, len(free))) * free
     first, residual = _square(error, motions, comm), multiply(error)
     if not first > 1:
-        return 0
-    left, direction, previous = 1.0, np.zeros(len(free)), np.inf
+        return [0]
+    left: list[float] = []
+    direction, previous = np.zeros(len(free)), np.inf
     for _ in range(_STEPS):
         smoothed = solve(cycle, comm, residual)
         energy = total(comm, smoothed @ residual)
         if not 0 < energy < np.inf:
-            return 0 if energy == 0 else np.inf
+            return [*left, 0 if energy == 0 else np.inf]
         direction = smoothed + energy / previous * direction
         image, previous = multiply(direction), energy
         length = energy / total(comm, direction @ image)
         error -= length * direction
         residual -= length * image
-        if (left := np.sqrt(_square(error, motions, comm) / first)) < ENOUGH:
+        left.append(np.sqrt(_square(error, motions, comm) / first))
+        if left[-1] < ENOUGH:
             break
     return left
 

@@ -11,16 +11,14 @@ _SOR = PETSc.Mat.SORType
 class Sweeps:
     """Gauss–Seidel from `rhs` to `solution`, on one stored triangle of A = L + D + Lᵀ.
 
-    In parallel L stays within a rank. The entries O between ranks turn the cycle's Dy into
-    (D − O)y. With `definite` they are left out, which costs a few iterations but makes the
-    cycle positive definite for any partition.
+    In parallel L stays within a rank, and O holds the entries between ranks. With `definite` the
+    second sweep does not see them, which costs a few iterations but makes the cycle positive
+    definite for any partition.
     """
 
     def __init__(self, matrix: PETSc.Mat, definite: bool, scope: Scope) -> None:
-        self.diagonal = scope.own(matrix.getDiagonal())
-        self.between_ranks = None
-        if matrix.comm.size > 1 and not definite:
-            self.between_ranks = scope.own(_between_ranks(matrix))
+        self.diagonal, self.definite = scope.own(matrix.getDiagonal()), definite
+        self.between_ranks = scope.own(_between_ranks(matrix)) if matrix.comm.size > 1 else None
         with Scope() as temporary:
             local = temporary.own(matrix.getDiagonalBlock())
             local.setBlockSize(1)  # PETSc sweeps over a symmetric matrix by points only.
@@ -32,11 +30,12 @@ class Sweeps:
             for x in (self.rhs, self.solution)
         ]
 
-    def forward(self) -> None:
-        self._triangle.SOR(*self._local, sortype=_SOR.FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+    def sweep(self, direction: int) -> None:
+        self._triangle.SOR(*self._local, sortype=direction | _SOR.ZERO_INITIAL_GUESS)
 
-    def backward(self) -> None:
-        self._triangle.SOR(*self._local, sortype=_SOR.BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+    def multiply_within_rank(self) -> None:
+        """Set `rhs` to (A − O) times `solution`."""
+        self._triangle.mult(*self._local[::-1])
 
 
 class TwoLevel:
@@ -44,11 +43,14 @@ class TwoLevel:
 
     The product AP kept from forming PᵀAP gives both residuals:
 
-        y = (D + L)⁻¹ b,   c = (PᵀAP)⁻¹ (Pᵀb − (AP)ᵀy),   x = Pc + (D + Lᵀ)⁻¹ (Dy − APc).
+        y = (D + L)⁻¹ b,   c = (PᵀAP)⁻¹ (Pᵀb − (AP)ᵀy),   x = Pc + (D + Lᵀ)⁻¹ (Dy − Oy − APc).
 
     So each sweep reads one stored triangle, and A itself is not needed. PCMG, which
     computes residuals from A, takes three times as long.
     """
+
+    twice = False
+    """Whether to sweep in both directions on each side, which pays on cells of poor shape."""
 
     def __init__(
         self,
@@ -63,9 +65,12 @@ class TwoLevel:
         self._coarse_rhs, self._correction = (scope.own(product.createVecRight()) for _ in range(2))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.copy(self._sweeps.rhs)
+        (self._sweep_twice if self.twice else self._sweep_once)(b, x)
+
+    def _sweep_once(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         sweeps, rhs, y = self._sweeps, self._sweeps.rhs, self._sweeps.solution
-        b.copy(rhs)
-        sweeps.forward()
+        sweeps.sweep(_SOR.FORWARD_SWEEP)
 
         self._product.multTranspose(y, self._coarse_rhs)
         self._coarse_rhs.scale(-1)
@@ -73,12 +78,34 @@ class TwoLevel:
         self._coarse.solve(self._coarse_rhs, self._correction)
 
         self._product.mult(self._correction, rhs)
-        if sweeps.between_ranks is not None:
+        if sweeps.between_ranks is not None and not sweeps.definite:
             sweeps.between_ranks.multAdd(y, rhs, rhs)
         y.pointwiseMult(y, sweeps.diagonal)
         rhs.aypx(-1, y)
-        sweeps.backward()
+        sweeps.sweep(_SOR.BACKWARD_SWEEP)
         self._prolongation.multAdd(self._correction, y, x)
+
+    def _sweep_twice(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        sweeps, rhs, y = self._sweeps, self._sweeps.rhs, self._sweeps.solution
+        sweeps.sweep(_SOR.SYMMETRIC_SWEEP)
+
+        sweeps.multiply_within_rank()
+        rhs.aypx(-1, b)
+        residual = rhs
+        if sweeps.between_ranks is not None:
+            residual = x
+            sweeps.between_ranks.mult(y, residual)
+            residual.aypx(-1, rhs)
+            if not sweeps.definite:
+                residual.copy(rhs)
+        self._prolongation.multTranspose(residual, self._coarse_rhs)
+        self._coarse.solve(self._coarse_rhs, self._correction)
+
+        self._prolongation.multAdd(self._correction, y, x)
+        self._correction.scale(-1)
+        self._product.multAdd(self._correction, rhs, rhs)
+        sweeps.sweep(_SOR.SYMMETRIC_SWEEP)
+        x.axpy(1, y)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(b, x)
@@ -86,7 +113,8 @@ class TwoLevel:
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("Gauss-Seidel sweeps around a degree-1 level\n")
+        kind = "Symmetric " * self.twice
+        viewer.printfASCII(f"{kind}Gauss-Seidel sweeps around a degree-1 level\n")
 
 
 def _between_ranks(matrix: PETSc.Mat) -> PETSc.Mat:

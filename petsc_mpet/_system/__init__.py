@@ -5,6 +5,7 @@ tells what has changed, and the types in which the steps of the method talk to e
 """
 
 from .blocks import Blocks
+from .compact import for_products, without_zeros
 from .fields import Compliance, Fields, FrontEnd
 from .fingerprint import Fingerprint
 from .layout import Layout, layout_of
@@ -18,5 +19,7 @@ __all__ = [
     "FrontEnd",
     "Layout",
     "NetworkBlock",
+    "for_products",
     "layout_of",
+    "without_zeros",
 ]

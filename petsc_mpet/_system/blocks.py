@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import (
+    ROUNDING,
     Scope,
     anywhere,
     diagonal,
@@ -48,6 +49,9 @@ class Blocks:
     symmetric: bool
     """Whether the operator was symmetric as it came."""
 
+    exactly_symmetric: bool
+    """Whether its Dirichlet columns were cleared as well, and its fields' blocks are symmetric."""
+
     def __init__(
         self,
         matrix: PETSc.Mat,
@@ -81,6 +85,13 @@ class Blocks:
                 _submatrix(matrix, self.pressure_rows, self.displacement_rows)
             )
         self._find_row_factors(matrix, fingerprint, rows)
+
+        probe = fingerprint.probe
+        skew = multiply(matrix, probe, transpose=True) - fingerprint.of_solid - fingerprint.of_fluid
+        terms = np.abs(self.diagonal) + np.abs(fingerprint.of_solid) + np.abs(fingerprint.of_fluid)
+        self.exactly_symmetric = self.symmetric and not anywhere(
+            self.comm, np.abs(skew) > 100 * ROUNDING * terms
+        )
 
         weights = self.row_factors[rows] * self.free_pressures
         if self.coupling is not None:

@@ -39,13 +39,17 @@ class Fingerprint:
         return self._agree(self.of_solid, other.of_solid, diagonal, self.solid)
 
     def same_fluid(self, other: "Fingerprint", diagonal: NDArray) -> bool:
-        """Whether the pressures' rows are unchanged."""
-        rows = ~self.solid
-        # The divergence has no diagonal to measure its rounding by.
-        typical = np.full(len(rows), total(self._comm, np.abs(self.of_solid[rows]).max(initial=0)))
-        return self._agree(self.of_fluid, other.of_fluid, diagonal, rows) and self._agree(
-            self.of_solid, other.of_solid, _TERMS * typical, rows
+        """Whether all other blocks are."""
+        # The divergence and the gradient have no diagonal to measure their rounding by.
+        pairs = (
+            (self.of_solid, other.of_solid, ~self.solid),
+            (self.of_fluid, other.of_fluid, self.solid),
         )
+        for new, old, rows in pairs:
+            typical = total(self._comm, np.abs(old[rows]).max(initial=0))
+            if not self._agree(new, old, np.full(len(rows), _TERMS * typical), rows):
+                return False
+        return self._agree(self.of_fluid, other.of_fluid, diagonal, ~self.solid)
 
     def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))

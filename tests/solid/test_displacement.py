@@ -10,7 +10,7 @@ from helpers import checked_iterations, options, view
 from models import biot, spelled
 
 from petsc_mpet import MPETWarning, gallery
-from petsc_mpet._solid import coarse
+from petsc_mpet._petsc import direct
 
 
 def moved(mesh, move):
@@ -164,7 +164,7 @@ def large(monkeypatch):
 
     def forbid(*limits):
         for dimension, table in product((2, 3), limits):
-            monkeypatch.setitem(getattr(coarse, table), dimension, 0)
+            monkeypatch.setitem(getattr(direct, table), dimension, 0)
 
     return forbid
 

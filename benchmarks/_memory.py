@@ -1,0 +1,18 @@
+"""This process's resident memory, on Linux."""
+
+import ctypes
+import gc
+import re
+from pathlib import Path
+
+
+def resident(kind: str) -> int:
+    return 1024 * int(re.findall(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def settled() -> int:
+    """Return the bytes in use once all that is free has gone back, and start the peak anew."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident("VmRSS")

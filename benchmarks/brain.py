@@ -1,0 +1,179 @@
+"""A heartbeat of the brain on a real mesh, against MUMPS factored once.
+
+    -mesh FILE     Gmsh, in mm, with the skull tagged 1 and the ventricles 2
+    -steps 80
+    -refine 0      times to refine the mesh
+    -parts ...     some of: heartbeat, moving, variants
+    -peers 1       0 leaves MUMPS out, and with it the errors
+
+Seconds are the solver's alone, without Firedrake's assembly of the system.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from _harness import MUMPS, OURS, say, timed
+from _memory import resident, settled
+from firedrake.petsc import PETSc
+
+from petsc_mpet import gallery
+
+given = PETSc.Options()
+STEPS = given.getInt("steps", 80)
+PARTS = given.getString("parts", "heartbeat,moving,variants").split(",")
+PETSc.Log.begin()
+
+
+@dataclass
+class Run:
+    iterations: list[int]
+    seconds: np.ndarray
+    """From the start to the end of each step."""
+    states: list[fd.Function]
+    kept: float
+    peak: float
+    """In operators, at 12 bytes an entry."""
+
+    def error(self, reference: "Run") -> float:
+        pairs = zip(self.states, reference.states, strict=True)
+        fields = [
+            pair for x, y in pairs for pair in zip(x.subfunctions, y.subfunctions, strict=True)
+        ]
+        return max(_norm(x.copy(True).assign(x - y)) / _norm(y) for x, y in fields)
+
+
+def _norm(field: fd.Function) -> float:
+    with field.dat.vec_ro as values:
+        return values.norm()
+
+
+def solver_seconds() -> float:
+    events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval"
+    whole, *assembly = (PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
+    return whole - sum(assembly)
+
+
+class Simulation:
+    def __init__(self, mesh: Any) -> None:
+        self.problem = problem = gallery.brain(mesh)
+        self._start = problem.solution.copy(deepcopy=True), float(problem.time)
+        # A spot of pressure that crosses the ventricles' wall once in a heartbeat.
+        self.spot, wall = fd.Constant(0), fd.ds(2, domain=mesh)
+        y, area = fd.SpatialCoordinate(mesh)[1], fd.assemble(1 * wall)
+        centre = fd.assemble(y * wall) / area
+        spread = (fd.assemble((y - centre) ** 2 * wall) / area) ** 0.5
+        across = (y - fd.Constant(centre)) / fd.Constant(spread) - (4 * problem.time - 2)
+        normal = fd.dot(fd.FacetNormal(mesh), fd.TestFunctions(problem.space)[0])
+        problem.L += self.spot * fd.exp(-((4 * across) ** 2)) * normal * fd.ds(2, degree=4)
+        self.matrix = fd.assemble(problem.a, bcs=problem.bcs).petscmat
+
+    def solver(self, options: dict[str, Any]) -> fd.LinearVariationalSolver:
+        return self.problem.solver(options, constant_jacobian=True, appctx={})
+
+    def run(self, solver: fd.LinearVariationalSolver, steps: int) -> Run:
+        problem, (state, time) = self.problem, self._start
+        problem.previous.assign(problem.solution.assign(state))
+        problem.time.assign(time)
+        states = [state.copy(deepcopy=True) for _ in range(steps)]
+        before, start, iterations, seconds = settled(), solver_seconds(), [], []
+        for saved in states:
+            solver.solve()
+            iterations.append(solver.snes.ksp.its)
+            seconds.append(solver_seconds() - start)
+            saved.assign(problem.solution)
+            problem.advance()
+        added = resident("VmHWM") - before, settled() - before
+        operator = 12 * self.matrix.getInfo()["nz_used"]
+        peak, kept = fd.COMM_WORLD.allreduce(np.array(added)) / operator
+        return Run(iterations, np.array(seconds), states, kept, peak)
+
+    def ours(self, steps: int, **changes: Any) -> Run:
+        solver = self.solver(OURS.options | changes)
+        result = self.run(solver, steps)
+        solver.snes.destroy()
+        return result
+
+
+def best_mumps(simulation: Simulation) -> tuple[fd.LinearVariationalSolver, Run]:
+    """Return the solver with the faster ordering, and its whole run."""
+    solvers = [simulation.solver(peer.options) for peer in MUMPS]
+    runs = [simulation.run(solver, 2) for solver in solvers]
+    best = int(np.argmin([x.seconds[0] + (STEPS - 1) * np.diff(x.seconds)[0] for x in runs]))
+    solvers[1 - best].snes.destroy()
+    whole = simulation.run(solvers[best], STEPS)
+    whole.seconds += runs[best].seconds[0] - whole.seconds[0]
+    whole.kept, whole.peak = runs[best].kept, runs[best].peak
+    return solvers[best], whole
+
+
+def mumps_without_zeros(matrix: PETSc.Mat) -> np.ndarray:
+    """Return its seconds on a copy without the zeros of Dirichlet rows and columns; serial."""
+    copy = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
+    copy.eliminate_zeros()
+    pc = PETSc.PC().create()
+    pc.setOperators(PETSc.Mat().createAIJ(copy.shape, csr=(copy.indptr, copy.indices, copy.data)))
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(7, MUMPS[0].options["mat_mumps_icntl_7"])
+    b, x = matrix.createVecs()
+    b.set(1)
+    factor, solve = timed(pc.setUp), np.median([timed(lambda: pc.apply(b, x)) for _ in range(3)])
+    pc.destroy()
+    return factor + solve * np.arange(1, STEPS + 1)
+
+
+def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
+    times = (f"{seconds[k]:9.1f}{seconds[k] / ours.seconds[k]:7.2f}" for k in (0, -1))
+    say(f"{name:28}", *times, more)
+
+
+def describe(run: Run, reference: Run | None = None) -> str:
+    counts = f"iterations {run.iterations[0]} first, {sum(run.iterations)} in all"
+    memory = f"memory {run.kept:.2f} kept, {run.peak:.2f} peak"
+    return f"{counts}; {memory}" + (f"; error {run.error(reference):.0e}" if reference else "")
+
+
+def main() -> None:
+    if not given.hasName("mesh"):
+        raise SystemExit(__doc__)
+    warm_up = Simulation(gallery.shell_mesh(1))  # Compiles the kernels.
+    warm_up.ours(1)
+    mesh = fd.MeshHierarchy(fd.Mesh(given.getString("mesh")), given.getInt("refine", 0))[-1]
+    simulation, mumps, reference = Simulation(mesh), None, None
+    say(f"{simulation.problem.space.dim()} unknowns, {mesh.comm.size} rank(s), {STEPS} steps")
+    say(f"{'':28}  first (s)  ratio    all (s)  ratio")
+    ours = simulation.ours(STEPS if "heartbeat" in PARTS else 1)
+    if given.getBool("peers", True) and "heartbeat" in PARTS:
+        mumps, reference = best_mumps(simulation)
+        memory = f"memory {reference.kept:.2f} kept, {reference.peak:.2f} peak"
+        row("MUMPS Cholesky", reference.seconds, ours, memory)
+        if mesh.comm.size == 1:
+            row("MUMPS, stored zeros removed", mumps_without_zeros(simulation.matrix), ours)
+    row("petsc_mpet", ours.seconds, ours, describe(ours, reference))
+
+    if "moving" in PARTS:
+        simulation.spot.assign(100)
+        reference = mumps and simulation.run(mumps, STEPS)
+        for name, changes in ("moving load", {}), ("  without history", {"pc_mpet_history": 0}):
+            run = simulation.ours(STEPS, **changes)
+            row(name, run.seconds, ours, describe(run, reference))
+        simulation.spot.assign(0)
+
+    if "variants" in PARTS:
+        model = simulation.problem.parameters
+        soft, dry = {model.lmbda: 2 * float(model.mu)}, dict.fromkeys(model.storage, 0)
+        for name, values in ("lambda = 2 mu", soft), ("no storage", dry), ("both", soft | dry):
+            usual = {constant: float(constant) for constant in values}
+            for constant, value in values.items():
+                constant.assign(value)
+            run = simulation.ours(1)
+            say(f"{name:28} {run.seconds[0]:9.1f}  {describe(run)}")
+            for constant, value in usual.items():
+                constant.assign(value)
+
+
+main()

@@ -1,0 +1,190 @@
+"""The Schur complement's second term, for long waves of pressure.
+
+W is right for short waves. In a solid that is thin and clamped, ragged at its boundary, or held
+by inertia, long waves meet u ≈ −D∇p instead, as in Darcy flow. The two regimes add:
+
+    Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D = diag(max(|A⁻¹1| / 4, 1 / diag A)).
+
+The second block is a network problem, in which the total pressure is one more network.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import (
+    CHOLESKY,
+    QUICKLY,
+    ROUNDING,
+    SHIFT,
+    InnerSolvers,
+    Scope,
+    Solver,
+    add,
+    add_to_diagonal,
+    anywhere,
+    boomeramg,
+    diagonal,
+    galerkin,
+    gather,
+    is_factorable,
+    mpi,
+    multiply,
+    scale,
+    solve,
+    spread,
+    total,
+    triplets,
+)
+from .._report import Report
+from .._system import Blocks, Compliance, NetworkBlock
+
+# A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
+_MOBILITY = 1 / 4
+# A wave that the first term underrates by less than this costs fewer iterations than the second.
+_WORTHWHILE = 8
+# Enough to fit a constant to the boundaries, after which it is near the longest wave.
+_TRIAL_WAVES = 12
+# B D Bᵀ has a wide stencil and entries of both signs, on which one sweep smooths poorly.
+_BOOMERAMG = boomeramg(grid_sweeps_all=3)
+
+SolverFor = Callable[[NetworkBlock], Solver]
+
+
+class WithLongWaves:
+    """A solver for all pressures, plus one on the span of a `basis`."""
+
+    def __init__(self, first: Solver, basis: PETSc.Mat, second: Solver, scope: Scope) -> None:
+        self._first, self._basis, self._second = first, basis, second
+        self._rhs, self._solution = (scope.own(basis.createVecRight()) for _ in range(2))
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._first.solve(b, x)
+        self._basis.multTranspose(b, self._rhs)
+        self._second.solve(self._rhs, self._solution)
+        self._basis.multAdd(self._solution, x, x)
+
+
+def add_long_waves(
+    first: Solver,
+    blocks: Blocks,
+    compliance: Compliance,
+    displacement: Solver,
+    solver_for: SolverFor,
+    solvers: InnerSolvers,
+    report: Report,
+) -> Solver:
+    """Return the solver of the first term, with the second if some wave needs it."""
+    lead = int(total(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())
+    rows, loads = (
+        blocks.loading[:, lead],
+        compliance.loads[:, lead] * (blocks.loading[:, lead] >= 0),
+    )
+    assert blocks.fields.displacement is not None
+    dimension = blocks.fields.displacement.shape[1]
+    everyone = _pressures_that_follow(blocks)
+    with Scope() as temporary:
+        solid = temporary.own(compliance.mass.duplicate(copy=True))
+        scale(solid, loads, loads)
+        basis = solvers.scope.own(blocks.selection(rows))
+        own = temporary.own(galerkin(blocks.pressures, basis))
+        if everyone is not None:
+            own.scale(0)  # The networks can cancel all of it.
+        if not anywhere(blocks.comm, diagonal(solid) > _WORTHWHILE * multiply(own, rows >= 0)):
+            return first
+        add(solid, own)
+        mobility = _mobility(blocks, displacement)
+        coupling = temporary.own(
+            temporary.own(basis.transpose(PETSc.Mat())).matMult(blocks.coupling)
+        )
+        scale(coupling, columns=np.sqrt(mobility))
+        gain = _largest_gain(solid, own, coupling, loads != 0)
+        if gain < _WORTHWHILE:
+            return first
+
+        if everyone is None:
+            matrix = temporary.own(_times_transpose(coupling))
+            add(matrix, own)
+            add_to_diagonal(matrix, SHIFT * diagonal(solid))
+            small = is_factorable(matrix.getSize()[0], dimension, QUICKLY)
+            second = solvers.make("long_waves_", matrix, CHOLESKY if small else _BOOMERAMG)
+        else:
+            coupling = temporary.own(blocks.coupling.duplicate(copy=True))
+            scale(coupling, columns=np.sqrt(mobility))
+            matrix = temporary.own(_times_transpose(coupling))
+            add(matrix, blocks.pressures)
+            basis = solvers.scope.own(blocks.selection(everyone))
+            second = solver_for(NetworkBlock(matrix, basis, everyone))
+    where = "the pressure that loads the solid" if everyone is None else "all pressures"
+    report.note(f"long waves: a second term on {where}, for a gain of {gain:.2g}")
+    return WithLongWaves(first, basis, second, solvers.scope)
+
+
+def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
+    """Return the rows of all pressures by node, unless the one that loads the solid is enough.
+
+    A total pressure is enough where storage keeps the networks from cancelling its M/λ.
+    """
+    if blocks.total_pressure is None:
+        return blocks.networks if blocks.networks.shape[1] > 1 else None
+    if blocks.fields.separate_nodes:
+        return None
+    rows = np.column_stack([blocks.total_pressure, blocks.networks])
+    # Diffusion drops out of the row sums, which leave a small table at each node.
+    size = len(blocks.free_pressures)
+    sums = [gather(multiply(blocks.pressures, spread(1, field, size)), rows) for field in rows.T]
+    tables = np.stack(sums, axis=2)[(rows >= 0).any(axis=1)]
+    rounding = ROUNDING * np.abs(gather(diagonal(blocks.pressures), blocks.networks))
+    rounding = np.where(rounding > 0, 100 * rounding, 1)[(rows >= 0).any(axis=1)]
+    networks = tables[:, 1:, 1:] + rounding[:, :, None] * np.eye(rounding.shape[1])
+    cancelled = (tables[:, :1, 1:] @ np.linalg.solve(networks, tables[:, 1:, :1])).ravel()
+    return rows if anywhere(blocks.comm, np.abs(cancelled) > np.abs(tables[:, 0, 0]) / 2) else None
+
+
+def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:
+    """Return the diagonal of D."""
+    rows = blocks.fields.displacement
+    assert rows is not None
+    free = blocks.free_displacements.reshape(rows.shape)
+    response = np.abs(solve(displacement, blocks.comm, free)).reshape(rows.shape)
+    mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
+    return np.maximum(_MOBILITY * mean, 1 / np.abs(blocks.diagonal[rows])).ravel()
+
+
+def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
+    with Scope() as temporary:
+        product = matrix.matMult(temporary.own(matrix.transpose(PETSc.Mat())))
+        return temporary.own(product).duplicate(copy=True)
+
+
+def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: NDArray) -> float:
+    """Return the largest ratio of the first term's energy to the second's that is quickly found.
+
+    The second is `own` plus `coupling` times its transpose, and is not formed. The trial waves are
+    single nodes, and a constant with what Jacobi's iteration makes of it.
+    """
+    comm, entries = mpi(first), diagonal(first)
+    rows, _, values = triplets(coupling)
+    jacobi = np.bincount(rows, values**2, len(free)) + diagonal(own) + SHIFT * entries
+    gain = total(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
+
+    weights = np.where(free, jacobi, 1)
+    waves, images, wave = np.empty((0, len(free))), [], free.astype(float)
+    for _ in range(_TRIAL_WAVES):
+        before = total(comm, wave @ (weights * wave))
+        for _ in range(2):
+            wave = wave - total(comm, waves @ (weights * wave)) @ waves
+        if not (length := total(comm, wave @ (weights * wave))) > SHIFT * before:
+            break
+        wave = wave / np.sqrt(length)
+        image = multiply(coupling, multiply(coupling, wave, transpose=True)) + multiply(own, wave)
+        waves, wave = np.vstack([waves, wave]), free * image / weights
+        images.append(image)
+    if not images:
+        return gain
+    stiff = total(comm, waves @ np.transpose([multiply(first, wave) for wave in waves]))
+    soft = total(comm, waves @ np.transpose(images)) + SHIFT * np.eye(len(waves))
+    return max(gain, np.abs(np.linalg.eigvals(np.linalg.solve(soft, stiff))).max())

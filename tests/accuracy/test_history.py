@@ -1,0 +1,60 @@
+"""Time stepping learns from earlier steps, and stays right."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import direct_solution, field_error
+from models import biot
+
+from petsc_mpet import solver_parameters
+
+pytestmark = pytest.mark.mpi
+
+
+def stepping():
+    problem = biot(total=True)
+    p0, p = fd.split(problem.previous)[1:]
+    c, x = problem.values, fd.SpatialCoordinate(problem.mesh)[0]
+    problem.L += (c.alpha * (p0 + c.alpha * p) / c.lmbda + c.storage * p) * problem.tests[2] * fd.dx
+    problem.L += fd.sin(problem.time / 5) * x * problem.tests[0][1] * fd.ds(4)
+    return problem
+
+
+def counts(problem, solver, steps, change=lambda step: None):
+    found = []
+    for step in range(steps):
+        change(step)
+        solver.solve()
+        found.append(solver.snes.ksp.its)
+        assert field_error(problem.solution, direct_solution(problem)) < 1e-6
+        problem.advance()
+    return np.array(found)
+
+
+@pytest.mark.parametrize("constant_jacobian", [True, False])
+def test_later_steps_are_cheap(constant_jacobian):
+    problem = stepping()
+    solver = problem.solver(solver_parameters(), constant_jacobian=constant_jacobian)
+    found = counts(problem, solver, 25)
+    assert found[-5:].mean() <= 3 < found[0] / 4
+
+
+def test_a_history_that_is_full_keeps_the_latest_steps():
+    problem = stepping()
+    found = counts(problem, problem.solver(solver_parameters() | {"pc_mpet_history": 9}), 30)
+    assert found[-10:].mean() <= found[0] / 2
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"ksp_reuse_preconditioner": True}, {"mat_type": "matfree"}], ids=str
+)
+def test_an_operator_that_changes(more):
+    problem = stepping()
+    solver = problem.solver(solver_parameters() | more)
+    found = counts(problem, solver, 12, lambda step: problem.values.K.assign(1 + step // 4 * 1e-3))
+    assert found.max() <= 30
+
+
+def test_a_steady_state_takes_no_iteration():
+    problem = biot(total=True)
+    assert counts(problem, problem.solver(solver_parameters()), 4)[1:].max() <= 2

@@ -1,0 +1,83 @@
+"""Solids that are thin, folded, jagged or held by inertia."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.mesh import plex_from_cell_list
+from helpers import checked_iterations, options, view
+from models import Spelling, biot, spelled
+
+from petsc_mpet import gallery
+
+pytestmark = pytest.mark.mpi
+
+
+def channel(cells=4, length=50, **values):
+    problem = biot(fd.RectangleMesh(cells * length, cells, length, 1), **values)
+    problem.L += fd.SpatialCoordinate(problem.mesh)[0] * problem.tests[0][0] * fd.dx
+    problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
+    return problem
+
+
+def inertia(total):
+    """Newmark's step of 1 ms in soil."""
+    soil = dict(mu=1e7, lmbda=2e7, storage=1e-10, K=1e-11, dt=1e-3, weight=2e4, source=0)
+    problem = biot(fd.SquareMesh(32, 32, 10), total, **soil)
+    problem.a += fd.Constant(8e9) * fd.inner(problem.trials[0], problem.tests[0]) * fd.dx
+    return problem
+
+
+CASES = {
+    "clamped channel": lambda: channel(total=True, lmbda=1e5, storage=1),
+    "finely resolved channel": lambda: channel(24, 12, total=True, lmbda=1e5, storage=1),
+    "undrained channel": lambda: channel(total=True, storage=0, K=1e-8),
+    "channel in two fields": lambda: channel(storage=0, K=1e-8),
+    "inertia": lambda: inertia(True),
+    "inertia in two fields": lambda: inertia(False),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_long_waves(name):
+    problem = CASES[name]()
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 30
+    assert "long waves" in view(solver)
+
+
+@pytest.mark.parametrize("order", [("u", "p0", "p1", "p2"), ("u", "p1", "p2")])
+@pytest.mark.parametrize(("method", "limit"), [("gmres", 35), ("minres", 100)])
+def test_two_networks_in_a_channel(order, method, limit):
+    mesh = fd.RectangleMesh(200, 4, 50, 1)
+    problem = spelled(Spelling(order=order), mesh, conductivity=[1e-8, 1e-2], exchange=1e-6)
+    problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
+    assert checked_iterations(problem, options(method)) <= limit
+
+
+def test_a_thick_solid_does_without():
+    solver = gallery.footing(4).solver(options())
+    solver.solve()
+    assert "long_waves" not in view(solver)
+
+
+def folded_and_jagged(n):
+    """Return a wavy sheet cut out of a cube's cells, with a small part of its surface tagged 2."""
+    cube = fd.CubeMesh(n, n, n, 60, comm=fd.COMM_SELF)
+    points, cells = cube.coordinates.dat.data_ro, cube.coordinates.cell_node_map().values
+    x, y, z = points[cells].mean(axis=1).T
+    used, cells = np.unique(
+        cells[abs(z - 30 - 14 * np.sin(x / 7) * np.cos(y / 11)) < 7], return_inverse=True
+    )
+    plex = plex_from_cell_list(3, cells.reshape(-1, 4), points[used], fd.COMM_WORLD)
+    plex.markBoundaryFaces("surface")
+    for face in plex.getStratumIS("surface", 1).indices if fd.COMM_WORLD.rank == 0 else ():
+        plex.setLabelValue("Face Sets", face, 1 + (plex.computeCellGeometryFVM(face)[1][0] < 5))
+    return fd.Mesh(plex)
+
+
+@pytest.mark.parametrize("storage", [True, False])
+def test_a_brain_that_is_folded_and_jagged(storage):
+    problem = gallery.brain(folded_and_jagged(14))
+    for constant in [] if storage else problem.parameters.storage:
+        constant.assign(0)
+    assert checked_iterations(problem) <= 50
