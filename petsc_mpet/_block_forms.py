@@ -1,11 +1,13 @@
 """The block solvers put together: diagonal or triangular, in the user's rows and scaling."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from ._petsc import Scope, Solver, vector
+from ._petsc import Scope, Solver, read, vector, write
 from ._report import MPETError
 from ._system import Blocks
 
@@ -59,8 +61,14 @@ class Diagonal:
     definite = True
 
     def __init__(
-        self, blocks: Blocks, displacement: Solver | None, pressures: Solver, scope: Scope
+        self,
+        blocks: Blocks,
+        displacement: Solver | None,
+        pressures: Solver,
+        null_space: Callable[[], PETSc.NullSpace],
+        scope: Scope,
     ) -> None:
+        self._null_space, self._scope = null_space, scope
         comm, free = blocks.comm, ~blocks.fixed
         weights, dirichlet = np.where(blocks.solid, 1, -1) * blocks.row_factors, blocks.diagonal
         if blocks.symmetric and self.definite:
@@ -76,14 +84,20 @@ class Diagonal:
             scatter = scope.own(PETSc.Scatter().create(self._work, rows, rhs, None))
             return _Block(solver, PETSc.Log.Event(event), scatter, rhs, solution)
 
-        self._coupling = blocks.coupling
+        self._coupling = blocks.lower
         self._blocks = [block(pressures, blocks.pressure_rows, "MPETPressures")]
         if displacement is not None:
             self._blocks.insert(
                 0, block(displacement, blocks.displacement_rows, "MPETDisplacement")
             )
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, null: PETSc.NullSpace, transpose: bool) -> None:
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        null = self._null_space()
+        if x.getType() == "nest":
+            flat_x, flat_y = self._unnested
+            write(read(x), flat_x)
+            self.apply(flat_x, flat_y, transpose)
+            return write(read(flat_y), y)
         before, after = (self._after, self._before) if transpose else (self._before, self._after)
         self._work.pointwiseMult(x, before)
         # A singular block is solved with a tiny shift, which would blow up what rounding leaves
@@ -100,6 +114,10 @@ class Diagonal:
         y.pointwiseMult(y, after)
         self._work.pointwiseMult(x, self._dirichlet)
         y.axpy(1, self._work)
+
+    @cached_property
+    def _unnested(self) -> list[PETSc.Vec]:
+        return [self._scope.own(self._work.duplicate()) for _ in range(2)]
 
     def _solve(self, transpose: bool) -> None:
         for block in self._blocks:

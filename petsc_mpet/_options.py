@@ -76,7 +76,7 @@ def read_options(prefix: str) -> Options:
         eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
         omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
         long_waves=_TRUTH[_choice(values, "pc_mpet_long_waves", tuple(_TRUTH), "true")],
-        displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=True),
+        displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=False),
         total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),
         network_fields=_field_numbers(values, "pc_mpet_network_fields", single=False),
     )

@@ -16,7 +16,7 @@ from ._model import Model
 from ._options import read_options
 from ._petsc import Caller, caller_of_ksp, end_solve, report_error, snes_state
 from ._preconditioner import Preconditioner
-from ._report import MPETError, MPETWarning
+from ._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line
 
 petsctools.add_citation(
     "petsc_mpet",
@@ -135,21 +135,23 @@ class MPETPC:
             state=snes_state(pc.getOperators()[1]) if by_snes else None,
             residual=inner.front_end.affine_residual(pc),
             show=self._options.monitor,
+            guard=partial(self._failing_cleanly, pc),
         )
 
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-        self._precondition(pc, transpose, x, y)
+        with self._failing_cleanly(pc):
+            self._precondition(pc, transpose, x, y)
         if self._takeover is not None:
             self._takeover.observe(x, y, transpose)
 
     def _precondition(self, pc: PETSc.PC, transpose: bool, x: PETSc.Vec, y: PETSc.Vec) -> None:
         inner = self._ready(pc)
         with self._applying:
-            inner.form.apply(x, y, pc.getOperators()[0].getNullSpace(), transpose)
+            inner.apply(x, y, transpose)
         if inner.failed(self._flexible):
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-            y.array_w[:] = np.inf
+            y.set(np.inf)
 
     def _pass_on_warnings(self, pc: PETSc.PC, inner: Preconditioner) -> None:
         for topic, message in inner.warnings().items():
@@ -169,7 +171,11 @@ class MPETPC:
             self._end_broken_solve(pc)
             self.reset(pc)
             self._method = None
-            report_error(str(error).splitlines()[-1] if str(error) else repr(error))
+            if is_our_fault(error):
+                fault = internal_error(error)
+                report_error(str(fault), ours=True)
+                raise fault from error
+            report_error(last_line(error), ours=False)
             raise
 
 

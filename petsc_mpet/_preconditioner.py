@@ -1,19 +1,23 @@
 """The steps of the method, and which of them are redone when."""
 
 from collections import defaultdict
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._accuracy import Experience
 from ._audit import audit
 from ._block_forms import Diagonal, Triangular, check_method, form_for
+from ._condensation import Action, Core, renumbering_for
 from ._model import Model
-from ._networks import network_solver
+from ._networks import network_solver, subspace_solver
 from ._options import Settings
 from ._paper_variant import without_storage
 from ._petsc import InnerSolvers, Scope, Solver, version
-from ._report import MPETError, Report
+from ._report import Report
 from ._schur import (
     Elimination,
     PressureSolver,
@@ -22,17 +26,7 @@ from ._schur import (
     needs_elimination,
 )
 from ._solid import DisplacementSolver
-from ._system import (
-    Blocks,
-    Compliance,
-    Fingerprint,
-    FrontEnd,
-    Layout,
-    NetworkBlock,
-    for_products,
-    layout_of,
-    without_zeros,
-)
+from ._system import Blocks, Compliance, Fingerprint, FrontEnd, Layout, NetworkBlock, layout_of
 
 
 class _Stage:
@@ -49,7 +43,7 @@ class _Stage:
 class Preconditioner:
     """The solid's solver, which lasts while its block does, and the rest, which is cheap."""
 
-    form: Diagonal
+    apply: Action
     layout: Layout
     _model: Model
     _compact: PETSc.Mat | None
@@ -63,37 +57,36 @@ class Preconditioner:
         self._displacement: PETSc.KSP | None = None
         self._fingerprint: Fingerprint | None = None
         self._type, self._symmetric = "", True
+        self._scope = Scope()
+        self._renumbering = renumbering_for(pc, front_end, self._scope)
+        self._solid_rows = self._fields.solid()
+        if self._renumbering is not None:
+            self._solid_rows = self._renumbering.extend(self._solid_rows)
 
     def update(self, pc: PETSc.PC, model: Model, method: str) -> None:
         """Redo the steps that depend on anything that has changed since the last call."""
-        operator = self.front_end.operator(pc)
-        fingerprint, self._version = Fingerprint(operator, self._fields), version(operator)
+        operator, stage = self.front_end.operator(pc), self._fluid
+        fingerprint, self._version = Fingerprint(operator, self._solid_rows), version(operator)
         if not self._drop_what_is_outdated(fingerprint, model, self._type_for(method)):
             return
         check_method(method, self._triangular, symmetric=True)
         with Scope() as temporary:
-            entries = self._assembled(operator, temporary)
-            matrix = without_zeros(entries, temporary)
-            blocks = Blocks(matrix, self._fields, fingerprint, self._fluid.solvers.scope, temporary)
-            check_method(method, self._triangular, blocks.symmetric)
+            core = Core(operator, self._renumbering, self.front_end, stage.solvers, temporary)
+            blocks = self._blocks(core, fingerprint, temporary)
+            check_method(method, self._triangular, self._symmetric)
             if self._displacement is None:
-                self._displacement = self._displacement_solver(matrix, blocks, operator)
+                self._displacement = self._displacement_solver(blocks, core, operator)
             with PETSc.Log.Event("MPETSetUpFluid"):
                 compliance = self._compliance(blocks, temporary)
                 elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
                 networks = self._network_solver(elimination, compliance, temporary)
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
-            self.layout = layout_of(blocks, compliance)
-            self._compact = None
-            if matrix is not entries:
-                self._compact = for_products(
-                    matrix, blocks.exactly_symmetric, self._fluid.solvers.scope
-                )
-        form = Triangular if self._triangular else Diagonal
-        self.form = form(blocks, self._displacement, pressures, self._fluid.solvers.scope)
+            form = self._block_form(pc, blocks, core, pressures)
+            definite = self._type != "triangular"
+            self.apply, self.layout = core.wrap(form.apply, layout_of(blocks, compliance), definite)
+            self._compact = core.for_products(blocks.exactly_symmetric)
         self.experience = defaultdict(Experience)
-        self._fingerprint, self._diagonal = fingerprint, blocks.diagonal
-        self._symmetric = blocks.symmetric
+        self._fingerprint = fingerprint
 
     def suit(self, pc: PETSc.PC, method: str) -> None:
         """Take the form for this Krylov method, unless the user has chosen one."""
@@ -124,10 +117,13 @@ class Preconditioner:
     def destroy(self) -> None:
         self._fluid.clear()
         self._solid.clear()
+        self._scope.destroy()
 
     @property
     def _triangular(self) -> bool:
-        return self._type == "triangular" and self._fields.displacement is not None
+        """Whether there is a block to solve before the pressures, and it is."""
+        has_block = self._fields.displacement is not None or self._fields.fluxes
+        return self._type == "triangular" and bool(has_block)
 
     def _type_for(self, method: str) -> str:
         return self.settings.type or form_for(method)
@@ -144,33 +140,41 @@ class Preconditioner:
         self._type, self._model = kind, model
         return True
 
-    def _assembled(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        if operator.getType() in ("seqaij", "mpiaij"):
-            return operator
-        assembled = self.front_end.assemble(operator, scope)
-        if assembled is None and operator.getType() in ("python", "shell", "schurcomplement"):
-            raise MPETError(
-                f"A matrix of type {operator.getType()} has no entries to build on. "
-                "Give the KSP an assembled matrix as its second operator."
-            )
-        return assembled or scope.own(operator.convert("aij", PETSc.Mat()))
+    def _blocks(self, core: Core, outer: Fingerprint, temporary: Scope) -> Blocks:
+        fingerprint = Fingerprint(core.matrix, core.fields.solid()) if core.steps else outer
+        blocks = Blocks(core.matrix, core.fields, fingerprint, self._fluid.solvers.scope, temporary)
+        self._symmetric = blocks.symmetric
+        self._diagonal = np.zeros(len(outer.solid)) if core.steps else blocks.diagonal
+        if blocks.nearest is not None:
+            self._fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
+        return blocks
 
     def _displacement_solver(
-        self, matrix: PETSc.Mat, blocks: Blocks, operator: PETSc.Mat
+        self, blocks: Blocks, core: Core, operator: PETSc.Mat
     ) -> PETSc.KSP | None:
         if self._fields.displacement is None:
             return None
-        near, definite, stage = operator.getNearNullSpace(), not self._triangular, self._solid
+        near, stage = core.null_space(operator.getNearNullSpace()), self._solid
         with PETSc.Log.Event("MPETSetUpSolid"):
             return DisplacementSolver(
-                matrix, blocks, near, self.front_end, definite, stage.solvers, stage.report
+                blocks, near, self.front_end, not self._triangular, stage.solvers, stage.report
             ).ksp
+
+    def _block_form(self, pc: PETSc.PC, blocks: Blocks, core: Core, pressures: Solver) -> Diagonal:
+        coupled = self._triangular and self._displacement is not None
+        form = Triangular if coupled else Diagonal
+        null_space = core.null_space_of(pc.getOperators()[0])
+        return form(blocks, self._displacement, pressures, null_space, self._fluid.solvers.scope)
 
     def _compliance(self, blocks: Blocks, temporary: Scope) -> Compliance | None:
         """Return the form's, against which the stated parameters are held, or else an estimate."""
         front_end, model, report = self.front_end, self._model, self._fluid.report
         compliance = front_end.compliance(temporary)
-        audit(model, blocks, compliance, front_end, report)
+        front_end.check(report)
+        if blocks.nearest is None:
+            audit(model, blocks, compliance, front_end, report)
+        elif compliance is not None and blocks.total_pressure is None:
+            compliance = replace(compliance, loads=compliance.loads * blocks.nearest.shares[1:])
         if compliance is None and self._displacement is not None:
             mass = front_end.mass(temporary, networks=False)
             return estimate_compliance(blocks, mass, self._displacement, model, temporary, report)
@@ -192,12 +196,19 @@ class Preconditioner:
     ) -> Solver:
         block, stage = elimination.network_block, self._fluid
         method = "naive" if self._type == "naive" else self.settings.network_solver
-        exact = not self._fields.separate_nodes
+        exact = not self._fields.separate_nodes and block.symmetric and not self._fields.fluxes
         pencil = self._model.pencil(compliance is not None, elimination.reduced, exact)
         if self.settings.omit_storage and method != "naive":
             block, pencil = without_storage(block, pencil, self._model, self.front_end, temporary)
             stage.report.note("storage is left out of Gamma")
-        return network_solver(block, method, pencil, stage.solvers, stage.report)
+        solver_for = partial(
+            network_solver, method=method, pencil=pencil, solvers=stage.solvers, report=stage.report
+        )
+        subspaces = self.front_end.network_subspaces(temporary)
+        if not subspaces or stage.solvers.chose("network_pc_type"):
+            return solver_for(block)
+        stage.report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
+        return subspace_solver(block, subspaces, solver_for, stage.solvers)
 
     def _schur_solver(
         self,

@@ -1,6 +1,9 @@
 """What the user is told: errors, warnings, and the choices that `-ksp_view` lists."""
 
+import re
+import traceback
 from dataclasses import dataclass, field
+from pathlib import Path
 
 
 class MPETError(ValueError):
@@ -9,6 +12,38 @@ class MPETError(ValueError):
 
 class MPETWarning(UserWarning):
     """The answer will be right, but the input deserves a look."""
+
+
+def last_line(error: BaseException) -> str:
+    return re.sub(r"^\[\d+\] ", "", str(error).strip().rpartition("\n")[2]) or repr(error)
+
+
+def root_cause(error: BaseException) -> BaseException:
+    """Return the Python exception that a `PETSc.Error` has carried out of a callback."""
+    while type(error).__module__ == "petsc4py.PETSc" and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+def is_our_fault(error: BaseException) -> bool:
+    """Whether it is neither a refusal nor from a callback of the user's."""
+    cause, package = root_cause(error), Path(__file__).parent
+    frames = traceback.extract_tb(cause.__traceback__)
+    ours = any(package in Path(frame.filename).parents for frame in frames)
+    return ours and not isinstance(cause, MPETError | Warning | MemoryError | _InternalError)
+
+
+class _InternalError(RuntimeError):
+    pass
+
+
+def internal_error(error: BaseException) -> RuntimeError:
+    cause = root_cause(error)
+    return _InternalError(
+        f"This is a fault in petsc_mpet, not in your input ({type(cause).__name__}: "
+        f"{last_line(cause)}). Please report it with this traceback. Meanwhile try "
+        "-mpet_displacement_pc_type lu or -mpet_network_pc_type lu, or solve with -pc_type lu."
+    )
 
 
 @dataclass

@@ -131,3 +131,17 @@ def run(*command, ranks=1, **keywords):
         pytest.fail(f"{late}\n{output.decode(errors='replace')}", pytrace=False)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
     return done.stdout
+
+
+def checked_newton_steps(problem, residual, bounds=None, **more):
+    """Return the most iterations that a Newton step takes, after comparing with MUMPS."""
+    newton = {"snes_rtol": 1e-10, "snes_stol": 0} | more
+    nonlinear = fd.NonlinearVariationalProblem(residual, problem.solution, problem.bcs)
+    fd.NonlinearVariationalSolver(nonlinear, solver_parameters=MUMPS | newton).solve(bounds)
+    reference, counts = problem.solution.copy(deepcopy=True), []
+    solver = fd.NonlinearVariationalSolver(nonlinear, solver_parameters=options(**newton))
+    solver.snes.setMonitor(lambda snes, step, norm: counts.append(snes.ksp.its))
+    problem.solution.zero()
+    solver.solve(bounds)
+    assert field_error(problem.solution, reference) < 1e-6
+    return max(counts)

@@ -110,7 +110,6 @@ def networks(p1, p2, q1, q2):
 
 FOREIGN = {
     "Stokes": ([("CG", 2, 2), ("CG", 1, 1)], stokes, ["Not an MPET system", "no field is a fluid"]),
-    "Raviart-Thomas": ([("RT", 1, 1), ("DG", 0, 1)], darcy, ["Field 0", "flux formulations"]),
     "nodal flux": ([("CG", 2, 2), ("CG", 1, 1)], darcy, ["Field 0", "flux formulations"]),
     "two spaces": ([("CG", 1, 1), ("CG", 2, 1)], networks, ["networks in different spaces"]),
     "elasticity": (
@@ -143,15 +142,6 @@ def test_systems_that_are_not_served(name):
     equation = integrand(*trials, *tests) * dx == fd.Cofunction(W.dual()).assign(1)
     with refused(*words):
         fd.solve(equation, fd.Function(W), solver_parameters=options())
-
-
-def test_a_coupling_that_no_scaling_makes_symmetric():
-    problem = spelled(Spelling(), fd.UnitSquareMesh(8, 8), exchange=0)
-    problem.a += (
-        1e-3 * fd.TrialFunctions(problem.space)[2] * fd.TestFunctions(problem.space)[3] * dx
-    )
-    with refused("Not an MPET system", "symmetric", "network"):
-        problem.solver(options(), appctx={}).solve()
 
 
 def test_a_matrix_without_fields():

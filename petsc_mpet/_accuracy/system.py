@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, noise, total
+from .._petsc import Scope, mpi, noise, read, spread, total, write
 from .._system import Layout
 
 
@@ -18,29 +18,32 @@ class System:
         self,
         matrix: PETSc.Mat,
         stand_in: PETSc.Mat,
+        like: PETSc.Vec,
         precondition: Callable[[PETSc.Vec, PETSc.Vec], None],
         layout: Layout,
         transpose: bool,
         scope: Scope,
     ) -> None:
-        """`stand_in` has the same products as the matrix."""
+        """`stand_in` has the matrix's products, and `like` is one of the KSP's vectors."""
         self.comm, self.layout, self.transpose = mpi(matrix), layout, transpose
-        ends = np.cumsum([0, *map(len, layout.rows)])
+        ends = np.cumsum([0, *np.bincount(layout.labels, minlength=len(layout.names))])
         self.fields = [slice(*pair) for pair in pairwise(ends)]
-        order = np.concatenate(layout.rows)
+        order = np.argsort(layout.labels, kind="stable")
         self._order = slice(None) if (np.diff(order) == 1).all() else order
         self.free = ~layout.fixed[self._order]
 
         self._multiply = stand_in.multTranspose if transpose else stand_in.mult
         self._precondition = precondition
         self._null = matrix.getTransposeNullSpace() if transpose else matrix.getNullSpace()
-        self._x, self._y = map(scope.own, matrix.createVecs())
+        self._x, self._y = (scope.own(like.duplicate()) for _ in range(2))
 
     def read(self, vector: PETSc.Vec) -> NDArray:
-        return vector.array_r[self._order].copy()
+        return read(vector)[self._order].copy()
 
     def write(self, values: NDArray, vector: PETSc.Vec) -> None:
-        vector.array_w[self._order] = values
+        if not isinstance(self._order, slice):
+            values = spread(values, self._order, len(values))
+        write(values, vector)
 
     def multiply(self, values: NDArray) -> NDArray:
         self.write(values, self._x)

@@ -6,6 +6,7 @@ The KSP's monitors, iteration count and reason show the work either way.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 
 import numpy as np
@@ -91,6 +92,7 @@ class Takeover:
         state: PETSc.Vec | None,
         residual: Residual | None,
         show: bool,
+        guard: Callable[[], AbstractContextManager[None]],
     ) -> None:
         """`state` is the calling SNES's, and `residual` is its function if that is affine."""
         self._ksp, self._precondition, self._layout = ksp, precondition, layout
@@ -114,6 +116,7 @@ class Takeover:
         watched = ksp.getComputeSingularValues()
         self._at_once = ksp.getType() == "gmres" and on_the_left and not watched
         self._petsc_test = DefaultTest(ksp)
+        self._guard = guard
         ksp.setConvergenceTest(self._test)
 
     def observe(self, r: PETSc.Vec, z: PETSc.Vec, transpose: bool) -> None:
@@ -143,7 +146,8 @@ class Takeover:
                 self._judged = reason != _Reason.ITERATING
                 self._remember_iterate(iteration, norm)
                 return reason
-        return self._refine(iteration, ksp.buildSolution)
+        with self._guard():
+            return self._refine(iteration, ksp.buildSolution)
 
     def _remember_iterate(self, iteration: int, norm: float) -> None:
         """Keep one from shortly before the end, against which the last one's error shows."""
@@ -157,9 +161,15 @@ class Takeover:
         precondition = partial(self._precondition, self._transpose)
         matrix = ksp.getOperators()[0]
         system = System(
-            matrix, self._stand_in, precondition, self._layout, self._transpose, self._scope
+            matrix,
+            self._stand_in,
+            ksp.getRhs(),
+            precondition,
+            self._layout,
+            self._transpose,
+            self._scope,
         )
-        iterate = build_iterate(self._scope.own(matrix.createVecRight()))
+        iterate = build_iterate(self._scope.own(ksp.getRhs().duplicate()))
         b, x = system.read(ksp.getRhs()), system.read(iterate)
         if self._first is not None:
             r, z = map(system.read, self._first)

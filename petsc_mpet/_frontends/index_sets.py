@@ -11,7 +11,7 @@ from .._model import Parameters
 from .._options import Settings
 from .._petsc import Scope, anywhere, mpi
 from .._report import MPETError
-from .._system import Compliance, Fields
+from .._system import Fields, FrontEnd, rigid_motions
 
 _ATTRIBUTE = "petsc_mpet_fields"
 
@@ -26,6 +26,7 @@ def set_fields(
     coordinates: ArrayLike | None = None,
     prolongation: PETSc.Mat | None = None,
     parameters: Parameters | None = None,
+    fluxes: Sequence[PETSc.IS] = (),
 ) -> None:
     """Tell an `MPETPC` which rows of its matrix belong to which field. Call it before set-up.
 
@@ -36,9 +37,12 @@ def set_fields(
     `mass` is the mass matrix of the total pressure, or of a network where there is none.
     `coordinates` holds a position for each local displacement node. `prolongation` maps
     a degree-1 displacement to the one in use; without it, BoomerAMG gets the whole block.
+    `fluxes` has an index set for each flux, in any order, where Darcy's law has them as unknowns.
     """
     points = None if coordinates is None else np.array(coordinates, dtype=float)
-    given = _Given(networks, displacement, total_pressure, mass, points, prolongation, parameters)
+    given = _Given(
+        networks, displacement, total_pressure, mass, points, prolongation, parameters, fluxes
+    )
     pc.setAttr(_ATTRIBUTE, given)
 
 
@@ -51,14 +55,15 @@ class _Given:
     coordinates: NDArray | None
     prolongation: PETSc.Mat | None
     parameters: Parameters | None
+    fluxes: Sequence[PETSc.IS]
 
 
 def has_index_sets(pc: PETSc.PC) -> bool:
     return pc.getAttr(_ATTRIBUTE) is not None
 
 
-class IndexSets:
-    """The `FrontEnd` that `set_fields` described."""
+class IndexSets(FrontEnd):
+    """What `set_fields` described."""
 
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
         if settings.displacement_field or settings.total_pressure_field or settings.network_fields:
@@ -68,17 +73,8 @@ class IndexSets:
         self._given: _Given = pc.getAttr(_ATTRIBUTE)
         self.fields = _checked_fields(self._given, self.operator(pc))
 
-    def operator(self, pc: PETSc.PC) -> PETSc.Mat:
-        return pc.getOperators()[1]
-
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         return pc.getAttr(_ATTRIBUTE).parameters
-
-    def affine_residual(self, pc: PETSc.PC) -> None:
-        return None
-
-    def assemble(self, operator: PETSc.Mat, scope: Scope) -> None:
-        return None
 
     def has_prolongations(self) -> bool:
         return self._given.prolongation is not None
@@ -87,21 +83,16 @@ class IndexSets:
         assert self._given.prolongation is not None
         return [scope.own(self._given.prolongation.convert("aij", PETSc.Mat()))]
 
-    def coordinates(self) -> NDArray | None:
+    def rigid_motions(self) -> NDArray:
         points, rows = self._given.coordinates, self.fields.displacement
-        if points is None or rows is None:
-            return None
-        # Some libraries give three coordinates in any dimension.
-        return points[:, : rows.shape[1]] if points.ndim == 2 else points.reshape(rows.shape)
-
-    def compliance(self, scope: Scope) -> Compliance | None:
-        return None
+        assert rows is not None
+        if points is not None:
+            # Some libraries give three coordinates in any dimension.
+            points = points[:, : rows.shape[1]] if points.ndim == 2 else points.reshape(rows.shape)
+        return rigid_motions(rows.shape, points)
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
         return None if networks and self.fields.separate_nodes else self._given.mass
-
-    def laplacian(self, scope: Scope) -> None:
-        return None
 
 
 def _checked_fields(given: _Given, operator: PETSc.Mat) -> Fields:
@@ -116,12 +107,16 @@ def _checked_fields(given: _Given, operator: PETSc.Mat) -> Fields:
 
     require(isinstance(given.networks, Sequence) and given.networks, "give a list of networks")
     networks = [indices.getIndices() - first for indices in given.networks]
+    require(isinstance(given.fluxes, Sequence), "give a list of fluxes")
+    fluxes = [indices.getIndices() - first for indices in given.fluxes]
     displacement, total_pressure = rows(given.displacement), rows(given.total_pressure)
     require(
         len(set(map(len, networks))) == 1,
         "the networks differ in size; networks in different spaces are not served",
     )
-    listed = [field for field in (displacement, total_pressure, *networks) if field is not None]
+    listed = [
+        field for field in (displacement, total_pressure, *networks, *fluxes) if field is not None
+    ]
     require(
         np.array_equal(np.sort(np.concatenate(listed)), np.arange(last - first)),
         "on each rank, the index sets must list every row that it owns, once",
@@ -150,7 +145,17 @@ def _checked_fields(given: _Given, operator: PETSc.Mat) -> Fields:
         displacement = displacement.reshape(-1, components)
 
     separate = anywhere(comm, nodes != len(networks[0]))
-    named = {"displacement": displacement, "total pressure": total_pressure}
+    named: dict[str, object] = {"displacement": displacement, "total pressure": total_pressure}
+    named |= {f"{len(fluxes)} fluxes": fluxes or None}
     present = [name for name, field in named.items() if field is not None]
     description = ", ".join([*present, f"{len(networks)} networks (from index sets)"])
-    return Fields(np.stack(networks, axis=1), displacement, total_pressure, separate, description)
+    dimension = 3 if displacement is None else displacement.shape[1]
+    return Fields(
+        np.stack(networks, axis=1),
+        displacement,
+        total_pressure,
+        separate,
+        description,
+        dimension,
+        fluxes,
+    )

@@ -5,5 +5,6 @@ It knows of no solid.
 """
 
 from .choice import network_solver
+from .discontinuous import subspace_solver
 
-__all__ = ["network_solver"]
+__all__ = ["network_solver", "subspace_solver"]

@@ -43,13 +43,19 @@ class Probes:
             return np.eye(len(self._size))
         # Exchange that outweighs all else by sixteen decades leaves only rounding in a mode.
         rounding = np.diag(ROUNDING * self._size**2)
+        tables, units = [], np.outer(self._size, self._size)
         for table in self.rough, self.smooth:
-            if np.linalg.eigvalsh(table / np.outer(self._size, self._size))[0] < -_NEGATIVE:
-                raise MPETError(
-                    "Not an MPET system: the networks' block is not definite. Check the signs "
-                    "of conductivity, storage, exchange and the coupling to the solid."
-                )
-        return congruence(self.rough + rounding, self.smooth + rounding).P
+            spectrum, directions = np.linalg.eigh(table / units)
+            if spectrum[0] < -_NEGATIVE:
+                # Flow through the boundary can give a smooth probe any sign.
+                if self.block.symmetric or table is self.rough:
+                    raise MPETError(
+                        "Not an MPET system: the networks' block is not definite. Check the signs "
+                        "of conductivity, storage, exchange and the coupling to the solid."
+                    )
+                table = units * (directions * np.abs(spectrum) @ directions.T)
+            tables.append(table + rounding)
+        return congruence(*tables).P
 
     def coupling_left_by(self, P: NDArray) -> float:
         """Return the largest cosine between two modes, in the energy of either probe."""

@@ -12,9 +12,13 @@ from .arrays import (
     mpi,
     noise,
     numbering,
+    orthonormal,
+    read,
     spread,
     total,
+    values_at,
     vector,
+    write,
 )
 from .callers import Caller, caller_of_ksp
 from .capi import (
@@ -22,6 +26,7 @@ from .capi import (
     eliminate_zeros,
     end_solve,
     has_default_test,
+    inactive_rows,
     option_text,
     report_error,
 )
@@ -32,15 +37,17 @@ from .matrices import (
     add,
     add_to_diagonal,
     diagonal,
+    diagonal_matrix,
     index_set,
     kron_identity,
     scale,
     sparse,
+    submatrix,
     triplets,
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, multiply
-from .solver import Solver, solve
+from .solver import OnSubspace, Solver, solve
 from .versions import snes_state, version
 
 __all__ = [
@@ -49,6 +56,7 @@ __all__ = [
     "Caller",
     "DefaultTest",
     "InnerSolvers",
+    "OnSubspace",
     "QUICKLY",
     "ROUNDING",
     "SHIFT",
@@ -61,6 +69,7 @@ __all__ = [
     "caller_of_ksp",
     "detach",
     "diagonal",
+    "diagonal_matrix",
     "eliminate_zeros",
     "end_solve",
     "energy",
@@ -69,6 +78,7 @@ __all__ = [
     "gather",
     "gram",
     "has_default_test",
+    "inactive_rows",
     "index_set",
     "install_levels",
     "is_factorable",
@@ -78,16 +88,21 @@ __all__ = [
     "noise",
     "numbering",
     "option_text",
+    "orthonormal",
+    "read",
     "report_error",
     "scale",
     "snes_state",
     "solve",
     "sparse",
     "spread",
+    "submatrix",
     "total",
     "triplets",
     "under",
     "use_context",
+    "values_at",
     "vector",
     "version",
+    "write",
 ]

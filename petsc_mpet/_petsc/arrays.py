@@ -7,10 +7,14 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from .ownership import Scope
+
 ROUNDING = 1e-14
 """What a sum of a matrix's entries may be off by, as a fraction of the diagonal entries in it."""
 SHIFT = 1e-10
 """The fraction of its diagonal that makes a singular matrix definite, well above rounding."""
+# What Gram–Schmidt leaves of a vector that depends on the others is rounding.
+_INDEPENDENT = 1e-10
 
 
 def mpi(thing: PETSc.Object) -> MPI.Intracomm:
@@ -60,3 +64,50 @@ def spread(values: ArrayLike, rows: NDArray, size: int) -> NDArray:
     result = np.zeros(size + 1)
     result[rows] = values
     return result[:size]
+
+
+def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArray:
+    """Return a distributed array's values at global positions, which any rank may own."""
+    if comm.size == 1:
+        return values[positions]
+    wanted, order = np.unique(positions, return_inverse=True)
+    with Scope() as scope:
+        whole, part = scope.own(vector(comm, values)), scope.own(vector(MPI.COMM_SELF, wanted))
+        rows = scope.own(
+            PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        )
+        scope.own(PETSc.Scatter().create(whole, rows, part, None)).scatter(whole, part)
+        return part.array_r[order]
+
+
+def read(source: PETSc.Vec) -> NDArray:
+    """Return a vector's local values, which a nested one holds in pieces."""
+    if source.getType() != "nest":
+        return source.array_r
+    return np.concatenate([read(part) for part in source.getNestSubVecs()])
+
+
+def write(values: NDArray, target: PETSc.Vec) -> None:
+    if target.getType() != "nest":
+        target.array_w[:] = values
+        return
+    parts = target.getNestSubVecs()
+    pieces = np.split(values, np.cumsum([part.getLocalSize() for part in parts])[:-1])
+    for piece, part in zip(pieces, parts, strict=True):
+        write(piece, part)
+    target.stateIncrease()
+
+
+def orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
+    return _gram_schmidt(comm, _gram_schmidt(comm, vectors))
+
+
+def _gram_schmidt(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
+    """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
+    basis = np.empty((0, vectors.shape[1]))
+    for candidate in vectors:
+        rest = candidate - total(comm, basis @ candidate) @ basis
+        length, before = np.sqrt(total(comm, [rest @ rest, candidate @ candidate]))
+        if length > _INDEPENDENT * before:
+            basis = np.vstack([basis, rest / length])
+    return basis

@@ -1,14 +1,23 @@
 """Calls from PETSc's C interface that petsc4py does not offer."""
 
-from ctypes import CDLL, byref, c_char_p, c_double, c_int, c_void_p, cast
+from ctypes import CDLL, POINTER, Structure, byref, c_char_p, c_double, c_int, c_void_p, cast
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 # Symbols resolve through the extension module to the PETSc that it is linked against.
 _petsc = CDLL(PETSc.__file__)
-_ERROR_IN_USER_INPUT, _FIRST_REPORT = 95, 0
+_Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+_ERROR_IN_USER_INPUT, _ERROR_IN_LIBRARY, _FIRST_REPORT = 95, 76, 0
+
+
+class _Inactive(Structure):
+    """How PETSc's DM_SNESVI begins."""
+
+    _fields_ = [("count", _Int), ("rows", c_void_p)]
 
 
 def option_text(name: str) -> str | None:
@@ -18,16 +27,33 @@ def option_text(name: str) -> str | None:
     return None if value.value is None else value.value.decode(errors="replace")
 
 
-def report_error(message: str) -> None:
+def report_error(message: str, ours: bool) -> None:
     """Make `message` the last line of the `PETSc.Error` that wraps a Python exception."""
     comm, text = c_void_p(MPI._handleof(MPI.COMM_SELF)), message.replace("%", "%%").encode()
-    _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", _ERROR_IN_USER_INPUT, _FIRST_REPORT, text)
+    code = _ERROR_IN_LIBRARY if ours else _ERROR_IN_USER_INPUT
+    _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)
 
 
 def eliminate_zeros(matrix: PETSc.Mat) -> None:
     """Drop stored zeros, except on the diagonal, where PETSc can: from 3.20."""
     if PETSc.Sys.getVersion() >= (3, 20):
         _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
+
+
+def inactive_rows(pc: PETSc.PC) -> NDArray | None:
+    """Return this rank's rows that `vinewtonrsls` has kept, which it notes on the DM alone."""
+    container, pointer = c_void_p(), c_void_p()
+    if pc.getDM():
+        _petsc.PetscObjectQuery(c_void_p(pc.getDM().handle), b"VI", byref(container))
+    if not container:
+        return None
+    _petsc.PetscContainerGetPointer(container, byref(pointer))
+    rows, count, indices = cast(pointer, POINTER(_Inactive))[0].rows, _Int(), POINTER(_Int)()
+    _petsc.ISGetLocalSize(c_void_p(rows), byref(count))
+    _petsc.ISGetIndices(c_void_p(rows), byref(indices))
+    found = np.array(indices[: count.value], dtype=int)
+    _petsc.ISRestoreIndices(c_void_p(rows), byref(indices))
+    return found
 
 
 def end_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> None:
@@ -50,7 +76,7 @@ class DefaultTest:
         _petsc.KSPGetAndClearConvergenceTest(self._handle, *map(byref, self._parts))
 
     def __call__(self, iteration: int, norm: float) -> int:
-        count, reason = np.ctypeslib.as_ctypes_type(PETSc.IntType)(iteration), c_int()
+        count, reason = _Int(iteration), c_int()
         arguments = self._handle, count, c_double(norm), byref(reason), self._parts[1]
         if code := _petsc.KSPConvergedDefault(*arguments):
             raise PETSc.Error(code)

@@ -6,11 +6,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._report import MPETError
+from .._report import MPETError, last_line, root_cause
 from .capi import option_text
 from .database import under
 from .ownership import Scope
-from .versions import has_package
+from .versions import deactivate_dm, has_package
 
 Defaults = Mapping[str, Any]
 
@@ -57,12 +57,23 @@ class InnerSolvers:
         ksp.setOptionsPrefix(self._prefix + name)
         ksp.incrementTabLevel(self._indent)
         ksp.setOperators(matrix)
-        with _beneath_user(self._prefix + name, defaults, shared and self._prefix + shared):
-            if prepare:
-                prepare(ksp.pc)
-            ksp.setFromOptions()
-            ksp.setUp()
-            ksp.setUpOnBlocks()
+        prefixes = [self._prefix + x for x in (name, shared) if x]
+        chosen = {key: x for prefix in prefixes for key, x in under(prefix).items()}
+        _prepare_for_python_pcs(ksp, chosen, self.scope)
+        try:
+            with _beneath_user(prefixes[0], defaults, shared and prefixes[1]):
+                if prepare:
+                    prepare(ksp.pc)
+                ksp.setFromOptions()
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            if not chosen:
+                raise
+            raise MPETError(
+                f"The solver that the options under {prefixes[-1]} ask for cannot be set up on "
+                f"its block, a plain matrix without a form: {last_line(root_cause(error))}"
+            ) from error
         self.made.append(ksp)
         return ksp
 
@@ -92,6 +103,19 @@ def install_levels(pc: PETSc.PC, levels: list[PETSc.Mat], prolongations: list[PE
         pc.getMGSmoother(level).setOperators(matrix)
     for level, prolongation in enumerate(reversed(prolongations), start=1):
         pc.setMGInterpolation(level, prolongation)
+
+
+def _prepare_for_python_pcs(ksp: PETSc.KSP, chosen: Mapping[str, Any], scope: Scope) -> None:
+    for name, value in chosen.items():
+        if name.endswith("pc_python_type") and str(value).startswith("firedrake."):
+            raise MPETError(
+                f"{ksp.getOptionsPrefix()}{name} = {value}: Firedrake's own PCs need a form and "
+                "a function space, and MPETPC's blocks are plain matrices. Choose an algebraic PC."
+            )
+    if chosen.get("pc_type") == "python":
+        # Their subclasses ask the DM for its attributes, and end the process if there is none.
+        ksp.setDM(scope.own(PETSc.DMShell().create(ksp.comm)))
+        deactivate_dm(ksp)
 
 
 def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:

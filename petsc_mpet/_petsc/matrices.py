@@ -6,7 +6,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .arrays import anywhere, mpi, total, vector
+from .arrays import anywhere, mpi, numbering, total, vector
 from .ownership import Scope
 
 # What interpolation leaves of a basis function at a node where it vanishes.
@@ -75,16 +75,25 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
         matrix.diagonalScale(*factors)
 
 
+def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
+    count = len(values)
+    return sparse(comm, (count, count), np.arange(count), numbering(comm, (count,)), values)
+
+
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
-    comm, rows = mpi(matrix), np.arange(len(values))
-    if anywhere(comm, values):
+    if anywhere(mpi(matrix), values):
         # MatDiagonalSet would allocate anew for every diagonal entry that is missing.
-        columns = matrix.getOwnershipRange()[0] + rows
         with Scope() as scope:
-            added = scope.own(sparse(comm, matrix.getLocalSize(), rows, columns, values))
-            add(matrix, added)
+            add(matrix, scope.own(diagonal_matrix(mpi(matrix), values)))
 
 
 def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
     """Add a matrix with entries in any places."""
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+
+
+def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS | None = None) -> PETSc.Mat:
+    """Return those rows, and those columns or all, without a block size."""
+    block = matrix.createSubMatrix(rows, columns)
+    block.setBlockSizes(1, 1)
+    return block

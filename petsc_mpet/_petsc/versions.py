@@ -15,3 +15,10 @@ def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
 def version(matrix: PETSc.Mat) -> tuple[int, int] | None:
     """Return what changes whenever the matrix does; None if it can change unseen."""
     return None if matrix.getType() in ("python", "shell") else (matrix.id, matrix.stateGet())
+
+
+def deactivate_dm(ksp: PETSc.KSP) -> None:
+    if hasattr(PETSc.KSP, "DMActive"):
+        ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+    else:
+        ksp.setDMActive(False)

@@ -9,16 +9,15 @@ from .._petsc import (
     Scope,
     anywhere,
     diagonal,
+    diagonal_matrix,
     energy,
     extremes,
     galerkin,
     gather,
     multiply,
     noise,
-    numbering,
     scale,
     solve,
-    sparse,
     spread,
     total,
     triplets,
@@ -102,7 +101,7 @@ def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Sc
     """Return the mass matrix, else the block M/λ, else the diagonal estimate itself."""
     if mass is not None:
         return scope.own(mass.convert("aij", PETSc.Mat()))
-    comm, nodes = blocks.comm, len(local)
+    comm = blocks.comm
     if blocks.total_pressure is not None:
         entries = gather(diagonal(blocks.pressures), blocks.total_pressure)
         if not anywhere(comm, entries <= 0):
@@ -110,6 +109,4 @@ def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Sc
                 basis = temporary.own(blocks.selection(blocks.total_pressure))
                 return scope.own(galerkin(blocks.pressures, basis))
     entries = np.where(local > 0, local, extremes(comm, local)[1])
-    return scope.own(
-        sparse(comm, (nodes, nodes), np.arange(nodes), numbering(comm, (nodes,)), entries)
-    )
+    return scope.own(diagonal_matrix(comm, entries))

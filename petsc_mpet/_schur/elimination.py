@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from .._petsc import (
     InnerSolvers,
+    OnSubspace,
     Scope,
     Solver,
     add,
@@ -88,6 +89,7 @@ class Elimination:
                     self._eliminate(blocks, schur)
                 self._make_positive(blocks)
         self.network_block = NetworkBlock(schur, self.network_basis, blocks.networks)
+        self.network_block.symmetric = blocks.nearest is None
         if blocks.fields.separate_nodes and compliance is not None and compliance.uniform:
             # Eliminating a total pressure from another space adds a third, but harmless, term.
             basis = temporary.own(blocks.selection(blocks.networks))
@@ -144,18 +146,13 @@ class PressureSolver:
     def __init__(
         self, elimination: Elimination, networks: Solver, definite: bool, solvers: InnerSolvers
     ) -> None:
-        self._parts = [(elimination.network_basis, networks, 1.0)]
+        self._parts = [(OnSubspace(elimination.network_basis, networks, solvers.scope), 1.0)]
         if elimination.total_block is not None:
             mass = solvers.make("total_pressure_", elimination.total_block, _MASS_DEFAULTS)
             sign = 1.0 if definite else elimination.total_sign
-            self._parts.append((elimination.total_basis, mass, sign))
-        own = solvers.scope.own
-        self._work = [(own(Z.createVecRight()), own(Z.createVecRight())) for Z, _, _ in self._parts]
+            self._parts.append((OnSubspace(elimination.total_basis, mass, solvers.scope), sign))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()
-        for (basis, solver, sign), (rhs, solution) in zip(self._parts, self._work, strict=True):
-            basis.multTranspose(b, rhs)
-            solver.solve(rhs, solution)
-            solution.scale(sign)
-            basis.multAdd(solution, x, x)
+        for part, sign in self._parts:
+            part.add(b, x, sign)

@@ -21,6 +21,7 @@ from .._petsc import (
     ROUNDING,
     SHIFT,
     InnerSolvers,
+    OnSubspace,
     Scope,
     Solver,
     add,
@@ -54,18 +55,13 @@ _BOOMERAMG = boomeramg(grid_sweeps_all=3)
 SolverFor = Callable[[NetworkBlock], Solver]
 
 
-class WithLongWaves:
-    """A solver for all pressures, plus one on the span of a `basis`."""
-
-    def __init__(self, first: Solver, basis: PETSc.Mat, second: Solver, scope: Scope) -> None:
-        self._first, self._basis, self._second = first, basis, second
-        self._rhs, self._solution = (scope.own(basis.createVecRight()) for _ in range(2))
+class _Sum:
+    def __init__(self, first: Solver, second: OnSubspace) -> None:
+        self._first, self._second = first, second
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._first.solve(b, x)
-        self._basis.multTranspose(b, self._rhs)
-        self._second.solve(self._rhs, self._solution)
-        self._basis.multAdd(self._solution, x, x)
+        self._second.add(b, x)
 
 
 def add_long_waves(
@@ -78,13 +74,12 @@ def add_long_waves(
     report: Report,
 ) -> Solver:
     """Return the solver of the first term, with the second if some wave needs it."""
+    assert blocks.coupling is not None
     lead = int(total(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())
     rows, loads = (
         blocks.loading[:, lead],
         compliance.loads[:, lead] * (blocks.loading[:, lead] >= 0),
     )
-    assert blocks.fields.displacement is not None
-    dimension = blocks.fields.displacement.shape[1]
     everyone = _pressures_that_follow(blocks)
     with Scope() as temporary:
         solid = temporary.own(compliance.mass.duplicate(copy=True))
@@ -109,7 +104,7 @@ def add_long_waves(
             matrix = temporary.own(_times_transpose(coupling))
             add(matrix, own)
             add_to_diagonal(matrix, SHIFT * diagonal(solid))
-            small = is_factorable(matrix.getSize()[0], dimension, QUICKLY)
+            small = is_factorable(matrix.getSize()[0], blocks.fields.dimension, QUICKLY)
             second = solvers.make("long_waves_", matrix, CHOLESKY if small else _BOOMERAMG)
         else:
             coupling = temporary.own(blocks.coupling.duplicate(copy=True))
@@ -120,7 +115,7 @@ def add_long_waves(
             second = solver_for(NetworkBlock(matrix, basis, everyone))
     where = "the pressure that loads the solid" if everyone is None else "all pressures"
     report.note(f"long waves: a second term on {where}, for a gain of {gain:.2g}")
-    return WithLongWaves(first, basis, second, solvers.scope)
+    return _Sum(first, OnSubspace(basis, second, solvers.scope))
 
 
 def _pressures_that_follow(blocks: Blocks) -> NDArray | None:

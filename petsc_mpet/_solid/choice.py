@@ -16,11 +16,13 @@ from .._petsc import (
     Solver,
     anywhere,
     detach,
+    diagonal_matrix,
     eliminate_zeros,
     galerkin,
     install_levels,
     is_factorable,
     multiply,
+    orthonormal,
     scale,
     total,
     use_context,
@@ -30,7 +32,7 @@ from .._system import Blocks, FrontEnd
 from .coarse import algebraic_solver
 from .convergence import ENOUGH, QUICK_STEPS, error_left
 from .incomplete import StableICC
-from .rigid_motions import attach, coarsen, orthonormal, rigid_motions
+from .rigid_motions import attach, coarsen
 from .two_level import Sweeps, TwoLevel
 
 # Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
@@ -61,7 +63,6 @@ class DisplacementSolver:
 
     def __init__(
         self,
-        matrix: PETSc.Mat,
         blocks: Blocks,
         near_null_space: PETSc.NullSpace,
         front_end: FrontEnd,
@@ -70,10 +71,15 @@ class DisplacementSolver:
         report: Report,
     ) -> None:
         self._report = report
-        self._matrix, self._blocks, self._near_null_space = matrix, blocks, near_null_space
+        self._blocks, self._near_null_space = blocks, near_null_space
         self._front_end, self._solvers = front_end, solvers
 
-        self._definite = definite
+        assert blocks.fields.displacement is not None
+        columns = blocks.fields.displacement.shape[1]
+        self._definite, self._components = (
+            definite,
+            columns if columns > 1 else blocks.fields.dimension,
+        )
         chosen, levels = solvers.chose("displacement_pc_type"), front_end.has_prolongations()
         if chosen:
             self._build(self._multigrid if chosen == "mg" and levels else self._whole_block)
@@ -86,7 +92,7 @@ class DisplacementSolver:
         """Return the solvers to try, the cheapest first."""
         assert self._blocks.fields.displacement is not None
         size = int(total(self._blocks.comm, self._blocks.fields.displacement.size))
-        dimension = self._blocks.fields.displacement.shape[1]
+        dimension = self._blocks.fields.dimension
         candidates: list[_Builder] = [self._two_level if levels else self._whole_block]
         # Without a total pressure the likely cause is λ, on which ICC takes longer than Cholesky.
         limits = AT_ALL if self._blocks.total_pressure is None else QUICKLY
@@ -98,7 +104,7 @@ class DisplacementSolver:
 
     def _first_that_serves(self, candidates: list[_Builder]) -> None:
         blocks, left = self._blocks, []
-        multiply = partial(blocks.apply_elasticity, self._matrix)
+        multiply = blocks.apply_elasticity
         free = blocks.free_displacements
         motions = orthonormal(blocks.comm, self._motions * free)
         for candidate in candidates:
@@ -128,7 +134,7 @@ class DisplacementSolver:
         self._solvers.destroy()
         self._report.clear()
         with Scope() as temporary:
-            self.ksp = builder(self._blocks.elasticity(self._matrix, temporary), temporary)
+            self.ksp = builder(self._blocks.elasticity(temporary), temporary)
 
     def _whole_block(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
         return self._algebraic("displacement_", block)
@@ -138,19 +144,19 @@ class DisplacementSolver:
         return self._solvers.make("displacement_", block, CHOLESKY)
 
     def _two_level(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        scope, components, definite = self._solvers.scope, block.getBlockSize(), self._definite
+        scope, components, definite = self._solvers.scope, self._components, self._definite
         sweeps = [Sweeps(block, definite, scope)]
         if not self._solvers.chose("displacement_ksp_type"):
             # With no iteration around the cycle, the largest copy can go before more are made.
             block.destroy()
-            block = temporary.own(PETSc.Mat().createDiagonal(sweeps[0].diagonal))
+            block = temporary.own(diagonal_matrix(self._blocks.comm, sweeps[0].diagonal.array_r))
 
         def restricted(level: int) -> PETSc.Mat:
             restriction = temporary.own(prolongations[level].transpose(PETSc.Mat()))
             return temporary.own(detach(restriction.matMult(products[level]), components))
 
         prolongations = self._prolongations()
-        products = [self._blocks.elasticity_times(self._matrix, prolongations[0], scope)]
+        products = [self._blocks.elasticity_times(prolongations[0], scope)]
         for level, prolongation in enumerate(prolongations[1:]):
             between = restricted(level)
             sweeps.append(Sweeps(between, definite, scope))
@@ -164,7 +170,7 @@ class DisplacementSolver:
     def _multigrid(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
         levels, prolongations = [block], self._prolongations()
         for prolongation in prolongations:
-            levels.append(temporary.own(galerkin(levels[-1], prolongation, block.getBlockSize())))
+            levels.append(temporary.own(galerkin(levels[-1], prolongation, self._components)))
         coarse = self._algebraic("displacement_coarse_", levels[-1], prolongations)
 
         def prepare(pc: PETSc.PC) -> None:
@@ -189,7 +195,9 @@ class DisplacementSolver:
     ) -> PETSc.KSP:
         """Return the solver for the lowest level, which has these prolongations above it."""
         motions = reduce(coarsen, above, self._motions * self._blocks.free_displacements)
-        return algebraic_solver(name, matrix, motions, self._solvers, self._report)
+        return algebraic_solver(
+            name, matrix, motions, self._blocks.fields.dimension, self._solvers, self._report
+        )
 
     @cached_property
     def _motions(self) -> NDArray:
@@ -198,4 +206,4 @@ class DisplacementSolver:
         given = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
         if anywhere(self._blocks.comm, given):
             return given
-        return rigid_motions(rows.shape, self._front_end.coordinates())
+        return self._front_end.rigid_motions()

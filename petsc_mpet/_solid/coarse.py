@@ -38,7 +38,12 @@ _INVARIANT = 1e-6
 
 
 def algebraic_solver(
-    name: str, matrix: PETSc.Mat, motions: NDArray, solvers: InnerSolvers, report: Report
+    name: str,
+    matrix: PETSc.Mat,
+    motions: NDArray,
+    dimension: int,
+    solvers: InnerSolvers,
+    report: Report,
 ) -> PETSc.KSP:
     """Return a KSP with the prefix `mpet_` + name."""
     motions = attach(motions, matrix, solvers.scope)
@@ -51,7 +56,7 @@ def algebraic_solver(
         return ksp
 
     why = f"as BoomerAMG leaves an eigenvalue of {lowest:.1e}"
-    size = matrix.getSize()[0], matrix.getBlockSize()
+    size = matrix.getSize()[0], dimension
     if not is_factorable(*size, QUICKLY):
         other = solvers.make(name, matrix, _GAMG)
         needed = _WEAK / 4 if is_factorable(*size, AT_ALL) else 2 * lowest

@@ -5,9 +5,9 @@ tells what has changed, and the types in which the steps of the method talk to e
 """
 
 from .blocks import Blocks
-from .compact import for_products, without_zeros
-from .fields import Compliance, Fields, FrontEnd
+from .fields import Fields
 from .fingerprint import Fingerprint
+from .front_end import Compliance, FrontEnd, rigid_motions
 from .layout import Layout, layout_of
 from .network_block import NetworkBlock
 
@@ -19,7 +19,6 @@ __all__ = [
     "FrontEnd",
     "Layout",
     "NetworkBlock",
-    "for_products",
     "layout_of",
-    "without_zeros",
+    "rigid_motions",
 ]

@@ -1,14 +1,12 @@
-"""What the solvers know of a discretisation: which row is which unknown, and a few extras."""
+"""Which row is which unknown."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
-from .._model import MAX_NETWORKS, Parameters
-from .._petsc import Scope
+from .._model import MAX_NETWORKS
 from .._report import MPETError
 
 
@@ -19,12 +17,16 @@ class Fields:
     networks: NDArray
     """A row for each node and network."""
     displacement: NDArray | None
-    """A row for each node and component."""
+    """A row for each node and component; one column if the element has no such nodes."""
     total_pressure: NDArray | None
     """A row for each node."""
     separate_nodes: bool
     """Whether there is a total pressure in another space than the networks'."""
     description: str
+    dimension: int
+    fluxes: list[NDArray] = field(default_factory=list)
+    multipliers: NDArray | None = None
+    """Real unknowns, which constrain whole fields."""
 
     def __post_init__(self) -> None:
         if self.network_count > MAX_NETWORKS:
@@ -36,55 +38,28 @@ class Fields:
     def network_count(self) -> int:
         return self.networks.shape[1]
 
+    def by_name(self) -> dict[str, NDArray]:
+        """Return each field's rows, the solid's first."""
+        named = {"the displacement": self.displacement, "the total pressure": self.total_pressure}
+        named |= {f"network {j}": rows for j, rows in enumerate(self.networks.T)}
+        named |= {f"flux {j}": rows for j, rows in enumerate(self.fluxes)}
+        named |= {"the multipliers": self.multipliers}
+        return {name: rows[rows >= 0] for name, rows in named.items() if rows is not None}
 
-@dataclass(frozen=True)
-class Compliance:
-    """How the solid yields to pressure: B A⁻¹ Bᵀ ≈ Yᵀ W Y, in the operator's own scaling.
+    def labels(self) -> NDArray:
+        """Return each row's position in `by_name`."""
+        members = list(self.by_name().values())
+        labels = np.repeat(np.arange(len(members)), list(map(len, members)))
+        return labels[np.argsort(np.concatenate(members))]
 
-    Y sums the pressures that load the solid: the total pressure, or else the networks.
-    """
+    def solid(self) -> NDArray:
+        """Return which rows are the displacement's."""
+        return (self.labels() == 0) & (self.displacement is not None)
 
-    mass: PETSc.Mat
-    """W: the mass matrix over 2μ, or over λ + 2μ when there is no total pressure."""
-    loads: NDArray
-    """The weights in Y, for each node and loading pressure."""
-    uniform: bool
-    """Whether the solid is the same everywhere."""
-    measured: tuple[float, NDArray] | None = None
-    """The coefficients in W and in Y, if they are exact rather than estimated."""
-
-
-class FrontEnd(Protocol):
-    """A user's problem, in whatever library. Methods return None for what they cannot give."""
-
-    fields: Fields
-
-    def operator(self, pc: PETSc.PC) -> PETSc.Mat:
-        """The matrix to precondition, in any format."""
-
-    def parameters(self, pc: PETSc.PC) -> Parameters | None:
-        """Parameters that were stated in Python."""
-
-    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
-        """The function of the calling SNES, if it is Ax − b."""
-
-    def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
-        """The entries of a matrix-free operator."""
-
-    def has_prolongations(self) -> bool:
-        """Whether the displacement has a degree-1 level beneath it."""
-
-    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
-        """Embeddings of ever coarser displacement spaces, from the finest down."""
-
-    def coordinates(self) -> NDArray | None:
-        """The positions of the displacement's nodes."""
-
-    def compliance(self, scope: Scope) -> Compliance | None:
-        """The solid's compliance, where it is known without the operator's entries."""
-
-    def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
-        """The mass matrix on the nodes of the networks, or else of the total pressure."""
-
-    def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray] | None:
-        """The Laplacian on the networks' nodes, and which of them are interior."""
+    def renumbered(self, kept: NDArray, **changes: Any) -> "Fields":
+        """Return the fields of a matrix that has only the `kept` rows."""
+        position = np.append(np.cumsum(kept) - 1, -1)
+        moved: dict[str, Any] = {"fluxes": [position[rows] for rows in self.fluxes]}
+        for name in "networks", "displacement", "total_pressure":
+            moved[name] = None if getattr(self, name) is None else position[getattr(self, name)]
+        return replace(self, **moved | changes)

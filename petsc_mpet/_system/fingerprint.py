@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 from .._petsc import anywhere, mpi, multiply, noise, total
 from .._report import MPETError
-from .fields import Fields
 
 # Ranks may add their contributions in another order at each assembly.
 _ROUNDING = 16 * np.finfo(float).eps
@@ -17,14 +16,13 @@ _TERMS = 64
 class Fingerprint:
     """The operator's action on fixed random displacements, and on fixed random pressures."""
 
-    def __init__(self, operator: PETSc.Mat, fields: Fields) -> None:
+    def __init__(self, operator: PETSc.Mat, solid: NDArray) -> None:
+        """`solid` tells which of this rank's rows are the displacement's."""
         self._comm = comm = mpi(operator)
         size = operator.getLocalSize()[0]
         self.probe = 1 + noise(comm, size) / 2
-        self.solid = np.zeros(size, dtype=bool)
-        self.of_solid = np.zeros(size)
-        if fields.displacement is not None:
-            self.solid[fields.displacement] = True
+        self.solid, self.of_solid = solid, np.zeros(size)
+        if anywhere(comm, solid):
             self.of_solid = multiply(operator, self.probe * self.solid)
         self.of_fluid = multiply(operator, self.probe * ~self.solid)
         if anywhere(comm, ~np.isfinite(self.of_solid + self.of_fluid)):

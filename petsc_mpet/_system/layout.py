@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from .._petsc import diagonal, total
+from .._petsc import diagonal, spread, total
 from .blocks import Blocks
-from .fields import Compliance
+from .fields import Fields
+from .front_end import Compliance
 
 
 @dataclass(frozen=True)
@@ -15,13 +16,19 @@ class Layout:
     """The fields that are each held to the tolerance. A displacement comes first."""
 
     names: list[str]
-    rows: list[NDArray]
-    """This rank's rows of each."""
+    labels: NDArray
+    """The field of each of this rank's rows."""
     stiffness: NDArray
     """A typical energy of a unit value in each, by which to compare fields of different units."""
     fixed: NDArray
     """Which of this rank's rows are Dirichlet conditions."""
     has_solid: bool
+
+    def extended(self, fields: Fields, kept: NDArray, stiffness: ArrayLike) -> "Layout":
+        """Return the layout of `fields`, of whose rows this one has the `kept`."""
+        fixed = spread(self.fixed, np.flatnonzero(kept), len(kept)) != 0
+        stiffness = np.append(self.stiffness, stiffness)
+        return Layout(list(fields.by_name()), fields.labels(), stiffness, fixed, self.has_solid)
 
 
 def layout_of(blocks: Blocks, compliance: Compliance | None) -> Layout:
@@ -31,14 +38,11 @@ def layout_of(blocks: Blocks, compliance: Compliance | None) -> Layout:
         loading, rows = blocks.loading, np.flatnonzero(~blocks.solid)
         solid = diagonal(compliance.mass)[:, None] * compliance.loads**2
         energies[rows[loading[loading >= 0]]] += solid[loading >= 0]
-    named = {"the displacement": fields.displacement, "the total pressure": fields.total_pressure}
-    named |= {f"network {j}": rows for j, rows in enumerate(fields.networks.T)}
-    present = {name: rows[rows >= 0] for name, rows in named.items() if rows is not None}
 
     # The geometric mean is not swayed by a few penalised rows.
-    counted = ~blocks.fixed & (energies > 0)
-    logarithms = [np.log(energies[rows[counted[rows]]]) for rows in present.values()]
+    counted, members = ~blocks.fixed & (energies > 0), fields.by_name()
+    logarithms = [np.log(energies[rows[counted[rows]]]) for rows in members.values()]
     sums, counts = total(blocks.comm, [(x.sum(), len(x)) for x in logarithms]).T
     stiffness = np.exp(sums / counts.clip(1))
-    solid_first = fields.displacement is not None
-    return Layout(list(present), list(present.values()), stiffness, blocks.fixed, solid_first)
+    has_solid = fields.displacement is not None
+    return Layout(list(members), fields.labels(), stiffness, blocks.fixed, has_solid)

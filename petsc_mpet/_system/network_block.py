@@ -10,6 +10,7 @@ from .._petsc import Scope, diagonal, galerkin, gather, gram, mpi, multiply, num
 class NetworkBlock:
     """Its unknowns go node by node; arrays of them have a column for each network."""
 
+    symmetric = True
     idealised: "NetworkBlock | None" = None
     """The block without a term that no P decouples but that does no harm, if it has one."""
 

@@ -4,15 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._petsc import ROUNDING
-from .._report import MPETError
 
 # A factor this close to ±1 is that, but for cancellation in the probe.
 _UNIT = 1e-6
-# Skewness beyond this is in the form, and no cancellation explains it.
-_SKEW = 1e-3
 
 
-def row_scales(table: NDArray, names: list[str], solid: bool) -> tuple[NDArray, bool]:
+def row_scales(table: NDArray, solid: bool) -> tuple[NDArray, bool]:
     """Return d with dᵢTᵢⱼ = dⱼTⱼᵢ, and whether T was symmetric already.
 
     Tᵢⱼ = xᵢᵀ 𝒜ᵢⱼ xⱼ. With a `solid`, field 0 is the displacement, and its diagonal becomes
@@ -37,13 +34,11 @@ def row_scales(table: NDArray, names: list[str], solid: bool) -> tuple[NDArray, 
         else:
             root = np.flatnonzero(factors == 0)[0]
             factors[root] = (-1 if table[root, root] < 0 else 1) * (1 if solid and not root else -1)
-
-    scaled = factors[:, None] * table
-    size *= np.sqrt(np.abs(factors))
-    skew = np.abs(scaled - scaled.T) > _SKEW * (np.outer(size, size) + np.abs(scaled))
-    for i, j in np.argwhere(skew):
-        raise MPETError(
-            f"Not an MPET system: no scaling of the equations makes the coupling between "
-            f"{names[i]} and {names[j]} symmetric. Check those terms of the form."
-        )
     return factors, symmetric
+
+
+def is_symmetric(table: NDArray) -> bool:
+    """Whether each entry agrees with its mirror image, however small both are."""
+    size = np.sqrt(np.abs(table.diagonal()))
+    allowed = _UNIT * np.abs(table) + ROUNDING * np.outer(size, size) * (table * table.T != 0)
+    return bool((np.abs(table - table.T) <= allowed).all())

@@ -1,51 +1,48 @@
-"""One scalar finite element space inside another on the same mesh."""
+"""One finite element space inside another on the same mesh."""
 
 from typing import Any
 
-import FIAT
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, multiply, sparse
+from ..._petsc import Scope, multiply
+from ..forms import Nodes, global_embedding, local_embedding
+from .versions import geometric_dimension, topological_dimension
+
+
+def nodes_of(space: Any) -> Nodes:
+    def basis(points: NDArray) -> NDArray:
+        return next(iter(space.finat_element.fiat_equivalent.tabulate(0, points).values())).T
+
+    cells = space.cell_node_list
+    if space.extruded:
+        layers = np.arange(space.mesh().layers - 1)[:, None, None]
+        cells = (cells + layers * space.offset).reshape(-1, cells.shape[1])
+    return Nodes(cells, space.node_set.size, space.dof_dset.lgmap.indices, basis)
 
 
 def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
     """Return the matrix that writes a coarse function in the fine basis."""
-    if not _is_enriched(fine):
+    if not isinstance(fine.ufl_element(), fd.EnrichedElement):
         return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
-
-    # Firedrake cannot interpolate into such a space, so fit the two bases on the reference cell.
-    elements = [space.finat_element.fiat_equivalent for space in (fine, coarse)]
-    cell = elements[0].get_reference_element()
-    points = FIAT.create_quadrature(cell, 2 * elements[0].degree()).get_points()
-    fine_basis, coarse_basis = [
-        next(iter(element.tabulate(0, points).values())).T for element in elements
-    ]
-    local = np.linalg.lstsq(fine_basis, coarse_basis, rcond=None)[0]
-
-    nodes, first_seen = np.unique(fine.cell_node_list, return_index=True)
-    owned = nodes < fine.node_set.size
-    cells, corners = np.divmod(first_seen[owned], len(local))
-    columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[cells]]
-    shape = fine.node_set.size, coarse.node_set.size
-    return sparse(fine.comm, shape, nodes[owned, None], columns, local[corners])
+    # Firedrake cannot interpolate into such a space.
+    nodes = nodes_of(coarse), nodes_of(fine)
+    local = local_embedding(*nodes, topological_dimension(fine.mesh()))
+    return global_embedding(fine.comm, local, *nodes)
 
 
 def positions(space: Any) -> NDArray:
-    """Return the coordinate functions in the space's basis, with a row for each owned node."""
+    """Return the coordinate functions in a scalar space's basis, with a row for each owned node."""
     mesh = space.mesh()
-    nodal = fd.FunctionSpace(mesh, "CG", 1) if _is_enriched(space) else space
+    enriched = isinstance(space.ufl_element(), fd.EnrichedElement)
+    nodal = fd.FunctionSpace(mesh, "CG", 1) if enriched else space
     points = fd.Function(fd.VectorFunctionSpace(mesh, nodal.ufl_element()))
     values = points.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-    values = values.reshape(nodal.node_set.size, mesh.geometric_dimension)
+    values = values.reshape(nodal.node_set.size, geometric_dimension(mesh))
     if nodal is space:
         return values
     with Scope() as scope:
         matrix = scope.own(embedding(nodal, space))
         return np.transpose([multiply(matrix, coordinate) for coordinate in values.T])
-
-
-def _is_enriched(space: Any) -> bool:
-    return isinstance(space.ufl_element(), fd.EnrichedElement)

@@ -12,45 +12,79 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings
-from ..._petsc import Scope, anywhere, diagonal, extremes, kron_identity, mpi, total
+from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
 from ..._report import MPETError
-from ..._system import Compliance
-from ..forms import Structure, find_roles
-from .embedding import embedding, positions
-from .moduli import cell_moduli
+from ..._system import rigid_motions
+from ..forms import (
+    Component,
+    FormProblem,
+    Piece,
+    Structure,
+    continuous_subspaces,
+    fields_by_role,
+    find_roles,
+    moduli_form,
+    sobolev_space,
+)
+from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
-from .versions import affine_function, has_function_space, matrix_free_context, solver_context
+from .versions import (
+    affine_function,
+    boundary_conditions,
+    check_release,
+    compiler_parameters,
+    form_cache,
+    geometric_dimension,
+    has_function_space,
+    matrix_free_context,
+    solver_context,
+    topological_dimension,
+)
 
-# Cell averages of one constant differ by rounding alone.
-_UNIFORM = 1e-10
+_CACHE_KEY = "petsc_mpet_moduli"
 
 
 def made_by_firedrake(pc: PETSc.PC) -> bool:
     return has_function_space(pc) or bool(matrix_free_context(pc.getOperators()[1]))
 
 
-class FiredrakeProblem:
+class FiredrakeProblem(FormProblem):
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
+        check_release()
         forms = _forms(pc)
         known = [form for form in forms if form is not None]
         mixed = (
             known[0].arguments()[1].function_space() if known else get_function_space(pc.getDM())
         )
-        self._spaces = Spaces(mixed)
-        self._mesh, self._comm = self._spaces.parts[0].mesh(), mpi(pc)
+        self._mixed, self._comm = Spaces(mixed), mpi(pc)
+        self._spaces = self._mixed.describe()
+        self._compiler = compiler_parameters(pc)
 
         # A Jp without the solid's coupling cannot tell the Schur complement; J can.
         self._which, self._form = 1, forms[1]
-        structure = self._form and Structure.of(self._form)
+        structure = self._form and Structure.of(self._pieces(self._form))
         if structure and not structure.couples_solid and forms[0] and forms[0] is not forms[1]:
-            whole = Structure.of(forms[0])
+            whole = Structure.of(self._pieces(forms[0]))
             if whole.couples_solid:
                 self._which, self._form, structure = 0, forms[0], whole
-        self._roles = find_roles(self._spaces.parts, structure, settings)
+        dimension = geometric_dimension(self._mixed.parts[0].mesh())
+        self._roles = roles = find_roles(self._spaces, dimension, structure, settings)
+        pressures = *roles.networks, roles.total_pressure
+
+        def rows(field: int) -> NDArray:
+            return self._mixed.rows(field, with_omitted=field in pressures)
+
         source = "" if self._which else " (of J, as Jp leaves them uncoupled)"
-        self.fields = self._spaces.fields(self._roles, f"{self._roles}{source}")
+        self.fields = fields_by_role(roles, rows, self._mixed.scalar_space, dimension, source)
+
+    def _pieces(self, form: ufl.Form) -> list[Piece]:
+        fields = [
+            field for field, space in enumerate(self._spaces) for _ in range(space.components)
+        ]
+        return [Piece(form, (fields, fields))]
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
+        self._conditions = boundary_conditions(pc, self._which)
         return pc.getOperators()[self._which]
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
@@ -64,91 +98,105 @@ class FiredrakeProblem:
     def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
         return affine_function(solver_context(pc))
 
-    def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat | None:
+    def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        settings = {"form_compiler_parameters": self._compiler}
+        if self.fields.multipliers is not None:
+            if matrix_free_context(operator) is None:
+                free = fd.assemble(self._form, bcs=self._conditions, mat_type="matfree", **settings)
+                operator = scope.own(free.petscmat)
+            others = np.delete(np.arange(operator.getLocalSize()[0]), self.fields.multipliers)
+            rows = scope.own(index_set(operator, others))
+            operator = scope.own(operator.createSubMatrix(rows, rows))
         context = matrix_free_context(operator)
         if context is None:
-            return None
-        settings = {"mat_type": "aij", "form_compiler_parameters": context.fc_params}
-        return scope.own(fd.assemble(context.a, bcs=context.bcs, **settings).petscmat)
+            return super().assemble(operator, scope)
+        return scope.own(
+            fd.assemble(context.a, bcs=context.bcs, mat_type="aij", **settings).petscmat
+        )
+
+    @property
+    def _solid(self) -> Any:
+        """The space of one component of the displacement, or of all where it has no such nodes."""
+        return self._mixed.scalar_space(self._roles.displacement[0])
+
+    def _linear(self) -> Any:
+        make = fd.VectorFunctionSpace if self._solid.value_shape else fd.FunctionSpace
+        return make(self._solid.mesh(), "CG", 1)
 
     def has_prolongations(self) -> bool:
-        assert self._roles.displacement is not None
-        linear = fd.FunctionSpace(self._mesh, "CG", 1)
-        return self._spaces.scalar_space(self._roles.displacement).dim() > linear.dim()
+        return self._solid.dim() > self._linear().dim()
 
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
-        assert self._roles.displacement is not None and self.fields.displacement is not None
-        fine = self._spaces.scalar_space(self._roles.displacement)
-        kept = self._spaces.kept_nodes(self._roles.displacement)
-        count = self.fields.displacement.shape[1]
-        degree = fine.ufl_element().embedded_subdegree
-        linear = fd.FunctionSpace(self._mesh, "CG", 1)
-        levels = []
+        assert self.fields.displacement is not None
+        fine, linear, count = self._solid, self._linear(), self.fields.displacement.shape[1]
+        kept = self._mixed.kept_nodes(self._roles.displacement[0])
+        degree, levels = fine.ufl_element().embedded_subdegree, []
         while fine.dim() > linear.dim():
-            degree = max(degree // 2, 1)
-            coarse = fd.FunctionSpace(self._mesh, "CG", int(degree))
+            degree = degree // 2
+            coarse = fd.FunctionSpace(fine.mesh(), "CG", int(degree)) if degree > 1 else linear
             with Scope() as temporary:
-                levels.append(
-                    scope.own(kron_identity(temporary.own(embedding(coarse, fine)), count, kept))
-                )
+                scalar = temporary.own(embedding(coarse, fine))
+                levels.append(scope.own(kron_identity(scalar, count, kept)))
             fine, kept = coarse, np.arange(coarse.node_set.size)
         return levels
 
-    def coordinates(self) -> NDArray:
-        assert self._roles.displacement is not None
-        kept = self._spaces.kept_nodes(self._roles.displacement)
+    def rigid_motions(self) -> NDArray:
+        if self._solid.value_shape:
+            points = positions(fd.FunctionSpace(self._solid.mesh(), "CG", 1))
+            with Scope() as scope:
+                (prolongation,) = self.prolongations(scope)
+                return np.array(
+                    [multiply(prolongation, x) for x in rigid_motions(points.shape, points)]
+                )
+        kept = self._mixed.kept_nodes(self._roles.displacement[0])
         present = np.flatnonzero(kept >= 0)
-        points = positions(self._spaces.scalar_space(self._roles.displacement))
-        return points[present[kept[present].argsort()]]
+        points = positions(self._solid)[present[kept[present].argsort()]]
+        return rigid_motions(points.shape, points)
 
-    def compliance(self, scope: Scope) -> Compliance | None:
-        roles = self._roles
-        if self._form is None or roles.displacement is None:
-            return None
-        starts = np.cumsum([0] + [space.value_size for space in self._spaces.parts]).tolist()
-        fields = roles.networks if roles.total_pressure is None else (roles.total_pressure,)
-        loads = tuple(x for field in fields for x in range(starts[field], starts[field + 1]))
-        cells, moduli = cell_moduli(self._form, self._mesh, starts[roles.displacement], loads)
-        stiffness, couplings = np.abs(moduli[:, 0]), moduli[:, 1:]
-        if anywhere(self._comm, ~(stiffness > 0)) or not anywhere(self._comm, couplings):
-            return None
+    def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
+        space = self._mixed.scalar_space(self._roles.networks[0])
+        if str(sobolev_space(space.ufl_element())) != "L2":
+            return []
+        mesh = space.mesh()
+        linear, constants = (nodes_of(fd.FunctionSpace(mesh, *x)) for x in (("CG", 1), ("DG", 0)))
+        found = continuous_subspaces(
+            self._comm, nodes_of(space), linear, constants, topological_dimension(mesh)
+        )
+        return list(map(scope.own, found))
 
-        def weighted_mass(weights: NDArray, owner: Scope) -> PETSc.Mat:
-            weight = fd.Function(cells)
+    def _cell_integrals(self, loads: list[Component]) -> NDArray | None:
+        form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]
+        if form is None or any(part.mesh() != mesh for part in self._mixed.parts):
+            return None
+        key = _CACHE_KEY, solid, *loads
+        if key not in form_cache(form):
+            test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2 + len(loads)))
+            degree = (self._compiler or {}).get("quadrature_degree")
+            form_cache(form)[key] = moduli_form(self._pieces(form), solid, loads, test, degree)
+        return fd.assemble(
+            form_cache(form)[key], form_compiler_parameters=self._compiler
+        ).dat.data_ro
+
+    def _mass(self, field: int, weights: NDArray | None) -> PETSc.Mat:
+        space = self._mixed.scalar_space(field)
+        integrand = fd.TrialFunction(space) * fd.TestFunction(space)
+        if weights is not None:
+            weight = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
             weight.dat.data[:] = weights
-            p, q = self._arguments(fields[0])
-            return owner.own(fd.assemble(weight * p * q * fd.dx, mat_type="aij").petscmat)
+            integrand = weight * integrand
+        return fd.assemble(integrand * fd.dx, mat_type="aij").petscmat
 
-        mass = weighted_mass(1 / stiffness, scope)
-        least, greatest = extremes(self._comm, moduli)
-        constant = greatest - least <= _UNIFORM * np.abs(greatest)
-        nodal = np.tile(greatest[1:], (mass.getLocalSize()[0], 1))
-        for j in np.flatnonzero(~constant[1:]):
-            with Scope() as temporary:
-                loaded = diagonal(weighted_mass(couplings[:, j] ** 2 / stiffness, temporary))
-            sign = np.sign(total(self._comm, couplings[:, j].sum()))
-            nodal[:, j] = sign * np.sqrt(loaded / diagonal(mass))
-        measured = (1 / abs(greatest[0]), greatest[1:]) if constant.all() else None
-        return Compliance(mass, nodal, bool(constant.all()), measured)
-
-    def mass(self, scope: Scope, networks: bool) -> PETSc.Mat:
-        total = self._roles.total_pressure
-        p, q = self._arguments(self._roles.networks[0] if networks or total is None else total)
-        return scope.own(fd.assemble(p * q * fd.dx, mat_type="aij").petscmat)
-
-    def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
-        p, q = self._arguments(self._roles.networks[0])
-        space = p.function_space()
-        sides = ["on_boundary"]
-        if self._mesh.extruded and not self._mesh.extruded_periodic:
+    def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray] | None:
+        space = self._mixed.scalar_space(self._roles.networks[0])
+        if str(sobolev_space(space.ufl_element())) == "L2":
+            return None
+        mesh, sides = space.mesh(), ["on_boundary"]
+        if mesh.extruded and not mesh.extruded_periodic:
             sides += ["bottom", "top"]
         boundary = np.concatenate([space.boundary_nodes(side) for side in sides])
+        p, q = fd.TrialFunction(space), fd.TestFunction(space)
         matrix = fd.assemble(fd.inner(fd.grad(p), fd.grad(q)) * fd.dx, mat_type="aij").petscmat
         return scope.own(matrix), ~np.isin(np.arange(space.node_set.size), boundary)
-
-    def _arguments(self, field: int) -> tuple[Any, Any]:
-        space = self._spaces.scalar_space(field)
-        return fd.TrialFunction(space), fd.TestFunction(space)
 
 
 def _forms(pc: PETSc.PC) -> list[ufl.Form | None]:

@@ -6,42 +6,25 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._report import MPETError
-from ..._system import Fields
-from ..forms import Roles
+from ..forms import Space
 
 
 class Spaces:
     def __init__(self, mixed: Any) -> None:
         self.parts = [space.collapse() for space in mixed]
+        self._ends = np.cumsum([0] + [x.dof_dset.layout_vec.local_size for x in self.parts])
         self._scalar_spaces: dict[Any, Any] = {}
 
-    def fields(self, roles: Roles, description: str) -> Fields:
-        first = self.scalar_space(roles.networks[0])
-        for field in roles.networks[1:]:
-            if self.scalar_space(field) != first:
-                raise MPETError(
-                    f"Fields {roles.networks[0]} and {field} are networks in different spaces, "
-                    "which are not served. Give all networks the same element."
-                )
-        spaces = self.parts
-        ends = np.cumsum([0] + [space.dof_dset.layout_vec.local_size for space in spaces])
+    def describe(self) -> list[Space]:
+        return [Space(x.ufl_element(), tuple(x.value_shape), x.dim()) for x in self.parts]
 
-        def rows(field: int) -> NDArray:
-            return np.arange(ends[field], ends[field + 1]).reshape(-1, spaces[field].value_size)
-
-        def rows_by_node(field: int) -> NDArray:
-            padded = np.vstack([rows(field), np.full(spaces[field].value_size, -1)])
-            return padded[self.kept_nodes(field)]
-
-        total = roles.total_pressure
-        return Fields(
-            networks=np.hstack([rows_by_node(field) for field in roles.networks]),
-            displacement=None if roles.displacement is None else rows(roles.displacement),
-            total_pressure=None if total is None else rows_by_node(total)[:, 0],
-            separate_nodes=total is not None and self.scalar_space(total) != first,
-            description=description,
-        )
+    def rows(self, field: int, with_omitted: bool) -> NDArray:
+        """Return a row for each node and component; if asked, −1 for nodes that are left out."""
+        width = self.parts[field].block_size
+        rows = np.arange(self._ends[field], self._ends[field + 1]).reshape(-1, width)
+        if with_omitted:
+            return np.vstack([rows, np.full(width, -1)])[self.kept_nodes(field)]
+        return rows
 
     def scalar_space(self, field: int) -> Any:
         """Return the unrestricted space of one component of a field."""

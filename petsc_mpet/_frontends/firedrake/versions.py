@@ -1,11 +1,17 @@
 """What depends on Firedrake's release: its private names, and those that have changed."""
 
+import importlib.metadata
+import re
 from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 from firedrake.dmhooks import get_appctx
 from petsc4py import PETSc
+
+from ..._report import MPETError
+
+_OLDEST = 2025, 10
 
 
 def has_function_space(pc: PETSc.PC) -> bool:
@@ -38,3 +44,41 @@ def affine_function(solver: Any) -> Callable[[PETSc.Vec, PETSc.Vec], None] | Non
             values.copy(residual)
 
     return evaluate
+
+
+def compiler_parameters(pc: PETSc.PC) -> dict[str, Any] | None:
+    solver, operator = solver_context(pc), matrix_free_context(pc.getOperators()[1])
+    return operator.fc_params if operator else solver and solver.fcp
+
+
+def boundary_conditions(pc: PETSc.PC, operator: int) -> Any:
+    solver = solver_context(pc)
+    return solver and (solver.bcs_Jp if operator else solver.bcs_J)
+
+
+def form_cache(form: Any) -> dict[Any, Any]:
+    """Return where Firedrake keeps a form's kernels, for as long as the form lives."""
+    return form._cache
+
+
+def geometric_dimension(mesh: Any) -> int:
+    return _value(mesh.geometric_dimension)
+
+
+def topological_dimension(mesh: Any) -> int:
+    return _value(mesh.topological_dimension)
+
+
+def _value(attribute: Any) -> int:
+    # These were methods up to 2025.10.
+    return attribute() if callable(attribute) else attribute
+
+
+def check_release() -> None:
+    try:
+        release = importlib.metadata.version("firedrake")
+    except importlib.metadata.PackageNotFoundError:
+        return
+    if tuple(map(int, re.findall(r"\d+", release)[:2])) < _OLDEST:
+        oldest = ".".join(map(str, _OLDEST))
+        raise MPETError(f"MPETPC needs Firedrake {oldest} or later, and this is {release}.")

@@ -3,6 +3,24 @@
 Takes the form and its spaces. Gives the role of each field.
 """
 
-from .roles import Roles, Structure, find_roles
+from .elements import Nodes, continuous_subspaces, global_embedding, local_embedding
+from .moduli import Component, moduli_form
+from .problem import FormProblem, fields_by_role
+from .roles import Space, find_roles, sobolev_space
+from .terms import Piece, Structure
 
-__all__ = ["Roles", "Structure", "find_roles"]
+__all__ = [
+    "Component",
+    "FormProblem",
+    "Nodes",
+    "Piece",
+    "Space",
+    "Structure",
+    "continuous_subspaces",
+    "fields_by_role",
+    "find_roles",
+    "global_embedding",
+    "local_embedding",
+    "moduli_form",
+    "sobolev_space",
+]

@@ -1,13 +1,13 @@
-"""Which field of a mixed space is the displacement, the total pressure, or networks."""
+"""Which field of a mixed space is the displacement, the total pressure, a flux or a network."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import ufl
+import numpy as np
 
 from ..._options import Settings
 from ..._report import MPETError
-from .terms import cell_terms
+from .terms import Structure
 
 _HOW_TO_NAME = (
     "If it is one, name its fields with pc_mpet_displacement_field, "
@@ -16,61 +16,68 @@ _HOW_TO_NAME = (
 
 
 @dataclass(frozen=True)
-class Roles:
-    displacement: int | None
-    total_pressure: int | None
-    networks: tuple[int, ...]
+class Space:
+    """What a field's role depends on."""
 
-    def __str__(self) -> str:
-        named = {"displacement": self.displacement, "total pressure": self.total_pressure}
-        parts = [f"{name} {field}" for name, field in named.items() if field is not None]
-        return "; ".join([*parts, f"networks {', '.join(map(str, self.networks))}"])
+    element: Any
+    shape: tuple[int, ...]
+    size: int
+    """Its unknowns, on all ranks."""
+
+    @property
+    def components(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def is_real(self) -> bool:
+        return self.element.family() == "Real"
+
+    def is_in(self, name: str) -> bool:
+        """Whether its Sobolev space has this name in UFL."""
+        return str(sobolev_space(self.element)) == name
+
+
+def sobolev_space(element: Any) -> Any:
+    # It was a method up to UFL 2023.1.
+    found = element.sobolev_space
+    return found if hasattr(found, "name") else found()
 
 
 @dataclass(frozen=True)
-class Structure:
-    """The terms of the equations that tell the fields apart."""
+class Roles:
+    displacement: tuple[int, ...]
+    """One vector field, a scalar field for each component, or none."""
+    total_pressure: int | None
+    networks: tuple[int, ...]
+    fluxes: tuple[int, ...]
+    multipliers: tuple[int, ...]
 
-    diffusing: frozenset[int]
-    """Fields whose own block has two derivatives."""
-    first_order: frozenset[tuple[int, int]]
-    """The blocks, as (row, column), that have one derivative."""
-    differentiated: frozenset[int]
-    """Fields that bear that one derivative."""
-    strained: frozenset[int]
-    """Fields whose own block has a divergence or a symmetric gradient."""
-
-    @classmethod
-    def of(cls, form: ufl.Form) -> "Structure":
-        terms = cell_terms(form)
-        own = [(v, u) for v, u in terms if v.field == u.field]
-        mixed = [(v, u) for v, u in terms - set(own) if v.derivatives + u.derivatives == 1]
-        return cls(
-            diffusing=frozenset(v.field for v, u in own if v.derivatives and u.derivatives),
-            first_order=frozenset((v.field, u.field) for v, u in mixed),
-            differentiated=frozenset(v.field if v.derivatives else u.field for v, u in mixed),
-            strained=frozenset(v.field for v, _ in own if v.strained),
-        )
-
-    @property
-    def couples_solid(self) -> bool:
-        return any((column, row) in self.first_order for row, column in self.first_order)
+    def __str__(self) -> str:
+        total = () if self.total_pressure is None else (self.total_pressure,)
+        named = {"displacement": self.displacement, "total pressure": total}
+        named |= {"networks": self.networks, "fluxes": self.fluxes, "multipliers": self.multipliers}
+        return "; ".join(f"{name} {', '.join(map(str, x))}" for name, x in named.items() if x)
 
 
-def find_roles(spaces: list[Any], structure: Structure | None, settings: Settings) -> Roles:
+def find_roles(
+    spaces: list[Space], dimension: int, structure: Structure | None, settings: Settings
+) -> Roles:
     """Return the roles that the options name, and find the others."""
-    _refuse_foreign_spaces(spaces)
     named = _named_fields(spaces, settings)
-    rest = [field for field in range(len(spaces)) if field not in named]
+    multipliers = tuple(field for field, space in enumerate(spaces) if space.is_real)
+    fluxes = _find_fluxes(spaces, structure)
+    rest = [x for x in range(len(spaces)) if x not in (*named, *multipliers, *fluxes)]
 
-    displacement = (settings.displacement_field or (None,))[0]
-    if displacement is None:
-        displacement = _find_displacement(spaces, structure, rest)
-    rest = [field for field in rest if field != displacement]
+    displacement = settings.displacement_field or _find_displacement(
+        spaces, dimension, structure, rest
+    )
+    rest = [field for field in rest if field not in displacement]
 
     total_pressure = (settings.total_pressure_field or (None,))[0]
-    if total_pressure is None and displacement is not None:
-        total_pressure = _find_total_pressure(spaces, structure, rest, settings)
+    if total_pressure is None and displacement:
+        total_pressure = _find_total_pressure(
+            spaces, structure, rest, displacement, fluxes, settings
+        )
     rest = [field for field in rest if field != total_pressure]
 
     if settings.network_fields and rest:
@@ -78,27 +85,15 @@ def find_roles(spaces: list[Any], structure: Structure | None, settings: Setting
             f"pc_mpet_network_fields = {list(settings.network_fields)} leaves field {rest[0]} "
             "without a role. List it, or split it off with PCFIELDSPLIT."
         )
-    roles = Roles(displacement, total_pressure, settings.network_fields or tuple(rest))
-    _check(roles, spaces, structure, named)
+    networks = settings.network_fields or tuple(rest)
+    roles = Roles(displacement, total_pressure, networks, fluxes, multipliers)
+    _check_shapes(roles, spaces, dimension)
+    if structure is not None:
+        _check_networks(roles, spaces, dimension, structure, named)
     return roles
 
 
-def _refuse_foreign_spaces(spaces: list[Any]) -> None:
-    for field, space in enumerate(spaces):
-        element = space.ufl_element()
-        if element.family() == "Real":
-            raise MPETError(
-                f"Field {field} is a Real multiplier. Split it off with PCFIELDSPLIT, and use "
-                "MPETPC on the split that holds the other fields."
-            )
-        if element.sobolev_space in (ufl.HDiv, ufl.HCurl) or len(space.value_shape) > 1:
-            raise MPETError(
-                f"Field {field} is in {element.family()}: flux formulations, and others with "
-                "H(div), H(curl) or tensor fields, are not served. Use the pressure form."
-            )
-
-
-def _named_fields(spaces: list[Any], settings: Settings) -> list[int]:
+def _named_fields(spaces: list[Space], settings: Settings) -> list[int]:
     named: list[int] = []
     for option in "displacement_field", "total_pressure_field", "network_fields":
         for field in getattr(settings, option) or ():
@@ -112,69 +107,150 @@ def _named_fields(spaces: list[Any], settings: Settings) -> list[int]:
     return named
 
 
+def _find_fluxes(spaces: list[Space], structure: Structure | None) -> tuple[int, ...]:
+    for field, space in enumerate(spaces):
+        if space.is_in("HCurl") or len(space.shape) > 1:
+            raise MPETError(
+                f"Field {field} is in {space.element.family()}: formulations with a stress, "
+                "another tensor or a field in H(curl) are not served."
+            )
+        penalised = structure and field in structure.jumping & structure.diffusing
+        if penalised and space.is_in("HDiv"):
+            raise MPETError(
+                f"Field {field} is a displacement or a Stokes velocity in H(div), with interior "
+                "penalty, which is not served. Give the displacement a continuous element."
+            )
+    return tuple(field for field, space in enumerate(spaces) if space.is_in("HDiv"))
+
+
 def _find_displacement(
-    spaces: list[Any], structure: Structure | None, rest: list[int]
-) -> int | None:
-    dimension = spaces[0].mesh().geometric_dimension
-    found = [field for field in rest if spaces[field].value_size == dimension and len(spaces) > 1]
+    spaces: list[Space], dimension: int, structure: Structure | None, rest: list[int]
+) -> tuple[int, ...]:
+    found = [field for field in rest if spaces[field].components == dimension and len(spaces) > 1]
     if structure is None:
-        return next((field for field in found if spaces[field].value_shape), None)
-    coupled = {field for pair in structure.first_order for field in pair}
-    found = [field for field in found if field in coupled & structure.diffusing]
+        return tuple(field for field in found if spaces[field].shape)[:1]
+    coupled = {field for pair in structure.first_order for field in pair} & structure.diffusing
+    found = [field for field in found if field in coupled]
+    if not found:
+        return _find_components(spaces, dimension, structure, [x for x in rest if x in coupled])
 
     def likeness(field: int) -> tuple[bool, bool, int]:
-        return field in structure.differentiated, field in structure.strained, spaces[field].dim()
+        return field in structure.differentiated, field in structure.strained, spaces[field].size
 
-    return max(found, key=likeness, default=None)
+    best = max(found, key=likeness)
+    alike = [x for x in found if x in structure.divergent or spaces[x] == spaces[best]]
+    _refuse_several_solids(spaces, [x for x in alike if spaces[x].shape and likeness(x)[0]])
+    # In one dimension a network that is advected looks like a solid, but has no divergence.
+    is_solid = spaces[best].shape or structure.couples_solid
+    return (best,) if is_solid else ()
+
+
+def _find_components(
+    spaces: list[Space], dimension: int, structure: Structure, coupled: list[int]
+) -> tuple[int, ...]:
+    """Return the scalar fields that make up a displacement, if some do."""
+    scalars = [field for field in coupled if not spaces[field].shape]
+    sheared = {i for i, j in structure.second_order if i != j and (j, i) in structure.second_order}
+    for kind in sheared, structure.differentiated:
+        found = tuple(field for field in scalars if field in kind)
+        if len(found) == dimension < len(spaces) and structure.couples_solid:
+            return found
+    return ()
+
+
+def _refuse_several_solids(spaces: list[Space], solids: list[int]) -> None:
+    if len(solids) < 2:
+        return
+    stages, listed = len(solids), ", ".join(map(str, solids))
+    each = len(spaces) // stages
+    if spaces == spaces[:each] * stages:
+        raise MPETError(
+            f"Found {stages} displacements, in fields {listed}: these look like the stages of a "
+            f"Runge-Kutta method, {each} fields each. Use PCFIELDSPLIT with one split for each "
+            "stage and MPETPC in each split, or a DIRK method."
+        )
+    raise MPETError(
+        f"Fields {listed} are each a displacement or a velocity, as where Stokes flow is coupled "
+        "to a porous solid, which is not served. Use PCFIELDSPLIT, with MPETPC on the porous part."
+    )
 
 
 def _find_total_pressure(
-    spaces: list[Any], structure: Structure | None, rest: list[int], settings: Settings
+    spaces: list[Space],
+    structure: Structure | None,
+    rest: list[int],
+    displacement: tuple[int, ...],
+    fluxes: tuple[int, ...],
+    settings: Settings,
 ) -> int | None:
-    scalars = [field for field in rest if spaces[field].value_size == 1]
-    if structure is not None:
-        return next((field for field in scalars if field not in structure.diffusing), None)
-    if settings.network_fields:
+    scalars = [field for field in rest if spaces[field].components == 1]
+    if settings.network_fields and structure is None:
         return scalars[0] if scalars else None
-    if len(rest) > 1:
-        raise MPETError(
-            "The matrix came without its form, so the total pressure cannot be told from the "
-            "networks. Give pc_mpet_total_pressure_field or pc_mpet_network_fields."
-        )
-    return None
+    if structure is None:
+        if len(rest) > 1:
+            raise MPETError(
+                "The matrix came without its form, so the total pressure cannot be told from the "
+                "networks. Give pc_mpet_total_pressure_field or pc_mpet_network_fields."
+            )
+        return None
+    # It loads the solid, and nothing makes it flow; but neither may the networks of an undrained
+    # step, which all load the solid.
+    loading = structure.partners(displacement)
+    still = [x for x in scalars if x in loading - structure.diffusing - structure.partners(fluxes)]
+    others = set(rest).union(settings.network_fields or ()).difference(still[:1])
+    if not still or not others:
+        return None
+    alone = others.isdisjoint(loading)
+    unlike = len(still) == 1 and still[0] not in structure.jumping
+    return still[0] if alone or unlike else None
 
 
-def _check(roles: Roles, spaces: list[Any], structure: Structure | None, named: list[int]) -> None:
+def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:
     if not roles.networks:
         raise MPETError(f"Not an MPET system: no field is a fluid network. {_HOW_TO_NAME}")
     if roles.total_pressure is not None and (
-        roles.displacement is None or spaces[roles.total_pressure].value_size > 1
+        not roles.displacement or spaces[roles.total_pressure].components > 1
     ):
         raise MPETError(
             f"pc_mpet_total_pressure_field = {roles.total_pressure}: a total pressure is a "
             "scalar field beside a displacement."
         )
-    dimension = spaces[0].mesh().geometric_dimension
-    if roles.displacement is not None and spaces[roles.displacement].value_size != dimension:
+    if roles.displacement and sum(spaces[x].components for x in roles.displacement) != dimension:
         raise MPETError(
-            f"pc_mpet_displacement_field = {roles.displacement}: that field does not have "
-            f"{dimension} components."
+            f"pc_mpet_displacement_field = {','.join(map(str, roles.displacement))}: that "
+            f"does not have {dimension} components."
         )
-    if structure is None:
-        return
-    for field in sorted(
-        set(roles.networks) - structure.diffusing, key=lambda x: -spaces[x].value_size
-    ):
-        if spaces[field].value_size == dimension > 1 and structure.first_order:
+
+
+def _check_networks(
+    roles: Roles, spaces: list[Space], dimension: int, structure: Structure, named: list[int]
+) -> None:
+    flowing = structure.diffusing | structure.jumping | structure.partners(roles.fluxes)
+    for field in sorted(set(roles.networks) - flowing, key=lambda x: -spaces[x].components):
+        is_vector = spaces[field].components == dimension > 1
+        if is_vector and field in structure.divergent | structure.differentiated | (
+            set() if roles.displacement else structure.partners(set(roles.networks) - {field})
+        ):
             raise MPETError(
-                f"Field {field} looks like a flux: flux formulations are not served. "
-                "Use the pressure form."
+                f"Field {field} looks like a flux in {spaces[field].element.family()}: flux "
+                "formulations are served in Raviart-Thomas and BDM spaces only."
             )
-        if field not in named:
+        if field in named:
+            continue
+        if not roles.displacement and not flowing:
             raise MPETError(
-                f"Not an MPET system: field {field} has no diffusion, and is not the total "
-                f"pressure of a solid. {_HOW_TO_NAME}"
+                f"Not an MPET system: field {field} has no diffusion, and there is no solid. "
+                f"{_HOW_TO_NAME}"
             )
-    elastic = structure.strained.intersection(roles.networks).difference(named)
-    if any(spaces[field].value_size == dimension > 1 for field in elastic):
+        elastic = structure.strained.intersection(roles.displacement)
+        if (
+            not elastic
+            and not flowing - set(roles.displacement)
+            and field not in structure.with_own_block
+        ):
+            raise MPETError(
+                f"Not an MPET system: no field is a fluid, as in Stokes flow. {_HOW_TO_NAME}"
+            )
+    solids = structure.strained.intersection(roles.networks).difference(named)
+    if any(spaces[field].components == dimension > 1 for field in solids):
         raise MPETError(f"Not an MPET system: an elastic solid has no fluid here. {_HOW_TO_NAME}")

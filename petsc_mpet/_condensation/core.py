@@ -1,0 +1,78 @@
+"""The chain of steps from the KSP's operator down to an MPET matrix, and back."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._petsc import InnerSolvers, Scope, mpi, orthonormal, read, vector
+from .._system import FrontEnd, Layout
+from .compact import for_products, without_zeros
+from .fluxes import Fluxes
+from .multipliers import Multipliers
+from .renumbering import Renumbering
+from .step import Action, Step
+
+
+class Core:
+    """The MPET `matrix` within an operator, with its `fields`."""
+
+    def __init__(
+        self,
+        operator: PETSc.Mat,
+        renumbering: Renumbering | None,
+        front_end: FrontEnd,
+        solvers: InnerSolvers,
+        temporary: Scope,
+    ) -> None:
+        self._solvers = solvers
+        self.steps: list[Step] = []
+        self.matrix, self.fields = front_end.assemble(operator, temporary), front_end.fields
+        if self.fields.multipliers is not None:
+            self._take(Multipliers(operator, self.fields, solvers.scope))
+        elif renumbering is not None:
+            self.steps.append(renumbering)
+            self.matrix = temporary.own(renumbering.matrix(self.matrix))
+        self._entries = self.matrix
+        self.matrix = without_zeros(self.matrix, temporary)
+        if self.fields.fluxes:
+            fluxes = Fluxes(self.matrix, self.fields, solvers)
+            self._take(fluxes)
+            self.matrix = temporary.own(fluxes.condense(self.matrix))
+
+    def _take(self, step: Multipliers | Fluxes) -> None:
+        self.steps.append(step)
+        self.fields = step.inner_fields
+
+    def null_space(self, space: PETSc.NullSpace) -> PETSc.NullSpace:
+        """Return a null or near-null space of the operator in the core's rows."""
+        if not self.steps or not space:
+            return space
+        comm, scope = mpi(self.matrix), self._solvers.scope
+        vectors = [read(x) for x in space.getVecs()]
+        for step in self.steps:
+            vectors = list(map(step.restrict, vectors))
+        size = self.matrix.getLocalSize()[0]
+        basis = orthonormal(comm, np.reshape(vectors, (len(vectors), size)))
+        return scope.own(
+            PETSc.NullSpace().create(vectors=[scope.own(vector(comm, x)) for x in basis], comm=comm)
+        )
+
+    def null_space_of(self, operator: PETSc.Mat) -> Callable[[], PETSc.NullSpace]:
+        """Return a way to the operator's null space, which a user may set after the set-up."""
+        if not self.steps:
+            return operator.getNullSpace
+        restricted = self.null_space(operator.getNullSpace())
+        return lambda: restricted
+
+    def for_products(self, symmetric: bool) -> PETSc.Mat | None:
+        """Return a matrix that multiplies as the operator does but faster, if there is one."""
+        if self.steps or self.matrix is self._entries:
+            return None
+        return for_products(self.matrix, symmetric, self._solvers.scope)
+
+    def wrap(self, action: Action, layout: Layout, definite: bool) -> tuple[Action, Layout]:
+        """Return the preconditioner and the layout for the operator, from those for the core."""
+        for step in reversed(self.steps):
+            action, layout = step.wrap(action, layout, definite)
+        return action, layout

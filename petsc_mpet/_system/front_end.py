@@ -1,0 +1,105 @@
+"""What the solvers may ask of a user's problem, in whatever library it was written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._model import Parameters
+from .._petsc import Scope
+from .._report import MPETError, Report
+from .fields import Fields
+
+
+@dataclass(frozen=True)
+class Compliance:
+    """How the solid yields to pressure: B A⁻¹ Bᵀ ≈ Yᵀ W Y, in the operator's own scaling.
+
+    Y sums the pressures that load the solid: the total pressure, or else the networks.
+    """
+
+    mass: PETSc.Mat
+    """W: the mass matrix over 2μ, or over λ + 2μ when there is no total pressure."""
+    loads: NDArray
+    """The weights in Y, for each node and loading pressure."""
+    uniform: bool
+    """Whether the solid is the same everywhere."""
+    measured: tuple[float, NDArray] | None = None
+    """The coefficients in W and in Y, if they are exact rather than estimated."""
+
+
+class FrontEnd:
+    """Only `fields` is needed. The methods return nothing for what a front end cannot give."""
+
+    fields: Fields
+    sources: NDArray | None = None
+    """The operator's global row for each of the fields' rows, unless they are this rank's own."""
+
+    def operator(self, pc: PETSc.PC) -> PETSc.Mat:
+        """The matrix to precondition, in any format."""
+        return pc.getOperators()[1]
+
+    def parameters(self, pc: PETSc.PC) -> Parameters | None:
+        """Parameters that were stated in Python."""
+        return None
+
+    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
+        """The function of the calling SNES, if it is Ax − b."""
+        return None
+
+    def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """The operator's entries as AIJ, without any multipliers' rows and columns."""
+        if operator.getType() in ("seqaij", "mpiaij"):
+            return operator
+        if operator.getType() in ("python", "shell", "schurcomplement"):
+            raise MPETError(
+                f"A matrix of type {operator.getType()} has no entries to build on. "
+                "Give the KSP an assembled matrix as its second operator."
+            )
+        return scope.own(operator.convert("aij", PETSc.Mat()))
+
+    def check(self, report: Report) -> None:
+        """Warn of anything doubtful in what the user has given."""
+
+    def has_prolongations(self) -> bool:
+        """Whether the displacement has a degree-1 level beneath it."""
+        return False
+
+    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+        """Embeddings of ever coarser displacement spaces, which go node by node."""
+        return []
+
+    def rigid_motions(self) -> NDArray:
+        """The displacement's translations, and its rotations if they are known."""
+        assert self.fields.displacement is not None
+        return rigid_motions(self.fields.displacement.shape, None)
+
+    def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
+        """Embeddings of the spaces that hold the smooth errors of a discontinuous pressure."""
+        return []
+
+    def compliance(self, scope: Scope) -> Compliance | None:
+        """The solid's compliance, where it is known without the operator's entries."""
+        return None
+
+    def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
+        """The mass matrix on the nodes of the networks, or else of the total pressure."""
+        return None
+
+    def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray] | None:
+        """The Laplacian on the networks' nodes, and which of them are interior."""
+        return None
+
+
+def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
+    """Return the translations of nodes × components unknowns, and with `points` the rotations."""
+    nodes, components = shape
+    motions = [np.tile(direction, (nodes, 1)) for direction in np.eye(components)]
+    if points is not None and points.shape == shape:
+        for i, j in combinations(range(components), 2):
+            motions.append(np.zeros(shape))
+            motions[-1][:, i], motions[-1][:, j] = -points[:, j], points[:, i]
+    return np.reshape(motions, (len(motions), nodes * components))

@@ -1,0 +1,102 @@
+"""The MPET system nearest to an operator that no scaling makes symmetric.
+
+A Jacobian has terms that MPET lacks: from a permeability that depends on strain, from advection,
+from a temperature that acts one way. Between two fields, the block in the earlier field's equation
+is taken for the model's, as the solid's equations are the least disturbed. Only the part of its
+mirror image that is proportional to it counts as its partner. A pair becomes its geometric mean,
+which keeps ααᵀ/λ and the exchange semidefinite, and an entry without a partner is left to GMRES.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import Scope, add_to_diagonal, diagonal, mpi, sparse, total, values_at
+from .._report import MPETError
+from .fields import Fields
+from .row_scales import row_scales
+
+# Blocks this closely proportional are one term of the model, so their sign is no accident.
+_SAME_TERM = 0.99
+
+
+@dataclass(frozen=True)
+class Nearest:
+    matrix: PETSc.Mat
+    """Scaled. Only a network's own block may still be skew, as multigrid can follow it."""
+    row_factors: NDArray
+    """What the operator's rows were multiplied by."""
+    shares: NDArray
+    """The factor on each field's coupling to the first: 1 with a partner, and 0 without."""
+
+
+def nearest_system(matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Scope) -> Nearest:
+    comm, labels, names = mpi(matrix), fields.labels(), list(fields.by_name())
+    count, entries = len(names), diagonal(matrix)
+    rows, columns, own, mirrored = _entries_with_partners(matrix)
+    free_labels = np.where(fixed, -1, labels)
+    i, j = free_labels[rows], values_at(comm, free_labels, columns).astype(int)
+    free = (i >= 0) & (j >= 0)
+    rows, columns, own, mirrored, i, j = (x[free] for x in (rows, columns, own, mirrored, i, j))
+
+    def by_block(values: NDArray) -> NDArray:
+        return total(comm, np.bincount(i * count + j, values, count**2).reshape(count, count))
+
+    squares, products = by_block(own**2), by_block(own * mirrored)
+    leaning = total(comm, np.bincount(labels, np.sign(entries) * ~fixed, count))
+    signs = _signs(fields, leaning, products)
+    ratios = _partner_ratios(squares, products, signs, names, fields)
+    norms = np.triu(np.sqrt(squares))
+    factors = signs * np.abs(row_scales(norms + (norms * ratios).T, solid=False)[0])
+
+    shares = np.sqrt(np.abs(ratios * factors / factors[:, None]))
+    weights = factors[:, None] * shares
+    values = np.where(i < j, own * weights[i, j], mirrored * weights[j, i])
+    # A boundary equation may have the other sign than its field's.
+    definite = np.arange(count) != (1 if fields.total_pressure is not None else -1)
+    turned = definite[labels] & (entries * leaning[labels] < 0)
+    row_factors = factors[labels] * np.where(turned, -1, 1)
+    elastic = (i == 0) & (fields.displacement is not None)
+    within = np.where(elastic, (own + mirrored) / 2, own) * row_factors[rows]
+    result = sparse(comm, matrix.getLocalSize(), rows, columns, np.where(i == j, within, values))
+    add_to_diagonal(scope.own(result), fixed)
+    return Nearest(result, row_factors, shares[0])
+
+
+def _entries_with_partners(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Return the local rows and global columns where aᵢⱼ and aⱼᵢ are both not zero, and those."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    with Scope() as scope:
+        own, mirrored = (
+            scipy.sparse.csr_matrix(side.getValuesCSR()[::-1], shape)
+            for side in (matrix, scope.own(matrix.transpose(PETSc.Mat())))
+        )
+    own, mirrored = own.multiply(mirrored != 0).tocoo(), mirrored.multiply(own != 0).tocoo()
+    return own.row, own.col, own.data, mirrored.data
+
+
+def _signs(fields: Fields, leaning: NDArray, products: NDArray) -> NDArray:
+    """Return the signs that make the solid's block positive, and the networks' negative."""
+    signs = np.where(leaning < 0, 1.0, -1.0)
+    if fields.displacement is not None:
+        signs[0] *= -1
+    if fields.total_pressure is not None:
+        signs[1] = signs[0] * (np.sign(products[0, 1]) or 1)
+    return signs
+
+
+def _partner_ratios(
+    squares: NDArray, products: NDArray, signs: NDArray, names: list[str], fields: Fields
+) -> NDArray:
+    """Return cᵢⱼ with 𝒜ⱼᵢ ≈ cᵢⱼ 𝒜ᵢⱼᵀ for i < j, or zero where that has the wrong sign."""
+    right = products * np.outer(signs, signs) > 0
+    proportional = -products * np.outer(signs, signs) > _SAME_TERM * np.sqrt(squares * squares.T)
+    for i, j in np.argwhere(proportional[: len(names) - fields.network_count]):
+        raise MPETError(
+            f"Not an MPET system: the coupling between {names[i]} and {names[j]} has the wrong "
+            "sign in one of their equations, so the system is not definite."
+        )
+    return np.triu(np.divide(products, squares, np.zeros_like(squares), where=right), 1)

@@ -1,0 +1,139 @@
+"""Other shapes of the same problem, and those that are refused by name."""
+
+import firedrake as fd
+import pytest
+from firedrake import div, dx, grad, inner, sym
+from helpers import (
+    MUMPS,
+    TWO_OPTIONS,
+    checked_iterations,
+    field_error,
+    iterations,
+    options,
+    refused,
+    view,
+)
+from models import biot
+
+from petsc_mpet import gallery
+from petsc_mpet._networks import choice
+
+pytestmark = pytest.mark.mpi
+
+
+def problem_on(W, a, L, bcs):
+    return gallery.Problem(a, L, fd.Function(W), fd.Function(W), None, bcs)
+
+
+def elastic(u, v):
+    return 2 * inner(sym(grad(u)), sym(grad(v))) + 2 * div(u) * div(v)
+
+
+def reservoir(n):
+    mesh = fd.UnitSquareMesh(n, n)
+    lower = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1, 0)
+    mesh = fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(lower)], [7])
+    part = fd.Submesh(mesh, 2, 7)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(part, "CG", 1)
+    (u, p), (v, q), solid = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Measure("dx", mesh)
+    fluid = fd.Measure("dx", part, intersect_measures=(solid,))
+    a = elastic(u, v) * solid + (div(u) * q - p * div(v) + 1e-3 * inner(grad(p), grad(q))) * fluid
+    bcs = [fd.DirichletBC(W.sub(0), 0, 3), fd.DirichletBC(W.sub(1), 0, 1)]
+    return problem_on(W, a, -v[1] * solid, bcs)
+
+
+def scalar_components(n):
+    mesh = fd.UnitSquareMesh(n, n)
+    W = fd.MixedFunctionSpace([fd.FunctionSpace(mesh, "CG", degree) for degree in (2, 1, 2)])
+    (ux, p, uy), (vx, q, vy) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    u, v = fd.as_vector([ux, uy]), fd.as_vector([vx, vy])
+    a = (elastic(u, v) + div(u) * q - p * div(v) + 1e-3 * inner(grad(p), grad(q))) * dx
+    bcs = [fd.DirichletBC(W.sub(i), 0, side) for i, side in enumerate([(1, 3), 4, 3])]
+    return problem_on(W, a, -vy * dx, bcs)
+
+
+def bernardi_raugel(n):
+    mesh = fd.SquareMesh(n, n, 30)
+    return biot(mesh, V=fd.FunctionSpace(mesh, "BR", 1))
+
+
+@pytest.mark.parametrize("make", [reservoir, scalar_components, bernardi_raugel])
+def test_other_spaces(make):
+    for n in 12, 36:
+        problem = make(n)
+        solver = problem.solver(options())
+        assert checked_iterations(problem, solver) <= 35
+        assert "degree-1 level" in view(solver)
+
+
+def test_a_modulus_at_quadrature_points():
+    mesh = fd.UnitSquareMesh(12, 12)
+    points = fd.FunctionSpace(mesh, fd.FiniteElement("Quadrature", "triangle", 4, quad_scheme="default"))
+    problem = biot(mesh, mu=fd.Function(points).interpolate(1 + fd.SpatialCoordinate(mesh)[0]))
+    found, rule = [], {"form_compiler_parameters": {"quadrature_degree": 4}}
+    for chosen in MUMPS, options(ksp_max_it=30):
+        found.append(fd.Function(problem.space))
+        fd.solve(problem.a == problem.L, found[-1], problem.bcs, solver_parameters=chosen, **rule)
+    assert field_error(*found) < 1e-6
+
+
+class NeedsAForm(fd.AssembledPC):
+    pass
+
+
+@pytest.mark.parametrize("block", ["displacement", "displacement_coarse", "network"])
+@pytest.mark.parametrize("name", ["firedrake.AssembledPC", f"{__name__}.NeedsAForm"])
+def test_firedrakes_pcs_are_refused_in_a_block(block, name):
+    chosen = {f"mpet_{block}": {"pc_type": "python", "pc_python_type": name}}
+    with refused(f"mpet_{block}_", "plain matri"):
+        biot().solver(options(**chosen)).solve()
+
+
+def test_a_mistyped_inner_solver_is_named():
+    with refused("mpet_network_", "hyper"):
+        biot().solver(options(mpet_network_pc_type="hyper")).solve()
+
+
+def test_a_fault_of_ours_says_so(monkeypatch):
+    monkeypatch.setattr(choice, "Probes", None)
+    with refused("a fault in petsc_mpet", "TypeError", "pc_type lu"):
+        biot().solver(options()).solve()
+
+
+def test_stokes_coupled_to_biot_is_refused_by_name():
+    mesh = fd.UnitSquareMesh(4, 4)
+    fluid = [fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)]
+    problem = biot(mesh, total=True, extra=fluid)
+    (w, r), (y, s) = problem.trials[3:], problem.tests[3:]
+    problem.a += (inner(grad(w), grad(y)) - r * div(y) - s * div(w)) * dx
+    with refused("Fields 0, 3", "Stokes"):
+        problem.solver(options()).solve()
+
+
+def runge_kutta(chosen):
+    import irksome
+
+    problem = biot(fd.UnitSquareMesh(12, 12))
+    (u, p), (v, q) = fd.split(problem.solution), problem.tests
+    F = elastic(u, v) - p * div(v) + problem.time * v[1] + inner(grad(p), grad(q)) / 100
+    F += (div(irksome.Dt(u)) + irksome.Dt(p) / 100) * q
+    method, dt = irksome.RadauIIA(2), fd.Constant(0.1)
+    stepper = irksome.TimeStepper(
+        F * dx, method, problem.time, dt, problem.solution, bcs=problem.bcs, solver_parameters=chosen
+    )
+    stepper.advance()
+    return problem.solution, stepper.solver.snes.ksp.its
+
+
+def test_the_stages_of_a_runge_kutta_method():
+    with refused("2 displacements", "Runge-Kutta", "one split for each stage"):
+        runge_kutta(options())
+    stage = TWO_OPTIONS | {"ksp_type": "preonly", "pc_mpet_type": "triangular"}
+    splits = {"snes_type": "ksponly", "ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
+    splits |= {"pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2,3"}
+    found, count = runge_kutta(splits | {"fieldsplit_0": stage, "fieldsplit_1": stage})
+    reference, _ = runge_kutta(MUMPS)
+    for x, y in zip(found.subfunctions, reference.subfunctions, strict=True):
+        y = fd.Function(x.function_space(), val=y.dat.data_ro_with_halos.copy())
+        assert fd.errornorm(y, x) < 1e-6 * fd.norm(y)
+    assert count <= 45
