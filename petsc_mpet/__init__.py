@@ -10,7 +10,7 @@ from ._model import Parameters, congruence, solver_parameters
 from ._report import MPETError, MPETWarning
 
 if TYPE_CHECKING:
-    from ._frontends import set_fields
+    from ._frontends import set_fields, set_form
     from ._pc import MPETPC
 
 __version__ = "0.1.0"
@@ -21,11 +21,12 @@ __all__ = [
     "Parameters",
     "congruence",
     "set_fields",
+    "set_form",
     "solver_parameters",
 ]
 
 # Importing PETSc initialises it, which is for the user's program to do first.
-_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._frontends"}
+_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._frontends", "set_form": "._frontends"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,10 +1,10 @@
 """The `pc_mpet_` options, read from PETSc's database."""
 
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
-
-import petsctools
 
 from ._model import NAMES, check_values, numbers, option_name, refusal
 from ._petsc import option_text, under
@@ -59,15 +59,27 @@ KNOWN = tuple(
 )
 
 
-def read_options(prefix: str) -> Options:
-    values = {}
-    for ending in under(prefix + "pc_mpet_"):
-        name = "pc_mpet_" + ending
+def stated_options(prefix: str) -> dict[str, Any]:
+    """Return those that begin with `pc_mpet_`, as they stand in the database."""
+    names = ["pc_mpet_" + ending for ending in under(prefix + "pc_mpet_")]
+    return {name: _value(prefix + name) for name in names}
+
+
+def solver_options(prefix: str) -> dict[str, Any]:
+    """Return those of the inner solvers, and of the calling ones, that a set-up may ask for."""
+    asked = "mpet_", "ksp_", "snes_type"
+    return {name: value for name, value in under(prefix).items() if name.startswith(asked)}
+
+
+def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
+    """Read the database, and take `earlier` values for what it no longer has."""
+    values = {**earlier, **stated_options(prefix)}
+    for name in values:
         if name not in KNOWN:
+            ending = name.removeprefix("pc_mpet_")
             meant = option_name(_SYMBOLS.get(ending, ending))
             (nearest,) = get_close_matches(meant, KNOWN, n=1, cutoff=0)
             raise MPETError(f"{name} is not an option. Did you mean {nearest}?")
-        values[name] = _value(prefix + name)
 
     method = _word(option_text(prefix + "ksp_type") or "")
     settings = Settings(
@@ -91,7 +103,8 @@ def _value(name: str) -> Any:
     text = option_text(name) or ""
     if not text.startswith("petsctools_"):
         return text
-    stored = {key.lower(): value for key, value in petsctools.Options().getAll().items()}
+    objects = sys.modules["petsctools"].Options().getAll()
+    stored = {key.lower(): value for key, value in objects.items()}
     return stored[name.lower()]
 
 

@@ -4,28 +4,34 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from typing import Any
 
 import numpy as np
-import petsctools
 from petsc4py import PETSc
 
 from ._accuracy import Takeover, why_petsc_decides
 from ._block_forms import FLEXIBLE_METHODS
 from ._frontends import front_end_for
 from ._model import Model
-from ._options import read_options
-from ._petsc import Caller, caller_of_ksp, end_solve, report_error, snes_state
+from ._options import read_options, solver_options, stated_options
+from ._petsc import (
+    Caller,
+    caller_of_ksp,
+    end_solve,
+    living_pcs,
+    report_error,
+    set_failed,
+    snes_state,
+    supplied,
+)
 from ._preconditioner import Preconditioner
 from ._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line
 
-petsctools.add_citation(
-    "petsc_mpet",
-    """@misc{piersanti-mpet-congruence,
+_CITATION = """@misc{piersanti-mpet-congruence,
   title  = {Parameter robust preconditioning by congruence for multiple-network poroelasticity},
   author = {Piersanti, E. and Lee, J. J. and Thompson, T. and Mardal, K.-A. and Rognes, M. E.},
 }
-""",
-)
+"""
 
 
 class MPETPC:
@@ -49,16 +55,30 @@ class MPETPC:
         self._stopping: list[str] = []
         self._warned: set[str] = set()
         self._applying = PETSc.Log.Event("MPETApply")
+        self._stated: dict[str, Any] = {}
+        self._for_solvers: dict[str, Any] = {}
+
+    def create(self, pc: PETSc.PC) -> None:
+        living_pcs[id(self)] = pc.handle
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        """Keep the options, as the caller may delete them before the set-up."""
+        self._stated |= stated_options(_prefix(pc))
+        self._for_solvers |= solver_options(_prefix(pc))
 
     def setUp(self, pc: PETSc.PC) -> None:
-        with PETSc.Log.Event("MPETSetUp"), self._failing_cleanly(pc):
+        with (
+            PETSc.Log.Event("MPETSetUp"),
+            self._failing_cleanly(pc),
+            supplied(_prefix(pc), self._for_solvers),
+        ):
             if np.dtype(PETSc.ScalarType) != np.float64:
                 raise MPETError(
                     f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. MPETPC needs one "
                     "that is real and in double precision, not complex."
                 )
-            petsctools.cite("petsc_mpet")
-            self._options = options = read_options(pc.getOptionsPrefix() or "")
+            PETSc.Sys.registerCitation(_CITATION)
+            self._options = options = read_options(_prefix(pc), self._stated)
             if self._inner is None or self._inner.settings != options.settings:
                 self.reset(pc)
                 front_end = front_end_for(pc, options.settings)
@@ -73,8 +93,8 @@ class MPETPC:
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._end_broken_solve(pc)
         self._ksp = ksp
-        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        with self._failing_cleanly(pc):
+        set_failed(pc, False)
+        with self._failing_cleanly(pc), supplied(_prefix(pc), self._for_solvers):
             caller = caller_of_ksp()
             nested = caller is Caller.PRECONDITIONER
             why = "inside another PC" if nested else why_petsc_decides(ksp)
@@ -114,6 +134,7 @@ class MPETPC:
         self._inner = None
 
     def destroy(self, pc: PETSc.PC) -> None:
+        living_pcs.pop(id(self), None)
         self.reset(pc)
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner:
@@ -150,7 +171,7 @@ class MPETPC:
             inner.apply(x, y, transpose)
         if inner.failed(self._flexible):
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
-            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+            set_failed(pc, True)
             y.set(np.inf)
 
     def _pass_on_warnings(self, pc: PETSc.PC, inner: Preconditioner) -> None:
@@ -177,6 +198,10 @@ class MPETPC:
                 raise fault from error
             report_error(last_line(error), ours=False)
             raise
+
+
+def _prefix(pc: PETSc.PC) -> str:
+    return pc.getOptionsPrefix() or ""
 
 
 def _likely_method(stated: str) -> str:

@@ -16,7 +16,7 @@ from ._model import Model
 from ._networks import network_solver, subspace_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Scope, Solver, version
+from ._petsc import InnerSolvers, Scope, Solver, has_package, version
 from ._report import Report
 from ._schur import (
     Elimination,
@@ -109,6 +109,8 @@ class Preconditioner:
         parameters = [f"  {line}" for line in self._model.describe()]
         lines = [f"type: {self._type}", f"fields: {self._fields.description}"]
         lines += ["parameters:" if parameters else "parameters: from the operator", *parameters]
+        if not has_package("hypre"):
+            lines.append("multigrid: GAMG in place of BoomerAMG, as this PETSc has no hypre")
         for line in lines + self._solid.report.lines + self._fluid.report.lines:
             viewer.printfASCII(line + "\n")
         for ksp in self._solid.solvers.made + self._fluid.solvers.made:

@@ -1,4 +1,4 @@
-"""Edit the PETSc 3.26 sources in the working directory to compile against hypre 2.26.
+"""Edit the PETSc sources in the working directory to compile against hypre 2.26.
 
 Debian 12's hypre predates the iterative ILU set-up and two accessors. Only hypre's
 ILU options and viewer lose anything; BoomerAMG's cycle stays as it is.
@@ -7,7 +7,7 @@ ILU options and viewer lose anything; BoomerAMG's cycle stays as it is.
 import re
 from pathlib import Path
 
-SOURCES = ("src/ksp/pc/impls/hypre/impl/ihypre.c", "src/mat/impls/hypre/mhypre.c")
+SOURCES = [*Path("src/ksp/pc/impls/hypre").rglob("*hypre.c"), Path("src/mat/impls/hypre/mhypre.c")]
 LINES_TO_END_OF_ILU_VIEW = r"(?:.*\n)*?.*ILU iterative setup tolerance .*\n"
 EDITS = {
     r".*hypre_ParILUData \*ilu_data.*\n": "",
@@ -17,7 +17,7 @@ EDITS = {
     r"GetValues2\((hA->ij, 1, ncols, rows), NULL,": r"GetValues(\1,",
 }
 
-for source in map(Path, SOURCES):
+for source in SOURCES:
     text = source.read_text()
     for pattern, replacement in EDITS.items():
         text = re.sub(

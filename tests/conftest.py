@@ -4,6 +4,9 @@ import pytest
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+# Those have an environment of their own; see stack/test-fenics.
+collect_ignore = ["frontends/fenics"]
+
 # PETSc took pytest's arguments for its own, and would report them as unused.
 for name in PETSc.Options().getAll():
     del PETSc.Options()[name]

@@ -137,11 +137,11 @@ def checked_newton_steps(problem, residual, bounds=None, **more):
     """Return the most iterations that a Newton step takes, after comparing with MUMPS."""
     newton = {"snes_rtol": 1e-10, "snes_stol": 0} | more
     nonlinear = fd.NonlinearVariationalProblem(residual, problem.solution, problem.bcs)
-    fd.NonlinearVariationalSolver(nonlinear, solver_parameters=MUMPS | newton).solve(bounds)
+    fd.NonlinearVariationalSolver(nonlinear, solver_parameters=MUMPS | newton).solve(bounds=bounds)
     reference, counts = problem.solution.copy(deepcopy=True), []
     solver = fd.NonlinearVariationalSolver(nonlinear, solver_parameters=options(**newton))
     solver.snes.setMonitor(lambda snes, step, norm: counts.append(snes.ksp.its))
     problem.solution.zero()
-    solver.solve(bounds)
+    solver.solve(bounds=bounds)
     assert field_error(problem.solution, reference) < 1e-6
     return max(counts)

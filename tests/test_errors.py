@@ -6,7 +6,7 @@ import pytest
 from firedrake import div, dx, grad, inner, sym
 from firedrake.petsc import PETSc
 from helpers import checked_iterations, options, refused
-from models import Spelling, spelled
+from models import spelled
 
 from petsc_mpet import MPETPC, Parameters, gallery
 

@@ -99,7 +99,10 @@ class Takeover:
         self._experience, self._history, self._show = experience, history, show
         self._stand_in = stand_in
         self._state, self._residual = state, residual
-        self._prefix = ksp.getOptionsPrefix() or ""
+        prefix = ksp.getOptionsPrefix() or ""
+        self._final = option_text(prefix + "snes_type") == "ksponly"
+        self._restart = int(option_text(prefix + "ksp_gmres_restart") or _RESTART)
+        self._monitored = bool(ksp.getMonitor() or under(prefix + "ksp_monitor_"))
         self._scope = Scope()
         self._solution: PETSc.Vec | None = None
         self._first: tuple[PETSc.Vec, PETSc.Vec] | None = None
@@ -179,8 +182,7 @@ class Takeover:
 
         base = None
         if self._state is not None and not self._transpose:
-            final = option_text(self._prefix + "snes_type") == "ksponly"
-            base = _SNESState(self._state, system, final, self._residual)
+            base = _SNESState(self._state, system, self._final, self._residual)
         monitor = self._monitor(system, iteration, x)
         limits, experience = self._limits(iteration), self._experience[self._transpose]
         if experience.version != version(matrix) or experience.version is None:
@@ -198,20 +200,18 @@ class Takeover:
 
     def _limits(self, used: int) -> Limits:
         rtol, atol, _, most = self._ksp.getTolerances()
-        restart = int(option_text(self._prefix + "ksp_gmres_restart") or _RESTART)
         rtol = min(rtol, _PREONLY_RTOL) if self._was_preonly else rtol
         matrix, history = self._ksp.getOperators()[0], self._history
         if matrix.getType() in ("seqaij", "mpiaij"):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
             room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * matrix.getSize()[0])
             history = min(history, max(int(room), 3))
-        return Limits(rtol, atol, most - used, restart, history)
+        return Limits(rtol, atol, most - used, self._restart, history)
 
     def _monitor(self, system: System, first: int, start: NDArray) -> Callable:
         ksp, iteration = self._ksp, first
         # Monitors build the iterate from the KSP's own solution vector.
-        wanted = ksp.getMonitor() or under(self._prefix + "ksp_monitor_")
-        offset = system.read(ksp.getSolution()) - start if wanted else None
+        offset = system.read(ksp.getSolution()) - start if self._monitored else None
 
         def monitor(norm: float, errors: NDArray, iterate: Callable[[], NDArray]) -> None:
             nonlocal iteration

@@ -7,7 +7,7 @@ most nodes touch the skull, they are up to two thirds of all entries.
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import Scope, eliminate_zeros, mpi, total
+from .._petsc import Scope, eliminate_zeros, mpi, sparse, total, triplets
 
 # With fewer zeros than this, copying the matrix costs more than it saves.
 _WORTHWHILE = 0.2
@@ -24,7 +24,8 @@ def without_zeros(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         return matrix
     with Scope() as temporary:
         copy = temporary.own(matrix.duplicate(copy=True))
-        eliminate_zeros(copy)
+        if not eliminate_zeros(copy):
+            return scope.own(sparse(mpi(matrix), matrix.getLocalSize(), *triplets(matrix)))
         # Only a second copy gives the memory back.
         return scope.own(copy.duplicate(copy=True))
 

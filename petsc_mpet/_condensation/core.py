@@ -28,11 +28,14 @@ class Core:
         self._solvers = solvers
         self.steps: list[Step] = []
         self.matrix, self.fields = front_end.assemble(operator, temporary), front_end.fields
-        if self.fields.multipliers is not None:
-            self._take(Multipliers(operator, self.fields, solvers.scope))
-        elif renumbering is not None:
+        if renumbering is not None:
             self.steps.append(renumbering)
-            self.matrix = temporary.own(renumbering.matrix(self.matrix))
+            operator = self.matrix = temporary.own(renumbering.matrix(self.matrix))
+        if self.fields.multipliers is not None:
+            whole = front_end.transposable(operator, temporary)
+            multipliers = Multipliers(whole, self.fields, solvers.scope)
+            self._take(multipliers)
+            self.matrix = multipliers.condense(self.matrix, temporary)
         self._entries = self.matrix
         self.matrix = without_zeros(self.matrix, temporary)
         if self.fields.fluxes:

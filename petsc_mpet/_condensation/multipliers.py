@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, multiply, numbering, read, spread, total
+from .._petsc import Scope, index_set, mpi, multiply, numbering, read, spread, submatrix, total
 from .._report import MPETError
 from .._system import Fields, Layout
 from .step import Action, SplitOff
@@ -28,6 +28,13 @@ class Multipliers(SplitOff):
         borders = [np.array([multiply(operator, x, side) for x in units]) for side in (False, True)]
         self._borders = [border[:, self._kept] for border in borders]
         self._corner = np.transpose([self._everywhere(column) for column in borders[0]])
+
+    def condense(self, matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """Return K, from a matrix that is either that or the whole operator."""
+        if matrix.getSize()[0] == self._comm.allreduce(self._kept.sum()):
+            return matrix
+        others = scope.own(index_set(matrix, np.flatnonzero(self._kept)))
+        return scope.own(submatrix(matrix, others, others))
 
     def _everywhere(self, values: NDArray) -> NDArray:
         return total(self._comm, spread(values[self._rows], self._numbers, self._count))

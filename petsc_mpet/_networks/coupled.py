@@ -80,7 +80,7 @@ def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers, name
 
         def compose(pc: PETSc.PC) -> None:
             pc.setType("composite")
-            pc.addCompositePCType("hypre")
+            pc.addCompositePCType("none")  # The options give it its type.
             pc.addCompositePCType("mg")
             pc.getCompositePC(1).setOperators(by_nodes[0])
             install_levels(pc.getCompositePC(1), by_nodes, prolongations)

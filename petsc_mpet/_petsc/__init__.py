@@ -29,8 +29,9 @@ from .capi import (
     inactive_rows,
     option_text,
     report_error,
+    set_failed,
 )
-from .database import under
+from .database import supplied, under
 from .direct import AT_ALL, CHOLESKY, QUICKLY, is_factorable
 from .inner import InnerSolvers, boomeramg, install_levels, use_context
 from .matrices import (
@@ -48,7 +49,7 @@ from .matrices import (
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, multiply
 from .solver import OnSubspace, Solver, solve
-from .versions import snes_state, version
+from .versions import has_package, living_pcs, snes_state, version
 
 __all__ = [
     "AT_ALL",
@@ -78,11 +79,13 @@ __all__ = [
     "gather",
     "gram",
     "has_default_test",
+    "has_package",
     "inactive_rows",
     "index_set",
     "install_levels",
     "is_factorable",
     "kron_identity",
+    "living_pcs",
     "mpi",
     "multiply",
     "noise",
@@ -92,11 +95,13 @@ __all__ = [
     "read",
     "report_error",
     "scale",
+    "set_failed",
     "snes_state",
     "solve",
     "sparse",
     "spread",
     "submatrix",
+    "supplied",
     "total",
     "triplets",
     "under",

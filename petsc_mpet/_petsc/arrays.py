@@ -77,7 +77,7 @@ def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArr
             PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         )
         scope.own(PETSc.Scatter().create(whole, rows, part, None)).scatter(whole, part)
-        return part.array_r[order]
+        return part.array_r[order].reshape(positions.shape).astype(values.dtype)
 
 
 def read(source: PETSc.Vec) -> NDArray:

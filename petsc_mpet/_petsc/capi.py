@@ -1,6 +1,17 @@
-"""Calls from PETSc's C interface that petsc4py does not offer."""
+"""Calls from PETSc's C interface that petsc4py does not offer, or not in all releases that we serve."""
 
-from ctypes import CDLL, POINTER, Structure, byref, c_char_p, c_double, c_int, c_void_p, cast
+from ctypes import (
+    CDLL,
+    POINTER,
+    Structure,
+    byref,
+    c_char_p,
+    c_double,
+    c_int,
+    c_int64,
+    c_void_p,
+    cast,
+)
 from typing import Any
 
 import numpy as np
@@ -12,6 +23,7 @@ from petsc4py import PETSc
 _petsc = CDLL(PETSc.__file__)
 _Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _ERROR_IN_USER_INPUT, _ERROR_IN_LIBRARY, _FIRST_REPORT = 95, 76, 0
+_FAILED_INNER_PC = 6
 
 
 class _Inactive(Structure):
@@ -27,6 +39,27 @@ def option_text(name: str) -> str | None:
     return None if value.value is None else value.value.decode(errors="replace")
 
 
+def was_used(name: str) -> bool:
+    used = c_int()
+    _petsc.PetscOptionsUsed(None, name.encode(), byref(used))
+    return bool(used.value)
+
+
+def identity(thing: PETSc.Object) -> int:
+    """Return the number that no other object has had."""
+    number = c_int64()
+    _petsc.PetscObjectGetId(c_void_p(thing.handle), byref(number))
+    return number.value
+
+
+def set_failed(pc: PETSc.PC, failed: bool) -> None:
+    _petsc.PCSetFailedReason(c_void_p(pc.handle), _FAILED_INNER_PC if failed else 0)
+
+
+def clear_type(pc_handle: int) -> None:
+    _petsc.PCSetType(c_void_p(pc_handle), b"none")
+
+
 def report_error(message: str, ours: bool) -> None:
     """Make `message` the last line of the `PETSc.Error` that wraps a Python exception."""
     comm, text = c_void_p(MPI._handleof(MPI.COMM_SELF)), message.replace("%", "%%").encode()
@@ -34,10 +67,11 @@ def report_error(message: str, ours: bool) -> None:
     _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)
 
 
-def eliminate_zeros(matrix: PETSc.Mat) -> None:
-    """Drop stored zeros, except on the diagonal, where PETSc can: from 3.20."""
-    if PETSc.Sys.getVersion() >= (3, 20):
+def eliminate_zeros(matrix: PETSc.Mat) -> bool:
+    """Drop stored zeros, except on the diagonal. Return whether PETSc can: from 3.20."""
+    if able := PETSc.Sys.getVersion() >= (3, 20):
         _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
+    return able
 
 
 def inactive_rows(pc: PETSc.PC) -> NDArray | None:

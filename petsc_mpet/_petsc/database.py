@@ -1,5 +1,7 @@
 """Reading PETSc's options database."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,3 +13,17 @@ def under(prefix: str) -> dict[str, Any]:
     return {
         name[len(prefix) :]: x for name, x in options.items() if name.startswith(prefix.lower())
     }
+
+
+@contextmanager
+def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put these options in the database for a while, where it lacks them."""
+    database, present = PETSc.Options(), under(prefix) if options else {}
+    missing = [name for name in options if name not in present]
+    try:
+        for name in missing:
+            database[prefix + name] = options[name]
+        yield
+    finally:
+        for name in missing:
+            del database[prefix + name]

@@ -7,12 +7,18 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._report import MPETError, last_line, root_cause
-from .capi import option_text
+from .capi import option_text, was_used
 from .database import under
 from .ownership import Scope
 from .versions import deactivate_dm, has_package
 
 Defaults = Mapping[str, Any]
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+}
 
 
 def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
@@ -130,12 +136,7 @@ def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterat
     database, chosen = PETSc.Options(), set(under(prefix))
     offered = under(shared) if shared else {}
     inherited = {name for name in offered if not name[:1].isdigit()} - chosen
-    inserted = _still_wanted(defaults, chosen | inherited)
-    if "hypre" in inserted.values() and not has_package("hypre"):
-        raise MPETError(
-            "This PETSc has no hypre, which the inner solvers use by default. Configure PETSc "
-            f"with --download-hypre, or choose another solver, as in -{prefix}pc_type gamg."
-        )
+    inserted = _still_wanted(_available(defaults), chosen | inherited)
     inserted |= {name: offered[name] for name in inherited}
     try:
         for name, value in inserted.items():
@@ -143,9 +144,19 @@ def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterat
         yield
     finally:
         for name in inserted:
-            if name in inherited and database.used(prefix + name):
+            if name in inherited and was_used(prefix + name):
                 database.hasName(f"{shared}{name}")  # Counts as a use, for -options_left.
             del database[prefix + name]
+
+
+def _available(defaults: Defaults) -> Defaults:
+    """Put GAMG in the place of BoomerAMG, if PETSc lacks hypre."""
+    if has_package("hypre"):
+        return defaults
+    kept = {name: value for name, value in defaults.items() if "pc_hypre_" not in name}
+    for prefix in (name.removesuffix("pc_type") for name, x in defaults.items() if x == "hypre"):
+        kept |= {prefix + name: value for name, value in _GAMG.items()}
+    return kept
 
 
 def _still_wanted(defaults: Defaults, chosen: set[str]) -> dict[str, Any]:

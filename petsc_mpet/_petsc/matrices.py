@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from .arrays import anywhere, mpi, numbering, total, vector
 from .ownership import Scope
+from .versions import extracts_in_any_order
 
 # What interpolation leaves of a basis function at a node where it vanishes.
 _NEGLIGIBLE_WEIGHT = 1e-12
@@ -94,6 +95,25 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
 
 def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS | None = None) -> PETSc.Mat:
     """Return those rows, and those columns or all, without a block size."""
-    block = matrix.createSubMatrix(rows, columns)
+    comm, sides = mpi(matrix), [side for side in (rows, columns) if side is not None]
+    if (
+        comm.size == 1
+        or extracts_in_any_order()
+        or not anywhere(comm, [not x.isSorted() for x in sides])
+    ):
+        block = matrix.createSubMatrix(rows, columns)
+    else:
+        with Scope() as scope:
+            block = scope.own(scope.own(_picking(rows, matrix.getLocalSize()[0])).matMult(matrix))
+            if columns is not None:
+                picking = scope.own(_picking(columns, matrix.getLocalSize()[1]))
+                block = scope.own(block.matMult(scope.own(picking.transpose(PETSc.Mat()))))
+            block = block.duplicate(copy=True)
     block.setBlockSizes(1, 1)
     return block
+
+
+def _picking(entries: PETSc.IS, size: int) -> PETSc.Mat:
+    """Return the matrix that takes those entries from a vector of this local size."""
+    count = entries.getLocalSize()
+    return sparse(mpi(entries), (count, size), np.arange(count), entries.getIndices(), 1)

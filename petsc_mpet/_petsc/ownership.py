@@ -1,6 +1,6 @@
 """Who destroys PETSc's objects."""
 
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 _Object = TypeVar("_Object")
 
@@ -19,7 +19,7 @@ class Scope:
         while self._objects:
             self._objects.pop().destroy()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Scope":
         return self
 
     def __exit__(self, *exception: object) -> None:

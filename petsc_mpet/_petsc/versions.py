@@ -1,10 +1,19 @@
 """What depends on the release of PETSc, or on the packages that it was built with."""
 
+import atexit
+
 from petsc4py import PETSc
+
+from .capi import clear_type, identity
 
 
 def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
+
+
+def extracts_in_any_order() -> bool:
+    """Whether `createSubMatrix` takes unsorted index sets under MPI."""
+    return PETSc.Sys.getVersion() >= (3, 20)
 
 
 def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
@@ -14,7 +23,9 @@ def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
 
 def version(matrix: PETSc.Mat) -> tuple[int, int] | None:
     """Return what changes whenever the matrix does; None if it can change unseen."""
-    return None if matrix.getType() in ("python", "shell") else (matrix.id, matrix.stateGet())
+    return (
+        None if matrix.getType() in ("python", "shell") else (identity(matrix), matrix.stateGet())
+    )
 
 
 def deactivate_dm(ksp: PETSc.KSP) -> None:
@@ -22,3 +33,15 @@ def deactivate_dm(ksp: PETSc.KSP) -> None:
         ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
     else:
         ksp.setDMActive(False)
+
+
+living_pcs: dict[int, int] = {}
+"""The handle of each PC with a context of ours, oldest first. A reference would keep it alive."""
+
+
+@atexit.register
+def _release_contexts() -> None:
+    # Older releases destroy what is left once the interpreter has gone, and crash on a PCPYTHON.
+    if PETSc.Sys.getVersion() < (3, 24) and not PETSc.Sys.isFinalized():
+        while living_pcs:
+            clear_type(living_pcs.popitem()[1])

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from .._petsc import Scope, Solver, index_set, mpi, multiply, noise, sparse, triplets
 
 _SOR = PETSc.Mat.SORType
+_THERE_AND_BACK = _SOR.FORWARD_SWEEP | _SOR.BACKWARD_SWEEP
 
 
 class Sweeps:
@@ -87,7 +88,7 @@ class TwoLevel:
 
     def _sweep_twice(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         sweeps, rhs, y = self._sweeps, self._sweeps.rhs, self._sweeps.solution
-        sweeps.sweep(_SOR.SYMMETRIC_SWEEP)
+        sweeps.sweep(_THERE_AND_BACK)
 
         sweeps.multiply_within_rank()
         rhs.aypx(-1, b)
@@ -104,7 +105,7 @@ class TwoLevel:
         self._prolongation.multAdd(self._correction, y, x)
         self._correction.scale(-1)
         self._product.multAdd(self._correction, rhs, rhs)
-        sweeps.sweep(_SOR.SYMMETRIC_SWEEP)
+        sweeps.sweep(_THERE_AND_BACK)
         x.axpy(1, y)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -5,7 +5,7 @@ tells what has changed, and the types in which the steps of the method talk to e
 """
 
 from .blocks import Blocks
-from .fields import Fields
+from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
 from .front_end import Compliance, FrontEnd, rigid_motions
 from .layout import Layout, layout_of
@@ -20,5 +20,6 @@ __all__ = [
     "Layout",
     "NetworkBlock",
     "layout_of",
+    "local_rows",
     "rigid_motions",
 ]

@@ -4,9 +4,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._model import MAX_NETWORKS
+from .._petsc import anywhere
 from .._report import MPETError
 
 
@@ -63,3 +65,16 @@ class Fields:
         for name in "networks", "displacement", "total_pressure":
             moved[name] = None if getattr(self, name) is None else position[getattr(self, name)]
         return replace(self, **moved | changes)
+
+
+def local_rows(
+    comm: MPI.Intracomm, fields: list[NDArray], owned: NDArray
+) -> tuple[list[NDArray], NDArray | None]:
+    """Return local rows for global ones, and a front end's `sources` if any are another rank's."""
+    sources = np.concatenate([rows.ravel() for rows in fields])
+    if not anywhere(comm, ~np.isin(sources, owned)):
+        return [np.searchsorted(owned, rows) for rows in fields], None
+    starts = np.cumsum([0, *(rows.size for rows in fields)])
+    return [
+        k + np.arange(x.size).reshape(x.shape) for k, x in zip(starts[:-1], fields, strict=True)
+    ], sources

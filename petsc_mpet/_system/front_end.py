@@ -51,7 +51,7 @@ class FrontEnd:
         return None
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """The operator's entries as AIJ, without any multipliers' rows and columns."""
+        """The operator's entries as AIJ, with or without any multipliers' rows and columns."""
         if operator.getType() in ("seqaij", "mpiaij"):
             return operator
         if operator.getType() in ("python", "shell", "schurcomplement"):
@@ -60,6 +60,10 @@ class FrontEnd:
                 "Give the KSP an assembled matrix as its second operator."
             )
         return scope.own(operator.convert("aij", PETSc.Mat()))
+
+    def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """The operator with its multipliers, in a format whose transposed products are right."""
+        return operator
 
     def check(self, report: Report) -> None:
         """Warn of anything doubtful in what the user has given."""

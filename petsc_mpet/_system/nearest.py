@@ -38,7 +38,7 @@ def nearest_system(matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Sco
     count, entries = len(names), diagonal(matrix)
     rows, columns, own, mirrored = _entries_with_partners(matrix)
     free_labels = np.where(fixed, -1, labels)
-    i, j = free_labels[rows], values_at(comm, free_labels, columns).astype(int)
+    i, j = free_labels[rows], values_at(comm, free_labels, columns)
     free = (i >= 0) & (j >= 0)
     rows, columns, own, mirrored, i, j = (x[free] for x in (rows, columns, own, mirrored, i, j))
 

@@ -1,4 +1,4 @@
-"""The door without Firedrake, on matrices that Firedrake assembled, for comparison."""
+"""`set_fields`, on matrices that Firedrake assembled, for comparison."""
 
 import firedrake as fd
 import numpy as np
@@ -107,6 +107,22 @@ def test_index_sets_in_any_order_of_nodes():
     assert plain_iterations(problem, **shuffled) <= 45
 
 
+def test_a_displacement_by_components():
+    problem = spelled()
+    rows = fields_of(problem)["displacement"].indices
+    components = [PETSc.IS().createGeneral(rows[k::2].copy(), fd.COMM_WORLD) for k in (0, 1)]
+    assert plain_iterations(problem, displacement=components) == plain_iterations(problem)
+
+
+def test_a_displacement_that_is_not_node_by_node_is_noticed():
+    problem = spelled()
+    rows = np.random.default_rng(0).permutation(fields_of(problem)["displacement"].indices)
+    shuffled = PETSc.IS().createGeneral(rows, fd.COMM_WORLD)
+    shuffled.setBlockSize(2)
+    with refused("does not go node by node", "for each component"):
+        plain_iterations(problem, displacement=shuffled)
+
+
 @pytest.mark.parametrize(
     ("mistake", "words"), [({"mu": 0.3}, "pc_mpet_mu"), ({"exchange": 0}, "check pc_mpet_dt")]
 )
@@ -118,9 +134,10 @@ def test_contradictions_are_noticed(mistake, words):
 def test_index_sets_that_do_not_fit():
     problem = spelled()
     given, matrix = fields_of(problem), fd.assemble(problem.a, bcs=problem.bcs).petscmat
+    everything = [given["displacement"], given["total_pressure"], *given["networks"]]
     for mistake, words in [
         ({"total_pressure": None}, "every row"),
-        ({"networks": [given["displacement"], *given["networks"]]}, "different spaces"),
+        ({"displacement": None, "total_pressure": None, "networks": everything}, "different spaces"),
         ({"mass": matrix}, "mass must have the layout"),
         ({"coordinates": np.zeros((3, 2))}, "coordinates"),
     ]:

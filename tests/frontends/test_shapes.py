@@ -1,6 +1,7 @@
 """Other shapes of the same problem, and those that are refused by name."""
 
 import firedrake as fd
+import irksome
 import pytest
 from firedrake import div, dx, grad, inner, sym
 from helpers import (
@@ -8,7 +9,6 @@ from helpers import (
     TWO_OPTIONS,
     checked_iterations,
     field_error,
-    iterations,
     options,
     refused,
     view,
@@ -32,7 +32,9 @@ def elastic(u, v):
 def reservoir(n):
     mesh = fd.UnitSquareMesh(n, n)
     lower = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1, 0)
-    mesh = fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(lower)], [7])
+    mesh = fd.RelabeledMesh(
+        mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(lower)], [7]
+    )
     part = fd.Submesh(mesh, 2, 7)
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(part, "CG", 1)
     (u, p), (v, q), solid = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Measure("dx", mesh)
@@ -68,7 +70,9 @@ def test_other_spaces(make):
 
 def test_a_modulus_at_quadrature_points():
     mesh = fd.UnitSquareMesh(12, 12)
-    points = fd.FunctionSpace(mesh, fd.FiniteElement("Quadrature", "triangle", 4, quad_scheme="default"))
+    points = fd.FunctionSpace(
+        mesh, fd.FiniteElement("Quadrature", "triangle", 4, quad_scheme="default")
+    )
     problem = biot(mesh, mu=fd.Function(points).interpolate(1 + fd.SpatialCoordinate(mesh)[0]))
     found, rule = [], {"form_compiler_parameters": {"quadrature_degree": 4}}
     for chosen in MUMPS, options(ksp_max_it=30):
@@ -111,15 +115,19 @@ def test_stokes_coupled_to_biot_is_refused_by_name():
 
 
 def runge_kutta(chosen):
-    import irksome
-
     problem = biot(fd.UnitSquareMesh(12, 12))
     (u, p), (v, q) = fd.split(problem.solution), problem.tests
     F = elastic(u, v) - p * div(v) + problem.time * v[1] + inner(grad(p), grad(q)) / 100
     F += (div(irksome.Dt(u)) + irksome.Dt(p) / 100) * q
     method, dt = irksome.RadauIIA(2), fd.Constant(0.1)
     stepper = irksome.TimeStepper(
-        F * dx, method, problem.time, dt, problem.solution, bcs=problem.bcs, solver_parameters=chosen
+        F * dx,
+        method,
+        problem.time,
+        dt,
+        problem.solution,
+        bcs=problem.bcs,
+        solver_parameters=chosen,
     )
     stepper.advance()
     return problem.solution, stepper.solver.snes.ksp.its
@@ -129,8 +137,17 @@ def test_the_stages_of_a_runge_kutta_method():
     with refused("2 displacements", "Runge-Kutta", "one split for each stage"):
         runge_kutta(options())
     stage = TWO_OPTIONS | {"ksp_type": "preonly", "pc_mpet_type": "triangular"}
-    splits = {"snes_type": "ksponly", "ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
-    splits |= {"pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2,3"}
+    splits = {
+        "snes_type": "ksponly",
+        "ksp_type": "gmres",
+        "ksp_rtol": 1e-10,
+        "ksp_gmres_restart": 100,
+    }
+    splits |= {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_0_fields": "0,1",
+        "pc_fieldsplit_1_fields": "2,3",
+    }
     found, count = runge_kutta(splits | {"fieldsplit_0": stage, "fieldsplit_1": stage})
     reference, _ = runge_kutta(MUMPS)
     for x, y in zip(found.subfunctions, reference.subfunctions, strict=True):

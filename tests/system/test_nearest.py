@@ -31,7 +31,10 @@ def temperature(n):
 
 def with_exchange(n, first, second):
     problem = spelled(Spelling(), square(n), exchange=0)
-    (_, _, p1, p2), (_, _, q1, q2) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
+    (_, _, p1, p2), (_, _, q1, q2) = (
+        fd.TrialFunctions(problem.space),
+        fd.TestFunctions(problem.space),
+    )
     problem.a -= (p1 - p2) * (Constant(first) * q1 - Constant(second) * q2) * dx
     return problem
 
@@ -95,8 +98,8 @@ def test_an_equation_on_the_boundary(field):
     trial, test, side = problem.trials[field], problem.tests[field], fd.ds(3 + field // 2)
     value = Constant([0.1, 0] if field == 0 else 0.1)
     equation = -inner(trial, test) * side == -inner(value, test) * side
-    where = {"sub_domain": 3 + field // 2, "V": problem.space.sub(field)}
-    problem.bcs[field // 2] = fd.EquationBC(equation, problem.solution, **where)
+    space = problem.space.sub(field)
+    problem.bcs[field // 2] = fd.EquationBC(equation, problem.solution, 3 + field // 2, V=space)
     problem.solver({"ksp_type": "preonly", "pc_type": "lu"}).solve()
     reference, solver = problem.solution.copy(deepcopy=True), problem.solver(options())
     assert checked_iterations(problem, solver, reference) <= 45

@@ -20,7 +20,8 @@ def nodes_of(space: Any) -> Nodes:
     if space.extruded:
         layers = np.arange(space.mesh().layers - 1)[:, None, None]
         cells = (cells + layers * space.offset).reshape(-1, cells.shape[1])
-    return Nodes(cells, space.node_set.size, space.dof_dset.lgmap.indices, basis)
+    numbers = space.dof_dset.lgmap.indices
+    return Nodes(numbers[cells], numbers[: space.node_set.size], basis)
 
 
 def embedding(coarse: Any, fine: Any) -> PETSc.Mat:

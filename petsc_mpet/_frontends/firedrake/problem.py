@@ -98,12 +98,17 @@ class FiredrakeProblem(FormProblem):
     def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
         return affine_function(solver_context(pc))
 
+    def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        if matrix_free_context(operator) is not None:
+            return operator
+        # In the transpose of a nest, each Real row overwrites what the others have added.
+        settings = {"bcs": self._conditions, "form_compiler_parameters": self._compiler}
+        return scope.own(fd.assemble(self._form, mat_type="matfree", **settings).petscmat)
+
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         settings = {"form_compiler_parameters": self._compiler}
         if self.fields.multipliers is not None:
-            if matrix_free_context(operator) is None:
-                free = fd.assemble(self._form, bcs=self._conditions, mat_type="matfree", **settings)
-                operator = scope.own(free.petscmat)
+            operator = self.transposable(operator, scope)
             others = np.delete(np.arange(operator.getLocalSize()[0]), self.fields.multipliers)
             rows = scope.own(index_set(operator, others))
             operator = scope.own(operator.createSubMatrix(rows, rows))

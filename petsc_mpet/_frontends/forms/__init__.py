@@ -3,11 +3,17 @@
 Takes the form and its spaces. Gives the role of each field.
 """
 
-from .elements import Nodes, continuous_subspaces, global_embedding, local_embedding
+from .elements import (
+    Nodes,
+    complete_degree,
+    continuous_subspaces,
+    global_embedding,
+    local_embedding,
+)
 from .moduli import Component, moduli_form
 from .problem import FormProblem, fields_by_role
 from .roles import Space, find_roles, sobolev_space
-from .terms import Piece, Structure
+from .terms import Piece, Structure, ufl_of
 
 __all__ = [
     "Component",
@@ -16,6 +22,7 @@ __all__ = [
     "Piece",
     "Space",
     "Structure",
+    "complete_degree",
     "continuous_subspaces",
     "fields_by_role",
     "find_roles",
@@ -23,4 +30,5 @@ __all__ = [
     "local_embedding",
     "moduli_form",
     "sobolev_space",
+    "ufl_of",
 ]

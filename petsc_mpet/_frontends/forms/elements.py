@@ -16,17 +16,38 @@ class Nodes:
     """The unknowns of a scalar space, as this rank has them."""
 
     by_cell: NDArray
-    """Local numbers, of which those that the rank owns come first."""
-    owned: int
-    numbers: NDArray
-    """The global number of each."""
+    """Their global numbers, in each cell."""
+    owned: NDArray
+    """The numbers that this rank owns, in order."""
     basis: Callable[[NDArray], NDArray]
     """The values of a cell's basis functions, with a row for each point of the reference cell."""
+
+    def times(self, count: int) -> "Nodes":
+        """Return the space of so many components, node by node."""
+        by_cell, owned = (
+            count * x[..., None] + np.arange(count) for x in (self.by_cell, self.owned)
+        )
+        return Nodes(
+            by_cell.reshape(-1, count * self.by_cell.shape[1]),
+            owned.ravel(),
+            lambda points: np.kron(self.basis(points), np.eye(count)),
+        )
 
 
 def sample_points(dimension: int, count: int) -> NDArray:
     """Return enough points in the unit simplex to tell so many basis functions apart."""
     return np.random.default_rng(0).dirichlet(np.ones(dimension + 1), 8 * count)[:, 1:]
+
+
+def complete_degree(space: Nodes, dimension: int) -> int:
+    """Return the degree up to which it has all polynomials, bubbles aside."""
+    points, degree = sample_points(dimension, space.by_cell.shape[1]), 1
+    basis = space.basis(points)[:: len(space.basis(points[:1]))]
+    while True:
+        power = points[:, 0] ** (degree + 1)
+        if np.abs(basis @ np.linalg.lstsq(basis, power, rcond=None)[0] - power).max() > SHIFT:
+            return degree
+        degree += 1
 
 
 def local_embedding(coarse: Nodes, fine: Nodes, dimension: int) -> NDArray:
@@ -38,12 +59,12 @@ def local_embedding(coarse: Nodes, fine: Nodes, dimension: int) -> NDArray:
 def global_embedding(comm: MPI.Intracomm, local: NDArray, coarse: Nodes, fine: Nodes) -> PETSc.Mat:
     """Return the matrix that is `local` in every cell."""
     nodes, first_seen = np.unique(fine.by_cell, return_index=True)
-    owned = nodes < fine.owned
+    owned = np.isin(nodes, fine.owned)
     cells, corners = np.divmod(first_seen[owned], len(local))
-    columns = coarse.numbers[coarse.by_cell[cells]]
+    rows, shape = np.searchsorted(fine.owned, nodes[owned]), (len(fine.owned), len(coarse.owned))
     # The fit leaves rounding where a coarse function vanishes.
     weights = np.where(np.abs(local) > SHIFT, local, 0)[corners]
-    return sparse(comm, (fine.owned, coarse.owned), nodes[owned, None], columns, weights)
+    return sparse(comm, shape, rows[:, None], coarse.by_cell[cells], weights)
 
 
 def continuous_subspaces(
@@ -72,5 +93,5 @@ def continuous_subspaces(
     embeddings = [(is_constant[:, None] * 1.0, constants), (slopes, linear), (continuous, linear)]
     result = [global_embedding(comm, local, coarse, fine) for local, coarse in embeddings]
     # A constant has no slope, so one node is left out to keep that block regular.
-    scale(result[1], columns=linear.numbers[: linear.owned] != 0)
+    scale(result[1], columns=linear.owned != 0)
     return result

@@ -29,8 +29,12 @@ class Space:
         return int(np.prod(self.shape))
 
     @property
+    def family(self) -> str:
+        return getattr(self.element, "family_name", None) or self.element.family()
+
+    @property
     def is_real(self) -> bool:
-        return self.element.family() == "Real"
+        return self.family.lower() == "real"
 
     def is_in(self, name: str) -> bool:
         """Whether its Sobolev space has this name in UFL."""
@@ -111,7 +115,7 @@ def _find_fluxes(spaces: list[Space], structure: Structure | None) -> tuple[int,
     for field, space in enumerate(spaces):
         if space.is_in("HCurl") or len(space.shape) > 1:
             raise MPETError(
-                f"Field {field} is in {space.element.family()}: formulations with a stress, "
+                f"Field {field} is in {space.family}: formulations with a stress, "
                 "another tensor or a field in H(curl) are not served."
             )
         penalised = structure and field in structure.jumping & structure.diffusing
@@ -232,7 +236,7 @@ def _check_networks(
             set() if roles.displacement else structure.partners(set(roles.networks) - {field})
         ):
             raise MPETError(
-                f"Field {field} looks like a flux in {spaces[field].element.family()}: flux "
+                f"Field {field} looks like a flux in {spaces[field].family}: flux "
                 "formulations are served in Raviart-Thomas and BDM spaces only."
             )
         if field in named:
