@@ -6,6 +6,7 @@ weights.
 """
 
 from functools import partial
+from itertools import product
 
 import firedrake as fd
 from _harness import Contender, boomeramg
@@ -14,7 +15,7 @@ from firedrake.petsc import PETSc
 from petsc_mpet import gallery
 
 _SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-_SMOOTHERS = [
+SMOOTHERS = [
     {
         "pc_mg_distinct_smoothup": True,
         "mg_levels": _SWEEPS | {"pc_sor_local_forward": True},
@@ -26,7 +27,12 @@ _SMOOTHERS = [
 
 def by_hand(problem: gallery.Problem) -> list[Contender]:
     """The lower triangle is never slower here than the upper."""
-    return [Contender(_options(smoother), partial(_prepare, problem)) for smoother in _SMOOTHERS]
+    return [Contender(_options(smoother), partial(_prepare, problem)) for smoother in SMOOTHERS]
+
+
+def solid_options(smoother: dict) -> dict:
+    cycle = {"ksp_type": "preonly", "pc_type": "mg"}
+    return cycle | smoother | boomeramg("mg_coarse_", strong_threshold=0.5)
 
 
 def _options(smoother: dict) -> dict:
@@ -36,9 +42,7 @@ def _options(smoother: dict) -> dict:
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "lower",
-        "fieldsplit_u": {"ksp_type": "preonly", "pc_type": "mg"}
-        | smoother
-        | boomeramg("mg_coarse_", strong_threshold=0.5),
+        "fieldsplit_u": solid_options(smoother),
         "fieldsplit_p": {
             "ksp_type": "preonly",
             "pc_type": "fieldsplit",
@@ -52,7 +56,6 @@ def _options(smoother: dict) -> dict:
 
 def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     W, pc = problem.space, ksp.pc
-    V, mesh = W.sub(0).collapse(), W.sub(0).mesh()
     solid_rows, total, first, second = W.dof_dset.field_ises
     pressure_rows = total.sum(first).sum(second)
     pc.setFieldSplitIS(("u", solid_rows), ("p", pressure_rows))
@@ -66,11 +69,23 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
 
     solid, fluid = pc.getFieldSplitSchurGetSubKSP()
     fluid.pc.setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(Q.dof_dset.field_ises)))
+    add_degree_one(problem, solid)
+    fluid.setUp()
 
-    linear, base = fd.VectorFunctionSpace(mesh, "CG", 1), problem.bcs[0].sub_domain
-    clamped = [fd.DirichletBC(space, 0, base) for space in (V, linear)]
-    embedding = fd.interpolate(fd.TrialFunction(linear), V)
-    embedding = fd.assemble(embedding, bcs=clamped, mat_type="aij").petscmat
+
+def add_degree_one(problem: gallery.Problem, solid: PETSc.KSP) -> None:
+    """Set up the displacement's PCMG, with a Galerkin level of degree 1."""
+    V = problem.space.sub(0).collapse()
+    linear = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
+    embedding = fd.assemble(fd.interpolate(fd.TrialFunction(linear), V), mat_type="aij").petscmat
+    free = [fd.Function(space).assign(1) for space in (V, linear)]
+    for bc, mask in product(problem.bcs, free):
+        held = bc.function_space()
+        if (held if held.component is None else held.parent).index == 0:
+            part = mask if held.component is None else mask.sub(held.component)
+            part.assign(0, subset=fd.DirichletBC(part.function_space(), 0, bc.sub_domain).node_set)
+    with free[0].dat.vec_ro as rows, free[1].dat.vec_ro as columns:
+        embedding.diagonalScale(rows, columns)
     embedding.chop(1e-12)
     block = solid.getOperators()[0]
     coarse = block.ptap(embedding)
@@ -81,4 +96,3 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     solid.pc.getMGCoarseSolve().setOperators(coarse)
     solid.pc.setFromOptions()
     solid.setUp()
-    fluid.setUp()

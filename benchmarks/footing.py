@@ -8,9 +8,11 @@ from firedrake.petsc import PETSc
 from petsc_mpet import gallery
 
 MINRES = OURS.options | {"ksp_type": "minres", "pc_mpet_type": "diagonal"}
-PAPER = MINRES | {
-    f"mpet_{x}_pc_type": "hypre" for x in ("displacement", "total_pressure", "network")
-}
+PAPER = (
+    MINRES
+    | {"pc_mpet_long_waves": False}
+    | {f"mpet_{x}_pc_type": "hypre" for x in ("displacement", "total_pressure", "network")}
+)
 
 figure, panels = plt.subplots(1, 2, sharey=True, figsize=(9, 2.8), layout="constrained")
 for panel, exchange in zip(panels, (1e-6, 1), strict=True):

@@ -145,7 +145,7 @@ class Preconditioner:
     def _blocks(self, core: Core, outer: Fingerprint, temporary: Scope) -> Blocks:
         fingerprint = Fingerprint(core.matrix, core.fields.solid()) if core.steps else outer
         blocks = Blocks(core.matrix, core.fields, fingerprint, self._fluid.solvers.scope, temporary)
-        self._symmetric = blocks.symmetric
+        self._symmetric = blocks.symmetric and core.symmetric
         self._diagonal = np.zeros(len(outer.solid)) if core.steps else blocks.diagonal
         if blocks.nearest is not None:
             self._fluid.report.note("operator: not symmetric, so built on the nearest MPET system")

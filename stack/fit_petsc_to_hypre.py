@@ -12,7 +12,7 @@ LINES_TO_END_OF_ILU_VIEW = r"(?:.*\n)*?.*ILU iterative setup tolerance .*\n"
 EDITS = {
     r".*hypre_ParILUData \*ilu_data.*\n": "",
     r'.*"hypre_Par(?:ILUDataIluType|AMGDataILUIterSetupType)".*\n' + LINES_TO_END_OF_ILU_VIEW: "",
-    r".*if \(flg\) PetscCallHYPRE\(.*(?:ILUSetIterativeSetup|SetILUIterSetup).*\n": "",
+    r".*if \(flg\) PetscCall\w+\(.*(?:ILUSetIterativeSetup|SetILUIterSetup).*\n": "",
     r"hypre_IntArrayDataI\((CF_marker_array\[CFMaxIndex\]), k\)": r"hypre_IntArrayData(\1)[k]",
     r"GetValues2\((hA->ij, 1, ncols, rows), NULL,": r"GetValues(\1,",
 }

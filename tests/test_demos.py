@@ -46,6 +46,11 @@ def test_pressure_only(demo, name, limit):
     assert max(counts(demo(name, "-n 6"))) <= limit
 
 
+def test_well(demo, tmp_path):
+    assert max(counts(demo("well", "-n 4 -steps 2"))) <= 45
+    assert {"well.pvd", "well.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
+
+
 def test_drop_in(demo):
     assert float(demo("drop_in", "-n 16").split()[-1]) < 1e-6
 
@@ -80,7 +85,7 @@ def test_brain_on_a_gmsh_mesh_in_any_unit(demo, tmp_path):
     (tmp_path / "m.msh").write_text(gmsh_text(1e-3))
     tags = "-skull 7 -ventricles 8 -steps 2"
     outputs = demo("brain", f"--mesh mm.msh {tags}"), demo("brain", f"-mesh=m.msh -unit m {tags}")
-    assert max(counts(outputs[0])) <= 45 and (tmp_path / "output/brain.pvd").exists()
+    assert max(counts(outputs[0])) <= 45 and (tmp_path / "output/brain.png").exists()
     largest = [re.findall(r"displacement (\S+) mm", output) for output in outputs]
     assert len(largest[0]) == 2 and largest[0] == largest[1]
 

@@ -27,6 +27,8 @@ class Core:
     ) -> None:
         self._solvers = solvers
         self.steps: list[Step] = []
+        self.symmetric = True
+        """Whether what the steps have taken out was."""
         self.matrix, self.fields = front_end.assemble(operator, temporary), front_end.fields
         if renumbering is not None:
             self.steps.append(renumbering)
@@ -41,6 +43,7 @@ class Core:
         if self.fields.fluxes:
             fluxes = Fluxes(self.matrix, self.fields, solvers)
             self._take(fluxes)
+            self.symmetric = fluxes.is_symmetric()
             self.matrix = temporary.own(fluxes.condense(self.matrix))
 
     def _take(self, step: Multipliers | Fluxes) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import (
+    ROUNDING,
     InnerSolvers,
     Scope,
     add,
@@ -52,6 +53,14 @@ class Fluxes(SplitOff):
         self._signs = np.sign(self._diagonal)
         scale(mass, self._signs)
         self._mass = solvers.make("flux_", mass, _DEFAULTS)
+
+    def is_symmetric(self) -> bool:
+        """Whether the divergence is the transpose of the gradient."""
+        probe = noise(self._comm, len(self._rows))
+        mirrored = multiply(self._gradient, probe, transpose=True)
+        gap = multiply(self._divergence, probe) - mirrored
+        skew, size = total(self._comm, [gap @ gap, mirrored @ mirrored])
+        return bool(skew <= ROUNDING * size)
 
     def condense(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the matrix for the other unknowns."""

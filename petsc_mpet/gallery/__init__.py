@@ -4,6 +4,7 @@ from ._brain import brain, shell_mesh
 from ._cases import cardiac, footing, mpt, square
 from ._perfusion import perfusion
 from ._problem import Problem, mpet_problem, mpt_problem
+from ._well import well
 
 __all__ = [
     "Problem",
@@ -16,4 +17,5 @@ __all__ = [
     "perfusion",
     "shell_mesh",
     "square",
+    "well",
 ]

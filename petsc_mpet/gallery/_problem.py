@@ -47,7 +47,7 @@ class Problem:
 
 def mpet_problem(mesh: Any, networks: int, parameters: Parameters, degree: int = 2) -> Problem:
     """Return backward Euler for (u, p₀, p₁, …) on Taylor–Hood elements, without load or `bcs`."""
-    given = _constants(parameters, networks)
+    given = as_constants(parameters, networks)
     Q = fd.FunctionSpace(mesh, "CG", degree - 1)
     W = fd.MixedFunctionSpace([fd.VectorFunctionSpace(mesh, "CG", degree), *[Q] * (networks + 1)])
     (u, p0, *p), (v, q0, *q) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -73,7 +73,7 @@ def mpet_problem(mesh: Any, networks: int, parameters: Parameters, degree: int =
 
 def mpt_problem(mesh: Any, networks: int, parameters: Parameters, degree: int = 1) -> Problem:
     """Return the pressure-only system for (p₁, …), without sources or `bcs`."""
-    given = _constants(parameters, networks)
+    given = as_constants(parameters, networks)
     W = fd.MixedFunctionSpace([fd.FunctionSpace(mesh, "CG", degree)] * networks)
     p, q = fd.TrialFunctions(W), fd.TestFunctions(W)
     solution, previous = fd.Function(W), fd.Function(W)
@@ -96,7 +96,7 @@ def flow(conductivity: Any, exchange: Any, p: Any, q: Any) -> Any:
     return sum(terms)
 
 
-def _constants(parameters: Parameters, networks: int) -> Parameters:
+def as_constants(parameters: Parameters, networks: int) -> Parameters:
     """Return the parameters with one `Constant` for each number, so that forms compile once."""
     model = Model.read({}, parameters, networks)
 

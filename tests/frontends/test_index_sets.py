@@ -137,7 +137,10 @@ def test_index_sets_that_do_not_fit():
     everything = [given["displacement"], given["total_pressure"], *given["networks"]]
     for mistake, words in [
         ({"total_pressure": None}, "every row"),
-        ({"displacement": None, "total_pressure": None, "networks": everything}, "different spaces"),
+        (
+            {"displacement": None, "total_pressure": None, "networks": everything},
+            "different spaces",
+        ),
         ({"mass": matrix}, "mass must have the layout"),
         ({"coordinates": np.zeros((3, 2))}, "coordinates"),
     ]:

@@ -2,9 +2,9 @@
 
 import firedrake as fd
 import pytest
+from frontends.fenics.cases import CASES, forms
 from helpers import checked_iterations
 
-from frontends.fenics.cases import CASES, forms
 from petsc_mpet import gallery
 
 
@@ -12,11 +12,20 @@ from petsc_mpet import gallery
 def test_counts(name):
     case, n = CASES[name], CASES[name].cells
     cube = case.dimension == 3
-    mesh = fd.UnitCubeMesh(n, n, n) if cube else fd.UnitSquareMesh(n, n, quadrilateral=case.quadrilaterals)
-    W = fd.MixedFunctionSpace(
-        [(fd.VectorFunctionSpace if x == "u" else fd.FunctionSpace)(mesh, *element) for x, *element in case.fields]
+    mesh = (
+        fd.UnitCubeMesh(n, n, n)
+        if cube
+        else fd.UnitSquareMesh(n, n, quadrilateral=case.quadrilaterals)
     )
-    trials, tests = (dict(zip(case.names, x(W), strict=True)) for x in (fd.TrialFunctions, fd.TestFunctions))
+    W = fd.MixedFunctionSpace(
+        [
+            (fd.VectorFunctionSpace if x == "u" else fd.FunctionSpace)(mesh, *element)
+            for x, *element in case.fields
+        ]
+    )
+    trials, tests = (
+        dict(zip(case.names, x(W), strict=True)) for x in (fd.TrialFunctions, fd.TestFunctions)
+    )
     a, L = forms(case, trials, tests, fd.SpatialCoordinate(mesh), fd.Constant)
     held = {"u": (0, 1)} | dict.fromkeys(case.drained, (0.1, 2))
     bcs = [fd.DirichletBC(W.sub(i), *held[x]) for i, x in enumerate(case.names) if x in held]
