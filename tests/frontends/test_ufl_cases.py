@@ -12,10 +12,11 @@ from petsc_mpet import gallery
 def test_counts(name):
     case, n = CASES[name], CASES[name].cells
     cube = case.dimension == 3
+    kind = {"quadrilateral": True} if case.quadrilaterals else {"diagonal": "right"}
     mesh = (
         fd.UnitCubeMesh(n, n, n)
         if cube
-        else fd.UnitSquareMesh(n, n, quadrilateral=case.quadrilaterals)
+        else fd.UnitSquareMesh(n, n, **kind)
     )
     W = fd.MixedFunctionSpace(
         [
