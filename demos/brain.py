@@ -17,7 +17,7 @@ from petsc_mpet import gallery
 
 
 def draw(state: fd.Function, time: float, counts: list[int], path: Path) -> None:
-    """Draw |u| and the extracellular pressure on the sagittal plane through the centre of motion."""
+    """Draw |u| and the extracellular pressure on a sagittal plane through the motion."""
     u, _, extracellular, *_ = state.subfunctions
     mesh = u.function_space().mesh()
     vertices = mesh.coordinates.dat.data_ro

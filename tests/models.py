@@ -81,7 +81,7 @@ def spelled(spelling=None, mesh=None, varying=False, **changes):
         momentum += p0 * div(v)
     a += rows[0] * momentum
     x = fd.SpatialCoordinate(mesh)
-    L = rows[0] * (1 + x[0]) * v[mesh.geometric_dimension - 1]
+    L = rows[0] * (1 + x[0]) * v[len(fd.SpatialCoordinate(mesh)) - 1]
     for j, other in (0, 1), (1, 0):
         stored = storage[j] * p[j] + Constant(how.shared_storage) * (p[j] + p[other] / 2)
         lost = xi * (p[j] - p[other]) + Constant(how.sink * j) * p[j]
@@ -109,7 +109,7 @@ def biot(mesh=None, total=False, Q=None, V=None, extra=(), **values):
     The problem has its `Constant`s as `values`, and its form as a function of the unknowns.
     """
     mesh = mesh or fd.UnitSquareMesh(16, 16)
-    d, linear = mesh.geometric_dimension, fd.FunctionSpace(mesh, "CG", 1)
+    d, linear = len(fd.SpatialCoordinate(mesh)), fd.FunctionSpace(mesh, "CG", 1)
     V, Q = V or fd.VectorFunctionSpace(mesh, "CG", 2), Q or linear
     W = fd.MixedFunctionSpace([V, *[linear] * total, Q, *extra])
     given = dict(mu=1, lmbda=2, alpha=0.9, storage=1e-3, K=1e-2, dt=0.1, weight=1, source=0.3)

@@ -5,6 +5,7 @@ import re
 from operator import attrgetter
 
 import pytest
+from helpers import ROOT
 
 import petsc_mpet
 import petsc_mpet.gallery
@@ -35,6 +36,8 @@ OPTIONS = """
 mu lambda youngs_modulus poisson_ratio alpha storage conductivity exchange dt type
 network_solver eliminate omit_storage displacement_field total_pressure_field network_fields
 """
+PREFIXES = "displacement displacement_coarse total_pressure network network_0 network_hierarchy"
+EVENTS = "SetUp SetUpSolid SetUpFluid Apply Displacement Pressures"
 
 
 @pytest.mark.parametrize(
@@ -56,6 +59,12 @@ def test_signatures(released):
 
 def test_options():
     assert {f"pc_mpet_{name}" for name in OPTIONS.split()} <= set(KNOWN)
+
+
+def test_prefixes_and_events():
+    manual = (ROOT / "docs/options.md").read_text()  # Another test holds it to the code.
+    assert all(f"`mpet_{name}_`" in manual for name in PREFIXES.split())
+    assert all(f"`MPET{name}`" in manual for name in EVENTS.split())
 
 
 def test_errors_and_results():

@@ -1,4 +1,4 @@
-"""Calls from PETSc's C interface that petsc4py does not offer, or not in all releases that we serve."""
+"""Calls from PETSc's C interface that some or all releases of petsc4py lack."""
 
 from ctypes import (
     CDLL,

@@ -27,12 +27,12 @@ ORDER = "u", "z1", "z2", "p1", "p2"
 
 def darcy(mesh, order=ORDER, flux=("RT", 1), rows=(1, 1, 1, 1, 1), sealed=((), ()), **changes):
     """Return the square problem with fluxes. `rows` scale the equations of u, z₁, z₂, p₁ and p₂."""
-    d, (family, degree) = mesh.geometric_dimension, flux
+    d, (_, degree) = len(fd.SpatialCoordinate(mesh)), flux
     elements = {"u": ("CG", 2), "p0": ("CG", 1), "z": flux, "p": ("DG", degree - 1)}
     W = fd.MixedFunctionSpace(
         [
             (fd.VectorFunctionSpace if x == "u" else fd.FunctionSpace)(
-                mesh, *elements.get(x, None) or elements[x[0]]
+                mesh, *elements.get(x) or elements[x[0]]
             )
             for x in order
         ]

@@ -18,6 +18,7 @@ from helpers import (
 from models import VALUES, Spelling, spelled
 
 from petsc_mpet import gallery
+from petsc_mpet._petsc.versions import deactivate_dm
 
 pytestmark = pytest.mark.mpi
 
@@ -141,7 +142,7 @@ def test_a_bare_ksp_with_the_spaces_dm(problem):
     ksp = PETSc.KSP().create(fd.COMM_WORLD)
     ksp.setOptionsPrefix("bare_")
     ksp.setDM(problem.space.dm)
-    ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+    deactivate_dm(ksp)
     bcs = fd.homogenize(problem.bcs)
     ksp.setOperators(fd.assemble(problem.a, bcs=bcs).petscmat)
     chosen = options(pc_mpet_total_pressure_field=1)

@@ -135,7 +135,7 @@ def slip(mesh, wall, clamped):
 
 def fibres(mesh, stiffness):
     problem = biot(mesh, total=True)
-    along = fd.Constant([0.8, 0.36, 0.48][: mesh.geometric_dimension])
+    along = fd.Constant([0.8, 0.36, 0.48][: len(fd.SpatialCoordinate(mesh))])
     u, v = (fd.dot(along, fd.grad(x[0]) * along) for x in (problem.trials, problem.tests))
     problem.a += fd.Constant(stiffness) * u * v * fd.dx
     return problem

@@ -153,7 +153,8 @@ class FEniCSProblem(FormProblem):
     def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         assert self.fields.displacement is not None
         solid, columns = self._roles.displacement[0], self.fields.displacement.shape[1]
-        fine, levels = self._unknowns.nodes(solid), []
+        fine = self._unknowns.nodes(solid)
+        levels: list[PETSc.Mat] = []
         degree = complete_degree(fine, self._library.dimensions(self._mesh(solid))[0])
         while degree > 1 or not levels:
             degree = max(degree // 2, 1)

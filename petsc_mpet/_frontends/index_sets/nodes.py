@@ -77,9 +77,9 @@ def side_by_side(comm: MPI.Intracomm, fields: list[NDArray], count: int) -> NDAr
 def mixes_components(matrix: PETSc.Mat, displacement: NDArray) -> bool:
     """Whether some column of these rows is no translation, as their sum shows that it should be."""
     comm, size = mpi(matrix), matrix.getLocalSize()[0]
-    translations = [times_listed(comm, rows, size) for rows in displacement.T]
-    forces = np.abs([multiply(matrix, x) for x in (sum(translations), *translations)])
-    entries = np.abs(diagonal(matrix)) * sum(translations)
+    translations = np.array([times_listed(comm, rows, size) for rows in displacement.T])
+    forces = np.abs([multiply(matrix, x) for x in (translations.sum(axis=0), *translations)])
+    entries = np.abs(diagonal(matrix)) * translations.sum(axis=0)
     inside = forces[0] < _ZERO * entries
     strained = inside & (forces[1:].max(axis=0) > _NOT_ZERO * entries)
     return total(comm, strained.sum()) > _BY_CHANCE * total(comm, inside.sum())

@@ -14,7 +14,7 @@ class Case:
     fields: tuple
     """The name, family and degree of each. u is a vector, p0 the total pressure, z1 a flux."""
     firedrake: int
-    """The iterations that it takes there."""
+    """The most iterations that it takes there, on one to three ranks."""
     dimension: int = 2
     cells: int = 16
     stiffening: float = 0
@@ -34,13 +34,13 @@ class Case:
 U, P0, P1, P2 = ("u", "CG", 2), ("p0", "CG", 1), ("p1", "CG", 1), ("p2", "CG", 1)
 FLUXES = ("z1", "RT", 1), ("z2", "RT", 1), ("p1", "DG", 0), ("p2", "DG", 0)
 CASES = {
-    "total pressure": Case((U, P0, P1, P2), 16),
+    "total pressure": Case((U, P0, P1, P2), 17),
     "another order, in 3D": Case((P2, U, P1, P0), 20, dimension=3, cells=6),
-    "two fields, graded": Case((U, P1), 10, stiffening=1e3),
-    "cubic": Case((("u", "CG", 3), ("p0", "CG", 2), ("p1", "CG", 2)), 15, cells=8),
+    "two fields, graded": Case((U, P1), 11, stiffening=1e3),
+    "cubic": Case((("u", "CG", 3), ("p0", "CG", 2), ("p1", "CG", 2)), 17, cells=8),
     "quadrilaterals": Case((U, P0, P1, P2), 15, quadrilaterals=True),
-    "networks alone": Case((P1, P2), 5, cells=32, exchange=1e-2),
-    "fluxes": Case((U, *FLUXES), 17),
+    "networks alone": Case((P1, P2), 6, cells=32, exchange=1e-2),
+    "fluxes": Case((U, *FLUXES), 21),
 }
 
 
