@@ -14,8 +14,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
-from _harness import MUMPS, OURS, say, timed
+from _harness import MUMPS, OURS, say
 from _memory import resident, settled
 from firedrake.petsc import PETSc
 
@@ -109,23 +108,6 @@ def best_mumps(simulation: Simulation) -> tuple[fd.LinearVariationalSolver, Run]
     return solvers[best], whole
 
 
-def mumps_without_zeros(matrix: PETSc.Mat) -> np.ndarray:
-    """Return its seconds on a copy without the zeros of Dirichlet rows and columns; serial."""
-    copy = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
-    copy.eliminate_zeros()
-    pc = PETSc.PC().create()
-    pc.setOperators(PETSc.Mat().createAIJ(copy.shape, csr=(copy.indptr, copy.indices, copy.data)))
-    pc.setType("cholesky")
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    pc.getFactorMatrix().setMumpsIcntl(7, MUMPS[0].options["mat_mumps_icntl_7"])
-    b, x = matrix.createVecs()
-    b.set(1)
-    factor, solve = timed(pc.setUp), np.median([timed(lambda: pc.apply(b, x)) for _ in range(3)])
-    pc.destroy()
-    return factor + solve * np.arange(1, STEPS + 1)
-
-
 def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
     times = (f"{seconds[k]:9.1f}{seconds[k] / ours.seconds[k]:7.2f}" for k in (0, -1))
     say(f"{name:28}", *times, more)
@@ -151,8 +133,6 @@ def main() -> None:
         mumps, reference = best_mumps(simulation)
         memory = f"memory {reference.kept:.2f} kept, {reference.peak:.2f} peak"
         row("MUMPS Cholesky", reference.seconds, ours, memory)
-        if mesh.comm.size == 1:
-            row("MUMPS, stored zeros removed", mumps_without_zeros(simulation.matrix), ours)
     row("petsc_mpet", ours.seconds, ours, describe(ours, reference))
 
     if "moving" in PARTS:

@@ -47,7 +47,7 @@ from .matrices import (
     triplets,
 )
 from .ownership import Scope
-from .products import detach, energy, galerkin, gram, multiply
+from .products import detach, energy, galerkin, gram, multiply, times
 from .solver import OnSubspace, Solver, solve
 from .versions import has_package, living_pcs, snes_state, version
 
@@ -102,6 +102,7 @@ __all__ = [
     "spread",
     "submatrix",
     "supplied",
+    "times",
     "total",
     "triplets",
     "under",

@@ -29,6 +29,12 @@ def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.
     return detach(matrix.ptap(basis), block_size)
 
 
+def times(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """Return the product as a plain matrix, which does not keep its factors alive."""
+    with Scope() as scope:
+        return scope.own(left.matMult(right)).duplicate(copy=True)
+
+
 def detach(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
     """Replace a product by a copy, which frees its factors, with a unit diagonal in empty rows."""
     with Scope() as scope:

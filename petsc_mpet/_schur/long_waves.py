@@ -37,6 +37,7 @@ from .._petsc import (
     scale,
     solve,
     spread,
+    times,
     total,
     triplets,
 )
@@ -151,8 +152,7 @@ def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:
 
 def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
     with Scope() as temporary:
-        product = matrix.matMult(temporary.own(matrix.transpose(PETSc.Mat())))
-        return temporary.own(product).duplicate(copy=True)
+        return times(matrix, temporary.own(matrix.transpose(PETSc.Mat())))
 
 
 def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: NDArray) -> float:

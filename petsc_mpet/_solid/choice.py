@@ -1,6 +1,6 @@
 """The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -19,11 +19,14 @@ from .._petsc import (
     diagonal_matrix,
     eliminate_zeros,
     galerkin,
+    index_set,
     install_levels,
     is_factorable,
     multiply,
     orthonormal,
     scale,
+    submatrix,
+    times,
     total,
     use_context,
 )
@@ -33,7 +36,7 @@ from .coarse import algebraic_solver
 from .convergence import ENOUGH, QUICK_STEPS, error_left
 from .incomplete import StableICC
 from .rigid_motions import attach, coarsen
-from .two_level import Sweeps, TwoLevel
+from .two_level import OnFreeRows, Sweeps, TwoLevel
 
 # Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
 # Chebyshev step scales it so that it converges.
@@ -48,7 +51,7 @@ _INCOMPLETE = {
 }
 # A coarse function this small at the Dirichlet nodes is zero there, but for rounding.
 _VANISHES = 1e-10
-_Builder = Callable[[PETSc.Mat, Scope], PETSc.KSP]
+_Builder = Callable[[Scope], PETSc.KSP]
 
 
 class _OneApplication:
@@ -113,7 +116,7 @@ class DisplacementSolver:
             left.append(steps[-1])
             if left[-1] < ENOUGH:
                 if candidate == self._two_level:
-                    self.ksp.pc.getPythonContext().twice = len(steps) > QUICK_STEPS
+                    self.ksp.pc.getPythonContext().cycle.twice = len(steps) > QUICK_STEPS
                 if len(left) > 1:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
                     why = f"as the default cycle leaves {left[0]:.2g} of a random error"
@@ -134,44 +137,60 @@ class DisplacementSolver:
         self._solvers.destroy()
         self._report.clear()
         with Scope() as temporary:
-            self.ksp = builder(self._blocks.elasticity(temporary), temporary)
+            self.ksp = builder(temporary)
 
-    def _whole_block(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        return self._algebraic("displacement_", block)
+    def _whole_block(self, temporary: Scope) -> PETSc.KSP:
+        block = self._blocks.elasticity(temporary)
+        return self._algebraic("displacement_", block, self._motions_below([]))
 
-    def _factored(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        attach(self._motions * self._blocks.free_displacements, block, self._solvers.scope)
+    def _factored(self, temporary: Scope) -> PETSc.KSP:
+        block = self._blocks.elasticity(temporary)
+        attach(self._motions_below([]), block, self._solvers.scope)
         return self._solvers.make("displacement_", block, CHOLESKY)
 
-    def _two_level(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        scope, components, definite = self._solvers.scope, self._components, self._definite
-        sweeps = [Sweeps(block, definite, scope)]
-        if not self._solvers.chose("displacement_ksp_type"):
-            # With no iteration around the cycle, the largest copy can go before more are made.
-            block.destroy()
-            block = temporary.own(diagonal_matrix(self._blocks.comm, sweeps[0].diagonal.array_r))
+    def _two_level(self, temporary: Scope) -> PETSc.KSP:
+        blocks, scope = self._blocks, self._solvers.scope
+        components, definite = self._components, self._definite
+        with Scope() as early:
+            whole = self._prolongations(early)
+            motions = self._motions_below(whole)
+            free = scope.own(index_set(whole[0], np.flatnonzero(blocks.free_displacements)))
+            prolongations = [scope.own(submatrix(whole[0], free))]
+            prolongations += [scope.own(x.duplicate(copy=True)) for x in whole[1:]]
+            # The largest copy goes before more are made.
+            block = blocks.free_elasticity(early)
+            products = [scope.own(times(block, prolongations[0]))]
+            sweeps = [Sweeps(block, definite, scope)]
 
         def restricted(level: int) -> PETSc.Mat:
             restriction = temporary.own(prolongations[level].transpose(PETSc.Mat()))
             return temporary.own(detach(restriction.matMult(products[level]), components))
 
-        prolongations = self._prolongations()
-        products = [self._blocks.elasticity_times(prolongations[0], scope)]
         for level, prolongation in enumerate(prolongations[1:]):
             between = restricted(level)
             sweeps.append(Sweeps(between, definite, scope))
             products.append(scope.own(between.matMult(prolongation)))
 
-        cycle: Solver = self._algebraic("displacement_coarse_", restricted(-1), prolongations)
+        cycle: Solver = self._algebraic("displacement_coarse_", restricted(-1), motions)
         for level in reversed(range(len(sweeps))):
             cycle = TwoLevel(sweeps[level], prolongations[level], products[level], cycle, scope)
-        return self._solvers.make("displacement_", block, {}, prepare=partial(use_context, cycle))
+        assert isinstance(cycle, TwoLevel) and blocks.fields.displacement is not None
+        if self._solvers.chose("displacement_ksp_type"):
+            block = blocks.elasticity(temporary)
+        else:
+            entries = np.abs(blocks.diagonal[blocks.fields.displacement.ravel()])
+            block = temporary.own(diagonal_matrix(blocks.comm, entries))
+        context = OnFreeRows(cycle, block, free, scope)
+        return self._solvers.make("displacement_", block, {}, prepare=partial(use_context, context))
 
-    def _multigrid(self, block: PETSc.Mat, temporary: Scope) -> PETSc.KSP:
-        levels, prolongations = [block], self._prolongations()
+    def _multigrid(self, temporary: Scope) -> PETSc.KSP:
+        block = self._blocks.elasticity(temporary)
+        levels, prolongations = [block], self._prolongations(self._solvers.scope)
         for prolongation in prolongations:
             levels.append(temporary.own(galerkin(levels[-1], prolongation, self._components)))
-        coarse = self._algebraic("displacement_coarse_", levels[-1], prolongations)
+        coarse = self._algebraic(
+            "displacement_coarse_", levels[-1], self._motions_below(prolongations)
+        )
 
         def prepare(pc: PETSc.PC) -> None:
             install_levels(pc, levels, prolongations)
@@ -179,9 +198,9 @@ class DisplacementSolver:
 
         return self._solvers.make("displacement_", block, _INCOMPLETE, prepare=prepare)
 
-    def _prolongations(self) -> list[PETSc.Mat]:
+    def _prolongations(self, scope: Scope) -> list[PETSc.Mat]:
         """Return them without the coarse functions that break a Dirichlet condition."""
-        prolongations = self._front_end.prolongations(self._solvers.scope)
+        prolongations = self._front_end.prolongations(scope)
         free = self._blocks.free_displacements
         for prolongation in prolongations:
             coarse_free = np.abs(multiply(prolongation, ~free, transpose=True)) < _VANISHES
@@ -190,11 +209,10 @@ class DisplacementSolver:
             free = coarse_free
         return prolongations
 
-    def _algebraic(
-        self, name: str, matrix: PETSc.Mat, above: Sequence[PETSc.Mat] = ()
-    ) -> PETSc.KSP:
-        """Return the solver for the lowest level, which has these prolongations above it."""
-        motions = reduce(coarsen, above, self._motions * self._blocks.free_displacements)
+    def _motions_below(self, prolongations: list[PETSc.Mat]) -> NDArray:
+        return reduce(coarsen, prolongations, self._motions * self._blocks.free_displacements)
+
+    def _algebraic(self, name: str, matrix: PETSc.Mat, motions: NDArray) -> PETSc.KSP:
         return algebraic_solver(
             name, matrix, motions, self._blocks.fields.dimension, self._solvers, self._report
         )

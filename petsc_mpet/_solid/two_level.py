@@ -3,10 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import Scope, Solver, index_set, mpi, multiply, noise, sparse, triplets
+from .._petsc import Scope, Solver, index_set, mpi, multiply, noise, sparse, triplets, vector
 
 _SOR = PETSc.Mat.SORType
-_THERE_AND_BACK = _SOR.FORWARD_SWEEP | _SOR.BACKWARD_SWEEP
 
 
 class Sweeps:
@@ -34,13 +33,19 @@ class Sweeps:
     def sweep(self, direction: int) -> None:
         self._triangle.SOR(*self._local, sortype=direction | _SOR.ZERO_INITIAL_GUESS)
 
+    def sweep_there_and_back(self) -> None:
+        """This overwrites `rhs`, and takes three quarters of the time of PETSc's own."""
+        self.sweep(_SOR.FORWARD_SWEEP)
+        self.rhs.pointwiseMult(self.solution, self.diagonal)
+        self.sweep(_SOR.BACKWARD_SWEEP)
+
     def multiply_within_rank(self) -> None:
         """Set `rhs` to (A − O) times `solution`."""
         self._triangle.mult(*self._local[::-1])
 
 
 class TwoLevel:
-    """A forward sweep, a coarse correction and a backward sweep; also a PCPYTHON context.
+    """A forward sweep, a coarse correction and a backward sweep.
 
     The product AP kept from forming PᵀAP gives both residuals:
 
@@ -88,7 +93,7 @@ class TwoLevel:
 
     def _sweep_twice(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         sweeps, rhs, y = self._sweeps, self._sweeps.rhs, self._sweeps.solution
-        sweeps.sweep(_THERE_AND_BACK)
+        sweeps.sweep_there_and_back()
 
         sweeps.multiply_within_rank()
         rhs.aypx(-1, b)
@@ -105,16 +110,33 @@ class TwoLevel:
         self._prolongation.multAdd(self._correction, y, x)
         self._correction.scale(-1)
         self._product.multAdd(self._correction, rhs, rhs)
-        sweeps.sweep(_THERE_AND_BACK)
+        sweeps.sweep_there_and_back()
         x.axpy(1, y)
 
+
+class OnFreeRows:
+    """A cycle that leaves out the Dirichlet rows of a block, as a PCPYTHON context.
+
+    On a folded brain they are half of all rows, and passing over them would double its time.
+    """
+
+    def __init__(self, cycle: TwoLevel, block: PETSc.Mat, free: PETSc.IS, scope: Scope) -> None:
+        self.cycle, zeros = cycle, np.zeros(free.getLocalSize())
+        self._rhs, self._solution = (scope.own(vector(mpi(block), zeros)) for _ in range(2))
+        with Scope() as temporary:
+            whole = temporary.own(block.createVecRight())
+            self._scatter = scope.own(PETSc.Scatter().create(whole, free, self._rhs, None))
+
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.solve(b, x)
+        self._scatter.scatter(b, self._rhs)
+        self.cycle.solve(self._rhs, self._solution)
+        x.zeroEntries()
+        self._scatter.scatter(self._solution, x, mode=PETSc.ScatterMode.REVERSE)
 
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        kind = "Symmetric " * self.twice
+        kind = "Symmetric " * self.cycle.twice
         viewer.printfASCII(f"{kind}Gauss-Seidel sweeps around a degree-1 level\n")
 
 

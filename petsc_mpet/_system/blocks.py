@@ -115,10 +115,8 @@ class Blocks:
 
     def selection(self, rows: NDArray) -> PETSc.Mat:
         """Return the matrix that puts values, in the order of `rows`, at those rows of S."""
-        return self._placing(rows, len(self.free_pressures))
-
-    def _placing(self, rows: NDArray, size: int) -> PETSc.Mat:
-        return sparse(self.comm, (size, rows.size), rows, numbering(self.comm, rows.shape), 1)
+        shape = len(self.free_pressures), rows.size
+        return sparse(self.comm, shape, rows, numbering(self.comm, rows.shape), 1)
 
     def elasticity(self, scope: Scope) -> PETSc.Mat:
         """Return A."""
@@ -133,24 +131,22 @@ class Blocks:
                 block.zeroRowsColumns(temporary.own(fixed))
         return block
 
+    def free_elasticity(self, scope: Scope) -> PETSc.Mat:
+        """Return A without its Dirichlet rows and columns."""
+        assert self.fields.displacement is not None
+        rows = self.fields.displacement.ravel()[self.free_displacements]
+        with Scope() as temporary:
+            free = temporary.own(index_set(self._matrix, rows))
+            block = scope.own(submatrix(self._matrix, free, free))
+        scale(block, self._signs[rows])
+        return block
+
     def apply_elasticity(self, values: NDArray) -> NDArray:
         """Return A times values that are zero in Dirichlet rows, without a copy of A."""
         assert self.fields.displacement is not None
         rows = self.fields.displacement.ravel()
         product = multiply(self._matrix, spread(values, rows, len(self.fixed)))
         return product[rows] * self._signs[rows]
-
-    def elasticity_times(self, factor: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """Return A times a matrix that is zero in Dirichlet rows, without a copy of A."""
-        assert self.fields.displacement is not None
-        rows = self.fields.displacement.ravel()
-        with Scope() as temporary:
-            embedding = temporary.own(self._placing(rows, len(self.fixed)))
-            embedded = temporary.own(embedding.matMult(factor))
-            whole = temporary.own(self._matrix.matMult(embedded))
-            product = scope.own(submatrix(whole, self.displacement_rows))
-        scale(product, self._signs[rows])
-        return product
 
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> bool:
         """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x; return whether it serves."""
