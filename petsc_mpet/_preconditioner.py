@@ -16,7 +16,7 @@ from ._model import Model
 from ._networks import network_solver, subspace_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Scope, Solver, has_package, version
+from ._petsc import InnerSolvers, Operator, Scope, Solver, has_package, version
 from ._report import Report
 from ._schur import (
     Elimination,
@@ -46,7 +46,7 @@ class Preconditioner:
     apply: Action
     layout: Layout
     _model: Model
-    _compact: PETSc.Mat | None
+    _compact: Operator | None
     _diagonal: NDArray
     experience: dict[bool, Experience]
     """Of solves with the operator, and with its transpose."""
@@ -84,7 +84,7 @@ class Preconditioner:
             form = self._block_form(pc, blocks, core, pressures)
             definite = self._type != "triangular"
             self.apply, self.layout = core.wrap(form.apply, layout_of(blocks, compliance), definite)
-            self._compact = core.for_products(blocks.exactly_symmetric)
+            self._compact = core.for_products(blocks)
         self.experience = defaultdict(Experience)
         self._fingerprint = fingerprint
 
@@ -94,10 +94,10 @@ class Preconditioner:
             self.update(pc, self._model, method)
         check_method(method, self._triangular, self._symmetric)
 
-    def stand_in_for(self, operator: PETSc.Mat) -> PETSc.Mat:
-        """Return a matrix that has the operator's products, and may be faster at them."""
-        current = self._compact is not None and self._version == version(operator) is not None
-        return self._compact if current else operator
+    def stand_in_for(self, operator: PETSc.Mat) -> Operator:
+        """Return what has the operator's products, and may be faster at them."""
+        current = self._version == version(operator) is not None
+        return self._compact if current and self._compact is not None else operator
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)

@@ -1,22 +1,46 @@
+"""Set-up for a run on several ranks, and for one in several processes with `-n`."""
+
+import fcntl
+import os
 import sys
 
 import pytest
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 # Those have an environment of their own; see stack/test-fenics.
 collect_ignore = ["frontends/fenics"]
+# The tests' meshes are so small that kernels take longer to optimise than to run.
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 
-# PETSc took pytest's arguments for its own, and would report them as unused.
-for name in PETSc.Options().getAll():
-    del PETSc.Options()[name]
+
+def pytest_collection_finish():
+    # Not at import: a process that has started MPI cannot start pytest's workers.
+    from firedrake.petsc import PETSc
+
+    # PETSc took pytest's arguments for its own, and would report them as unused.
+    for name in PETSc.Options().getAll():
+        del PETSc.Options()[name]
+
+
+@pytest.fixture(autouse=True)
+def _cores(request, tmp_path_factory):
+    """Hold the other workers back while a test starts several ranks, which wait by spinning."""
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    ranks = getattr(request.node, "callspec", None) and request.node.callspec.params.get("ranks")
+    folder = tmp_path_factory.getbasetemp().parent
+    with open(folder / "queue", "w") as queue, open(folder / "cores", "w") as cores:
+        fcntl.flock(queue, fcntl.LOCK_EX)
+        fcntl.flock(cores, fcntl.LOCK_EX if (ranks or 1) > 1 else fcntl.LOCK_SH)
+        fcntl.flock(queue, fcntl.LOCK_UN)
+        yield
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_logreport(report):
     # A rank that fails alone would wait in PETSc's finalization, and the others for it.
-    comm = MPI.COMM_WORLD
-    if report.failed and comm.size > 1:
+    comm = getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+    if report.failed and comm is not None and comm.size > 1:
         sys.stdout.flush()
         message = f"\n{report.longreprtext}\n{report.nodeid} failed on rank {comm.rank}\n"
         print(message, file=sys.stderr, flush=True)

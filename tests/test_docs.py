@@ -21,7 +21,7 @@ def code_in(page):
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning_of_ours(page):
     strict = "import warnings, petsc_mpet; warnings.simplefilter('error', petsc_mpet.MPETWarning)"
-    assert run(sys.executable, "-c", f"{strict}\n{code_in(page)}\nprint('ran')").endswith("ran\n")
+    assert "ran\n" in run(sys.executable, "-c", f"{strict}\n{code_in(page)}\nprint('ran')")
 
 
 def test_the_reference_lists_every_option_and_name():

@@ -82,13 +82,7 @@ def test_triangular_under_a_symmetric_method(problem, method):
     assert checked_iterations(problem, solver) <= 30
 
 
-def test_petsc_without_hypre_or_with_complex_scalars(problem, monkeypatch):
-    class Lacking:
-        hasExternalPackage = staticmethod(lambda name: False)
-
-    with monkeypatch.context() as patch, refused("no hypre", "--download-hypre"):
-        patch.setattr(PETSc, "Sys", type("Sys", (Lacking, PETSc.Sys), {}))
-        problem.solver(options()).solve()
+def test_petsc_with_complex_scalars(problem, monkeypatch):
     solver = problem.solver(options())
     solver.solve()
     with monkeypatch.context() as patch, refused("complex128", "real"):

@@ -40,10 +40,10 @@ def test_it_installs_and_solves_outside_the_checkout(tmp_path, source):
 
     # Nothing but the package itself may be installed, least of all another PETSc.
     plan = run(*pip, "install", *offline, "--dry-run", package, cwd=tmp_path)
-    assert "petsc4py" not in plan
+    assert "petsc4py" not in plan and "petsctools" not in plan
     run(*pip, "install", *offline, "--no-deps", "--target", target, package)
     environment = os.environ | {"PYTHONPATH": str(target)}
-    path, version = run(sys.executable, "-c", PROGRAM, cwd=tmp_path, env=environment).split()
+    path, version = run(sys.executable, "-c", PROGRAM, cwd=tmp_path, env=environment).split()[:2]
     assert path.startswith(str(target)) and version == petsc_mpet.__version__
 
 

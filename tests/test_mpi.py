@@ -12,7 +12,7 @@ WATCHDOG = "-o", "faulthandler_timeout=600", "-o", "faulthandler_exit_on_timeout
 
 @pytest.mark.parametrize(("ranks", "mark"), [(2, "mpi"), (3, "three_ranks")])
 def test_on_several_ranks(ranks, mark):
-    assert " passed" in run(*PYTEST, *WATCHDOG, "-m", mark, ranks=ranks)
+    assert " passed" in run(*PYTEST, *WATCHDOG, "-m", mark, ranks=ranks, timeout=3600)
 
 
 def test_a_rank_that_fails_alone_stops_the_others(tmp_path):

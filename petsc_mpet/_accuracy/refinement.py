@@ -32,6 +32,8 @@ _UNBALANCED = 1e4
 _LINEAR = 1e-8
 # Cycles in a row that gain less than a tenth, after which none will.
 _IDLE_CYCLES = 3
+# Newton's method may ask for less than our estimate of rounding. A step of zero would stall it.
+_NEWTON_ITERATIONS = 2
 
 
 @dataclass
@@ -93,6 +95,7 @@ class Refinement:
         self._experience, self._monitor = experience, monitor
         self._target = np.clip(PROMISE / _SAFETY * limits.rtol, *_TARGETS)
         self._iterations = 0
+        self._fewest = 0 if base is None or base.final else _NEWTON_ITERATIONS
         self._scales = np.sqrt(system.layout.stiffness)
         self._floor = np.zeros(len(system.fields))
         self._known = experience.amplification or Amplification(self._scales)
@@ -254,7 +257,8 @@ class Refinement:
         )
 
     def _is_done(self) -> bool:
-        return self.residual_norm < self._limits.atol or self._excess(self._residuals) <= 1
+        within = self._excess(self._residuals) <= 1 and self._iterations >= self._fewest
+        return within or self.residual_norm < self._limits.atol
 
     def _forces_balance(self, r: NDArray) -> bool:
         """Hold the solid's true residual against its forces, and raise κ if it is too large."""

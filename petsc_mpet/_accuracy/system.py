@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, noise, read, spread, total, write
+from .._petsc import Operator, Scope, mpi, noise, read, spread, total, write
 from .._system import Layout
 
 
@@ -17,7 +17,7 @@ class System:
     def __init__(
         self,
         matrix: PETSc.Mat,
-        stand_in: PETSc.Mat,
+        stand_in: Operator,
         like: PETSc.Vec,
         precondition: Callable[[PETSc.Vec, PETSc.Vec], None],
         layout: Layout,

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import DefaultTest, Scope, has_default_test, option_text, under, version
+from .._petsc import DefaultTest, Operator, Scope, has_default_test, option_text, under, version
 from .._system import Layout
 from .refinement import Experience, Limits, Refinement
 from .system import System
@@ -87,7 +87,7 @@ class Takeover:
         layout: Layout,
         experience: Mapping[bool, Experience],
         *,
-        stand_in: PETSc.Mat,
+        stand_in: Operator,
         history: int,
         state: PETSc.Vec | None,
         residual: Residual | None,

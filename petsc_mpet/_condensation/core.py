@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import InnerSolvers, Scope, mpi, orthonormal, read, vector
-from .._system import FrontEnd, Layout
+from .._petsc import InnerSolvers, Operator, Scope, mpi, orthonormal, read, vector
+from .._system import Blocks, FrontEnd, Layout
 from .compact import for_products, without_zeros
 from .fluxes import Fluxes
 from .multipliers import Multipliers
@@ -71,11 +71,12 @@ class Core:
         restricted = self.null_space(operator.getNullSpace())
         return lambda: restricted
 
-    def for_products(self, symmetric: bool) -> PETSc.Mat | None:
+    def for_products(self, blocks: Blocks) -> Operator | None:
         """Return a matrix that multiplies as the operator does but faster, if there is one."""
         if self.steps or self.matrix is self._entries:
             return None
-        return for_products(self.matrix, symmetric, self._solvers.scope)
+        fixed = blocks.fixed if blocks.exactly_symmetric else None
+        return for_products(self.matrix, fixed, self._solvers.scope)
 
     def wrap(self, action: Action, layout: Layout, definite: bool) -> tuple[Action, Layout]:
         """Return the preconditioner and the layout for the operator, from those for the core."""

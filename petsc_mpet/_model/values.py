@@ -10,6 +10,10 @@ from .._report import MPETError
 
 _WRAPPING = re.compile(r"""[][(){}"'\ufeff]""")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+# How a Firedrake Constant in a list, and a Function, arrive where petsctools keeps no objects.
+_CONSTANT = re.compile(r"Constant|,\s*name='[^']*',\s*count=\d+")
+_FUNCTION = re.compile(r"w[₀-₉]+")
+_VARIES = "give a constant, or leave a coefficient that varies in space unset"
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<![eEdD][-+])\d+,\d")
 
 
@@ -50,11 +54,14 @@ def _scalar(value: Any) -> float:
     except (TypeError, ValueError, NotImplementedError):
         pass
     if hasattr(value, "ufl_shape"):
-        raise ValueError("give a constant, or leave a coefficient that varies in space unset")
+        raise ValueError(_VARIES)
     raise ValueError("give real numbers")
 
 
 def _parse(text: str) -> list[float]:
+    if _FUNCTION.search(text):
+        raise ValueError(_VARIES)
+    text = _CONSTANT.sub("", text)
     if sum(map(text.count, "[({")) != sum(map(text.count, "])}")):
         raise ValueError("a bracket is unmatched; if a space cut the value short, leave spaces out")
     closed = re.sub(r"[,;]\s*(?=[])}])", "", text).replace("\N{MINUS SIGN}", "-")

@@ -48,7 +48,7 @@ from .matrices import (
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, multiply, times
-from .solver import OnSubspace, Solver, solve
+from .solver import OnSubspace, Operator, Solver, solve
 from .versions import has_package, living_pcs, snes_state, version
 
 __all__ = [
@@ -58,6 +58,7 @@ __all__ = [
     "DefaultTest",
     "InnerSolvers",
     "OnSubspace",
+    "Operator",
     "QUICKLY",
     "ROUNDING",
     "SHIFT",

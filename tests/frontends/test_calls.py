@@ -147,7 +147,7 @@ def test_a_bare_ksp_with_the_spaces_dm(problem):
     ksp.setOperators(fd.assemble(problem.a, bcs=bcs).petscmat)
     chosen = options(pc_mpet_total_pressure_field=1)
     with (
-        petsctools.inserted_options(parameters=chosen, options_prefix="bare_"),
+        petsctools.OptionsManager(chosen, "bare_").inserted_options(),
         fd.assemble(problem.L, bcs=bcs).dat.vec_ro as b,
         problem.solution.dat.vec_wo as x,
     ):

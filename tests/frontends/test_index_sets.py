@@ -38,7 +38,7 @@ def plain_iterations(problem, matrix=None, **given):
     ksp.setOptionsPrefix("plain_")
     set_fields(ksp.pc, **fields_of(problem) | given)
     with (
-        petsctools.inserted_options(parameters=options(), options_prefix="plain_"),
+        petsctools.OptionsManager(options(), "plain_").inserted_options(),
         fd.assemble(problem.L, bcs=problem.bcs).dat.vec_ro as b,
         problem.solution.dat.vec_wo as x,
     ):

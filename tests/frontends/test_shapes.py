@@ -1,5 +1,7 @@
 """Other shapes of the same problem, and those that are refused by name."""
 
+from importlib.metadata import version
+
 import firedrake as fd
 import irksome
 import pytest
@@ -61,6 +63,8 @@ def bernardi_raugel(n):
 
 @pytest.mark.parametrize("make", [reservoir, scalar_components, bernardi_raugel])
 def test_other_spaces(make):
+    if make is not scalar_components and version("firedrake") < "2026":
+        pytest.skip("Firedrake 2025 cannot mix meshes, or interpolate into Bernardi-Raugel")
     for n in 12, 36:
         problem = make(n)
         solver = problem.solver(options())

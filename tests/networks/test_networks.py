@@ -152,3 +152,17 @@ def test_all_neumann_with_a_null_space(choice, exchange):
     assert checked_iterations(problem, solver, reference=reference) <= 20
     assert restarted_iterations(solver) <= 20
     assert field_error(problem.solution, reference) < 1e-6
+
+
+@pytest.mark.parametrize("differing", [False, True])
+def test_gamg_takes_over_without_hypre(differing, monkeypatch):
+    class Lacking(fd.PETSc.Sys):
+        hasExternalPackage = staticmethod(lambda name: name != "hypre")
+
+    monkeypatch.setattr(fd.PETSc, "Sys", Lacking)
+    problem = gallery.square(32, K2=1e-3, exchange=1e3, storage=0)
+    if differing:
+        problem.bcs.pop()
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert "GAMG in place of BoomerAMG" in view(solver) and "type: hypre" not in view(solver)

@@ -92,6 +92,11 @@ def test_newton(name):
     assert max(counts) <= 45 and counts[1] <= counts[0] + 6
 
 
+def test_newton_reaches_a_residual_near_rounding():
+    problem = biot(square(36), K=1, weight=0.3)
+    assert checked_newton_steps(problem, finite_strain(problem), snes_rtol=1e-11) <= 45
+
+
 @pytest.mark.parametrize("field", [0, 2])
 def test_an_equation_on_the_boundary(field):
     problem = biot(square(24), total=True)

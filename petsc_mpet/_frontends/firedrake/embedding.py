@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, multiply
+from ..._report import MPETError
 from ..forms import Nodes, global_embedding, local_embedding
 from .versions import geometric_dimension, topological_dimension
 
@@ -26,12 +27,19 @@ def nodes_of(space: Any) -> Nodes:
 
 def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
     """Return the matrix that writes a coarse function in the fine basis."""
-    if not isinstance(fine.ufl_element(), fd.EnrichedElement):
+    element = fine.ufl_element()
+    # The cells' own tables are faster than interpolation, which cannot reach an enriched space.
+    if isinstance(element, fd.EnrichedElement) or element.family() == "Lagrange":
+        nodes = nodes_of(coarse), nodes_of(fine)
+        local = local_embedding(*nodes, topological_dimension(fine.mesh()))
+        return global_embedding(fine.comm, local, *nodes)
+    try:
         return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
-    # Firedrake cannot interpolate into such a space.
-    nodes = nodes_of(coarse), nodes_of(fine)
-    local = local_embedding(*nodes, topological_dimension(fine.mesh()))
-    return global_embedding(fine.comm, local, *nodes)
+    except NotImplementedError as error:
+        raise MPETError(
+            f"A displacement in {element.family()} is not served here, as this release of "
+            "Firedrake cannot interpolate into it. Use Lagrange elements."
+        ) from error
 
 
 def positions(space: Any) -> NDArray:
