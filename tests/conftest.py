@@ -1,6 +1,7 @@
 """Set-up for a run on several ranks, and for one in several processes with `-n`."""
 
 import fcntl
+import gc
 import os
 import sys
 
@@ -10,6 +11,8 @@ import pytest
 collect_ignore = ["frontends/fenics"]
 # The tests' meshes are so small that kernels take longer to optimise than to run.
 os.environ.setdefault("PYOP2_CFLAGS", "-O1")
+# UFL makes millions of small objects, and looking through them would take a sixth of the time.
+gc.set_threshold(100_000)
 
 
 def pytest_collection_finish():

@@ -118,8 +118,8 @@ def test_stokes_coupled_to_biot_is_refused_by_name():
         problem.solver(options()).solve()
 
 
-def runge_kutta(chosen):
-    problem = biot(fd.UnitSquareMesh(12, 12))
+def runge_kutta(mesh, chosen):
+    problem = biot(mesh)
     (u, p), (v, q) = fd.split(problem.solution), problem.tests
     F = elastic(u, v) - p * div(v) + problem.time * v[1] + inner(grad(p), grad(q)) / 100
     F += (div(irksome.Dt(u)) + irksome.Dt(p) / 100) * q
@@ -138,8 +138,9 @@ def runge_kutta(chosen):
 
 
 def test_the_stages_of_a_runge_kutta_method():
+    mesh = fd.UnitSquareMesh(12, 12)
     with refused("2 displacements", "Runge-Kutta", "one split for each stage"):
-        runge_kutta(options())
+        runge_kutta(mesh, options())
     stage = TWO_OPTIONS | {"ksp_type": "preonly", "pc_mpet_type": "triangular"}
     splits = {
         "snes_type": "ksponly",
@@ -152,9 +153,7 @@ def test_the_stages_of_a_runge_kutta_method():
         "pc_fieldsplit_0_fields": "0,1",
         "pc_fieldsplit_1_fields": "2,3",
     }
-    found, count = runge_kutta(splits | {"fieldsplit_0": stage, "fieldsplit_1": stage})
-    reference, _ = runge_kutta(MUMPS)
-    for x, y in zip(found.subfunctions, reference.subfunctions, strict=True):
-        y = fd.Function(x.function_space(), val=y.dat.data_ro_with_halos.copy())
-        assert fd.errornorm(y, x) < 1e-6 * fd.norm(y)
+    found, count = runge_kutta(mesh, splits | {"fieldsplit_0": stage, "fieldsplit_1": stage})
+    reference, _ = runge_kutta(mesh, MUMPS)
+    assert field_error(found, reference) < 1e-6
     assert count <= 45

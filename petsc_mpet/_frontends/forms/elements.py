@@ -10,6 +10,9 @@ from petsc4py import PETSc
 
 from ..._petsc import SHIFT, scale, sparse
 
+# The fit leaves rounding beyond these, even where a coarse function vanishes.
+_DIGITS = 12
+
 
 @dataclass(frozen=True)
 class Nodes:
@@ -62,8 +65,7 @@ def global_embedding(comm: MPI.Intracomm, local: NDArray, coarse: Nodes, fine: N
     owned = np.isin(nodes, fine.owned)
     cells, corners = np.divmod(first_seen[owned], len(local))
     rows, shape = np.searchsorted(fine.owned, nodes[owned]), (len(fine.owned), len(coarse.owned))
-    # The fit leaves rounding where a coarse function vanishes.
-    weights = np.where(np.abs(local) > SHIFT, local, 0)[corners]
+    weights = local.round(_DIGITS)[corners]
     return sparse(comm, shape, rows[:, None], coarse.by_cell[cells], weights)
 
 
