@@ -79,10 +79,8 @@ class DisplacementSolver:
 
         assert blocks.fields.displacement is not None
         columns = blocks.fields.displacement.shape[1]
-        self._definite, self._components = (
-            definite,
-            columns if columns > 1 else blocks.fields.dimension,
-        )
+        self._components = columns if columns > 1 else blocks.fields.dimension
+        self._sweeps: list[Sweeps] = []
         chosen, levels = solvers.chose("displacement_pc_type"), front_end.has_prolongations()
         if chosen:
             self._build(self._multigrid if chosen == "mg" and levels else self._whole_block)
@@ -90,6 +88,9 @@ class DisplacementSolver:
             self._build(self._two_level if levels else self._whole_block)
         else:
             self._first_that_serves(self._candidates(levels))
+        # Not before now, as conjugate gradients can only measure a definite cycle.
+        for sweeps in self._sweeps:
+            sweeps.definite = definite
 
     def _candidates(self, levels: bool) -> list[_Builder]:
         """Return the solvers to try, the cheapest first."""
@@ -149,8 +150,7 @@ class DisplacementSolver:
         return self._solvers.make("displacement_", block, CHOLESKY)
 
     def _two_level(self, temporary: Scope) -> PETSc.KSP:
-        blocks, scope = self._blocks, self._solvers.scope
-        components, definite = self._components, self._definite
+        blocks, scope, components = self._blocks, self._solvers.scope, self._components
         with Scope() as early:
             whole = self._prolongations(early)
             motions = self._motions_below(whole)
@@ -160,7 +160,7 @@ class DisplacementSolver:
             # The largest copy goes before more are made.
             block = blocks.free_elasticity(early)
             products = [scope.own(times(block, prolongations[0]))]
-            sweeps = [Sweeps(block, definite, scope)]
+            self._sweeps = sweeps = [Sweeps(block, scope)]
 
         def restricted(level: int) -> PETSc.Mat:
             restriction = temporary.own(prolongations[level].transpose(PETSc.Mat()))
@@ -168,7 +168,7 @@ class DisplacementSolver:
 
         for level, prolongation in enumerate(prolongations[1:]):
             between = restricted(level)
-            sweeps.append(Sweeps(between, definite, scope))
+            sweeps.append(Sweeps(between, scope))
             products.append(scope.own(between.matMult(prolongation)))
 
         cycle: Solver = self._algebraic("displacement_coarse_", restricted(-1), motions)

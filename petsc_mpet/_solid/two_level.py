@@ -16,8 +16,10 @@ class Sweeps:
     definite for any partition.
     """
 
-    def __init__(self, matrix: PETSc.Mat, definite: bool, scope: Scope) -> None:
-        self.diagonal, self.definite = scope.own(matrix.getDiagonal()), definite
+    definite = True
+
+    def __init__(self, matrix: PETSc.Mat, scope: Scope) -> None:
+        self.diagonal = scope.own(matrix.getDiagonal())
         self.between_ranks = scope.own(_between_ranks(matrix)) if matrix.comm.size > 1 else None
         with Scope() as temporary:
             local = temporary.own(matrix.getDiagonalBlock())

@@ -187,3 +187,11 @@ def test_two_fields_beyond_factoring_are_right_and_warned_of(large):
         checked_iterations(problem, solver)
         checked_iterations(problem, solver)
     assert len(caught) == 1
+
+
+@pytest.mark.mpi
+def test_a_compressible_solid_in_two_fields_is_not_factored():
+    problem = biot(fd.UnitSquareMesh(24, 24), lmbda=10)
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 30
+    assert "degree-1 level" in view(solver)

@@ -20,12 +20,12 @@ MUMPS = {
     "mat_mumps_icntl_14": 400,
 }
 OURS = petsc_mpet.solver_parameters() | {"ksp_max_it": 200}
-_prefixes = (f"test{k}_" for k in count())
+PREFIXES = (f"test{k}_" for k in count())
 
 
 def configure(solver, options):
     """Set a KSP or a SNES from options, and delete all that it has read."""
-    solver.setOptionsPrefix(next(_prefixes))
+    solver.setOptionsPrefix(next(PREFIXES))
     database = PETSc.Options(solver.getOptionsPrefix())
     for name, value in options.items():
         database[name] = value

@@ -8,6 +8,7 @@ from checks import (
     COMM,
     MUMPS,
     OURS,
+    PREFIXES,
     checked_iterations,
     configure,
     ksp_for,
@@ -112,7 +113,7 @@ class Problem:
         return [rows[rows < owned] for rows in maps]
 
     def linear(self, options):
-        prefix = {} if OLD else {"petsc_options_prefix": f"linear{id(self)}{len(options)}_"}
+        prefix = {} if OLD else {"petsc_options_prefix": next(PREFIXES)}
         return petsc.LinearProblem(self.a, self.L, bcs=self.bcs, petsc_options=options, **prefix)
 
     def system(self):
