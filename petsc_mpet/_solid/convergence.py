@@ -16,7 +16,7 @@ ENOUGH = 0.02
 """A cycle that leaves this much of the error keeps the outer count below sixty or so."""
 QUICK_STEPS = 3
 """On cells of good shape, the default cycle is there in so many steps."""
-_STEPS = 14
+_STEPS = 10
 
 
 def error_left(

@@ -1,5 +1,7 @@
 """`set_form` and `set_fields` in legacy FEniCS."""
 
+import warnings
+
 import dolfin as df
 import numpy as np
 import pytest
@@ -185,7 +187,11 @@ def test_the_obvious_index_sets(name, by_component):
     petsc_mpet.set_fields(
         ksp.pc, displacement=solid, total_pressure=listed(p0), networks=list(map(listed, p))
     )
-    assert checked_iterations(ksp, b, problem.rows) <= 45
+    with warnings.catch_warnings():
+        if COMM.size > 1 and not by_component:
+            # One set cannot tell the components of a node that ranks share, and the PC says so.
+            warnings.filterwarnings("ignore", ".*does not go node by node")
+        assert checked_iterations(ksp, b, problem.rows) <= 45
     assert "networks: congruence" in view(ksp)
 
 
