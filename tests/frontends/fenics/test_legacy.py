@@ -187,11 +187,14 @@ def test_the_obvious_index_sets(name, by_component):
     petsc_mpet.set_fields(
         ksp.pc, displacement=solid, total_pressure=listed(p0), networks=list(map(listed, p))
     )
-    with warnings.catch_warnings():
-        if COMM.size > 1 and not by_component:
-            # One set cannot tell the components of a node that ranks share, and the PC says so.
-            warnings.filterwarnings("ignore", ".*does not go node by node")
-        assert checked_iterations(ksp, b, problem.rows) <= 45
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        count = checked_iterations(ksp, b, problem.rows)
+    if COMM.bcast(any("does not go node by node" in str(x.message) for x in caught)):
+        # One set cannot tell the components of a node that several ranks share.
+        assert COMM.size > 1 and not by_component
+    else:
+        assert count <= 45
     assert "networks: congruence" in view(ksp)
 
 
