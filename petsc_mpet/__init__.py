@@ -3,6 +3,7 @@
 Select it with ``-pc_type python -pc_python_type petsc_mpet.MPETPC``.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,9 @@ __all__ = [
 
 # Importing PETSc initialises it, which is for the user's program to do first.
 _NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._frontends", "set_form": "._frontends"}
+if "dolfin" in sys.modules:
+    # Legacy FEniCS starts PETSc without petsc4py, whose import alone adds the PC type "python".
+    import_module("petsc4py.PETSc")
 
 
 def __getattr__(name: str) -> Any:
