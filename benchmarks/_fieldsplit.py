@@ -9,6 +9,7 @@ from functools import partial
 from itertools import product
 
 import firedrake as fd
+import numpy as np
 from _harness import Contender, boomeramg
 from firedrake.petsc import PETSc
 
@@ -73,6 +74,15 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
     fluid.setUp()
 
 
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Interpolation stores every pair of unknowns in a cell, which is ten times too many."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.abs(values) > 1e-12
+    starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
+    csr = starts, columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
 def add_degree_one(problem: gallery.Problem, solid: PETSc.KSP) -> None:
     """Set up the displacement's PCMG, with a Galerkin level of degree 1."""
     V = problem.space.sub(0).collapse()
@@ -86,7 +96,7 @@ def add_degree_one(problem: gallery.Problem, solid: PETSc.KSP) -> None:
             part.assign(0, subset=fd.DirichletBC(part.function_space(), 0, bc.sub_domain).node_set)
     with free[0].dat.vec_ro as rows, free[1].dat.vec_ro as columns:
         embedding.diagonalScale(rows, columns)
-    embedding.chop(1e-12)
+    embedding = _without_zeros(embedding)
     block = solid.getOperators()[0]
     coarse = block.ptap(embedding)
     coarse.setBlockSize(V.value_size)
