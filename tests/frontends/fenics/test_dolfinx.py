@@ -24,6 +24,8 @@ import petsc_mpet
 
 CASE = CASES["total pressure"]
 OLD = not hasattr(fem, "functionspace")
+# DOLFINx 0.5 leaves a problem's options under its address, for the next one there to inherit.
+KEPT = []
 space_of = fem.FunctionSpace if OLD else fem.functionspace
 
 
@@ -114,12 +116,15 @@ class Problem:
 
     def linear(self, options):
         prefix = {} if OLD else {"petsc_options_prefix": next(PREFIXES)}
-        return petsc.LinearProblem(self.a, self.L, bcs=self.bcs, petsc_options=options, **prefix)
+        KEPT.append(
+            petsc.LinearProblem(self.a, self.L, bcs=self.bcs, petsc_options=options, **prefix)
+        )
+        return KEPT[-1]
 
     def system(self):
-        self.direct = self.linear(MUMPS)
-        self.direct.solve()
-        return self.direct.A, self.direct.b
+        direct = self.linear(MUMPS)
+        direct.solve()
+        return direct.A, direct.b
 
     def block_system(self, nest):
         a, L = fem.form(self.a), fem.form(self.L)
