@@ -43,7 +43,8 @@ w = ours.solve()
 
 lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 direct = problem("direct_", lu).solve()
-difference = domain.comm.allreduce(np.abs(w.x.array - direct.x.array).max(), MPI.MAX)
+squares = np.sum(np.square([w.x.array - direct.x.array, direct.x.array]), axis=1)
+difference = np.sqrt(np.divide(*domain.comm.allreduce(squares)))
 if domain.comm.rank == 0:
-    print(f"{ours.solver.its} iterations; largest difference from MUMPS {difference:.1e}")
+    print(f"{ours.solver.its} iterations; relative difference from MUMPS {difference:.1e}")
 assert difference < 1e-6
