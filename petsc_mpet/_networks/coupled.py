@@ -40,7 +40,10 @@ _DEFAULTS = {
     "pc_composite_type": "symmetric_multiplicative",
     # Smoothing by l1 norms converges on any partition, which keeps the product definite.
     **boomeramg(
-        "sub_0_", relax_type_all="l1scaled-SOR/Jacobi", relax_type_coarse="Gaussian-elimination"
+        "sub_0_",
+        strong_threshold=0.5,
+        relax_type_all="l1scaled-SOR/Jacobi",
+        relax_type_coarse="Gaussian-elimination",
     ),
     "sub_1_mg_levels_ksp_type": "richardson",
     "sub_1_mg_levels_ksp_max_it": 1,
