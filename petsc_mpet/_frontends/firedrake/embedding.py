@@ -17,12 +17,22 @@ def nodes_of(space: Any) -> Nodes:
     def basis(points: NDArray) -> NDArray:
         return next(iter(space.finat_element.fiat_equivalent.tabulate(0, points).values())).T
 
-    cells = space.cell_node_list
-    if space.extruded:
-        layers = np.arange(space.mesh().layers - 1)[:, None, None]
-        cells = (cells + layers * space.offset).reshape(-1, cells.shape[1])
     numbers = space.dof_dset.lgmap.indices
-    return Nodes(numbers[cells], numbers[: space.node_set.size], basis)
+    return Nodes(_by_cell(space, numbers), numbers[: space.node_set.size], basis)
+
+
+def _by_cell(space: Any, numbers: NDArray) -> NDArray:
+    """Return the numbers of each cell's nodes."""
+    if not space.extruded:
+        return numbers[space.cell_node_list]
+    # Only Firedrake's kernels know the cells above the base; layers may be periodic or ragged.
+    count = space.finat_element.space_dimension()
+    nodes = fd.Function(space)
+    nodes.dat.data_wo_with_halos[:] = numbers
+    table = fd.Function(fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=count))
+    copy = f"{{[i]: 0 <= i < {count}}}", "table[0, i] = nodes[i, 0]"
+    fd.par_loop(copy, fd.dx, {"table": (table, fd.WRITE), "nodes": (nodes, fd.READ)})
+    return table.dat.data_ro_with_halos.astype(int).reshape(-1, count)
 
 
 def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
