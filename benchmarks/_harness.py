@@ -54,8 +54,10 @@ def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
 
 
 def mumps(ordering: int) -> Contender:
-    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return Contender(options | {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50})
+    options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "_direct.OnFreeRows"}
+    factors = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    factors |= {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50}
+    return Contender(options | {"free": factors})
 
 
 MUMPS = [mumps(ordering) for ordering in (3, 4)]  # Scotch and PORD.

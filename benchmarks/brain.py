@@ -1,6 +1,6 @@
-"""A heartbeat of the brain on a real mesh, against MUMPS factored once.
+"""A heartbeat of the brain on a real mesh, against MUMPS factored once on the free rows.
 
-    -mesh FILE     Gmsh, in mm, with the skull tagged 1 and the ventricles 2
+    -mesh FILE     Gmsh, in mm, with the ventricles tagged 2 and the skull otherwise
     -steps 80
     -refine 0      times to refine the mesh
     -parts ...     some of: heartbeat, moving, variants
@@ -32,21 +32,28 @@ class Run:
     seconds: np.ndarray
     """From the start to the end of each step."""
     states: list[fd.Function]
+    """The initial one, and that after each step."""
     kept: float
     peak: float
     """In operators, at 12 bytes an entry."""
 
-    def error(self, reference: "Run") -> float:
-        pairs = zip(self.states, reference.states, strict=True)
-        fields = [
-            pair for x, y in pairs for pair in zip(x.subfunctions, y.subfunctions, strict=True)
-        ]
-        return max(_norm(x.copy(True).assign(x - y)) / _norm(y) for x, y in fields)
+    def errors(self, reference: "Run") -> tuple[float, float]:
+        """Return the largest of any field at any step: in the state, and in the step's change."""
+        worst = np.zeros(2)
+        for field in range(len(self.states[0].dat)):
+            ours, theirs = (
+                np.array([state.dat[field].data_ro.ravel() for state in run.states])
+                for run in (self, reference)
+            )
+            changes = np.diff(ours, axis=0), np.diff(theirs, axis=0)
+            worst = np.maximum(worst, [_error(ours[1:], theirs[1:]), _error(*changes)])
+        return worst[0], worst[1]
 
 
-def _norm(field: fd.Function) -> float:
-    with field.dat.vec_ro as values:
-        return values.norm()
+def _error(found: np.ndarray, right: np.ndarray) -> float:
+    squares = np.array([((found - right) ** 2).sum(axis=1), (right**2).sum(axis=1)])
+    errors, sizes = fd.COMM_WORLD.allreduce(squares)
+    return np.sqrt(errors / sizes).max()
 
 
 def solver_seconds() -> float:
@@ -57,7 +64,8 @@ def solver_seconds() -> float:
 
 class Simulation:
     def __init__(self, mesh: Any) -> None:
-        self.problem = problem = gallery.brain(mesh)
+        skull = tuple(int(tag) for tag in mesh.exterior_facets.unique_markers if tag != 2)
+        self.problem = problem = gallery.brain(mesh, skull=skull)
         self._start = problem.solution.copy(deepcopy=True), float(problem.time)
         # A spot of pressure that crosses the ventricles' wall once in a heartbeat.
         self.spot, wall = fd.Constant(0), fd.ds(2, domain=mesh)
@@ -76,9 +84,9 @@ class Simulation:
         problem, (state, time) = self.problem, self._start
         problem.previous.assign(problem.solution.assign(state))
         problem.time.assign(time)
-        states = [state.copy(deepcopy=True) for _ in range(steps)]
+        states = [state.copy(deepcopy=True) for _ in range(steps + 1)]
         before, start, iterations, seconds = settled(), solver_seconds(), [], []
-        for saved in states:
+        for saved in states[1:]:
             solver.solve()
             iterations.append(solver.snes.ksp.its)
             seconds.append(solver_seconds() - start)
@@ -116,7 +124,8 @@ def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
 def describe(run: Run, reference: Run | None = None) -> str:
     counts = f"iterations {run.iterations[0]} first, {sum(run.iterations)} in all"
     memory = f"memory {run.kept:.2f} kept, {run.peak:.2f} peak"
-    return f"{counts}; {memory}" + (f"; error {run.error(reference):.0e}" if reference else "")
+    errors = "; error {:.0e}, of a change {:.0e}".format(*run.errors(reference)) if reference else ""
+    return f"{counts}; {memory}{errors}"
 
 
 def main() -> None:
