@@ -124,7 +124,9 @@ def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
 def describe(run: Run, reference: Run | None = None) -> str:
     counts = f"iterations {run.iterations[0]} first, {sum(run.iterations)} in all"
     memory = f"memory {run.kept:.2f} kept, {run.peak:.2f} peak"
-    errors = "; error {:.0e}, of a change {:.0e}".format(*run.errors(reference)) if reference else ""
+    errors = (
+        "; error {:.0e}, of a change {:.0e}".format(*run.errors(reference)) if reference else ""
+    )
     return f"{counts}; {memory}{errors}"
 
 

@@ -125,10 +125,13 @@ def _forget(flags: list[str]) -> None:
             PETSc.Options().delValue(flag)
 
 
-def recommended(method: str = "gmres") -> dict[str, Any]:
+def recommended(method: str = "python") -> dict[str, Any]:
     """Return the recommended options, less those that would clash with another `-ksp_type`."""
     options = petsc_mpet.solver_parameters() | {"ksp_type": method}
     del options["pc_mpet_type"]
-    if PETSc.Options().getString("ksp_type", method) != "gmres":
+    method = PETSc.Options().getString("ksp_type", method)
+    if method != "python":
+        del options["ksp_python_type"]
+    if method not in ("python", "gmres"):
         del options["ksp_gmres_restart"]
     return options

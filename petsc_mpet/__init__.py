@@ -12,10 +12,11 @@ from ._report import MPETError, MPETWarning
 
 if TYPE_CHECKING:
     from ._frontends import set_fields, set_form
-    from ._pc import MPETPC
+    from ._plugins import MPETKSP, MPETPC
 
 __version__ = "0.1.0"
 __all__ = [
+    "MPETKSP",
     "MPETPC",
     "MPETError",
     "MPETWarning",
@@ -27,7 +28,12 @@ __all__ = [
 ]
 
 # Importing PETSc initialises it, which is for the user's program to do first.
-_NEEDING_PETSC = {"MPETPC": "._pc", "set_fields": "._frontends", "set_form": "._frontends"}
+_NEEDING_PETSC = {
+    "MPETKSP": "._plugins",
+    "MPETPC": "._plugins",
+    "set_fields": "._frontends",
+    "set_form": "._frontends",
+}
 if "dolfin" in sys.modules:
     # Legacy FEniCS starts PETSc without petsc4py, whose import alone adds the PC type "python".
     import_module("petsc4py.PETSc")

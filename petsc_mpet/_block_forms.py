@@ -13,7 +13,7 @@ from ._system import Blocks
 
 FLEXIBLE_METHODS = frozenset({"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr"})
 _NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
-    *("gmres", "lgmres", "dgmres", "pgmres", "agmres", "hpddm", "richardson"),
+    *("mpet", "gmres", "lgmres", "dgmres", "pgmres", "agmres", "hpddm", "richardson"),
     *("bcgs", "ibcgs", "bcgsl", "pipebcgs", "qmrcgs", "bicg", "cgs", "tfqmr", "tcqmr", "idr"),
 }
 _SYMMETRIC_METHODS = frozenset(

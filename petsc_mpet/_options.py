@@ -45,7 +45,7 @@ class Settings:
 class Options:
     settings: Settings
     krylov_method: str
-    """`ksp_type` under the same prefix."""
+    """`ksp_type` under the same prefix, or "mpet" for our own."""
     monitor: bool
     history: int
     parameters: dict[str, Any]
@@ -66,9 +66,8 @@ def stated_options(prefix: str) -> dict[str, Any]:
 
 
 def solver_options(prefix: str) -> dict[str, Any]:
-    """Return those of the inner solvers, and of the calling ones, that a set-up may ask for."""
-    asked = "mpet_", "ksp_", "snes_type"
-    return {name: value for name, value in under(prefix).items() if name.startswith(asked)}
+    """Return those of the inner solvers."""
+    return {name: value for name, value in under(prefix).items() if name.startswith("mpet_")}
 
 
 def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
@@ -82,6 +81,8 @@ def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
             raise MPETError(f"{name} is not an option. Did you mean {nearest}?")
 
     method = _word(option_text(prefix + "ksp_type") or "")
+    if method == "python" and option_text(prefix + "ksp_python_type") == "petsc_mpet.MPETKSP":
+        method = "mpet"
     settings = Settings(
         type=_choice(values, "pc_mpet_type", TYPES, "") if "pc_mpet_type" in values else None,
         network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),

@@ -1,6 +1,5 @@
 """The steps of the method, and which of them are redone when."""
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -8,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ._accuracy import Experience
+from ._accuracy import Experience, Experiences, Preconditioning
 from ._audit import audit
 from ._block_forms import Diagonal, Triangular, check_method, form_for
 from ._condensation import Action, Core, renumbering_for
 from ._model import Model
-from ._networks import network_solver, subspace_solver
+from ._networks import network_solver, subspace_solver, weakness_of
 from ._options import Settings
 from ._paper_variant import without_storage
 from ._petsc import InnerSolvers, Operator, Scope, Solver, has_package, version
@@ -34,6 +33,7 @@ class _Stage:
 
     def __init__(self, pc: PETSc.PC) -> None:
         self.solvers, self.report = InnerSolvers(pc), Report()
+        self.weakness = 1.0
 
     def clear(self) -> None:
         self.solvers.destroy()
@@ -44,12 +44,11 @@ class Preconditioner:
     """The solid's solver, which lasts while its block does, and the rest, which is cheap."""
 
     apply: Action
-    layout: Layout
+    _layout: Layout
     _model: Model
     _compact: Operator | None
     _diagonal: NDArray
-    experience: dict[bool, Experience]
-    """Of solves with the operator, and with its transpose."""
+    _experiences: Experiences
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings, self._fields = front_end, settings, front_end.fields
@@ -59,9 +58,10 @@ class Preconditioner:
         self._type, self._symmetric = "", True
         self._scope = Scope()
         self._renumbering = renumbering_for(pc, front_end, self._scope)
-        self._solid_rows = self._fields.solid()
+        self._labels = self._fields.labels()
         if self._renumbering is not None:
-            self._solid_rows = self._renumbering.extend(self._solid_rows)
+            self._labels = self._renumbering.extend(self._labels)
+        self._solid_rows = (self._labels == 0) & (self._fields.displacement is not None)
 
     def update(self, pc: PETSc.PC, model: Model, method: str) -> None:
         """Redo the steps that depend on anything that has changed since the last call."""
@@ -80,24 +80,29 @@ class Preconditioner:
                 compliance = self._compliance(blocks, temporary)
                 elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
                 networks = self._network_solver(elimination, compliance, temporary)
+                stage.weakness = weakness_of(networks, elimination.network_block)
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
             form = self._block_form(pc, blocks, core, pressures)
             definite = self._type != "triangular"
-            self.apply, self.layout = core.wrap(form.apply, layout_of(blocks, compliance), definite)
+            self.apply, self._layout = core.wrap(
+                form.apply, layout_of(blocks, compliance), definite
+            )
             self._compact = core.for_products(blocks)
-        self.experience = defaultdict(Experience)
+        self._experiences = Experiences()
         self._fingerprint = fingerprint
 
-    def suit(self, pc: PETSc.PC, method: str) -> None:
-        """Take the form for this Krylov method, unless the user has chosen one."""
-        if self._type != self._type_for(method):
+    def suit(self, pc: PETSc.PC, method: str, in_use: bool) -> None:
+        """Take the form for this Krylov method, unless the user has chosen one or it is in use."""
+        if not in_use and self._type != self._type_for(method):
             self.update(pc, self._model, method)
         check_method(method, self._triangular, self._symmetric)
 
-    def stand_in_for(self, operator: PETSc.Mat) -> Operator:
-        """Return what has the operator's products, and may be faster at them."""
-        current = self._version == version(operator) is not None
-        return self._compact if current and self._compact is not None else operator
+    def knowledge(self, operator: PETSc.Mat, transpose: bool) -> tuple[Preconditioning, Experience]:
+        """Return what the set-up and earlier solves have shown, as far as it still holds."""
+        present = version(operator)
+        current, weakness = present == self._version, max(x.weakness for x in self._stages)
+        known = Preconditioning(self._layout, weakness, self._compact if current else None)
+        return known, self._experiences.get(transpose, present, seems_the_same=current)
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)
@@ -136,7 +141,9 @@ class Preconditioner:
         if old is None or kind != self._type or not new.same_solid(old, self._diagonal):
             self._solid.clear()
             self._displacement = None
-        elif new.same_fluid(old, self._diagonal) and model.describe() == self._model.describe():
+        elif model.describe() == self._model.describe() and new.same_fluid(
+            old, self._diagonal, self._labels
+        ):
             return False
         self._fluid.clear()
         self._type, self._model = kind, model
@@ -158,9 +165,11 @@ class Preconditioner:
             return None
         near, stage = core.null_space(operator.getNearNullSpace()), self._solid
         with PETSc.Log.Event("MPETSetUpSolid"):
-            return DisplacementSolver(
+            solver = DisplacementSolver(
                 blocks, near, self.front_end, not self._triangular, stage.solvers, stage.report
-            ).ksp
+            )
+        stage.weakness = solver.weakness
+        return solver.ksp
 
     def _block_form(self, pc: PETSc.PC, blocks: Blocks, core: Core, pressures: Solver) -> Diagonal:
         coupled = self._triangular and self._displacement is not None

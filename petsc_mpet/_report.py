@@ -2,6 +2,8 @@
 
 import re
 import traceback
+import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,6 +14,12 @@ class MPETError(ValueError):
 
 class MPETWarning(UserWarning):
     """The answer will be right, but the input deserves a look."""
+
+
+def warn(rank: int, message: str, category: type[Warning]) -> None:
+    # Every rank warns, in case warnings are errors, but only the first is heard.
+    with warnings.catch_warnings(record=True) if rank else nullcontext():
+        warnings.warn(message, category, stacklevel=3)
 
 
 def last_line(error: BaseException) -> str:

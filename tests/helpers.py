@@ -28,8 +28,10 @@ TWO_OPTIONS = {"pc_type": "python", "pc_python_type": "petsc_mpet.MPETPC"}
 PETSC_TEST = {"ksp_convergence_test": "default"}
 
 
-def options(method="gmres", **more):
-    return TWO_OPTIONS | {"ksp_type": method, "ksp_rtol": 1e-8, "ksp_max_it": 200} | more
+def options(method="ours", **more):
+    ours = {"ksp_type": "python", "ksp_python_type": "petsc_mpet.MPETKSP"}
+    chosen = ours if method == "ours" else {"ksp_type": method}
+    return TWO_OPTIONS | chosen | {"ksp_rtol": 1e-8, "ksp_max_it": 200} | more
 
 
 def iterations(solver):

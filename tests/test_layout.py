@@ -10,7 +10,7 @@ PACKAGE = ROOT / "petsc_mpet"
 # Each layer may import those after it, and its members may not import each other.
 LAYERS = [
     {"__init__", "gallery"},
-    {"_pc"},
+    {"_plugins"},
     {"_preconditioner"},
     {"_frontends", "_solid", "_schur", "_networks", "_audit", "_accuracy", "_condensation"}
     | {"_block_forms", "_paper_variant"},

@@ -1,10 +1,24 @@
 """Solving until every field is right.
 
-Takes the KSP that calls the PC, the PC's action and the fields' `Layout`. Gives that KSP a
-solution whose error is estimated field by field, or a reason for there being none.
+Takes a `System`, which is an operator with a preconditioner and the fields' `Layout`, and a `Goal`.
+Gives a solution whose error is estimated field by field, or a reason for there being none. It
+knows of no KSP.
 """
 
-from .refinement import Experience
-from .takeover import Takeover, why_petsc_decides
+from .experience import Experience, Experiences
+from .gmres import plain_gmres
+from .goal import Goal
+from .iteration import Iteration, Limits, Monitor
+from .system import Preconditioning, System
 
-__all__ = ["Experience", "Takeover", "why_petsc_decides"]
+__all__ = [
+    "Experience",
+    "Experiences",
+    "Goal",
+    "Iteration",
+    "Limits",
+    "Monitor",
+    "Preconditioning",
+    "System",
+    "plain_gmres",
+]

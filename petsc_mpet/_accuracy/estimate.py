@@ -8,7 +8,7 @@ where κ and κᶠ are the largest such ratios that GMRES has met. The first ter
 residual. The second is what the others' cause in it, which is all that matters where u is tiny.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ class Amplification:
 
     scales: NDArray
     """The root of each field's stiffness."""
+    least: float
+    """A κ that the set-up has seen, and that GMRES may not have met yet."""
     overall: float = 1
     """κ."""
     by_field: NDArray | float = 0
@@ -39,7 +41,8 @@ class Amplification:
         cause[cause == 0] = np.inf
         overall = max(self.overall, (self.energy(moved) / cause).max())
         by_field = np.maximum(self.by_field, (moved / cause[:, None]).max(axis=0))
-        return Amplification(self.scales, overall, by_field, max(self.reduction, reduction))
+        reduction = max(self.reduction, reduction)
+        return replace(self, overall=overall, by_field=by_field, reduction=reduction)
 
     def errors(self, residuals: NDArray) -> NDArray:
         overall, by_field = self._factors()
@@ -54,5 +57,6 @@ class Amplification:
 
     def _factors(self) -> tuple[float, NDArray]:
         unknown = _UNKNOWN / self.reduction
-        by_field = np.maximum(self.by_field, (unknown > 1) * unknown / self.scales)
-        return max(self.overall, unknown), by_field
+        unmet = max(self.least / self.overall, 1)
+        by_field = np.maximum(unmet * self.by_field, (unknown > 1) * unknown / self.scales)
+        return max(unmet * self.overall, unknown), by_field

@@ -5,6 +5,8 @@ right weights come only with the solution, so this one keeps each field's Gram m
 basis. The weights can then change at every step, and every field's norms cost nothing.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
@@ -15,6 +17,8 @@ from .system import System
 _RESOLVED = 1e6
 # A new basis vector that is this small a part of its image is rounding.
 _INVARIANT = 1e-12
+# A least residual cannot grow with the basis, until rounding has the upper hand.
+_GROWN = 1.01
 
 
 class Cycle:
@@ -23,7 +27,7 @@ class Cycle:
     def __init__(
         self, system: System, z: NDArray, origins: NDArray, allowed: NDArray, length: int
     ) -> None:
-        """A field's size is the least of its norms in the rows of `origins`, once corrected."""
+        """The rows of `origins` are the vectors that the correction adds to."""
         self._system, self._origins, self._first_allowed = system, origins, allowed
         self.steps, self._length = 0, length
         count = len(allowed)
@@ -35,10 +39,8 @@ class Cycle:
         # Row j holds the coefficients after j steps.
         self._corrections, self._residuals = np.zeros((2, length + 1, length + 1))
         self._residuals[0, 0] = self._append(z, 0)
-        self._invariant = False
-        self._largest_terms = np.maximum(
-            self._origin_squares.min(axis=1), self.residual_norms() ** 2
-        )
+        self._exhausted = False
+        self._largest_terms = np.maximum(self._origin_squares, self.residual_norms()[:, None] ** 2)
 
     def step(self, allowed: NDArray) -> None:
         """Extend the basis, and minimise the residual relative to what each field is allowed."""
@@ -53,7 +55,7 @@ class Cycle:
         image -= column @ self._basis[:k]
         remainder = self._append(image, k)
         self._hessenberg[: k + 1, k - 1] = *column, remainder
-        self._invariant = remainder <= _INVARIANT * np.linalg.norm(column)
+        self._exhausted = remainder <= _INVARIANT * np.linalg.norm(column)
         self.steps = k
 
         gram = np.tensordot(allowed**-2.0, self._gram[:, : k + 1, : k + 1], 1)
@@ -64,12 +66,22 @@ class Cycle:
         if R.diagonal().all():
             self._corrections[k, :k] = scipy.linalg.solve_triangular(R, Q.T @ root @ first)
         self._residuals[k, : k + 1] = first - hessenberg @ self._corrections[k, :k]
+        before, after = np.linalg.norm(
+            self._norms(self._residuals[k - 1 : k + 1]) / allowed, axis=1
+        )
+        if after > _GROWN * before:
+            self._exhausted = True
+            for coefficients in self._corrections, self._residuals:
+                coefficients[k] = coefficients[k - 1]
+
+    def is_full(self) -> bool:
+        return self.steps == self._length or self._exhausted
 
     def is_spent(self, allowed: NDArray) -> bool:
-        """Whether the basis is full or complete, or no longer resolves what is asked of it."""
+        """Whether the basis is full, or no longer resolves what is asked of it."""
         reweighed = np.ptp(np.log(allowed / self._first_allowed)) > np.log(_RESOLVED)
         cancelled = (_RESOLVED**2 * self._size_squares() < self._largest_terms).any()
-        return self.steps == self._length or self._invariant or reweighed or cancelled
+        return self.is_full() or reweighed or cancelled
 
     def correction(self) -> NDArray:
         return self._corrections[self.steps, : self.steps] @ self._basis[: self.steps]
@@ -83,13 +95,13 @@ class Cycle:
         return self._norms(self._residuals[self.steps, None])[0]
 
     def sizes(self) -> NDArray:
-        """Return each field's size, with the preconditioned residual taken for the error."""
+        """Return each field's norm in each origin, corrected and with z taken for the error."""
         return np.sqrt(self._size_squares())
 
     def _size_squares(self) -> NDArray:
         added = self._corrections[self.steps] + self._residuals[self.steps]
         squares = self._origin_squares + 2 * self._along_origins @ added
-        return np.abs(squares + self._norms(added[None]).T ** 2).min(axis=1)
+        return np.abs(squares + self._norms(added[None]).T ** 2)
 
     def secants(self) -> tuple[NDArray, NDArray]:
         """Return how far the iterate and the residual have moved since each earlier step."""
@@ -115,3 +127,27 @@ class Cycle:
             self._gram[:, k, : k + 1] = self._gram[:, : k + 1, k] = products / length
             self._along_origins[..., k] = self._system.dots(self._origins, self._basis[k])
         return length
+
+
+def plain_gmres(
+    system: System,
+    b: NDArray,
+    x: NDArray,
+    restart: int,
+    stops: Callable[[float, Callable[[], NDArray]], bool],
+) -> None:
+    """Iterate until another's test `stops`, which gets the 2-norm of z and a way to the iterate."""
+    alike, z = np.ones(len(system.fields)), system.precondition(system.residual(b, x))
+    stopped = stops(float(np.linalg.norm(system.norms(z))), x.copy)
+    while not stopped:
+        cycle = Cycle(system, z, z[None], alike, restart)
+        while not (stopped or cycle.is_full()):
+            try:
+                cycle.step(alike)
+                norm = float(np.linalg.norm(cycle.residual_norms()))
+            except FloatingPointError:
+                norm = np.nan
+            stopped = stops(norm, lambda: x + cycle.correction())  # noqa: B023
+        if not stopped:
+            x = x + cycle.correction()
+            z = system.precondition(system.residual(b, x))

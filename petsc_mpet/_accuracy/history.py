@@ -28,18 +28,16 @@ class History:
         self._solutions = np.zeros((int(_KEPT * capacity), capacity))
 
     def project(self, system: System, z: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the correction that leaves the least of z, and what it leaves."""
+        """Begin a solve: return the correction that leaves the least of z, and what it leaves."""
+        if self._solutions[0].any():
+            self._solutions = np.roll(self._solutions, 1, axis=0)
+            self._solutions[0] = 0
         k = self.count
         weights = allowed**-2.0
         basis = self._orthonormal(weights)
         combination = basis @ (weights @ system.dots(self._images[:k], z) @ basis)
         self._solutions[0, :k] += combination
         return combination @ self._corrections[:k], z - combination @ self._images[:k]
-
-    def begin_solve(self) -> None:
-        if self._solutions[0].any():
-            self._solutions = np.roll(self._solutions, 1, axis=0)
-            self._solutions[0] = 0
 
     def add(self, system: System, correction: NDArray, image: NDArray, allowed: NDArray) -> None:
         if self.count == len(self._images):

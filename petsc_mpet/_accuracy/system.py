@@ -1,6 +1,6 @@
 """The user's system on numpy arrays in which each field is one slice."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -11,44 +11,65 @@ from .._petsc import Operator, Scope, mpi, noise, read, spread, total, write
 from .._system import Layout
 
 
+@dataclass(frozen=True)
+class Preconditioning:
+    """What a PC's set-up has found out about its operator."""
+
+    layout: Layout
+    weakness: float
+    """The most by which a block's solver was seen to understate an error."""
+    stand_in: Operator | None = None
+    """A copy of the operator that is faster at products."""
+
+
 class System:
     """A and its preconditioner B, or their transposes."""
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        stand_in: Operator,
-        like: PETSc.Vec,
-        precondition: Callable[[PETSc.Vec, PETSc.Vec], None],
-        layout: Layout,
-        transpose: bool,
-        scope: Scope,
+        self, pc: PETSc.PC, known: Preconditioning, like: PETSc.Vec, transpose: bool, scope: Scope
     ) -> None:
-        """`stand_in` has the matrix's products, and `like` is one of the KSP's vectors."""
-        self.comm, self.layout, self.transpose = mpi(matrix), layout, transpose
-        ends = np.cumsum([0, *np.bincount(layout.labels, minlength=len(layout.names))])
-        self.fields = [slice(*pair) for pair in pairwise(ends)]
-        order = np.argsort(layout.labels, kind="stable")
-        self._order = slice(None) if (np.diff(order) == 1).all() else order
-        self.free = ~layout.fixed[self._order]
+        """`like` is one of the KSP's vectors."""
+        self.matrix = matrix = pc.getOperators()[0]
+        self.comm, self.transpose, layout = mpi(matrix), transpose, known.layout
+        self.names, self.scales = layout.names, np.sqrt(layout.stiffness)
+        self.weakness, self.stand_in = known.weakness, known.stand_in
+        self._layout, self._order = layout, layout.order
+        self.fields = [slice(*pair) for pair in pairwise(layout.ends)]
+        self.free = ~self.sorted(layout.fixed)
 
-        self._multiply = stand_in.multTranspose if transpose else stand_in.mult
-        self._precondition = precondition
-        self._null = matrix.getTransposeNullSpace() if transpose else matrix.getNullSpace()
+        self._precondition = pc.applyTranspose if transpose else pc.apply
+        spaces = matrix.getNullSpace(), matrix.getTransposeNullSpace()
+        self._null, self._left_null = spaces[:: -1 if transpose else 1]
         self._x, self._y = (scope.own(like.duplicate()) for _ in range(2))
 
+    @classmethod
+    def of_one_field(cls, pc: PETSc.PC, like: PETSc.Vec, transpose: bool, scope: Scope) -> "System":
+        size = like.getLocalSize()
+        ones, zeros = np.ones(size), np.zeros(size, dtype=int)
+        layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones, ones)
+        return cls(pc, Preconditioning(layout, 1), like, transpose, scope)
+
+    def sorted(self, values: NDArray) -> NDArray:
+        """Return a vector's local values field by field."""
+        return values[self._order].copy()
+
+    def unsorted(self, values: NDArray) -> NDArray:
+        if isinstance(self._order, slice):
+            return values
+        return spread(values, self._order, len(values))
+
     def read(self, vector: PETSc.Vec) -> NDArray:
-        return read(vector)[self._order].copy()
+        return self.sorted(read(vector))
 
     def write(self, values: NDArray, vector: PETSc.Vec) -> None:
-        if not isinstance(self._order, slice):
-            values = spread(values, self._order, len(values))
-        write(values, vector)
+        write(self.unsorted(values), vector)
 
     def multiply(self, values: NDArray) -> NDArray:
-        self.write(values, self._x)
-        self._multiply(self._x, self._y)
-        return self.read(self._y)
+        return self._product(self.stand_in or self.matrix, values)
+
+    def residual(self, b: NDArray, x: NDArray) -> NDArray:
+        """Return b − Ax by the user's own operator, which a copy may have fallen behind."""
+        return b - self._product(self.matrix, x)
 
     def precondition(self, values: NDArray) -> NDArray:
         self.write(values, self._y)
@@ -57,6 +78,34 @@ class System:
             self._null.remove(self._x)
         return self.read(self._x)
 
+    def null_vectors(self) -> NDArray:
+        """Return a basis of the null space, as rows."""
+        found = [self.read(x) for x in self._null.getVecs()] if self._null else []
+        if self._null and self._null.hasConstant():
+            found.append(np.ones(len(self.free)))
+        return np.reshape(found, (len(found), len(self.free)))
+
+    def solvable(self, b: NDArray) -> NDArray:
+        """Return a right-hand side without the part that the user has declared out of range."""
+        if not self._left_null:
+            return b
+        self.write(b, self._y)
+        self._left_null.remove(self._y)
+        return self.read(self._y)
+
+    def imbalance(self, r: NDArray) -> NDArray:
+        """Return each equation's norm of a residual, in the units of its own field.
+
+        A row counts by how far its unknown would have to move to satisfy it alone.
+        """
+        layout = self._layout
+        r = self.unsorted(r) * (1 if self.transpose else layout.factors)
+        if null := self.matrix.getNullSpace():  # Which is the left one too, in this scaling.
+            write(r, self._y)
+            null.remove(self._y)
+            r = read(self._y)
+        return self.norms((r * layout.compliances)[self._order])
+
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
         """Return the products of each row of `vectors` with `other`, for each field."""
         return total(self.comm, [vectors[..., field] @ other[field] for field in self.fields])
@@ -64,7 +113,22 @@ class System:
     def norms(self, values: NDArray) -> NDArray:
         return np.sqrt(self.dots(values, values))
 
-    def rounding(self, values: NDArray) -> NDArray:
+    def part(self, values: NDArray, field: int) -> NDArray:
+        """Return one field's free unknowns, with zeros for all others."""
+        rows, result = self.fields[field], np.zeros(len(values))
+        result[rows] = values[rows] * self.free[rows]
+        return result
+
+    def signs(self, count: int) -> NDArray:
+        """Return this many rows of random signs."""
+        return np.sign(noise(self.comm, (count, len(self.free))))
+
+    def rounding(self, magnitudes: NDArray) -> NDArray:
         """Return a sample of the rounding error in A times values of these magnitudes."""
-        first, second = np.sign(noise(self.comm, (2, len(values))))
-        return np.finfo(float).eps * second * self.multiply(first * values)
+        first, second = self.signs(2)
+        return np.finfo(float).eps * second * self.multiply(first * magnitudes)
+
+    def _product(self, operator: Operator, values: NDArray) -> NDArray:
+        self.write(values, self._x)
+        (operator.multTranspose if self.transpose else operator.mult)(self._x, self._y)
+        return self.read(self._y)

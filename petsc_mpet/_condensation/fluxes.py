@@ -88,7 +88,8 @@ class Fluxes(SplitOff):
                 inner = self._apply_inner(action, inner - multiply(self._divergence, fluxes), False)
             self._join(inner, fluxes, y)
 
-        return apply, layout.extended(self._fields, self._kept, self._stiffness(layout))
+        stiffness, compliances = self._stiffness(layout), 1 / np.abs(self._diagonal)
+        return apply, layout.extended(self._fields, self._kept, stiffness, compliances)
 
     def _stiffness(self, layout: Layout) -> NDArray:
         """Return each flux's, from its share of a rough pressure's energy."""

@@ -4,8 +4,6 @@ Legacy FEniCS may give one node's unknowns to different ranks. PETSc's `vinewton
 the rows at their bounds; they come back here as Dirichlet rows.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -57,9 +55,7 @@ class Renumbering:
             self._gather.multTranspose(self._inner[1], self._outer[1])
             write(self._outer[1].array_r, y)
 
-        return apply, replace(
-            layout, labels=self.extend(layout.labels), fixed=self.extend(layout.fixed)
-        )
+        return apply, layout.moved(self.extend)
 
 
 def renumbering_for(pc: PETSc.PC, front_end: FrontEnd, scope: Scope) -> Renumbering | None:

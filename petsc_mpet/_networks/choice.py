@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model import Pencil, congruence
-from .._petsc import InnerSolvers, Solver
+from .._petsc import InnerSolvers, Solver, solve, total, weakness
 from .._report import Report
 from .._system import NetworkBlock
 from .coupled import coupled_solver
@@ -46,6 +46,19 @@ def network_solver(
         report.note(f"networks: congruence, {why}")
         P = _stated_or_measured(probes, P, pencil, report)
     return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name)
+
+
+def weakness_of(solver: Solver, block: NetworkBlock) -> float:
+    """Return the most by which the solver is seen to understate an error."""
+    free = block.free
+    sums, counts = total(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
+    sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
+    constants = np.tile(np.eye(len(sums)), len(free))
+
+    def preconditioned(error: NDArray) -> NDArray:
+        return solve(solver, block.comm, block.multiply(error))
+
+    return weakness(preconditioned, sizes.ravel(), constants, block.comm)
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

@@ -20,13 +20,17 @@ from .arrays import (
     vector,
     write,
 )
-from .callers import Caller, caller_of_ksp
+from .callers import Caller, caller_of_ksp, in_mat_solve
 from .capi import (
-    DefaultTest,
+    allow_no_norm,
+    apply_as_the_ksp_does,
+    count_solves,
     eliminate_zeros,
-    end_solve,
+    fewest_iterations,
     has_default_test,
+    has_failed,
     inactive_rows,
+    is_monitored,
     option_text,
     report_error,
     set_failed,
@@ -47,15 +51,15 @@ from .matrices import (
     triplets,
 )
 from .ownership import Scope
-from .products import detach, energy, galerkin, gram, multiply, times
+from .products import detach, energy, galerkin, gram, multiply, times, version
 from .solver import OnSubspace, Operator, Solver, solve
-from .versions import has_package, living_pcs, snes_state, version
+from .versions import has_package, living, snes_iterate
+from .weakness import weakness
 
 __all__ = [
     "AT_ALL",
     "CHOLESKY",
     "Caller",
-    "DefaultTest",
     "InnerSolvers",
     "OnSubspace",
     "Operator",
@@ -66,27 +70,33 @@ __all__ = [
     "Solver",
     "add",
     "add_to_diagonal",
+    "allow_no_norm",
     "anywhere",
+    "apply_as_the_ksp_does",
     "boomeramg",
     "caller_of_ksp",
+    "count_solves",
     "detach",
     "diagonal",
     "diagonal_matrix",
     "eliminate_zeros",
-    "end_solve",
     "energy",
     "extremes",
+    "fewest_iterations",
     "galerkin",
     "gather",
     "gram",
     "has_default_test",
+    "has_failed",
     "has_package",
+    "in_mat_solve",
     "inactive_rows",
     "index_set",
     "install_levels",
     "is_factorable",
+    "is_monitored",
     "kron_identity",
-    "living_pcs",
+    "living",
     "mpi",
     "multiply",
     "noise",
@@ -97,7 +107,7 @@ __all__ = [
     "report_error",
     "scale",
     "set_failed",
-    "snes_state",
+    "snes_iterate",
     "solve",
     "sparse",
     "spread",
@@ -111,5 +121,6 @@ __all__ = [
     "values_at",
     "vector",
     "version",
+    "weakness",
     "write",
 ]

@@ -20,17 +20,28 @@ class Caller(Enum):
 
 def caller_of_ksp() -> Caller | None:
     """Return what has started the innermost KSP's solve or set-up; None if no KSP is at work."""
-    frames = (c_void_p * _DEEPEST)()
-    names = list(map(_function_at, frames[: _libc.backtrace(frames, _DEEPEST)]))
     in_ksp = False
-    for name in names:
-        if name.startswith(("KSPSolve", "KSPSetUp")):
+    for name in _stack():
+        if name.startswith(("KSPSolve", "KSPMatSolve", "KSPSetUp")):
             in_ksp = True
+        elif in_ksp and name.endswith("Monitor"):
+            break
         elif in_ksp and name.startswith(("PCApply", "PCMatApply", "PCSetUp")):
             return Caller.PRECONDITIONER
         elif in_ksp and name == "SNESSolve":
             return Caller.SNES
     return Caller.PROGRAM if in_ksp else None
+
+
+def in_mat_solve() -> bool:
+    """Whether the innermost KSP is solving for a matrix of right-hand sides."""
+    solves = (name for name in _stack() if name.startswith(("KSPSolve", "KSPMatSolve")))
+    return next(solves, "").startswith("KSPMatSolve")
+
+
+def _stack() -> list[str]:
+    frames = (c_void_p * _DEEPEST)()
+    return list(map(_function_at, frames[: _libc.backtrace(frames, _DEEPEST)]))
 
 
 class _Symbol(Structure):

@@ -6,7 +6,6 @@ from ctypes import (
     Structure,
     byref,
     c_char_p,
-    c_double,
     c_int,
     c_int64,
     c_void_p,
@@ -56,8 +55,9 @@ def set_failed(pc: PETSc.PC, failed: bool) -> None:
     _petsc.PCSetFailedReason(c_void_p(pc.handle), _FAILED_INNER_PC if failed else 0)
 
 
-def clear_type(pc_handle: int) -> None:
-    _petsc.PCSetType(c_void_p(pc_handle), b"none")
+def clear_type(kind: str, handle: int) -> None:
+    """Take the context from a "PC" or a "KSP"."""
+    getattr(_petsc, f"{kind}SetType")(c_void_p(handle), b"none" if kind == "PC" else b"preonly")
 
 
 def report_error(message: str, ours: bool) -> None:
@@ -90,9 +90,18 @@ def inactive_rows(pc: PETSc.PC) -> NDArray | None:
     return found
 
 
-def end_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> None:
-    """Call PCPostSolve, which an error skips. PETSc refuses a third solve that lacks it."""
-    _petsc.PCPostSolve(c_void_p(pc.handle), c_void_p(ksp.handle))
+def count_solves(pc: PETSc.PC, ksp: PETSc.KSP, step: int) -> None:
+    """Change the count of the PC's open solves by ±1. This calls `preSolve` or `postSolve`."""
+    call = _petsc.PCPreSolve if step > 0 else _petsc.PCPostSolve
+    call(*_handles(pc, ksp))
+
+
+def apply_as_the_ksp_does(ksp: PETSc.KSP, work: list[PETSc.Vec]) -> None:
+    """Have PETSc apply the PC or, if the KSP's present solve is transposed, its transpose."""
+    if ksp.getPCSide() == PETSc.PC.Side.RIGHT:
+        _petsc.KSPUnwindPreconditioner(*_handles(ksp, *work[:2]))
+    else:
+        _petsc.KSPInitialResidual(*_handles(ksp, ksp.getSolution(), *work, ksp.getRhs()))
 
 
 def has_default_test(ksp: PETSc.KSP) -> bool:
@@ -101,21 +110,32 @@ def has_default_test(ksp: PETSc.KSP) -> bool:
     return test.value == cast(_petsc.KSPConvergedDefault, c_void_p).value
 
 
-class DefaultTest:
-    """PETSc's convergence test with its settings, taken out of a KSP until `restore`."""
+def is_monitored(ksp: PETSc.KSP) -> bool:
+    context = c_void_p()  # Monitors from options have one, and those from Python do not.
+    _petsc.KSPGetMonitorContext(c_void_p(ksp.handle), byref(context))
+    return bool(context or ksp.getMonitor())
 
-    def __init__(self, ksp: PETSc.KSP) -> None:
-        self._ksp, self._handle = ksp, c_void_p(ksp.handle)
-        self._parts = c_void_p(), c_void_p(), c_void_p()
-        _petsc.KSPGetAndClearConvergenceTest(self._handle, *map(byref, self._parts))
 
-    def __call__(self, iteration: int, norm: float) -> int:
-        count, reason = _Int(iteration), c_int()
-        arguments = self._handle, count, c_double(norm), byref(reason), self._parts[1]
-        if code := _petsc.KSPConvergedDefault(*arguments):
-            raise PETSc.Error(code)
-        return reason.value
+def fewest_iterations(ksp: PETSc.KSP) -> int:
+    """Return `ksp_min_it`, which came with PETSc 3.20."""
+    count = _Int()
+    if hasattr(_petsc, "KSPGetMinimumIterations"):
+        _petsc.KSPGetMinimumIterations(c_void_p(ksp.handle), byref(count))
+    return count.value
 
-    def restore(self) -> None:
-        self._ksp.setConvergenceTest(None)
-        _petsc.KSPSetConvergenceTest(self._handle, *self._parts)
+
+def allow_no_norm(ksp: PETSc.KSP) -> None:
+    """Let a KSP accept `ksp_norm_type none`, as its last choice."""
+    norm, left = PETSc.KSP.NormType.NONE, PETSc.PC.Side.LEFT
+    _petsc.KSPSetSupportedNorm(c_void_p(ksp.handle), norm, left, _Int(1))
+
+
+def has_failed(pc: PETSc.PC) -> bool:
+    """Whether the PC has failed on this rank."""
+    reason = c_int()
+    getattr(_petsc, "PCGetFailedReasonRank", _petsc.PCGetFailedReason)(*_handles(pc), byref(reason))
+    return bool(reason.value)
+
+
+def _handles(*things: PETSc.Object) -> list[c_void_p]:
+    return [c_void_p(thing.handle) for thing in things]

@@ -1,12 +1,14 @@
 """Products of a matrix with this rank's arrays, and with other matrices."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .arrays import mpi, total
+from .arrays import mpi, noise, read, total, write
+from .capi import identity
 from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
 
@@ -14,9 +16,9 @@ from .ownership import Scope
 def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
     with Scope() as scope:
         x, y = map(scope.own, matrix.createVecs()[:: -1 if transpose else 1])
-        x.array_w[:] = values.ravel()
+        write(values.ravel(), x)
         (matrix.multTranspose if transpose else matrix.mult)(x, y)
-        return y.array_r.copy()
+        return read(y).copy()
 
 
 def energy(matrix: PETSc.Mat, values: NDArray) -> float:
@@ -67,3 +69,13 @@ def gram(
     table = np.zeros((count, count))
     table[i, j] = entries
     return total(comm, table)
+
+
+def version(matrix: PETSc.Mat) -> tuple[int, int]:
+    """Return what changes whenever the matrix does."""
+    if matrix.getType().endswith(("aij", "dense")):
+        return identity(matrix), matrix.stateGet()
+    # The state of a nest or a shell does not follow its parts, so only a product can tell.
+    comm = mpi(matrix)
+    image = multiply(matrix, noise(comm, matrix.getLocalSize()[1]))
+    return identity(matrix), comm.allreduce(zlib.crc32(image.tobytes()))

@@ -4,7 +4,7 @@ import atexit
 
 from petsc4py import PETSc
 
-from .capi import clear_type, identity
+from .capi import clear_type
 
 
 def has_package(name: str) -> bool:
@@ -16,16 +16,9 @@ def extracts_in_any_order() -> bool:
     return PETSc.Sys.getVersion() >= (3, 20)
 
 
-def snes_state(matrix: PETSc.Mat) -> PETSc.Vec | None:
+def snes_iterate(matrix: PETSc.Mat) -> PETSc.Vec | None:
     """Return the iterate at which a SNES has last assembled this matrix."""
     return matrix.query("__SNES_latest_X")
-
-
-def version(matrix: PETSc.Mat) -> tuple[int, int] | None:
-    """Return what changes whenever the matrix does; None if it can change unseen."""
-    return (
-        None if matrix.getType() in ("python", "shell") else (identity(matrix), matrix.stateGet())
-    )
 
 
 def deactivate_dm(ksp: PETSc.KSP) -> None:
@@ -35,13 +28,13 @@ def deactivate_dm(ksp: PETSc.KSP) -> None:
         ksp.setDMActive(False)
 
 
-living_pcs: dict[int, int] = {}
-"""The handle of each PC with a context of ours, oldest first. A reference would keep it alive."""
+living: dict[int, tuple[str, int]] = {}
+"""The class and handle of each PC or KSP with our context. A reference would keep it alive."""
 
 
 @atexit.register
 def _release_contexts() -> None:
-    # Older releases destroy what is left once the interpreter has gone, and crash on a PCPYTHON.
+    # Older releases destroy what is left once the interpreter has gone, and crash on a context.
     if PETSc.Sys.getVersion() < (3, 24) and not PETSc.Sys.isFinalized():
-        while living_pcs:
-            clear_type(living_pcs.popitem()[1])
+        while living:
+            clear_type(*living.popitem()[1])

@@ -25,10 +25,12 @@ from .._petsc import (
     multiply,
     orthonormal,
     scale,
+    solve,
     submatrix,
     times,
     total,
     use_context,
+    weakness,
 )
 from .._report import Report
 from .._system import Blocks, FrontEnd
@@ -82,15 +84,26 @@ class DisplacementSolver:
         self._components = columns if columns > 1 else blocks.fields.dimension
         self._sweeps: list[Sweeps] = []
         chosen, levels = solvers.chose("displacement_pc_type"), front_end.has_prolongations()
+        served = False
         if chosen:
             self._build(self._multigrid if chosen == "mg" and levels else self._whole_block)
         elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
             self._build(self._two_level if levels else self._whole_block)
         else:
-            self._first_that_serves(self._candidates(levels))
+            served = self._first_that_serves(self._candidates(levels))
         # Not before now, as conjugate gradients can only measure a definite cycle.
         for sweeps in self._sweeps:
             sweeps.definite = definite
+        self.weakness = 1.0 if served else self._weakness()
+        """The most by which `ksp` was seen to understate an error."""
+
+    def _weakness(self) -> float:
+        blocks = self._blocks
+
+        def preconditioned(error: NDArray) -> NDArray:
+            return solve(self.ksp, blocks.comm, blocks.apply_elasticity(error))
+
+        return weakness(preconditioned, 1.0 * blocks.free_displacements, self._motions, blocks.comm)
 
     def _candidates(self, levels: bool) -> list[_Builder]:
         """Return the solvers to try, the cheapest first."""
@@ -106,7 +119,8 @@ class DisplacementSolver:
             candidates.append(self._factored)
         return candidates
 
-    def _first_that_serves(self, candidates: list[_Builder]) -> None:
+    def _first_that_serves(self, candidates: list[_Builder]) -> bool:
+        """Build it, or else the best; return whether one does."""
         blocks, left = self._blocks, []
         multiply = blocks.apply_elasticity
         free = blocks.free_displacements
@@ -122,7 +136,7 @@ class DisplacementSolver:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
                     why = f"as the default cycle leaves {left[0]:.2g} of a random error"
                     self._report.note(f"displacement: {name}, {why}")
-                return
+                return True
         if np.argmin(left) < len(left) - 1:
             self._build(candidates[np.argmin(left)])
         remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
@@ -133,6 +147,7 @@ class DisplacementSolver:
             "Multigrid is slow on the displacement block, which is too large to factor, so the "
             f"solve will take many iterations. {remedy}",
         )
+        return False
 
     def _build(self, builder: _Builder) -> None:
         self._solvers.destroy()

@@ -7,8 +7,8 @@ tells what has changed, and the types in which the steps of the method talk to e
 from .blocks import Blocks
 from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
-from .front_end import Compliance, FrontEnd, rigid_motions
-from .layout import Layout, layout_of
+from .front_end import Compliance, FrontEnd, State, rigid_motions
+from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock
 
 __all__ = [
@@ -19,6 +19,8 @@ __all__ = [
     "FrontEnd",
     "Layout",
     "NetworkBlock",
+    "State",
+    "layout_by_energies",
     "layout_of",
     "local_rows",
     "rigid_motions",

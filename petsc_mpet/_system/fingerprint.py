@@ -1,6 +1,7 @@
 """Two products with the operator, which tell what a reassembly has changed."""
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -36,19 +37,15 @@ class Fingerprint:
         """Whether the displacement block is unchanged."""
         return self._agree(self.of_solid, other.of_solid, diagonal, self.solid)
 
-    def same_fluid(self, other: "Fingerprint", diagonal: NDArray) -> bool:
-        """Whether all other blocks are."""
+    def same_fluid(self, other: "Fingerprint", diagonal: NDArray, labels: NDArray) -> bool:
+        """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
-        pairs = (
-            (self.of_solid, other.of_solid, ~self.solid),
-            (self.of_fluid, other.of_fluid, self.solid),
-        )
-        for new, old, rows in pairs:
-            typical = total(self._comm, np.abs(old[rows]).max(initial=0))
-            if not self._agree(new, old, np.full(len(rows), _TERMS * typical), rows):
-                return False
-        return self._agree(self.of_fluid, other.of_fluid, diagonal, ~self.solid)
+        new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
+        fields = range(int(total(self._comm, labels.max(initial=0), MPI.MAX)) + 1)
+        typical = total(self._comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
+        same_coupling = self._agree(new, old, _TERMS * typical[labels], slice(None))
+        return same_coupling and self._agree(self.of_fluid, other.of_fluid, diagonal, ~self.solid)
 
-    def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray) -> bool:
+    def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray | slice) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
         return not anywhere(self._comm, changed[rows])

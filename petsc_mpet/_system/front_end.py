@@ -31,6 +31,17 @@ class Compliance:
     """The coefficients in W and in Y, if they are exact rather than estimated."""
 
 
+@dataclass(frozen=True)
+class State:
+    """That of a nonlinear solver, which will subtract the KSP's solution from it."""
+
+    values: NDArray
+    final: bool
+    """Whether the solver takes one step only, as for a linear problem."""
+    replace: Callable[[NDArray], NDArray] | None
+    """Gives the solver another state and returns its residual there, if no harm can come of it."""
+
+
 class FrontEnd:
     """Only `fields` is needed. The methods return nothing for what a front end cannot give."""
 
@@ -46,8 +57,8 @@ class FrontEnd:
         """Parameters that were stated in Python."""
         return None
 
-    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
-        """The function of the calling SNES, if it is Ax − b."""
+    def state(self, pc: PETSc.PC) -> State | None:
+        """The state of the SNES that has called the KSP."""
         return None
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:

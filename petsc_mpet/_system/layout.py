@@ -1,11 +1,14 @@
 """The fields as the convergence test sees them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .._petsc import diagonal, spread, total
+from .._petsc import diagonal, total
 from .blocks import Blocks
 from .fields import Fields
 from .front_end import Compliance
@@ -22,13 +25,45 @@ class Layout:
     """A typical energy of a unit value in each, by which to compare fields of different units."""
     fixed: NDArray
     """Which of this rank's rows are Dirichlet conditions."""
-    has_solid: bool
+    factors: NDArray
+    """The factor on each row that makes the operator symmetric."""
+    compliances: NDArray
+    """How far each row's unknown yields to a unit residual in that scaling; zero if it is fixed."""
 
-    def extended(self, fields: Fields, kept: NDArray, stiffness: ArrayLike) -> "Layout":
+    @cached_property
+    def order(self) -> NDArray | slice:
+        """The rows, field by field."""
+        order = np.argsort(self.labels, kind="stable")
+        return slice(None) if (np.diff(order) == 1).all() else order
+
+    @cached_property
+    def ends(self) -> NDArray:
+        """Where each field begins in that order, and where the last one ends."""
+        return np.cumsum([0, *np.bincount(self.labels, minlength=len(self.names))])
+
+    def moved(self, move: Callable[[NDArray], NDArray]) -> "Layout":
+        """Return the layout with its rows rearranged."""
+        by_row = "labels", "fixed", "factors", "compliances"
+        return replace(self, **{name: move(getattr(self, name)) for name in by_row})  # type: ignore[arg-type]
+
+    def extended(
+        self, fields: Fields, kept: NDArray, stiffness: ArrayLike, compliances: ArrayLike
+    ) -> "Layout":
         """Return the layout of `fields`, of whose rows this one has the `kept`."""
-        fixed = spread(self.fixed, np.flatnonzero(kept), len(kept)) != 0
-        stiffness = np.append(self.stiffness, stiffness)
-        return Layout(list(fields.by_name()), fields.labels(), stiffness, fixed, self.has_solid)
+
+        def joined(old: NDArray, new: ArrayLike) -> NDArray:
+            values = np.empty(len(kept), old.dtype)
+            values[kept], values[~kept] = old, new
+            return values
+
+        return Layout(
+            list(fields.by_name()),
+            fields.labels(),
+            np.append(self.stiffness, stiffness),
+            joined(self.fixed, False),
+            joined(self.factors, 1),
+            joined(self.compliances, compliances),
+        )
 
 
 def layout_of(blocks: Blocks, compliance: Compliance | None) -> Layout:
@@ -38,11 +73,25 @@ def layout_of(blocks: Blocks, compliance: Compliance | None) -> Layout:
         loading, rows = blocks.loading, np.flatnonzero(~blocks.solid)
         solid = diagonal(compliance.mass)[:, None] * compliance.loads**2
         energies[rows[loading[loading >= 0]]] += solid[loading >= 0]
+    names, labels = list(fields.by_name()), fields.labels()
+    return layout_by_energies(
+        blocks.comm, names, labels, energies, blocks.fixed, blocks.row_factors
+    )
 
+
+def layout_by_energies(
+    comm: MPI.Intracomm,
+    names: list[str],
+    labels: NDArray,
+    energies: NDArray,
+    fixed: NDArray,
+    factors: NDArray,
+) -> Layout:
+    """`energies` has that of a unit value in each row, or zero where it is not known."""
     # The geometric mean is not swayed by a few penalised rows.
-    counted, members = ~blocks.fixed & (energies > 0), fields.by_name()
-    logarithms = [np.log(energies[rows[counted[rows]]]) for rows in members.values()]
-    sums, counts = total(blocks.comm, [(x.sum(), len(x)) for x in logarithms]).T
+    counted = ~fixed & (energies > 0)
+    terms = np.log(energies[counted]), None
+    sums, counts = total(comm, [np.bincount(labels[counted], x, len(names)) for x in terms])
     stiffness = np.exp(sums / counts.clip(1))
-    has_solid = fields.displacement is not None
-    return Layout(list(members), fields.labels(), stiffness, blocks.fixed, has_solid)
+    compliances = ~fixed / np.where(counted, energies, stiffness[labels])
+    return Layout(names, labels, stiffness, fixed, factors, compliances)

@@ -55,6 +55,7 @@ def test_an_operator_that_changes(more):
     assert found.max() <= 30
 
 
-def test_a_steady_state_takes_no_iteration():
+def test_a_steady_state_takes_no_iteration_once_it_is_down_to_rounding():
     problem = biot(total=True)
-    assert counts(problem, problem.solver(solver_parameters()), 4)[1:].max() <= 2
+    found = counts(problem, problem.solver(solver_parameters()), 6)
+    assert found[1:3].sum() <= 1.5 * found[0] and found[3:].max() <= 1

@@ -3,7 +3,6 @@
 import warnings
 
 import firedrake as fd
-import numpy as np
 import pytest
 from firedrake import Constant, dx
 from firedrake.petsc import PETSc
@@ -20,7 +19,7 @@ from helpers import (
 )
 from models import biot, spelled
 
-from petsc_mpet import Parameters, gallery, solver_parameters
+from petsc_mpet import gallery, solver_parameters
 
 pytestmark = pytest.mark.mpi
 
@@ -46,61 +45,6 @@ def applications(solver):
     before = event.getPerfInfo()["count"]
     count = iterations(solver)
     return event.getPerfInfo()["count"] - before, count
-
-
-@pytest.fixture(scope="module")
-def draw():
-    """Return a function that gives one problem new units, coefficients, loads and a guess."""
-    mesh = fd.UnitSquareMesh(10, 10)
-    unit_square = mesh.coordinates.dat.data_ro.copy()
-    problem = gallery.mpet_problem(mesh, 2, Parameters(mu=1, lmbda=1, alpha=1, conductivity=1))
-    W, given, (v, _, q, _) = problem.space, problem.parameters, fd.TestFunctions(problem.space)
-    weight, traction, source, shift, head, length = (Constant(1) for _ in range(6))
-    x, y = fd.SpatialCoordinate(mesh) / length
-    problem.L += (source * x * q - weight * v[1]) * dx + traction * x * v[1] * fd.ds(4)
-    drained = [fd.DirichletBC(W.sub(2), head * (1 + x), 4), fd.DirichletBC(W.sub(3), 0, 2)]
-    problem.bcs = [fd.DirichletBC(W.sub(0), shift * fd.as_vector([x * x, x]), 3), *drained]
-
-    def draw_from(seed):
-        rng = np.random.default_rng(seed)
-
-        def decades(low, high):
-            return 10 ** rng.uniform(low, high)
-
-        metre, pascal, second = (decades(-6, 6) for _ in range(3))
-        mesh.coordinates.dat.data[:] = metre * unit_square
-        drainage = decades(-8, 2)
-        values = {length: metre, given.mu: pascal, given.lmbda: pascal * decades(0, 5)}
-        values |= {given.dt: second, given.exchange[0]: drainage * decades(-3, 3) / pascal / second}
-        for j in 0, 1:
-            values[given.alpha[j]] = rng.uniform(0.1, 0.5)
-            values[given.storage[j]] = rng.integers(2) * decades(-5, 0) / pascal
-            values[given.conductivity[j]] = drainage * decades(-2, 0) * metre**2 / pascal / second
-        loads = rng.permutation([1, *(rng.integers(2) * decades(-4, 0) for _ in range(4))])
-        units = pascal / metre, pascal, 1, metre, pascal
-        values |= dict(zip((weight, traction, source, shift, head), loads * units, strict=True))
-        for constant, value in values.items():
-            constant.assign(value)
-
-        reference = direct_solution(problem)
-        spread = rng.choice([0, 1e-5, 1, 1e4, np.nan])
-        noise = np.random.default_rng([seed, mesh.comm.rank])
-        for guess, right in zip(problem.solution.subfunctions, reference.subfunctions, strict=True):
-            random = noise.uniform(-1, 1, guess.dat.data.shape)
-            # Zero; the solution, somewhat or far off; or numbers that ignore the units.
-            near = right.dat.data_ro * (1 + spread * random) if spread else 0
-            guess.dat.data[:] = random if np.isnan(spread) else near
-        return problem, reference, rng.choice([1e-5, 1e-8])
-
-    return draw_from
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_any_units_loads_and_guess(draw, seed):
-    problem, reference, rtol = draw(seed)
-    method = ["gmres", "gmres", "preonly", "minres", "fgmres"][seed % 5]
-    problem.solver(options(method, ksp_rtol=rtol, ksp_max_it=400), appctx={}).solve()
-    assert field_error(problem.solution, reference) < 100 * rtol
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """A Firedrake problem as a `FrontEnd`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +13,7 @@ from ..._model import Parameters
 from ..._options import Settings
 from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
 from ..._report import MPETError
-from ..._system import rigid_motions
+from ..._system import State, rigid_motions
 from ..forms import (
     Component,
     FormProblem,
@@ -28,8 +27,8 @@ from ..forms import (
 )
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
+from .state import snes_state
 from .versions import (
-    affine_function,
     boundary_conditions,
     check_release,
     compiler_parameters,
@@ -95,8 +94,8 @@ class FiredrakeProblem(FormProblem):
             raise MPETError(f'appctx["mpet"] is a {kind}; make it a petsc_mpet.Parameters.')
         return parameters
 
-    def affine_residual(self, pc: PETSc.PC) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
-        return affine_function(solver_context(pc))
+    def state(self, pc: PETSc.PC) -> State | None:
+        return snes_state(pc)
 
     def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         if matrix_free_context(operator) is not None:

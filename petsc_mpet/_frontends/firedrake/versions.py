@@ -27,21 +27,23 @@ def matrix_free_context(matrix: PETSc.Mat) -> Any:
     return context if hasattr(context, "row_bcs") else None
 
 
-def affine_function(solver: Any) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
-    """Return the function of a solver context's SNES, if that is Ax − b and nothing more."""
-    if not (solver and solver._problem.is_linear and solver.pre_apply_bcs):
+def current_state(solver: Any) -> fd.Function:
+    """Return where a solver context last evaluated its residual or Jacobian."""
+    return solver._x
+
+
+def affine_function(solver: Any) -> Callable[[], fd.Cofunction] | None:
+    """Return a context's residual at its current state, if that is Ax − b and nothing more."""
+    if not (solver._problem.is_linear and solver.pre_apply_bcs):
         return None
     if solver._pre_function_callback or solver._post_function_callback:
         return None
 
-    def evaluate(state: PETSc.Vec, residual: PETSc.Vec) -> None:
-        with solver._x.dat.vec_wo as x:
-            state.copy(x)
+    def evaluate() -> fd.Cofunction:
         # The solver's own residual is the KSP's right-hand side, and is locked.
         result = fd.Cofunction(solver._F.function_space())
         solver._assemble_residual(tensor=result, current_state=solver._x)
-        with result.dat.vec_ro as values:
-            values.copy(residual)
+        return result
 
     return evaluate
 

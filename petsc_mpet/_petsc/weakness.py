@@ -1,0 +1,57 @@
+"""Measuring by how much a preconditioner can understate an error.
+
+A solve cannot see the modes that its preconditioner hardly moves, as its residual has next to
+nothing of them. A random error has its share of all modes, and is known.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .arrays import noise, orthonormal, total
+
+# The fraction of the error at which no slow modes are left to speak of.
+_FOUND = 1e-2
+_STEPS = 20
+
+
+def weakness(
+    preconditioned: Callable[[NDArray], NDArray],
+    sizes: NDArray,
+    left_out: NDArray,
+    comm: MPI.Intracomm,
+) -> float:
+    """Return the largest ratio of the error e to BAe, as GMRES removes a random one.
+
+    `preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
+    Its parts along the rows of `left_out` do not count, as A may be singular there.
+    """
+    units = np.where(sizes > 0, sizes, 1)
+    left_out = orthonormal(comm, left_out * (sizes > 0) / units)
+
+    def image_of(values: NDArray) -> NDArray:
+        return preconditioned(values * sizes) / units
+
+    def norm(values: NDArray) -> float:
+        rest = values - total(comm, left_out @ values) @ left_out
+        return np.sqrt(total(comm, rest @ rest))
+
+    error = np.sign(noise(comm, len(sizes))) * (sizes > 0)
+    z, first, worst = image_of(error), norm(error), 1.0
+    directions, images = np.empty((2, _STEPS, len(sizes)))
+    for k in range(_STEPS):
+        left, shown = norm(error), np.sqrt(total(comm, z @ z))
+        if left <= _FOUND * first or not 0 < shown < np.inf:
+            break
+        worst, image = max(worst, left / shown), image_of(z)
+        overlaps = total(comm, images[:k] @ image)
+        image -= overlaps @ images[:k]
+        length = np.sqrt(total(comm, image @ image))
+        if not 0 < length < np.inf:
+            break
+        directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
+        step = total(comm, images[k] @ z)
+        error, z = error - step * directions[k], z - step * images[k]
+    return worst

@@ -1,0 +1,6 @@
+"""The classes that PETSc calls, and what they need to know of a KSP's solve."""
+
+from .ksp import MPETKSP
+from .pc import MPETPC
+
+__all__ = ["MPETKSP", "MPETPC"]

@@ -1,0 +1,242 @@
+"""MPETPC: the methods that PETSc calls."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._block_forms import FLEXIBLE_METHODS
+from .._frontends import front_end_for
+from .._model import Model
+from .._options import read_options, solver_options, stated_options
+from .._petsc import (
+    Caller,
+    Scope,
+    apply_as_the_ksp_does,
+    caller_of_ksp,
+    count_solves,
+    in_mat_solve,
+    living,
+    report_error,
+    set_failed,
+    supplied,
+)
+from .._preconditioner import Preconditioner
+from .._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line, warn
+from .._system import State
+from .choices import PREONLY, calling_options, prefix_of, restart, why_petsc_decides
+from .columns import by_columns, solve_columns
+from .solve import Solve, Support
+
+_Reason = PETSc.KSP.ConvergedReason
+# After these there is nothing to finish: the user's atol is met, or the iterate is lost.
+_FINAL = _Reason.CONVERGED_ATOL, _Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED
+_CITATION = """@misc{piersanti-mpet-congruence,
+  title  = {Parameter robust preconditioning by congruence for multiple-network poroelasticity},
+  author = {Piersanti, E. and Lee, J. J. and Thompson, T. and Mardal, K.-A. and Rognes, M. E.},
+}
+"""
+
+
+class MPETPC:
+    """A block preconditioner for multiple-network poroelasticity, Biot and pressure-only MPT.
+
+    It approximates the inverse of [A Bᵀ; B −S] by one cycle each for the displacement, the
+    total pressure and the networks, which a J×J congruence P decouples into scalar modes.
+
+    Under any of PETSc's Krylov methods it finishes the solve, so as to keep MPETKSP's promise.
+
+    Its options begin with `pc_mpet_`. The inner solvers have the prefixes
+    `mpet_displacement_`, `mpet_total_pressure_`, `mpet_network_` and `mpet_network_0_`, ….
+    """
+
+    def __init__(self) -> None:
+        self._inner: Preconditioner | None = None
+        self._method: str | None = None
+        """The type of the KSP that called last."""
+        self._solving: dict[int, tuple[bool, Solve | None]] = {}
+        """For each KSP at work, whether it is flexible, and the solve if we are to finish it."""
+        self._overheard: list[bool] | None = None
+        """While this is a list, PETSc's calls do nothing but note whether they are transposed."""
+        self._stopping: list[str] = []
+        self._warned: set[str] = set()
+        self._applying = PETSc.Log.Event("MPETApply")
+        self._stated: dict[str, Any] = {}
+        self._for_solvers: dict[str, Any] = {}
+
+    def create(self, pc: PETSc.PC) -> None:
+        living[id(self)] = "PC", pc.handle
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        """Keep the options, as the caller may delete them before the set-up."""
+        self._stated |= stated_options(prefix_of(pc))
+        self._for_solvers |= solver_options(prefix_of(pc)) | calling_options(pc)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        with (
+            PETSc.Log.Event("MPETSetUp"),
+            self._failing_cleanly(pc),
+            supplied(prefix_of(pc), self._for_solvers),
+        ):
+            if np.dtype(PETSc.ScalarType) != np.float64:
+                raise MPETError(
+                    f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. MPETPC needs one "
+                    "that is real and in double precision, not complex."
+                )
+            PETSc.Sys.registerCitation(_CITATION)
+            self._options = options = read_options(prefix_of(pc), self._stated)
+            if self._inner is None or self._inner.settings != options.settings:
+                self.reset(pc)
+                front_end = front_end_for(pc, options.settings)
+                self._inner = Preconditioner(pc, front_end, options.settings)
+
+            front_end = self._inner.front_end
+            networks = front_end.fields.network_count
+            model = Model.read(options.parameters, front_end.parameters(pc), networks)
+            self._inner.update(pc, model, self._method or _likely_method(options.krylov_method))
+            self._pass_on_warnings(pc, self._inner)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._overheard is not None:
+            return
+        # PETSc counts the solves that are open, and refuses a third. An error leaves one open.
+        with self._overhearing():
+            count_solves(pc, ksp, -1)
+        set_failed(pc, False)
+        self._solving.pop(ksp.handle, None)
+        with self._failing_cleanly(pc), supplied(prefix_of(pc), self._for_solvers):
+            caller, method = caller_of_ksp(), _method_of(ksp)
+            why = why_petsc_decides(ksp, caller)
+            self._method = "mpet" if method in PREONLY and not why else method
+            inner = self._ready(pc)
+            inner.suit(pc, self._method, in_use=bool(self._solving))
+            self._pass_on_warnings(pc, inner)
+
+            solve, self._stopping = None, []
+            if method != "mpet" and why:
+                self._stopping = [f"convergence test: PETSc's, {why}"]
+            elif method != "mpet":
+                state = self._state(pc) if caller is Caller.SNES else None
+                solve = Solve(ksp, b, x, state, restart(prefix_of(ksp)))
+            self._solving[ksp.handle] = method in {*FLEXIBLE_METHODS, *PREONLY, "richardson"}, solve
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._overheard is not None:
+            return
+        try:
+            _, solve = self._solving.get(ksp.handle, (True, None))
+            if solve is not None and ksp.reason not in _FINAL:
+                transpose = self._is_transposed(ksp)
+                self._stopping = solve.run(ksp, self._support(pc, transpose), transpose, True)
+        finally:
+            self._solving.pop(ksp.handle, None)
+            with self._overhearing():
+                count_solves(pc, ksp, +1)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, transpose=False)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, transpose=True)
+
+    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, X, Y, transpose=False)
+
+    def matApplyTranspose(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, X, Y, transpose=True)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if self._inner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for line in self._stopping:
+                viewer.printfASCII(line + "\n")
+            self._inner.view(viewer)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        if self._inner is not None:
+            self._inner.destroy()
+        self._inner = None
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        living.pop(id(self), None)
+        self.reset(pc)
+
+    def _ready(self, pc: PETSc.PC) -> Preconditioner:
+        if self._inner is None:  # PETSc does not call again for an update that raised.
+            self.setUp(pc)
+        assert self._inner is not None
+        return self._inner
+
+    def _state(self, pc: PETSc.PC) -> State | None:
+        return self._ready(pc).front_end.state(pc)
+
+    def _support(self, pc: PETSc.PC, transpose: bool) -> Support:
+        known, experience = self._ready(pc).knowledge(pc.getOperators()[0], transpose)
+        return Support(known, experience, self._options.history, self._options.monitor)
+
+    def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        if self._overheard is not None:
+            self._overheard.append(transpose)
+            return
+        with self._failing_cleanly(pc), self._applying:
+            inner = self._ready(pc)
+            inner.apply(x, y, transpose)
+        if inner.failed(all(flexible for flexible, _ in self._solving.values())):
+            # The next norm carries this to the other ranks, as in PETSc's own PCs.
+            set_failed(pc, True)
+            y.set(np.inf)
+
+    def _apply_to_columns(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool) -> None:
+        if not in_mat_solve() or caller_of_ksp() is Caller.PRECONDITIONER:
+            by_columns(pc.applyTranspose if transpose else pc.apply, X, Y)
+            return
+        # KSPMatSolve calls neither preSolve nor postSolve, so this has to be the whole solve.
+        with self._failing_cleanly(pc), supplied(prefix_of(pc), self._for_solvers):
+            self._ready(pc).suit(pc, "mpet", in_use=bool(self._solving))
+            set_failed(pc, not solve_columns(pc, self._support(pc, transpose), X, Y, transpose))
+
+    def _is_transposed(self, ksp: PETSc.KSP) -> bool:
+        with self._overhearing() as calls, Scope() as scope:
+            apply_as_the_ksp_does(ksp, [scope.own(ksp.getRhs().duplicate()) for _ in range(3)])
+        return any(calls)
+
+    def _pass_on_warnings(self, pc: PETSc.PC, inner: Preconditioner) -> None:
+        for topic, message in inner.warnings().items():
+            if topic not in self._warned:
+                warn(pc.comm.rank, message, MPETWarning)
+                self._warned.add(topic)
+
+    @contextmanager
+    def _overhearing(self) -> Iterator[list[bool]]:
+        self._overheard = []
+        try:
+            yield self._overheard
+        finally:
+            self._overheard = None
+
+    @contextmanager
+    def _failing_cleanly(self, pc: PETSc.PC) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._solving.clear()
+            self.reset(pc)
+            self._method = None
+            if is_our_fault(error):
+                fault = internal_error(error)
+                report_error(str(fault), ours=True)
+                raise fault from error
+            report_error(last_line(error), ours=False)
+            raise
+
+
+def _method_of(ksp: PETSc.KSP) -> str:
+    context = ksp.getPythonContext() if ksp.getType() == "python" else None
+    return getattr(context, "_mpet_method", ksp.getType())
+
+
+def _likely_method(stated: str) -> str:
+    """Guess the type of a KSP that has not shown itself yet; `preSolve` puts a wrong one right."""
+    outermost = caller_of_ksp() in (Caller.PROGRAM, Caller.SNES)
+    return "mpet" if outermost and stated in ("", *PREONLY) else stated

@@ -1,0 +1,143 @@
+"""One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._accuracy import Experience, Goal, Iteration, Limits, Preconditioning, System
+from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read
+from .._report import warn
+from .._system import State
+from .choices import PREONLY, tolerances
+
+_Reason = PETSc.KSP.ConvergedReason
+# In operators. The rest of the PC keeps up to one and a half.
+_HISTORY_MEMORY = 1
+_LAST_RESULTS = "petsc_mpet_last_results"
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a PC gives to an iteration."""
+
+    known: Preconditioning
+    experience: Experience
+    history: int = 0
+    show: bool = False
+
+
+class Supporter(Protocol):
+    def _state(self, pc: PETSc.PC) -> State | None: ...
+
+    def _support(self, pc: PETSc.PC, transpose: bool) -> Support: ...
+
+
+class Progress:
+    """Tells a KSP's count, history and monitors of our iterations."""
+
+    def __init__(self, ksp: PETSc.KSP, system: System, offset: NDArray | float | None) -> None:
+        """Monitors build the iterate from the KSP's solution, which gets ours plus `offset`."""
+        self._ksp, self._system, self._offset = ksp, system, offset
+
+    def __call__(self, count: int, norm: float, iterate: Callable[[], NDArray]) -> None:
+        ksp = self._ksp
+        if self._offset is not None:
+            self._system.write(self._offset + iterate(), ksp.getSolution())
+        ksp.setIterationNumber(count)
+        ksp.setResidualNorm(norm)
+        ksp.logConvergenceHistory(norm)
+        ksp.monitor(count, norm)
+
+
+class Solve:
+    """Made before any method has moved the guess."""
+
+    def __init__(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, state: State | None, restart: int
+    ) -> None:
+        self._b, self._x = b, x
+        self._guess = read(x).copy() if ksp.getInitialGuessNonzero() else None
+        self._state, self._restart = state, restart
+        self._preonly, self._tolerances = ksp.getType() in PREONLY, tolerances(ksp)
+
+    def run(self, ksp: PETSc.KSP, support: Support, transpose: bool, finishing: bool) -> list[str]:
+        """Leave the solution and the reason in the KSP, and return lines for `-ksp_view`.
+
+        If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
+        """
+        x, done = self._x, ksp.getIterationNumber() if finishing else 0
+        with Scope() as scope:
+            system = System(ksp.pc, support.known, x, transpose, scope)
+            goal = self._goal(ksp, system, from_iterate=finishing and not self._preonly)
+            offset: NDArray | float | None = 0 if is_monitored(ksp) else None
+            if finishing and offset is not None:
+                # A method builds its iterate by adding what it has not yet added, as it believes.
+                offset = system.read(x) - system.read(ksp.buildSolution(scope.own(x.duplicate())))
+            progress = Progress(ksp, system, offset)
+
+            def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
+                if count or not finishing:
+                    progress(done + count, norm, iterate)
+                if count and support.show:
+                    PETSc.Sys.Print(f"{done + count:5} {_describe(system, errors)}", comm=ksp.comm)
+
+            limits = self._limits(ksp, done, support.history)
+            iteration = Iteration(system, goal, limits, support.experience, monitor)
+            reason = iteration.run()
+            system.write(iteration.solution, x)
+        if finishing and ksp.getComputeSingularValues():
+            ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
+
+        lines = ["convergence test: each field's estimated error"]
+        if reason == _Reason.DIVERGED_NANORINF:
+            failed = anywhere(mpi(ksp), has_failed(ksp.pc))
+            ksp.setConvergedReason(_Reason.DIVERGED_PCSETUP_FAILED if failed else reason)
+            return lines
+        ksp.setConvergedReason(reason)
+        ksp.setResidualNorm(iteration.residual_norm)
+        lines.append(f"  {_describe(system, iteration.errors)}")
+        if iteration.failure:
+            # Not an MPETWarning, which a program may have made an error of its own kind.
+            warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
+            return [*lines, f"  not converged: {iteration.failure}"]
+        _last_results(ksp)[transpose] = system.unsorted(iteration.result)
+        return lines
+
+    def _goal(self, ksp: PETSc.KSP, system: System, from_iterate: bool) -> Goal:
+        last = _last_results(ksp).get(system.transpose)
+        if last is not None and anywhere(system.comm, len(last) != len(system.free)):
+            last = None
+        return Goal(
+            system,
+            system.read(self._b),
+            self._tolerances[0],
+            guess=None if self._guess is None else system.sorted(self._guess),
+            iterate=system.read(self._x) if from_iterate else None,
+            last=None if last is None else system.sorted(last),
+            state=None if system.transpose else self._state,
+        )
+
+    def _limits(self, ksp: PETSc.KSP, done: int, history: int) -> Limits:
+        _, atol, divtol, most = self._tolerances
+        matrix = ksp.getOperators()[0]
+        if history and matrix.getType() in ("seqaij", "mpiaij"):
+            # An entry takes 12 bytes, and a pair of vectors 16 a row.
+            room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * matrix.getSize()[0])
+            history = min(history, max(int(room), 3))
+        fewest = fewest_iterations(ksp) - done
+        return Limits(atol, divtol, fewest, most - done, self._restart, history)
+
+
+def _last_results(ksp: PETSc.KSP) -> dict[bool, NDArray]:
+    """Return the KSP's, by whether the solve was transposed."""
+    if ksp.getAttr(_LAST_RESULTS) is None:
+        ksp.setAttr(_LAST_RESULTS, {})
+    return ksp.getAttr(_LAST_RESULTS)
+
+
+def _describe(system: System, errors: NDArray) -> str:
+    pairs = zip(system.names, errors, strict=True)
+    return "estimated errors: " + ", ".join(f"{name} {error:.1e}" for name, error in pairs)

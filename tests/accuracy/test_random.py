@@ -1,0 +1,133 @@
+"""The promise on seeded random problems: any units, loads, guess, time step and block solver."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, dx
+from helpers import MUMPS, direct_solution, field_error, options
+
+from petsc_mpet import Parameters, gallery, solver_parameters
+
+pytestmark = pytest.mark.mpi
+WEAK = [
+    ("network", "jacobi"),
+    ("network", "none"),
+    ("network", "gamg"),
+    ("network_0", "sor"),
+    ("displacement", "jacobi"),
+    ("displacement", "none"),
+    ("displacement", "hypre"),
+    ("displacement_coarse", "jacobi"),
+    ("displacement_coarse", "none"),
+    ("total_pressure", "none"),
+]
+
+
+@pytest.fixture(scope="module")
+def draw():
+    """Return a function that gives one problem new units, coefficients, loads and a guess."""
+    mesh = fd.UnitSquareMesh(10, 10)
+    unit_square = mesh.coordinates.dat.data_ro.copy()
+    problem = gallery.mpet_problem(mesh, 2, Parameters(mu=1, lmbda=1, alpha=1, conductivity=1))
+    W, given, (v, _, q, _) = problem.space, problem.parameters, fd.TestFunctions(problem.space)
+    weight, traction, source, shift, head, length = (Constant(1) for _ in range(6))
+    x, y = fd.SpatialCoordinate(mesh) / length
+    problem.L += (given.dt * source * x * q - weight * v[1]) * dx + traction * x * v[1] * fd.ds(4)
+    drained = [fd.DirichletBC(W.sub(2), head * (1 + x), 4), fd.DirichletBC(W.sub(3), 0, 2)]
+    problem.bcs = [fd.DirichletBC(W.sub(0), shift * fd.as_vector([x * x, x]), 3), *drained]
+
+    def draw_from(seed):
+        rng = np.random.default_rng(seed)
+
+        def decades(low, high):
+            return 10 ** rng.uniform(low, high)
+
+        metre, pascal, second = (decades(-6, 6) for _ in range(3))
+        mesh.coordinates.dat.data[:] = metre * unit_square
+        drainage = decades(-8, 2)
+        values = {length: metre, given.mu: pascal, given.lmbda: pascal * decades(0, 5)}
+        values |= {given.dt: second, given.exchange[0]: drainage * decades(-3, 3) / pascal / second}
+        for j in 0, 1:
+            values[given.alpha[j]] = rng.uniform(0.1, 0.5)
+            values[given.storage[j]] = rng.integers(2) * decades(-5, 0) / pascal
+            values[given.conductivity[j]] = drainage * decades(-2, 0) * metre**2 / pascal / second
+        loads = rng.permutation([1, *(rng.integers(2) * decades(-4, 0) for _ in range(4))])
+        units = pascal / metre, pascal, 1 / second, metre, pascal
+        values |= dict(zip((weight, traction, source, shift, head), loads * units, strict=True))
+        for constant, value in values.items():
+            constant.assign(value)
+
+        problem.previous.zero()
+        reference = direct_solution(problem)
+        spread = rng.choice([0, 1e-5, 1, 1e4, np.nan])
+        noise = np.random.default_rng([seed, mesh.comm.rank])
+        for guess, right in zip(problem.solution.subfunctions, reference.subfunctions, strict=True):
+            random = noise.uniform(-1, 1, guess.dat.data.shape)
+            # Zero; the solution, somewhat or far off; or numbers that ignore the units.
+            near = right.dat.data_ro * (1 + spread * random) if spread else 0
+            guess.dat.data[:] = random if np.isnan(spread) else near
+        return problem, reference, rng.choice([1e-5, 1e-8])
+
+    return draw_from
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_any_units_loads_and_guess(draw, seed):
+    problem, reference, rtol = draw(seed)
+    method = ["ours", "gmres", "preonly", "minres", "fgmres"][seed % 5]
+    problem.solver(options(method, ksp_rtol=rtol, ksp_max_it=400), appctx={}).solve()
+    assert field_error(problem.solution, reference) < 100 * rtol
+
+
+def norms(x, less=None):
+    parts = zip(x.dat.data_ro, (less or x).dat.data_ro, strict=True)
+    squares = [((a - b * (less is not None)) ** 2).sum() for a, b in parts]
+    return np.sqrt(fd.COMM_WORLD.allreduce(np.array(squares)))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_many_steps_of_any_length(draw, seed):
+    problem, start, _ = draw(100 + seed)
+    x, previous, dt = problem.solution, problem.previous, problem.parameters.dt
+    dt.assign(float(dt) * 10 ** (-seed / 2))
+    chosen = [solver_parameters(), solver_parameters(), options("gmres")][seed % 3]
+    ours = problem.solver(chosen, constant_jacobian=seed % 4 > 0, appctx={})
+    theirs, from_zero = problem.solver(MUMPS, constant_jacobian=True), seed % 5 == 0
+
+    def step(solver, state, zero=False):
+        previous.assign(state)
+        x.assign(0 if zero else state)
+        solver.solve()
+        return x.copy(deepcopy=True)
+
+    # Without storage, a very short step leaves the networks' difference to rounding.
+    while field_error(step(theirs, start, zero=True), step(theirs, start)) > 1e-8:
+        dt.assign(10 * float(dt))
+        theirs.invalidate_jacobian()
+
+    state = trajectory = start
+    for count in range(15):
+        right = step(theirs, state)
+        rounding = norms(step(theirs, state, zero=True), right) + 1e-15 * norms(right)
+        found = step(ours, state, from_zero and count > 0)
+        assert (norms(found, right) < 1e-4 * norms(right, state) + 300 * rounding).all()
+        state, trajectory = found, step(theirs, trajectory)
+        assert field_error(state, trajectory) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_weak_block_is_slow_or_fails_but_is_not_wrong(draw, seed):
+    problem, reference, rtol = draw(200 + seed)
+    block, weak = WEAK[seed % len(WEAK)]
+    chosen = options("gmres" if seed % 3 == 2 else "ours", ksp_rtol=rtol, ksp_max_it=300)
+    solver = problem.solver(chosen | {f"mpet_{block}_pc_type": weak}, appctx={})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            solver.solve()
+        except fd.ConvergenceError:
+            assert solver.snes.ksp.its > 20
+            return
+    assert field_error(problem.solution, reference) < 100 * rtol

@@ -1,0 +1,261 @@
+"""PETSc's ways of calling a solver, for MPETKSP and for MPETPC under PETSc's own methods."""
+
+import warnings
+
+import numpy as np
+import pytest
+from bare import Bare
+from firedrake.petsc import PETSc
+from helpers import MUMPS, options, view
+
+from petsc_mpet import solver_parameters
+
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
+Reason = PETSc.KSP.ConvergedReason
+METHODS = ["ours", "preonly", "none", "gmres", "fgmres", "gcr", "bcgs", "bicg", "lgmres"]
+
+
+@pytest.fixture(scope="module")
+def bare():
+    return Bare()
+
+
+@pytest.fixture(scope="module")
+def clay():
+    """Symmetric and in SI, with a displacement that one norm of the residual overlooks."""
+    return Bare(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=-1e-12, dt=1, rate=-1, source=0)
+
+
+def test_the_ksp_brings_its_pc(bare):
+    ksp = bare.ksp({"ksp_type": "python", "ksp_python_type": "petsc_mpet.MPETKSP"})
+    assert bare.error(bare.solve(ksp)) < 100 * ksp.rtol and "type: triangular" in view(ksp)
+
+
+@pytest.mark.parametrize("pc", ["lu", "jacobi", "none"])
+def test_the_ksp_with_another_pc(clay, pc):
+    chosen = {name: x for name, x in options(pc_type=pc).items() if name != "pc_python_type"}
+    ksp, x = clay.ksp(chosen | {"pc_factor_mat_solver_type": "mumps"}), clay.b.duplicate()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        ksp.solve(clay.b, x)
+    assert ksp.pc.getType() == pc and (ksp.reason > 0 or pc != "lu")
+    assert ksp.reason < 0 or clay.error(x) < 1e-6
+
+
+@pytest.mark.parametrize("method", [*METHODS, "minres", "richardson", "tfqmr"])
+def test_any_method_keeps_the_promise_and_stays_as_it_was(clay, method):
+    ksp = clay.ksp(options(method))
+
+    def settings():
+        return ksp.getType(), ksp.getNormType(), ksp.getPCSide(), ksp.getTolerances()
+
+    before = settings()
+    assert clay.error(clay.solve(ksp)) < 1e-6
+    assert settings() == before and not ksp.getConvergenceTest()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_transposed_solve(bare, method):
+    right = bare.exact(A=bare.A.transpose(PETSc.Mat()))
+    ksp = bare.ksp(options(method))
+    for guess in [None] if method in ("preonly", "none") else [None, right]:
+        assert bare.error(bare.solve(ksp, guess=guess, transpose=True), right) < 1e-6
+    assert bare.error(bare.solve(ksp)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["ours", "preonly", "gmres"])
+def test_many_right_hand_sides(bare, method):
+    loads = bare.b, bare.A @ bare.b
+    B, ksp = bare.columns(*loads), bare.ksp(options(method))
+    ksp.matSolve(B, X := B.duplicate())
+    assert ksp.reason > 0
+    for column, b in enumerate(loads):
+        assert bare.error(X.getColumnVector(column), bare.exact(b)) < 1e-6
+
+
+def test_many_right_hand_sides_can_fail(bare):
+    B, ksp = bare.columns(bare.b), bare.ksp(options("preonly", ksp_max_it=2))
+    with pytest.warns(RuntimeWarning) if ksp.comm.rank == 0 else warnings.catch_warnings():
+        ksp.matSolve(B, B.duplicate())
+    assert ksp.reason < 0
+
+
+def test_the_pc_applied_to_columns_is_one_application(bare):
+    ksp, y = bare.ksp(options()), bare.b.duplicate()
+    bare.solve(ksp)
+    ksp.pc.matApply(B := bare.columns(bare.b), Y := B.duplicate())
+    ksp.pc.apply(bare.b, y)
+    assert Y.getColumnVector(0).equal(y)
+
+
+@pytest.mark.parametrize("method", ["ours", "preonly", "gmres"])
+@pytest.mark.filterwarnings("ignore:MPETPC has not converged")
+def test_tolerances(bare, method):
+    assert bare.error(bare.solve(bare.ksp(options(method, ksp_rtol=1e-12)))) < 1e-10
+    ksp = bare.ksp(options(method, ksp_max_it=3))
+    ksp.solve(bare.b, bare.b.duplicate())
+    assert (ksp.its, ksp.reason) == (3, Reason.DIVERGED_MAX_IT)
+    ksp = bare.ksp(options(method, ksp_rtol=1e-20, ksp_error_if_not_converged=None))
+    with pytest.raises(PETSc.Error):
+        ksp.solve(bare.b, bare.b.duplicate())
+
+
+@pytest.mark.parametrize("method", ["ours", "gmres"])
+def test_the_fewest_iterations(bare, method):
+    ksp = bare.ksp(options(method, ksp_min_it=4))
+    assert bare.error(bare.solve(ksp, guess=bare.exact())) < 1e-6 and ksp.its >= 4
+
+
+@pytest.mark.parametrize("method", ["ours", "gmres"])
+def test_a_guess_that_is_far_off(bare, method):
+    guess = bare.b.duplicate()
+    guess.set(1e13)
+    assert bare.error(bare.solve(bare.ksp(options(method)), guess=guess)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["ours", "preonly", "gmres", "fgmres", "minres"])
+def test_monitors_see_each_iteration_once_and_the_last_iterate(clay, method):
+    ksp, seen = clay.ksp(options(method)), []
+    ksp.setMonitor(lambda ksp, k, _: seen.append((k, ksp.buildSolution().copy())))
+    ksp.setConvergenceHistory()
+    x = clay.solve(ksp)
+    assert [k for k, _ in seen] == list(range(ksp.its + 1))
+    assert clay.error(seen[-1][1], x) < 1e-9
+    assert method == "preonly" or len(ksp.getConvergenceHistory()) == ksp.its + 1
+
+
+def test_the_true_residual_monitor(bare, capfd):
+    ksp = bare.ksp(options(ksp_monitor_true_residual=None))
+    left = (bare.b - bare.A @ bare.solve(ksp)).norm()
+    if ksp.comm.rank == 0:
+        last = capfd.readouterr().out.splitlines()[-1]
+        assert float(last.split("true resid norm")[1].split()[0]) == pytest.approx(left, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ours", "preonly", "gmres"])
+def test_a_solver_outlives_its_monitors_errors(bare, method):
+    ksp = bare.ksp(options(method))
+    ksp.setMonitor(lambda ksp, k, _: 1 / (k - 3))
+    for _ in range(4):
+        with pytest.raises((ZeroDivisionError, PETSc.Error)):
+            bare.solve(ksp)
+    ksp.monitorCancel()
+    assert bare.error(bare.solve(ksp)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["ours", "gmres", "minres"])
+def test_two_ksps_share_the_pc(clay, method):
+    first, second, errors = clay.ksp(options(method)), PETSc.KSP().create(), []
+    second.setPC(first.pc)
+    second.setTolerances(rtol=1e-8)
+    load = clay.A @ (clay.exact() * clay.exact())
+
+    def monitor(ksp, k, norm):
+        ksp.pc.apply(load, load.duplicate())
+        if k == 2:
+            errors.append(clay.error(clay.solve(second, load), clay.exact(load)))
+
+    first.setMonitor(monitor)
+    assert clay.error(clay.solve(first)) < 1e-6 and errors[0] < 1e-6
+
+
+def test_minres_reports_its_own_singular_values(clay):
+    found = []
+    for test in {}, {"ksp_convergence_test": "default"}:
+        ksp = clay.ksp(options("minres", **test))
+        ksp.setComputeSingularValues(True)
+        clay.solve(ksp)
+        found.append(ksp.computeExtremeSingularValues())
+    assert np.allclose(*found, rtol=0.5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "added",
+    [
+        {"ksp_type": "fgmres"},
+        {"ksp_type": "gmres"},
+        {"ksp_gmres_restart": 7},
+        {"ksp_gmres_modifiedgramschmidt": None},
+        {"ksp_pc_side": "right"},
+        {"ksp_compute_eigenvalues": None},
+        {"ksp_knoll": None},
+        {"ksp_guess_type": "fischer"},
+        {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-12},
+        {"ksp_convergence_test": "default", "ksp_rtol": 1e-12},
+        {"ksp_convergence_test": "skip", "ksp_max_it": 30},
+    ],
+    ids=str,
+)
+def test_what_programs_have_added_to_the_recommended_options(bare, added):
+    ksp = bare.ksp(solver_parameters() | added)
+    assert bare.error(bare.solve(ksp)) < 1e-6
+    if ksp.getComputeEigenvalues():
+        assert 0.1 < np.abs(ksp.computeEigenvalues()).min() < 1
+
+
+def test_with_petscs_test_it_is_petscs_gmres(bare):
+    histories = []
+    for method in "ours", "gmres":
+        ksp = bare.ksp(options(method, ksp_convergence_test="default"))
+        ksp.setConvergenceHistory()
+        bare.solve(ksp)
+        histories.append(ksp.getConvergenceHistory().copy())
+    assert np.allclose(*histories, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("factor", [1 + 1e-5, 1.2, 1e-3])
+@pytest.mark.parametrize("kept", [False, True], ids=["rebuilt", "PC kept"])
+def test_a_block_that_is_changed_in_place(factor, kept):
+    bare = Bare(mat_type="nest")
+    ksp = bare.ksp(solver_parameters() | {"ksp_reuse_preconditioner": kept})
+    for load in bare.A @ bare.b, bare.b:
+        bare.solve(ksp, load)
+    bare.A.getNestSubMatrix(1, 1).scale(factor)
+    assert bare.error(bare.solve(ksp), bare.exact(A=bare.A.convert("aij", PETSc.Mat()))) < 1e-6
+
+
+def test_a_snes_that_keeps_its_jacobian(bare):
+    snes = PETSc.SNES().create()
+    snes.setFunction(lambda snes, x, F: bare.A.mult(x, F), bare.b.duplicate())
+    snes.setJacobian(lambda *_: None, bare.A)
+    lagged = {"snes_type": "ksponly", "snes_lag_jacobian": -2}
+    bare.set_up(snes, snes.ksp, solver_parameters() | lagged)
+    for load in bare.b, 1e-9 * (bare.A @ bare.b):
+        snes.solve(load, x := load.duplicate())
+        assert bare.error(x, bare.exact(load)) < 1e-6
+
+
+@pytest.mark.parametrize("chosen", [solver_parameters(), options("gmres")], ids=["ours", "gmres"])
+@pytest.mark.parametrize("way", ["zero guess", "last result", "TS"])
+def test_small_steps(chosen, way):
+    bare, dt = Bare(dt=1), 1e-7
+    start, load, values = bare.exact(), bare.b, bare.problem.values
+    values.dt.assign(dt)
+    step, step_load = bare.matrix(), bare.load()
+    values.rate.assign(0)
+    content = step - bare.matrix()
+    flow = bare.A - content
+
+    ours = bare.ksp(chosen, step)
+    start = bare.solve(ours, step @ start)
+
+    def run(chosen):
+        x = start.copy()
+        if way != "TS":
+            ksp = bare.ksp(MUMPS, step) if chosen is MUMPS else ours
+            for _ in range(30):
+                x = bare.solve(ksp, step_load + content @ x, x if way == "last result" else None)
+            return x
+        ts = PETSc.TS().create()
+        ts.setIFunction(
+            lambda ts, t, x, rate, F: (content @ rate + flow @ x - load).copy(F), x.duplicate()
+        )
+        ts.setIJacobian(
+            lambda ts, t, x, _, shift, J, P: (flow + shift * content).copy(P), flow.copy()
+        )
+        ts.setTimeStep(dt)
+        stepping = {"ts_type": "beuler", "ts_max_steps": 30, "snes_type": "ksponly"}
+        bare.set_up(ts, ts.getSNES().ksp, chosen | stepping).solve(x)
+        return x
+
+    assert bare.error(run(chosen) - start, run(MUMPS) - start) < 1e-4
