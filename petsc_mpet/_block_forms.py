@@ -124,6 +124,18 @@ class Diagonal:
             block.solve()
 
 
+class Apart(Diagonal):
+    """diag(A⁻¹, −C⁻¹), for a caller that loads one block at a time and couples them itself."""
+
+    definite = False
+
+    def _solve(self, transpose: bool) -> None:
+        for block in self._blocks:
+            block.solution.zeroEntries()
+            if block.rhs.norm():
+                block.solve()
+
+
 class Triangular(Diagonal):
     """The inverse of [A 0; B −Ŝ]:  u = A⁻¹ r_u,  p = Ŝ⁻¹ (Bu − r_p).
 

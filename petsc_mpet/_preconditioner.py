@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ._accuracy import Experience, Experiences, Preconditioning
 from ._audit import audit
-from ._block_forms import Diagonal, Triangular, check_method, form_for
+from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
 from ._condensation import Action, Core, renumbering_for
 from ._model import Model
 from ._networks import network_solver, subspace_solver, weakness_of
@@ -173,12 +173,14 @@ class Preconditioner:
 
     def _block_form(self, pc: PETSc.PC, blocks: Blocks, core: Core, pressures: Solver) -> Diagonal:
         coupled = self._triangular and self._displacement is not None
-        form = Triangular if coupled else Diagonal
+        form = (Apart if self._fields.local else Triangular) if coupled else Diagonal
         null_space = core.null_space_of(pc.getOperators()[0])
         return form(blocks, self._displacement, pressures, null_space, self._fluid.solvers.scope)
 
     def _compliance(self, blocks: Blocks, temporary: Scope) -> Compliance | None:
         """Return the form's, against which the stated parameters are held, or else an estimate."""
+        if self._fields.local:  # Their elimination has taken in the solid's response.
+            return None
         front_end, model, report = self.front_end, self._model, self._fluid.report
         compliance = front_end.compliance(temporary)
         front_end.check(report)
@@ -208,6 +210,7 @@ class Preconditioner:
         block, stage = elimination.network_block, self._fluid
         method = "naive" if self._type == "naive" else self.settings.network_solver
         exact = not self._fields.separate_nodes and block.symmetric and not self._fields.fluxes
+        exact &= not self._fields.local
         pencil = self._model.pencil(compliance is not None, elimination.reduced, exact)
         if self.settings.omit_storage and method != "naive":
             block, pencil = without_storage(block, pencil, self._model, self.front_end, temporary)

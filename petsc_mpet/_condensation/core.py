@@ -9,6 +9,7 @@ from .._petsc import InnerSolvers, Operator, Scope, mpi, orthonormal, read, vect
 from .._system import Blocks, FrontEnd, Layout
 from .compact import for_products, without_zeros
 from .fluxes import Fluxes
+from .local import LocalFields
 from .multipliers import Multipliers
 from .renumbering import Renumbering
 from .step import Action, Step
@@ -45,8 +46,13 @@ class Core:
             self._take(fluxes)
             self.symmetric = fluxes.is_symmetric()
             self.matrix = temporary.own(fluxes.condense(self.matrix))
+        if self.fields.local:
+            local = LocalFields(self.matrix, self.fields, solvers)
+            self._take(local)
+            self.symmetric &= local.symmetric
+            self.matrix = temporary.own(local.condense(self.matrix, front_end))
 
-    def _take(self, step: Multipliers | Fluxes) -> None:
+    def _take(self, step: Multipliers | Fluxes | LocalFields) -> None:
         self.steps.append(step)
         self.fields = step.inner_fields
 

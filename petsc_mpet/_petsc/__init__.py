@@ -51,7 +51,7 @@ from .matrices import (
     triplets,
 )
 from .ownership import Scope
-from .products import detach, energy, galerkin, gram, multiply, times, version
+from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
 from .solver import OnSubspace, Operator, Solver, solve
 from .versions import has_package, living, snes_iterate
 from .weakness import weakness
@@ -95,6 +95,7 @@ __all__ = [
     "install_levels",
     "is_factorable",
     "is_monitored",
+    "is_symmetric",
     "kron_identity",
     "living",
     "mpi",

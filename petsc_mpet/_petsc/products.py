@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .arrays import mpi, noise, read, total, write
+from .arrays import SHIFT, anywhere, mpi, noise, read, total, write
 from .capi import identity
 from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
+
+# How far the random terms of a row may happen to cancel.
+_CANCELLING = 1e4
 
 
 def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
@@ -24,6 +27,14 @@ def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDA
 def energy(matrix: PETSc.Mat, values: NDArray) -> float:
     """Return vᵀAv."""
     return total(mpi(matrix), values.ravel() @ multiply(matrix, values))
+
+
+def is_symmetric(matrix: PETSc.Mat, free: NDArray) -> bool:
+    """Whether it is in these rows and columns, each row to within rounding of its own terms."""
+    probe = noise(mpi(matrix), len(free)) * free
+    images = [multiply(matrix, probe, transpose) * free for transpose in (False, True)]
+    terms = np.abs(images[0]) + np.abs(diagonal(matrix))
+    return not anywhere(mpi(matrix), np.abs(images[0] - images[1]) > SHIFT * terms * _CANCELLING)
 
 
 def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:

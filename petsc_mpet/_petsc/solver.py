@@ -25,11 +25,11 @@ class Operator(Protocol):
     def multTranspose(self, x: PETSc.Vec, y: PETSc.Vec) -> None: ...
 
 
-def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray) -> NDArray:
-    """Apply a solver to an array; for set-up, as it allocates."""
+def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray, transpose: bool = False) -> NDArray:
+    """Apply a solver, or a KSP's transpose, to an array. This allocates."""
     with Scope() as scope:
         b, x = (scope.own(vector(comm, values)) for _ in range(2))
-        solver.solve(b, x)
+        (solver.solveTranspose if transpose else solver.solve)(b, x)  # type: ignore[attr-defined]
         return x.array_r.copy()
 
 

@@ -29,6 +29,10 @@ class Fields:
     fluxes: list[NDArray] = field(default_factory=list)
     multipliers: NDArray | None = None
     """Real unknowns, which constrain whole fields."""
+    local: dict[str, NDArray] = field(default_factory=dict)
+    """By name, the fields that a mass matrix defines, with a row for each node and component."""
+    names: dict[str, str] = field(default_factory=dict)
+    """What the user knows "network 0" or "flux 0" as, if not as that."""
 
     def __post_init__(self) -> None:
         if self.network_count > MAX_NETWORKS:
@@ -44,9 +48,11 @@ class Fields:
         """Return each field's rows, the solid's first."""
         named = {"the displacement": self.displacement, "the total pressure": self.total_pressure}
         named |= {f"network {j}": rows for j, rows in enumerate(self.networks.T)}
+        named |= self.local
         named |= {f"flux {j}": rows for j, rows in enumerate(self.fluxes)}
         named |= {"the multipliers": self.multipliers}
-        return {name: rows[rows >= 0] for name, rows in named.items() if rows is not None}
+        present = {name: rows for name, rows in named.items() if rows is not None}
+        return {self.names.get(name, name): rows[rows >= 0] for name, rows in present.items()}
 
     def labels(self) -> NDArray:
         """Return each row's position in `by_name`."""
@@ -62,6 +68,7 @@ class Fields:
         """Return the fields of a matrix that has only the `kept` rows."""
         position = np.append(np.cumsum(kept) - 1, -1)
         moved: dict[str, Any] = {"fluxes": [position[rows] for rows in self.fluxes]}
+        moved["local"] = {name: position[rows] for name, rows in self.local.items()}
         for name in "networks", "displacement", "total_pressure":
             moved[name] = None if getattr(self, name) is None else position[getattr(self, name)]
         return replace(self, **moved | changes)

@@ -100,6 +100,13 @@ class FrontEnd:
         """The solid's compliance, where it is known without the operator's entries."""
         return None
 
+    def local_terms(self, scope: Scope) -> list[tuple[int, int, PETSc.Mat]]:
+        """The mass matrices that eliminating the solid and the local fields adds to the blocks.
+
+        Their rows and columns count the local fields' components, and then the networks.
+        """
+        return []
+
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
         """The mass matrix on the nodes of the networks, or else of the total pressure."""
         return None

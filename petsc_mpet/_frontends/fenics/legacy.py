@@ -60,12 +60,12 @@ def cell_integrals(
     return lambda: dolfin.assemble(form).get_local()[rows]
 
 
-def mass(space: Any) -> Callable[[NDArray | float], PETSc.Mat]:
+def mass(space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
     weight = dolfin.Function(make_space(space.mesh(), ("DG", 0)))
     rows = _cell_rows(weight.function_space())[:, 0]
-    integrand = weight * dolfin.TrialFunction(space) * dolfin.TestFunction(space)
+    integrand = weight * dolfin.TrialFunction(columns) * dolfin.TestFunction(space)
     # The user's default degree may be too low for a mass matrix.
-    degree = 2 * int(np.max(space.ufl_element().degree()))
+    degree = sum(int(np.max(x.ufl_element().degree())) for x in (space, columns))
     form = dolfin.Form(integrand * dolfin.dx(degree=degree))
 
     def assemble(weights: NDArray | float) -> PETSc.Mat:

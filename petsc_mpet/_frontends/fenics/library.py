@@ -45,5 +45,5 @@ class Library(Protocol):
         `form_for` makes it from a test function and the library's default quadrature degree.
         """
 
-    def mass(self, space: Any) -> Callable[[NDArray | float], PETSc.Mat]:
-        """Return what assembles a scalar space's mass matrix, with a weight for each cell."""
+    def mass(self, space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
+        """Return what assembles the mass matrix of two scalar spaces, with a weight for each cell."""

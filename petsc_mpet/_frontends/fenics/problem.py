@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._options import Settings
-from ..._petsc import Scope, galerkin, kron_identity, mpi, multiply
+from ..._petsc import Scope, kron_identity, mpi, multiply, times
 from ..._report import MPETError
 from ..._system import local_rows, rigid_motions
 from ..forms import (
-    Component,
     FormProblem,
     Nodes,
+    Pair,
     Piece,
     Space,
     Structure,
@@ -101,7 +101,7 @@ class FEniCSProblem(FormProblem):
         self._comm = comm = mpi(pc)
         self._unknowns = unknowns = Unknowns(comm, spaces, self._library)
         self._made: dict[tuple[int, Any], Any] = {}
-        self._masses: dict[int, Callable[[NDArray | float], PETSc.Mat]] = {}
+        self._masses: dict[tuple[int, int], Callable[[NDArray | float], PETSc.Mat]] = {}
         self._integrals: Callable[[], NDArray] | None = None
 
         rows = [unknowns.rows(field) for field in range(len(unknowns.fields))]
@@ -187,23 +187,29 @@ class FEniCSProblem(FormProblem):
         found = continuous_subspaces(self._comm, fine, linear, constants, dimension)
         return list(map(scope.own, found))
 
-    def _cell_integrals(self, loads: list[Component]) -> NDArray | None:
+    def _cell_integrals(self, pairs: list[Pair]) -> NDArray | None:
         solid = self._roles.displacement[0]
         if len({field.mesh.ufl_domain() for field in self._unknowns.fields}) > 1:
             return None
         if self._integrals is None:
-            form_for = partial(moduli_form, self._pieces, solid, loads)
-            count = 2 + len(loads)
+            form_for = partial(moduli_form, self._pieces, solid, pairs)
+            count = 1 + len(pairs)
             self._integrals = self._library.cell_integrals(self._mesh(solid), count, form_for)
         return self._integrals()
 
-    def _mass(self, field: int, weights: NDArray | None) -> PETSc.Mat:
-        element, nodes = self._unknowns.fields[field].element, self._unknowns.nodes(field)
-        if field not in self._masses:
-            self._masses[field] = self._library.mass(self._space(field, element))
-        same = np.eye(nodes.by_cell.shape[1])
+    def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
+        alike = self._unknowns.alike
+        pair = alike(field), alike(field if other is None else other)
+        if pair not in self._masses:
+            spaces = (self._space(x, self._unknowns.fields[x].element) for x in pair)
+            self._masses[pair] = self._library.mass(*spaces)
         with Scope() as scope:
-            # The library numbers a space of its own differently, and without periodicity.
-            order = global_embedding(self._comm, same, nodes, self._nodes(field, element))
-            matrix = scope.own(self._masses[field](1 if weights is None else weights))
-            return galerkin(matrix, scope.own(order))
+            rows, columns = (scope.own(self._renumbering(x)) for x in pair)
+            matrix = scope.own(self._masses[pair](1 if weights is None else weights))
+            return times(scope.own(rows.transpose(PETSc.Mat())), scope.own(times(matrix, columns)))
+
+    def _renumbering(self, field: int) -> PETSc.Mat:
+        """The library numbers a space of its own differently, and without periodicity."""
+        element, nodes = self._unknowns.fields[field].element, self._unknowns.nodes(field)
+        same = np.eye(nodes.by_cell.shape[1])
+        return global_embedding(self._comm, same, nodes, self._nodes(field, element))

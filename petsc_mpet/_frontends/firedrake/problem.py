@@ -15,8 +15,8 @@ from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
 from ..._report import MPETError
 from ..._system import State, rigid_motions
 from ..forms import (
-    Component,
     FormProblem,
+    Pair,
     Piece,
     Structure,
     continuous_subspaces,
@@ -68,7 +68,7 @@ class FiredrakeProblem(FormProblem):
                 self._which, self._form, structure = 0, forms[0], whole
         dimension = geometric_dimension(self._mixed.parts[0].mesh())
         self._roles = roles = find_roles(self._spaces, dimension, structure, settings)
-        pressures = *roles.networks, roles.total_pressure
+        pressures = *roles.networks, *roles.local, roles.total_pressure
 
         def rows(field: int) -> NDArray:
             return self._mixed.rows(field, with_omitted=field in pressures)
@@ -168,22 +168,23 @@ class FiredrakeProblem(FormProblem):
         )
         return list(map(scope.own, found))
 
-    def _cell_integrals(self, loads: list[Component]) -> NDArray | None:
+    def _cell_integrals(self, pairs: list[Pair]) -> NDArray | None:
         form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]
         if form is None or any(part.mesh() != mesh for part in self._mixed.parts):
             return None
-        key = _CACHE_KEY, solid, *loads
+        key = _CACHE_KEY, solid, *pairs
         if key not in form_cache(form):
-            test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2 + len(loads)))
+            test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=1 + len(pairs)))
             degree = (self._compiler or {}).get("quadrature_degree")
-            form_cache(form)[key] = moduli_form(self._pieces(form), solid, loads, test, degree)
+            form_cache(form)[key] = moduli_form(self._pieces(form), solid, pairs, test, degree)
         return fd.assemble(
             form_cache(form)[key], form_compiler_parameters=self._compiler
         ).dat.data_ro
 
-    def _mass(self, field: int, weights: NDArray | None) -> PETSc.Mat:
+    def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
         space = self._mixed.scalar_space(field)
-        integrand = fd.TrialFunction(space) * fd.TestFunction(space)
+        columns = space if other is None else self._mixed.scalar_space(other)
+        integrand = fd.TrialFunction(columns) * fd.TestFunction(space)
         if weights is not None:
             weight = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
             weight.dat.data[:] = weights

@@ -1,8 +1,9 @@
-"""The solid's stiffness and its coupling to the pressures, cell by cell, read from the form.
+"""The model's coefficients, cell by cell, read from the form.
 
-Under a unit strain along x, the momentum equation's integrand is 2μ, or λ + 2μ where there is
-no total pressure. Under a unit pressure it is that pressure's coefficient. Both carry the
-equation's own scaling, which is what the Schur complement needs.
+Each is the integrand for two unit states: a unit strain along x for the solid, and a unit value for
+any other field. So the solid with itself gives 2μ, or λ + 2μ where no other field carries λ, and the
+solid with a pressure gives that pressure's coefficient. All carry their equation's own scaling,
+which is what the Schur complement needs.
 """
 
 from collections.abc import Sequence
@@ -14,43 +15,50 @@ from .terms import Piece, ufl_of
 
 Component = tuple[int, int]
 """A field, and a component within it."""
+Pair = tuple[Component, Component]
+"""That of the test function, and that of the trial function."""
 
 
 def moduli_form(
-    pieces: Sequence[Piece], solid: int, loads: list[Component], test: Any, degree: object
+    pieces: Sequence[Piece], solid: int, pairs: Sequence[Pair], test: Any, degree: object
 ) -> Any:
-    """Return the linear form that gives each cell's volume, and its integrals of the moduli.
+    """Return the linear form that gives each cell's volume, and its integrals of the coefficients.
 
-    `test` is constant by cell, with a component for the volume, the stiffness and each load.
+    `test` is constant by cell, with a component for the volume and one for each pair.
     `degree` is the quadrature's in the user's compiler parameters, if they have one.
     """
     ufl = ufl_of(pieces[0].form)
-    volume, stiffness, *couplings = (test[k] for k in range(2 + len(loads)))
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}
-    integrals = list((volume * ufl.Measure("dx", metadata=rule)).integrals())
+    integrals = list((test[0] * ufl.Measure("dx", metadata=rule)).integrals())
     for form, (rows, columns) in pieces:
-        if solid not in rows:
+        present = {k: (i, j) for k, (i, j) in enumerate(pairs) if i[0] in rows and j[0] in columns}
+        if not present:
             continue
-        v, u = form.arguments()
-        for integral in ufl.algorithms.expand_derivatives(
-            ufl.Form(form.integrals_by_type("cell"))
-        ).integrals():
-            strained = _substitute(ufl, integral.integrand(), v, slope=rows.index(solid))
-            shifted = _substitute(ufl, integral.integrand(), v, value=rows.index(solid))
+        in_cells = ufl.algorithms.expand_derivatives(ufl.Form(form.integrals_by_type("cell")))
+        for integral in in_cells.integrals():
             integrand = ufl.zero()
-            if solid in columns:
-                integrand += stiffness * _substitute(ufl, strained, u, slope=columns.index(solid))
-            for coupling, (field, component) in zip(couplings, loads, strict=True):
-                if field in columns:
-                    # The term is either p div v or, integrated by parts, −∇p · v.
-                    load = columns.index(field) + component
-                    by_parts = _substitute(ufl, shifted, u, slope=load)
-                    integrand += coupling * (_substitute(ufl, strained, u, value=load) - by_parts)
+            for k, ((i, row), (j, column)) in present.items():
+                places = rows.index(i) + row, columns.index(j) + column
+                coefficient = _coefficient(ufl, form, integral, places, (i == solid, j == solid))
+                integrand += test[1 + k] * coefficient
             if not isinstance(integrand, ufl.classes.Zero):
                 integrals.append(
                     integral.reconstruct(integrand, metadata=rule | integral.metadata())
                 )
     return ufl.Form(integrals)
+
+
+def _coefficient(
+    ufl: Any, form: Any, integral: Any, places: tuple[int, int], strained: tuple[bool, bool]
+) -> Any:
+    def under(slopes: tuple[bool, ...]) -> Any:
+        integrand = integral.integrand()
+        for argument, place, slope in zip(form.arguments(), places, slopes, strict=True):
+            integrand = _substitute(ufl, integrand, argument, **{"slope" if slope else "value": place})
+        return integrand
+
+    # A coupling is either p div v or, integrated by parts, −∇p · v.
+    return under(strained) - under(strained[::-1]) if sum(strained) == 1 else under(strained)
 
 
 def _substitute(

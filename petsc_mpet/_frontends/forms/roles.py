@@ -55,11 +55,14 @@ class Roles:
     networks: tuple[int, ...]
     fluxes: tuple[int, ...]
     multipliers: tuple[int, ...]
+    local: tuple[int, ...]
+    """Fields that a mass matrix defines, other than a total pressure that alone meets the solid."""
 
     def __str__(self) -> str:
         total = () if self.total_pressure is None else (self.total_pressure,)
         named = {"displacement": self.displacement, "total pressure": total}
         named |= {"networks": self.networks, "fluxes": self.fluxes, "multipliers": self.multipliers}
+        named |= {"local fields": self.local}
         return "; ".join(f"{name} {', '.join(map(str, x))}" for name, x in named.items() if x)
 
 
@@ -84,13 +87,22 @@ def find_roles(
         )
     rest = [field for field in rest if field != total_pressure]
 
+    local: tuple[int, ...] = ()
+    if structure is not None and displacement:
+        flowing = _flowing(structure, fluxes)
+        local = _find_local(spaces, structure, rest, flowing, settings.network_fields or ())
+        rest = [field for field in rest if field not in local]
+        alone = not local and structure.partners(displacement) <= {total_pressure, *multipliers}
+        if total_pressure is not None and not alone and total_pressure in structure.with_own_block:
+            total_pressure, local = None, tuple(sorted((total_pressure, *local)))
+
     if settings.network_fields and rest:
         raise MPETError(
             f"pc_mpet_network_fields = {list(settings.network_fields)} leaves field {rest[0]} "
             "without a role. List it, or split it off with PCFIELDSPLIT."
         )
     networks = settings.network_fields or tuple(rest)
-    roles = Roles(displacement, total_pressure, networks, fluxes, multipliers)
+    roles = Roles(displacement, total_pressure, networks, fluxes, multipliers, local)
     _check_shapes(roles, spaces, dimension)
     if structure is not None:
         _check_networks(roles, spaces, dimension, structure, named)
@@ -209,6 +221,26 @@ def _find_total_pressure(
     return still[0] if alone or unlike else None
 
 
+def _flowing(structure: Structure, fluxes: tuple[int, ...]) -> set[int]:
+    return structure.diffusing | structure.jumping | structure.partners(fluxes)
+
+
+def _find_local(
+    spaces: list[Space],
+    structure: Structure,
+    rest: list[int],
+    flowing: set[int],
+    named: tuple[int, ...],
+) -> tuple[int, ...]:
+    """Return the fields that do not flow, but for those that are networks in all else."""
+    networks = [field for field in (*named, *rest) if field in flowing]
+    if not networks:
+        return ()
+    still = structure.with_own_block - flowing - structure.divergent - structure.differentiated
+    unlike = {field for field in rest if named or spaces[field] != spaces[networks[0]]}
+    return tuple(sorted(still & (unlike | structure.one_way.intersection(rest))))
+
+
 def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:
     if not roles.networks:
         raise MPETError(f"Not an MPET system: no field is a fluid network. {_HOW_TO_NAME}")
@@ -229,7 +261,7 @@ def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:
 def _check_networks(
     roles: Roles, spaces: list[Space], dimension: int, structure: Structure, named: list[int]
 ) -> None:
-    flowing = structure.diffusing | structure.jumping | structure.partners(roles.fluxes)
+    flowing = _flowing(structure, roles.fluxes)
     for field in sorted(set(roles.networks) - flowing, key=lambda x: -spaces[x].components):
         is_vector = spaces[field].components == dimension > 1
         if is_vector and field in structure.divergent | structure.differentiated | (

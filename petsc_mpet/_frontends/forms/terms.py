@@ -100,7 +100,8 @@ class Structure:
     """Fields whose own block has a divergence or a symmetric gradient."""
     divergent: frozenset[int]
     """Fields that stand in one anywhere."""
-    with_own_block: frozenset[int]
+    blocks: frozenset[tuple[int, int]]
+    """All that have a term."""
     jumping: frozenset[int]
     """Fields whose own block has terms on interior facets."""
 
@@ -116,13 +117,22 @@ class Structure:
             differentiated=frozenset(v.field if v.derivatives else u.field for v, u in mixed),
             strained=frozenset(v.field for v, _ in own if v.strained),
             divergent=frozenset(x.field for term in terms for x in term if x.strained),
-            with_own_block=frozenset(v.field for v, _ in own),
+            blocks=frozenset((v.field, u.field) for v, u in terms),
             jumping=frozenset(v.field for v, u in facets if v.field == u.field),
         )
 
     @property
     def diffusing(self) -> set[int]:
         return {row for row, column in self.second_order if row == column}
+
+    @property
+    def with_own_block(self) -> set[int]:
+        return {row for row, column in self.blocks if row == column}
+
+    @property
+    def one_way(self) -> set[int]:
+        """The fields that have a block without a mirror image."""
+        return {x for i, j in self.blocks if (j, i) not in self.blocks for x in (i, j)}
 
     @property
     def couples_solid(self) -> bool:
