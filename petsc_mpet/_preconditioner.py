@@ -10,12 +10,12 @@ from petsc4py import PETSc
 from ._accuracy import Experience, Experiences, Preconditioning
 from ._audit import audit
 from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
-from ._condensation import Action, Core, renumbering_for
+from ._condensation import Action, Core, Darcy, renumbering_for
 from ._model import Model
-from ._networks import network_solver, subspace_solver, weakness_of
+from ._networks import network_solver, subspace_solver, trial_of
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Operator, Scope, Solver, has_package, version
+from ._petsc import AT_ALL, InnerSolvers, Operator, Scope, Solver, first_that_serves, has_package, is_factorable, total, version
 from ._report import Report
 from ._schur import (
     Elimination,
@@ -71,7 +71,7 @@ class Preconditioner:
             return
         check_method(method, self._triangular, symmetric=True)
         with Scope() as temporary:
-            core = Core(operator, self._renumbering, self.front_end, stage.solvers, temporary)
+            core = Core(operator, self._renumbering, self.front_end, stage.solvers, stage.report, temporary)
             blocks = self._blocks(core, fingerprint, temporary)
             check_method(method, self._triangular, self._symmetric)
             if self._displacement is None:
@@ -79,8 +79,9 @@ class Preconditioner:
             with PETSc.Log.Event("MPETSetUpFluid"):
                 compliance = self._compliance(blocks, temporary)
                 elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
-                networks = self._network_solver(elimination, compliance, temporary)
-                stage.weakness = weakness_of(networks, elimination.network_block)
+                block = elimination.network_block
+                darcy = core.fluxes and core.fluxes.darcy(block, blocks.row_factors, temporary)
+                networks = self._network_solver(elimination, compliance, darcy, temporary)
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
             form = self._block_form(pc, blocks, core, pressures)
             definite = self._type != "triangular"
@@ -205,7 +206,7 @@ class Preconditioner:
         return Elimination(blocks, compliance, wanted, self._fluid.solvers.scope, temporary)
 
     def _network_solver(
-        self, elimination: Elimination, compliance: Compliance | None, temporary: Scope
+        self, elimination: Elimination, compliance: Compliance | None, darcy: Darcy | None, temporary: Scope
     ) -> Solver:
         block, stage = elimination.network_block, self._fluid
         method = "naive" if self._type == "naive" else self.settings.network_solver
@@ -215,14 +216,33 @@ class Preconditioner:
         if self.settings.omit_storage and method != "naive":
             block, pencil = without_storage(block, pencil, self._model, self.front_end, temporary)
             stage.report.note("storage is left out of Gamma")
-        solver_for = partial(
-            network_solver, method=method, pencil=pencil, solvers=stage.solvers, report=stage.report
-        )
-        subspaces = self.front_end.network_subspaces(temporary)
-        if not subspaces or stage.solvers.chose("network_pc_type"):
-            return solver_for(block)
-        stage.report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
-        return subspace_solver(block, subspaces, solver_for, stage.solvers)
+        reports: list[Report] = []
+
+        def cycles(solvers: InnerSolvers, factored: bool = False) -> Solver:
+            reports.append(report := Report())
+            solver_for = partial(network_solver, method=method, pencil=pencil, solvers=solvers, report=report)
+            if factored:
+                return solver_for(block, factored=True)
+            subspaces = self.front_end.network_subspaces(temporary)
+            if not subspaces or solvers.chose("network_pc_type"):
+                return solver_for(block)
+            report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
+            return subspace_solver(block, subspaces, solver_for, solvers)
+
+        candidates = [cycles]
+        size = darcy.size if darcy else int(total(block.comm, len(block.free)))
+        import os
+        free_choice = method == "auto" and not stage.solvers.tuned("network_") and not self.settings.omit_storage
+        if free_choice and is_factorable(size, self._fields.dimension, AT_ALL):
+            candidates.append(darcy.factored if darcy else partial(cycles, factored=True))
+        measure = partial(trial_of, block=block, multiply=(darcy or block).multiply)
+        solver, trials = first_that_serves(candidates, measure, int(os.environ.get("NS", 5)), stage.solvers)
+        if os.environ.get("DBG"): print("  net", trials)
+        stage.weakness = trials[-1].weakness
+        stage.report.lines += reports[-1].lines
+        stage.report.warnings |= reports[-1].warnings
+        self._mixed_factors = bool(darcy) and len(trials) > 1
+        return solver
 
     def _schur_solver(
         self,
@@ -233,7 +253,7 @@ class Preconditioner:
     ) -> Solver:
         stage = self._fluid
         solver = PressureSolver(elimination, networks, not self._triangular, stage.solvers)
-        if compliance is None or self._displacement is None or not self.settings.long_waves:
+        if compliance is None or self._displacement is None or not self.settings.long_waves or self._mixed_factors:
             return solver
 
         def solver_for(block: NetworkBlock) -> Solver:

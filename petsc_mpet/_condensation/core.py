@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc import InnerSolvers, Operator, Scope, mpi, orthonormal, read, vector
+from .._report import Report
 from .._system import Blocks, FrontEnd, Layout
 from .compact import for_products, without_zeros
 from .fluxes import Fluxes
@@ -24,10 +25,12 @@ class Core:
         renumbering: Renumbering | None,
         front_end: FrontEnd,
         solvers: InnerSolvers,
+        report: Report,
         temporary: Scope,
     ) -> None:
         self._solvers = solvers
         self.steps: list[Step] = []
+        self.fluxes: Fluxes | None = None
         self.symmetric = True
         """Whether what the steps have taken out was."""
         self.matrix, self.fields = front_end.assemble(operator, temporary), front_end.fields
@@ -41,16 +44,16 @@ class Core:
             self.matrix = multipliers.condense(self.matrix, temporary)
         self._entries = self.matrix
         self.matrix = without_zeros(self.matrix, temporary)
-        if self.fields.fluxes:
-            fluxes = Fluxes(self.matrix, self.fields, solvers)
-            self._take(fluxes)
-            self.symmetric = fluxes.is_symmetric()
-            self.matrix = temporary.own(fluxes.condense(self.matrix))
         if self.fields.local:
             local = LocalFields(self.matrix, self.fields, solvers)
             self._take(local)
-            self.symmetric &= local.symmetric
+            self.symmetric = local.symmetric
             self.matrix = temporary.own(local.condense(self.matrix, front_end))
+        if self.fields.fluxes:
+            self.fluxes = fluxes = Fluxes(self.matrix, self.fields, solvers, report)
+            self._take(fluxes)
+            self.symmetric &= fluxes.is_symmetric()
+            self.matrix = temporary.own(fluxes.condense(self.matrix))
 
     def _take(self, step: Multipliers | Fluxes | LocalFields) -> None:
         self.steps.append(step)

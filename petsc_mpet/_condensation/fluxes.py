@@ -8,14 +8,26 @@ which has the form τK⊗L + Γ⊗M again, so the same P decouples it. The fluxe
 beside the displacement, and their divergence goes to the pressures.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import (
+    AT_ALL,
+    CHOLESKY,
     ROUNDING,
     InnerSolvers,
     Scope,
+    Solver,
+    Trial,
+    first_that_serves,
+    is_factorable,
+    numbering,
+    sparse,
+    times,
+    trial,
     add,
     anywhere,
     diagonal,
@@ -29,15 +41,22 @@ from .._petsc import (
     submatrix,
     total,
 )
-from .._report import MPETError
-from .._system import Fields, Layout
+from .._report import MPETError, Report
+from .._system import Fields, Layout, NetworkBlock
+from .darcy import Darcy
 from .step import Action, SplitOff
 
-_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
+import os
+_MASS_SOLVERS = {
+    "SSOR": {"pc_type": "sor", "pc_sor_its": 2},
+    "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
+    "Cholesky": CHOLESKY,
+}
+_MOST_STEPS = int(os.environ.get("FS", 2))
 
 
 class Fluxes(SplitOff):
-    def __init__(self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers) -> None:
+    def __init__(self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers, report: Report) -> None:
         scope, rows = solvers.scope, np.sort(np.concatenate(fields.fluxes))
         super().__init__(mpi(matrix), fields, rows, scope)
         self.inner_fields = fields.renumbered(self._kept, fluxes=[])
@@ -52,7 +71,18 @@ class Fluxes(SplitOff):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
         self._signs = np.sign(self._diagonal)
         scale(mass, self._signs)
-        self._mass = solvers.make("flux_", mass, _DEFAULTS)
+        self._matrix, self._mass = mass, _mass_solver(mass, fields.dimension, solvers, report)
+
+    def darcy(self, block: NetworkBlock, row_factors: NDArray, scope: Scope) -> Darcy:
+        """Return the block as it would be with the whole mass matrices."""
+        rows, size = self.inner_fields.networks, len(row_factors)
+        shape, places = (size, rows.size), numbering(self._comm, rows.shape)
+        selection = scope.own(sparse(self._comm, shape, rows, places, block.free))
+        gradient = scope.own(times(self._gradient, selection))
+        scale(gradient, self._signs)
+        scale(selection, -row_factors)
+        divergence = scope.own(times(scope.own(selection.transpose(PETSc.Mat())), self._divergence))
+        return Darcy(block, self._matrix, self._mass, gradient, divergence)
 
     def is_symmetric(self) -> bool:
         """Whether the divergence is the transpose of the gradient."""
@@ -103,3 +133,27 @@ class Fluxes(SplitOff):
         count = len(self._fields.fluxes)
         energy, size = total(self._comm, [np.bincount(which, x, count) for x in (work, fluxes**2)])
         return np.where(size > 0, np.abs(energy) / size.clip(1e-300), 1)
+
+
+def _mass_solver(mass: PETSc.Mat, dimension: int, solvers: InnerSolvers, report: Report) -> Solver:
+    comm, entries = mpi(mass), diagonal(mass)
+
+    def measure(solver: Solver) -> Trial:
+        def preconditioned(error: NDArray) -> NDArray:
+            return solve(solver, comm, multiply(mass, error))
+
+        return trial(preconditioned, entries**-0.5, np.empty((0, len(entries))), comm)
+
+    names = list(_MASS_SOLVERS)
+    if solvers.tuned("flux_"):
+        del names[1:]
+    elif not is_factorable(mass.getSize()[0], dimension, AT_ALL):
+        names.remove("Cholesky")
+    make = partial(InnerSolvers.make, name="flux_", matrix=mass)
+    candidates = [partial(make, defaults=_MASS_SOLVERS[name]) for name in names]
+    solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
+    if os.environ.get("DBG"): print("  flux", trials)
+    if len(trials) > 1:
+        why = f"as SSOR needs {trials[0].steps} steps on a random error"
+        report.note(f"fluxes: {names[len(trials) - 1]}, {why}")
+    return solver

@@ -1,10 +1,12 @@
 """The choice of solver for the networks, and of P."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._model import Pencil, congruence
-from .._petsc import InnerSolvers, Solver, solve, total, weakness
+from .._petsc import CHOLESKY, LU, InnerSolvers, Solver, Trial, solve, total, trial
 from .._report import Report
 from .._system import NetworkBlock
 from .coupled import coupled_solver
@@ -22,13 +24,15 @@ def network_solver(
     solvers: InnerSolvers,
     report: Report,
     name: str = "network_",
+    factored: bool = False,
 ) -> Solver:
     """Return congruence where one P decouples the networks, and else a solver for all at once.
 
     `method` is "auto", or overrules that with "congruence", "coupled" or "naive". The inner
-    solvers have the prefix `mpet_` + name.
+    solvers have the prefix `mpet_` + name, and are multigrid cycles unless `factored`.
     """
     probes = Probes(block)
+    direct = (CHOLESKY if block.symmetric else LU) if factored else None
     P = probes.transform()
     obstacle = _obstacle(probes, P) if method == "auto" else None
     why = obstacle or "by pc_mpet_network_solver"
@@ -36,8 +40,8 @@ def network_solver(
         report.note(f"networks: one at a time, {why} and their coupling is weak")
         P = np.eye(len(P))
     elif method == "coupled" or obstacle:
-        report.note(f"networks: coupled multigrid, {why}")
-        return coupled_solver(probes, P[:, 0], solvers, name)
+        report.note(f"networks: coupled{'' if factored else ' multigrid'}, {why}")
+        return coupled_solver(probes, P[:, 0], solvers, name, direct)
     elif method == "naive":
         report.note("networks: one at a time, with P = I")
         P = np.eye(len(P))
@@ -45,20 +49,20 @@ def network_solver(
         why = "as one P decouples them everywhere" if method == "auto" else why
         report.note(f"networks: congruence, {why}")
         P = _stated_or_measured(probes, P, pencil, report)
-    return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name)
+    return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name, direct)
 
 
-def weakness_of(solver: Solver, block: NetworkBlock) -> float:
-    """Return the most by which the solver is seen to understate an error."""
+def trial_of(solver: Solver, block: NetworkBlock, multiply: Callable[[NDArray], NDArray]) -> Trial:
+    """Try the solver on the operator that the block stands for."""
     free = block.free
     sums, counts = total(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
     sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
     constants = np.tile(np.eye(len(sums)), len(free))
 
     def preconditioned(error: NDArray) -> NDArray:
-        return solve(solver, block.comm, block.multiply(error))
+        return solve(solver, block.comm, multiply(error))
 
-    return weakness(preconditioned, sizes.ravel(), constants, block.comm)
+    return trial(preconditioned, sizes.ravel(), constants, block.comm)
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

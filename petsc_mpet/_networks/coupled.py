@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from .._petsc import (
     ROUNDING,
     SHIFT,
+    Defaults,
     InnerSolvers,
     Scope,
     add,
@@ -60,13 +61,13 @@ _HIERARCHY = {
 }
 
 
-def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str) -> PETSc.KSP:
+def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, direct: Defaults | None) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():
         add_to_diagonal(matrix, 10 * ROUNDING * diagonal(matrix))
-    if solvers.chose(f"{name}pc_type"):
-        return solvers.make(name, matrix, {})
+    if direct or solvers.chose(f"{name}pc_type"):
+        return solvers.make(name, matrix, direct or {})
 
     with Scope() as temporary:
         nodal = _interpolations(temporary.own(_graph(probes, slowest)), solvers, name, temporary)

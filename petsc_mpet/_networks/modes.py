@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from .._petsc import (
     ROUNDING,
     SHIFT,
+    Defaults,
     InnerSolvers,
     Scope,
     add_to_diagonal,
@@ -24,17 +25,20 @@ from .probes import Probes
 
 # Interpolating between two modes loses a few digits to rounding, and is exact otherwise.
 _SAME_MATRIX = 1e-9
+import os
+# On flat cells a lower threshold takes diagonal neighbours for strong ones.
+_BOOMERAMG = boomeramg(strong_threshold=float(os.environ.get('TH',0.7)))
 
 
 class ModeSolver:
     """Solves with a block whose unknowns go node by node, one scalar mode at a time."""
 
     def __init__(
-        self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers, name: str
+        self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers, name: str, direct: Defaults | None
     ) -> None:
         self._P = P
         self._ksps = [
-            solvers.make(f"{name}{k}_", mode, boomeramg(), shared=name)
+            solvers.make(f"{name}{k}_", mode, direct or _BOOMERAMG, shared=name)
             for k, mode in enumerate(modes)
         ]
         self._vectors = [tuple(map(solvers.scope.own, mode.createVecs())) for mode in modes]

@@ -36,8 +36,8 @@ from .capi import (
     set_failed,
 )
 from .database import supplied, under
-from .direct import AT_ALL, CHOLESKY, QUICKLY, is_factorable
-from .inner import InnerSolvers, boomeramg, install_levels, use_context
+from .direct import AT_ALL, CHOLESKY, LU, QUICKLY, is_factorable
+from .inner import Defaults, InnerSolvers, boomeramg, install_levels, use_context
 from .matrices import (
     add,
     add_to_diagonal,
@@ -53,14 +53,16 @@ from .matrices import (
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
 from .solver import OnSubspace, Operator, Solver, solve
+from .trial import Trial, first_that_serves, trial
 from .versions import has_package, living, snes_iterate
-from .weakness import weakness
 
 __all__ = [
     "AT_ALL",
     "CHOLESKY",
     "Caller",
+    "Defaults",
     "InnerSolvers",
+    "LU",
     "OnSubspace",
     "Operator",
     "QUICKLY",
@@ -68,6 +70,7 @@ __all__ = [
     "SHIFT",
     "Scope",
     "Solver",
+    "Trial",
     "add",
     "add_to_diagonal",
     "allow_no_norm",
@@ -83,6 +86,7 @@ __all__ = [
     "energy",
     "extremes",
     "fewest_iterations",
+    "first_that_serves",
     "galerkin",
     "gather",
     "gram",
@@ -116,12 +120,12 @@ __all__ = [
     "supplied",
     "times",
     "total",
+    "trial",
     "triplets",
     "under",
     "use_context",
     "values_at",
     "vector",
     "version",
-    "weakness",
     "write",
 ]

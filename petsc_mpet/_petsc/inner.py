@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 from petsc4py import PETSc
@@ -19,6 +20,8 @@ _GAMG = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
 }
+# Where PETSc's preconditioners have factorizations within them.
+_FACTORING = "", "sub_", "redundant_", "mg_coarse_", "mg_coarse_sub_", "mg_coarse_redundant_"
 
 
 def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
@@ -37,6 +40,12 @@ class InnerSolvers:
         self._comm = pc.comm
         self._prefix = (pc.getOptionsPrefix() or "") + "mpet_"
         self._indent = pc.getTabLevel() + 1
+
+    def branch(self) -> "InnerSolvers":
+        """Return a maker whose solvers can be destroyed apart, and otherwise go with these."""
+        branch = self.scope.own(copy(self))
+        branch.scope, branch.made = Scope(), []
+        return branch
 
     def chose(self, option: str) -> str | None:
         """Return the user's value for the option `mpet_` + option, if any."""
@@ -137,6 +146,7 @@ def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterat
     offered = under(shared) if shared else {}
     inherited = {name for name in offered if not name[:1].isdigit()} - chosen
     inserted = _still_wanted(_available(defaults), chosen | inherited)
+    inserted |= _without_absolute_pivots(chosen | inherited)
     inserted |= {name: offered[name] for name in inherited}
     try:
         for name, value in inserted.items():
@@ -147,6 +157,13 @@ def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterat
             if name in inherited and was_used(prefix + name):
                 database.hasName(f"{shared}{name}")  # Counts as a use, for -options_left.
             del database[prefix + name]
+
+
+def _without_absolute_pivots(chosen: set[str]) -> dict[str, Any]:
+    """PETSc's own factorizations take a pivot below 2e-14 for zero, as all may be in SI units."""
+    prefixes = [name.removesuffix("pc_type") for name in chosen if name.endswith("pc_type")]
+    names = {f"{x}{inner}pc_factor_zeropivot" for x in ("", *prefixes) for inner in _FACTORING}
+    return dict.fromkeys(names - chosen, 0)
 
 
 def _available(defaults: Defaults) -> Defaults:

@@ -9,7 +9,7 @@ from .._accuracy import Experience, Preconditioning, System
 from .._condensation import renumbering_for
 from .._frontends import front_end_for
 from .._options import read_options
-from .._petsc import Scope, diagonal, mpi, version, weakness
+from .._petsc import Scope, diagonal, mpi, trial, version
 from .._report import MPETError
 from .._system import FrontEnd, Layout, State, layout_by_energies
 from .choices import prefix_of
@@ -63,9 +63,9 @@ def _weakness(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
         like = scope.own(matrix.createVecRight())
         system = System(pc, Preconditioning(layout, 1), like, transpose, scope)
         sizes = system.sorted(1 / system.scales[layout.labels])
-        return weakness(
+        return trial(
             lambda error: system.precondition(system.multiply(error)),
             sizes,
             system.null_vectors(),
             system.comm,
-        )
+        ).weakness

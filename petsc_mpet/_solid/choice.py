@@ -29,8 +29,8 @@ from .._petsc import (
     submatrix,
     times,
     total,
+    trial,
     use_context,
-    weakness,
 )
 from .._report import Report
 from .._system import Blocks, FrontEnd
@@ -103,7 +103,8 @@ class DisplacementSolver:
         def preconditioned(error: NDArray) -> NDArray:
             return solve(self.ksp, blocks.comm, blocks.apply_elasticity(error))
 
-        return weakness(preconditioned, 1.0 * blocks.free_displacements, self._motions, blocks.comm)
+        sizes = 1.0 * blocks.free_displacements
+        return trial(preconditioned, sizes, self._motions, blocks.comm).weakness
 
     def _candidates(self, levels: bool) -> list[_Builder]:
         """Return the solvers to try, the cheapest first."""

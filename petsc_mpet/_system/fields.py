@@ -48,8 +48,8 @@ class Fields:
         """Return each field's rows, the solid's first."""
         named = {"the displacement": self.displacement, "the total pressure": self.total_pressure}
         named |= {f"network {j}": rows for j, rows in enumerate(self.networks.T)}
-        named |= self.local
         named |= {f"flux {j}": rows for j, rows in enumerate(self.fluxes)}
+        named |= self.local
         named |= {"the multipliers": self.multipliers}
         present = {name: rows for name, rows in named.items() if rows is not None}
         return {self.names.get(name, name): rows[rows >= 0] for name, rows in present.items()}

@@ -1,31 +1,59 @@
-"""Measuring by how much a preconditioner can understate an error.
+"""Trying a preconditioner on a random error.
 
 A solve cannot see the modes that its preconditioner hardly moves, as its residual has next to
 nothing of them. A random error has its share of all modes, and is known.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .arrays import noise, orthonormal, total
+from .inner import InnerSolvers
+from .solver import Solver
 
 # The fraction of the error at which no slow modes are left to speak of.
 _FOUND = 1e-2
 _STEPS = 20
 
 
-def weakness(
+class Trial(NamedTuple):
+    steps: int
+    """How many GMRES takes to remove nearly all of the error."""
+    weakness: float
+    """The largest ratio of the error e to BAe on the way."""
+
+
+def first_that_serves(
+    candidates: Sequence[Callable[[InnerSolvers], Solver]],
+    measure: Callable[[Solver], Trial],
+    most_steps: int,
+    solvers: InnerSolvers,
+) -> tuple[Solver, list[Trial]]:
+    """Return the first solver that needs no more steps, or else the last; and all trials."""
+    trials = []
+    for build in candidates:
+        own = solvers.branch()
+        solver = build(own)
+        trials.append(measure(solver))
+        if trials[-1].steps <= most_steps or build is candidates[-1]:
+            break
+        own.destroy()
+    solvers.made += own.made
+    return solver, trials
+
+
+def trial(
     preconditioned: Callable[[NDArray], NDArray],
     sizes: NDArray,
     left_out: NDArray,
     comm: MPI.Intracomm,
-) -> float:
-    """Return the largest ratio of the error e to BAe, as GMRES removes a random one.
+) -> Trial:
+    """`preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
 
-    `preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
     Its parts along the rows of `left_out` do not count, as A may be singular there.
     """
     units = np.where(sizes > 0, sizes, 1)
@@ -43,7 +71,9 @@ def weakness(
     directions, images = np.empty((2, _STEPS, len(sizes)))
     for k in range(_STEPS):
         left, shown = norm(error), np.sqrt(total(comm, z @ z))
-        if left <= _FOUND * first or not 0 < shown < np.inf:
+        if left <= _FOUND * first:
+            return Trial(k, worst)
+        if not 0 < shown < np.inf:
             break
         worst, image = max(worst, left / shown), image_of(z)
         overlaps = total(comm, images[:k] @ image)
@@ -54,4 +84,4 @@ def weakness(
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
         step = total(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
-    return worst
+    return Trial(_STEPS, worst)
