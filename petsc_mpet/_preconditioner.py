@@ -1,7 +1,6 @@
 """The steps of the method, and which of them are redone when."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,17 +9,18 @@ from petsc4py import PETSc
 from ._accuracy import Experience, Experiences, Preconditioning
 from ._audit import audit
 from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
-from ._condensation import Action, Core, Darcy, renumbering_for
+from ._condensation import Action, Core, renumbering_for
 from ._model import Model
-from ._networks import network_solver, subspace_solver, trial_of
+from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import AT_ALL, InnerSolvers, Operator, Scope, Solver, first_that_serves, has_package, is_factorable, total, version
+from ._petsc import InnerSolvers, Operator, Scope, Solver, has_package, version
 from ._report import Report
 from ._schur import (
     Elimination,
     PressureSolver,
     add_long_waves,
+    correct_for_directions,
     estimate_compliance,
     needs_elimination,
 )
@@ -71,7 +71,9 @@ class Preconditioner:
             return
         check_method(method, self._triangular, symmetric=True)
         with Scope() as temporary:
-            core = Core(operator, self._renumbering, self.front_end, stage.solvers, stage.report, temporary)
+            core = Core(
+                operator, self._renumbering, self.front_end, stage.solvers, stage.report, temporary
+            )
             blocks = self._blocks(core, fingerprint, temporary)
             check_method(method, self._triangular, self._symmetric)
             if self._displacement is None:
@@ -79,9 +81,8 @@ class Preconditioner:
             with PETSc.Log.Event("MPETSetUpFluid"):
                 compliance = self._compliance(blocks, temporary)
                 elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
-                block = elimination.network_block
-                darcy = core.fluxes and core.fluxes.darcy(block, blocks.row_factors, temporary)
-                networks = self._network_solver(elimination, compliance, darcy, temporary)
+                networks = self._network_solver(core, blocks, elimination, compliance, temporary)
+                stage.weakness = networks.weakness
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
             form = self._block_form(pc, blocks, core, pressures)
             definite = self._type != "triangular"
@@ -206,9 +207,15 @@ class Preconditioner:
         return Elimination(blocks, compliance, wanted, self._fluid.solvers.scope, temporary)
 
     def _network_solver(
-        self, elimination: Elimination, compliance: Compliance | None, darcy: Darcy | None, temporary: Scope
-    ) -> Solver:
+        self,
+        core: Core,
+        blocks: Blocks,
+        elimination: Elimination,
+        compliance: Compliance | None,
+        temporary: Scope,
+    ) -> Networks:
         block, stage = elimination.network_block, self._fluid
+        actual = core.fluxes.darcy(block, blocks.row_factors, temporary) if core.fluxes else block
         method = "naive" if self._type == "naive" else self.settings.network_solver
         exact = not self._fields.separate_nodes and block.symmetric and not self._fields.fluxes
         exact &= not self._fields.local
@@ -216,44 +223,29 @@ class Preconditioner:
         if self.settings.omit_storage and method != "naive":
             block, pencil = without_storage(block, pencil, self._model, self.front_end, temporary)
             stage.report.note("storage is left out of Gamma")
-        reports: list[Report] = []
-
-        def cycles(solvers: InnerSolvers, factored: bool = False) -> Solver:
-            reports.append(report := Report())
-            solver_for = partial(network_solver, method=method, pencil=pencil, solvers=solvers, report=report)
-            if factored:
-                return solver_for(block, factored=True)
-            subspaces = self.front_end.network_subspaces(temporary)
-            if not subspaces or solvers.chose("network_pc_type"):
-                return solver_for(block)
-            report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
-            return subspace_solver(block, subspaces, solver_for, solvers)
-
-        candidates = [cycles]
-        size = darcy.size if darcy else int(total(block.comm, len(block.free)))
-        import os
-        free_choice = method == "auto" and not stage.solvers.tuned("network_") and not self.settings.omit_storage
-        if free_choice and is_factorable(size, self._fields.dimension, AT_ALL):
-            candidates.append(darcy.factored if darcy else partial(cycles, factored=True))
-        measure = partial(trial_of, block=block, multiply=(darcy or block).multiply)
-        solver, trials = first_that_serves(candidates, measure, int(os.environ.get("NS", 5)), stage.solvers)
-        if os.environ.get("DBG"): print("  net", trials)
-        stage.weakness = trials[-1].weakness
-        stage.report.lines += reports[-1].lines
-        stage.report.warnings |= reports[-1].warnings
-        self._mixed_factors = bool(darcy) and len(trials) > 1
-        return solver
+        subspaces, dimension = self.front_end.network_subspaces(temporary), self._fields.dimension
+        return serving_solver(
+            block, actual, subspaces, method, pencil, dimension, stage.solvers, stage.report
+        )
 
     def _schur_solver(
         self,
         blocks: Blocks,
         compliance: Compliance | None,
         elimination: Elimination,
-        networks: Solver,
+        networks: Networks,
     ) -> Solver:
         stage = self._fluid
-        solver = PressureSolver(elimination, networks, not self._triangular, stage.solvers)
-        if compliance is None or self._displacement is None or not self.settings.long_waves or self._mixed_factors:
+        solver: Solver = PressureSolver(
+            elimination, networks.solver, not self._triangular, stage.solvers
+        )
+        if compliance is None or self._displacement is None or networks.with_fluxes:
+            return solver
+        if self._triangular and not compliance.isotropic:
+            solver = correct_for_directions(
+                solver, blocks, compliance, self._displacement, stage.solvers, stage.report
+            )
+        if not self.settings.long_waves:
             return solver
 
         def solver_for(block: NetworkBlock) -> Solver:

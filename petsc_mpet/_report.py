@@ -75,6 +75,10 @@ class Report:
             "The operator's own coefficients are used.",
         )
 
+    def include(self, other: "Report") -> None:
+        self.lines += other.lines
+        self.warnings = other.warnings | self.warnings
+
     def clear(self) -> None:
         self.lines.clear()
         self.warnings.clear()

@@ -28,7 +28,10 @@ class Rock:
         well = fd.Function(constants).interpolate(fd.conditional(x[0] + x[1] * (d - 2) < 0.3, 1, 0))
         self.size, self.shape, self.dt = fd.Function(constants), Constant(np.eye(d)), Constant(1)
 
-        spaces = [fd.FunctionSpace(mesh, *x) for x in ([("DG", flux[1] - 1), flux] if flux else [("CG", 1)])]
+        spaces = [
+            fd.FunctionSpace(mesh, *x)
+            for x in ([("DG", flux[1] - 1), flux] if flux else [("CG", 1)])
+        ]
         degree = 2 if cells in ("triangles", "quadrilaterals") else 1
         W = fd.MixedFunctionSpace(spaces + [fd.VectorFunctionSpace(mesh, "CG", degree)] * solid)
         (p, *trials), (q, *tests) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -49,14 +52,20 @@ class Rock:
             L -= Constant(2e3) * v[d - 1]
             sides = [(1, 2), (3, 4)][: d - 1] + [floor]
             bcs += [fd.DirichletBC(W.sub(len(W) - 1).sub(k), 0, x) for k, x in enumerate(sides)]
-        self.problem = Problem(a * dx(degree=4), L * dx(degree=4), fd.Function(W), fd.Function(W), None, bcs)
+        self.problem = Problem(
+            a * dx(degree=4), L * dx(degree=4), fd.Function(W), fd.Function(W), None, bcs
+        )
 
-    def reshape(self, aspect=1, dip=0, anisotropy=1, angle=None, decades=0, grading=1, dt=1e9, seed=0):
+    def reshape(
+        self, aspect=1, dip=0, anisotropy=1, angle=None, decades=0, grading=1, dt=1e9, seed=0
+    ):
         """K is `anisotropy` times less across the bedding, which is at `angle` or else dips."""
         points, d = self._unit.copy(), self._unit.shape[1]
         points[:, 0] **= grading
         points *= WIDTH
-        points[:, -1] = points[:, -1] / aspect / self._cell_ratio + np.tan(np.radians(dip)) * points[:, 0]
+        points[:, -1] = (
+            points[:, -1] / aspect / self._cell_ratio + np.tan(np.radians(dip)) * points[:, 0]
+        )
         self.mesh.coordinates.dat.data[:] = points
         turn = np.radians(dip if angle is None else angle)
         normal = np.array([-np.sin(turn), *[0] * (d - 2), np.cos(turn)])

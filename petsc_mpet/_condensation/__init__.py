@@ -5,8 +5,7 @@ the method's preconditioner into one for the operator.
 """
 
 from .core import Core
-from .darcy import Darcy
 from .renumbering import renumbering_for
 from .step import Action
 
-__all__ = ["Action", "Core", "Darcy", "renumbering_for"]
+__all__ = ["Action", "Core", "renumbering_for"]

@@ -22,41 +22,42 @@ from .._petsc import (
     Scope,
     Solver,
     Trial,
-    first_that_serves,
-    is_factorable,
-    numbering,
-    sparse,
-    times,
-    trial,
     add,
     anywhere,
     diagonal,
+    first_that_serves,
     index_set,
+    is_factorable,
     mpi,
     multiply,
     noise,
+    numbering,
     read,
     scale,
     solve,
+    sparse,
     submatrix,
+    times,
     total,
+    trial,
 )
 from .._report import MPETError, Report
-from .._system import Fields, Layout, NetworkBlock
-from .darcy import Darcy
+from .._system import Darcy, Fields, Layout, NetworkBlock
 from .step import Action, SplitOff
 
-import os
 _MASS_SOLVERS = {
     "SSOR": {"pc_type": "sor", "pc_sor_its": 2},
     "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "Cholesky": CHOLESKY,
 }
-_MOST_STEPS = int(os.environ.get("FS", 2))
+# More steps on a random error would show in the outer count.
+_MOST_STEPS = 3
 
 
 class Fluxes(SplitOff):
-    def __init__(self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers, report: Report) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers, report: Report
+    ) -> None:
         scope, rows = solvers.scope, np.sort(np.concatenate(fields.fluxes))
         super().__init__(mpi(matrix), fields, rows, scope)
         self.inner_fields = fields.renumbered(self._kept, fluxes=[])
@@ -152,8 +153,7 @@ def _mass_solver(mass: PETSc.Mat, dimension: int, solvers: InnerSolvers, report:
     make = partial(InnerSolvers.make, name="flux_", matrix=mass)
     candidates = [partial(make, defaults=_MASS_SOLVERS[name]) for name in names]
     solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
-    if os.environ.get("DBG"): print("  flux", trials)
     if len(trials) > 1:
-        why = f"as SSOR needs {trials[0].steps} steps on a random error"
+        why = f"as SSOR needs {trials[0].steps:.0f} steps on a random error"
         report.note(f"fluxes: {names[len(trials) - 1]}, {why}")
     return solver

@@ -42,7 +42,13 @@ from .._system import Fields, Fingerprint, FrontEnd, Layout
 from .step import Action, SplitOff
 
 # ILU(0) is exact for fields that are local to the cell, and nearly so for continuous ones.
-_DEFAULTS = {"ksp_type": "preonly", "pc_type": "bjacobi"}
+# What it leaves is multiplied by λ/μ, so it is repeated.
+_DEFAULTS = {
+    "ksp_type": "richardson",
+    "ksp_max_it": 3,
+    "ksp_convergence_test": "skip",
+    "pc_type": "bjacobi",
+}
 
 
 class LocalFields(SplitOff):

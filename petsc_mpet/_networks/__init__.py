@@ -4,7 +4,7 @@ Takes a `NetworkBlock`, and the pencil of any stated parameters. Gives a solver 
 It knows of no solid.
 """
 
-from .choice import network_solver, trial_of
-from .discontinuous import subspace_solver
+from .choice import network_solver
+from .serving import Networks, serving_solver
 
-__all__ = ["network_solver", "subspace_solver", "trial_of"]
+__all__ = ["Networks", "network_solver", "serving_solver"]

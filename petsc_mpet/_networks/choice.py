@@ -1,12 +1,10 @@
 """The choice of solver for the networks, and of P."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._model import Pencil, congruence
-from .._petsc import CHOLESKY, LU, InnerSolvers, Solver, Trial, solve, total, trial
+from .._petsc import CHOLESKY, LU, InnerSolvers, Solver
 from .._report import Report
 from .._system import NetworkBlock
 from .coupled import coupled_solver
@@ -50,19 +48,6 @@ def network_solver(
         report.note(f"networks: congruence, {why}")
         P = _stated_or_measured(probes, P, pencil, report)
     return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name, direct)
-
-
-def trial_of(solver: Solver, block: NetworkBlock, multiply: Callable[[NDArray], NDArray]) -> Trial:
-    """Try the solver on the operator that the block stands for."""
-    free = block.free
-    sums, counts = total(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
-    sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
-    constants = np.tile(np.eye(len(sums)), len(free))
-
-    def preconditioned(error: NDArray) -> NDArray:
-        return solve(solver, block.comm, multiply(error))
-
-    return trial(preconditioned, sizes.ravel(), constants, block.comm)
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

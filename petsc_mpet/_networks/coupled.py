@@ -61,7 +61,9 @@ _HIERARCHY = {
 }
 
 
-def coupled_solver(probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, direct: Defaults | None) -> PETSc.KSP:
+def coupled_solver(
+    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, direct: Defaults | None
+) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():

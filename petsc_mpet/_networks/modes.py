@@ -25,16 +25,20 @@ from .probes import Probes
 
 # Interpolating between two modes loses a few digits to rounding, and is exact otherwise.
 _SAME_MATRIX = 1e-9
-import os
 # On flat cells a lower threshold takes diagonal neighbours for strong ones.
-_BOOMERAMG = boomeramg(strong_threshold=float(os.environ.get('TH',0.7)))
+_BOOMERAMG = boomeramg(strong_threshold=0.7)
 
 
 class ModeSolver:
     """Solves with a block whose unknowns go node by node, one scalar mode at a time."""
 
     def __init__(
-        self, P: NDArray, modes: list[PETSc.Mat], solvers: InnerSolvers, name: str, direct: Defaults | None
+        self,
+        P: NDArray,
+        modes: list[PETSc.Mat],
+        solvers: InnerSolvers,
+        name: str,
+        direct: Defaults | None,
     ) -> None:
         self._P = P
         self._ksps = [

@@ -21,8 +21,8 @@ _STEPS = 20
 
 
 class Trial(NamedTuple):
-    steps: int
-    """How many GMRES takes to remove nearly all of the error."""
+    steps: float
+    """How many GMRES takes to remove nearly all of the error, or would at its rate."""
     weakness: float
     """The largest ratio of the error e to BAe on the way."""
 
@@ -30,7 +30,7 @@ class Trial(NamedTuple):
 def first_that_serves(
     candidates: Sequence[Callable[[InnerSolvers], Solver]],
     measure: Callable[[Solver], Trial],
-    most_steps: int,
+    most_steps: float,
     solvers: InnerSolvers,
 ) -> tuple[Solver, list[Trial]]:
     """Return the first solver that needs no more steps, or else the last; and all trials."""
@@ -84,4 +84,5 @@ def trial(
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
         step = total(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
-    return Trial(_STEPS, worst)
+    gained = np.log(first / left) if left < first else 0
+    return Trial(_STEPS * np.log(1 / _FOUND) / gained if gained else np.inf, worst)

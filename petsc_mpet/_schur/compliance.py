@@ -16,8 +16,9 @@ from .._petsc import (
     gather,
     multiply,
     noise,
-    scale,
+    numbering,
     solve,
+    sparse,
     spread,
     total,
     triplets,
@@ -39,9 +40,9 @@ def estimate_compliance(
     scope: Scope,
     report: Report,
 ) -> Compliance:
-    """Take its variation from the diagonal of B diag(A)⁻¹ Bᵀ, and its size from one solve."""
+    """Take its variation from the diagonal of B D Bᵀ, and its size from one solve."""
     comm, rows = blocks.comm, blocks.loading
-    local = gather(_diagonal_estimate(blocks, displacement), rows)
+    local = gather(_diagonal_estimate(blocks), rows)
     weight = _mass_like(blocks, mass, local.sum(axis=1), scope)
 
     loads = np.sqrt(local / diagonal(weight)[:, None])
@@ -66,6 +67,34 @@ def estimate_compliance(
     return estimate
 
 
+def nodal_compliances(blocks: Blocks) -> NDArray:
+    """Return D: the inverse of A's block at each node, for its free components."""
+    assert blocks.fields.displacement is not None
+    nodes, count = blocks.fields.displacement.shape
+    with Scope() as scope:
+        rows, columns, values = triplets(scope.own(blocks.elasticity(scope).getDiagonalBlock()))
+    own, tables = rows // count == columns // count, np.zeros((nodes * count, count))
+    tables[rows[own], columns[own] % count] = values[own]
+    free = blocks.free_displacements.reshape(nodes, count)
+    return np.linalg.inv(tables.reshape(nodes, count, count)) * free[:, :, None] * free[:, None, :]
+
+
+def by_node(blocks: Blocks, tables: NDArray) -> PETSc.Mat:
+    """Return the block diagonal matrix with a table for each node of the displacement."""
+    shape, size = tables.shape[:2], tables[..., 0].size
+    rows, columns = np.arange(size).reshape(shape), numbering(blocks.comm, shape)
+    return sparse(blocks.comm, (size, size), rows[:, :, None], columns[:, None, :], tables)
+
+
+def loads_matrix(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
+    """Return Y."""
+    rows = blocks.loading
+    shape = len(rows), len(blocks.free_pressures)
+    columns = blocks.pressures.getOwnershipRange()[0] + rows
+    nodes = np.arange(len(rows))[:, None]
+    return sparse(blocks.comm, shape, nodes, columns, compliance.loads * (rows >= 0))
+
+
 def _calibrate(
     estimate: Compliance, blocks: Blocks, mass: PETSc.Mat | None, model: Model, report: Report
 ) -> None:
@@ -88,12 +117,12 @@ def _calibrate(
         )
 
 
-def _diagonal_estimate(blocks: Blocks, displacement: PETSc.KSP) -> NDArray:
+def _diagonal_estimate(blocks: Blocks) -> NDArray:
     assert blocks.coupling is not None
+    spectra, directions = np.linalg.eigh(nodal_compliances(blocks))
     with Scope() as temporary:
-        scaled = temporary.own(blocks.coupling.duplicate(copy=True))
-        scale(scaled, columns=diagonal(displacement.getOperators()[0]) ** -0.5)
-        rows, _, values = triplets(scaled)
+        roots = temporary.own(by_node(blocks, directions * np.sqrt(spectra.clip(0))[:, None, :]))
+        rows, _, values = triplets(temporary.own(blocks.coupling.matMult(roots)))
     return np.bincount(rows, values**2, len(blocks.free_pressures))
 
 

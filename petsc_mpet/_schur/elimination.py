@@ -31,6 +31,7 @@ from .._petsc import (
 )
 from .._report import MPETError
 from .._system import Blocks, Compliance, NetworkBlock
+from .compliance import loads_matrix
 
 # λ ≥ μ, with room for rounding, makes M/λ at most this multiple of M/2μ.
 _LARGEST_RATIO = 2.001
@@ -131,13 +132,8 @@ class Elimination:
 
 def _solid_part(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
     """Return Yᵀ W Y."""
-    comm, rows = blocks.comm, blocks.loading
-    shape = len(rows), len(blocks.free_pressures)
-    columns = blocks.pressures.getOwnershipRange()[0] + rows
-    nodes = np.arange(len(rows))[:, None]
     with Scope() as temporary:
-        loads = sparse(comm, shape, nodes, columns, compliance.loads * (rows >= 0))
-        return compliance.mass.ptap(temporary.own(loads))
+        return compliance.mass.ptap(temporary.own(loads_matrix(blocks, compliance)))
 
 
 class PressureSolver:

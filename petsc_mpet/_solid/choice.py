@@ -35,7 +35,7 @@ from .._petsc import (
 from .._report import Report
 from .._system import Blocks, FrontEnd
 from .coarse import algebraic_solver
-from .convergence import ENOUGH, QUICK_STEPS, error_left
+from .convergence import ENOUGH, FEW_STEPS, MOST_STEPS, QUICK_STEPS, error_left
 from .incomplete import StableICC
 from .rigid_motions import attach, coarsen
 from .two_level import OnFreeRows, Sweeps, TwoLevel
@@ -108,17 +108,18 @@ class DisplacementSolver:
 
     def _candidates(self, levels: bool) -> list[_Builder]:
         """Return the solvers to try, the cheapest first."""
-        assert self._blocks.fields.displacement is not None
-        size = int(total(self._blocks.comm, self._blocks.fields.displacement.size))
-        dimension = self._blocks.fields.dimension
         candidates: list[_Builder] = [self._two_level if levels else self._whole_block]
         # Without a total pressure the likely cause is λ, on which ICC takes longer than Cholesky.
         limits = AT_ALL if self._blocks.total_pressure is None else QUICKLY
-        if levels and not is_factorable(size, dimension, limits):
+        if levels and not self._is_factorable(limits):
             candidates.append(self._multigrid)
-        if is_factorable(size, dimension, AT_ALL):
+        if self._is_factorable(AT_ALL):
             candidates.append(self._factored)
         return candidates
+
+    def _is_factorable(self, limits: dict[int, int]) -> bool:
+        size = int(total(self._blocks.comm, len(self._blocks.free_displacements)))
+        return is_factorable(size, self._blocks.fields.dimension, limits)
 
     def _first_that_serves(self, candidates: list[_Builder]) -> bool:
         """Build it, or else the best; return whether one does."""
@@ -126,9 +127,12 @@ class DisplacementSolver:
         multiply = blocks.apply_elasticity
         free = blocks.free_displacements
         motions = orthonormal(blocks.comm, self._motions * free)
+        most = FEW_STEPS if self._is_factorable(QUICKLY) else MOST_STEPS
         for candidate in candidates:
             self._build(candidate)
-            steps = error_left(_OneApplication(self.ksp), multiply, free, motions, blocks.comm)
+            steps = error_left(
+                _OneApplication(self.ksp), multiply, free, motions, blocks.comm, most
+            )
             left.append(steps[-1])
             if left[-1] < ENOUGH:
                 if candidate == self._two_level:

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from .._petsc import Solver, noise, solve, total
 
 ENOUGH = 0.02
-"""A cycle that leaves this much of the error keeps the outer count below sixty or so."""
+"""The fraction of the error that a cycle has to get down to."""
 QUICK_STEPS = 3
 """On cells of good shape, the default cycle is there in so many steps."""
-_STEPS = 10
+FEW_STEPS, MOST_STEPS = 6, 10
+"""With so many, the outer count stays below about forty and seventy."""
 
 
 def error_left(
@@ -25,6 +26,7 @@ def error_left(
     free: NDArray,
     motions: NDArray,
     comm: MPI.Intracomm,
+    steps: int,
 ) -> list[float]:
     """Return the fraction of a random error that each step of conjugate gradients leaves.
 
@@ -37,7 +39,7 @@ def error_left(
         return [0]
     left: list[float] = []
     direction, previous = np.zeros(len(free)), np.inf
-    for _ in range(_STEPS):
+    for _ in range(steps):
         smoothed = solve(cycle, comm, residual)
         energy = total(comm, smoothed @ residual)
         if not 0 < energy < np.inf:

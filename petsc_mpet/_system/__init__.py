@@ -5,6 +5,7 @@ tells what has changed, and the types in which the steps of the method talk to e
 """
 
 from .blocks import Blocks
+from .darcy import Darcy
 from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
 from .front_end import Compliance, FrontEnd, State, rigid_motions
@@ -14,6 +15,7 @@ from .network_block import NetworkBlock
 __all__ = [
     "Blocks",
     "Compliance",
+    "Darcy",
     "Fields",
     "Fingerprint",
     "FrontEnd",

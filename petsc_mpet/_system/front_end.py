@@ -29,6 +29,8 @@ class Compliance:
     """Whether the solid is the same everywhere."""
     measured: tuple[float, NDArray] | None = None
     """The coefficients in W and in Y, if they are exact rather than estimated."""
+    isotropic: bool = False
+    """Whether the solid is known to be so, or nearly."""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,11 @@ class NetworkBlock:
         self.magnitude = np.abs(gather(diagonal(matrix), rows))
         """The diagonal before anything cancels in it, by which to judge rounding."""
 
+    @property
+    def size(self) -> int:
+        """The unknowns of one network, on all ranks."""
+        return self.basis.getSize()[1] // self.free.shape[1]
+
     def multiply(self, values: NDArray) -> NDArray:
         product = multiply(self.matrix, multiply(self.basis, values))
         return multiply(self.basis, product, transpose=True).reshape(values.shape)

@@ -53,7 +53,8 @@ MODELS = {
     "strain by cell": (strain, [CONSTANT]),
     "strain in the solid alone": (strain_in_the_solid_alone, [LINEAR]),
     "porosity": (porosity, [LINEAR]),
-    "porosity by cell": (porosity, [("DG", 1)]),
+    "porosity by cell": (porosity, [CONSTANT]),
+    "discontinuous porosity": (porosity, [("DG", 1)]),
     "total pressure, and div u in the fluid": (total_pressure_and_dilation, [LINEAR]),
     "total pressure and porosity": (total_pressure_and_porosity, [LINEAR, LINEAR]),
     "rates": (rates, [LINEAR] * 3),
@@ -65,7 +66,9 @@ def sandstone(name, n=12, flux=False, velocity=False, **changes):
     (laws, elements), mesh = MODELS[name], fd.SquareMesh(n, n, 1000)
     V, x = fd.VectorFunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
     spaces = [fd.FunctionSpace(mesh, *x) for x in (CONSTANT if flux else LINEAR, *elements)]
-    W = fd.MixedFunctionSpace([V, *spaces] + [fd.FunctionSpace(mesh, "RT", 1)] * flux + [V] * velocity)
+    W = fd.MixedFunctionSpace(
+        [V, *spaces] + [fd.FunctionSpace(mesh, "RT", 1)] * flux + [V] * velocity
+    )
     values = dict(mu=6e9, lmbda=4e9, alpha=0.8, storage=1e-12, K=1e-13, dt=1e3) | changes
     c = SimpleNamespace(**{k: x(mesh) if callable(x) else Constant(x) for k, x in values.items()})
     (u, p, *local), (v, q, *tests) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -127,7 +130,9 @@ def test_the_transposed_pc_is_the_transpose():
     iterations(solver)
     matrix, pc = solver.snes.ksp.getOperators()[0], solver.snes.ksp.pc
     B, transposed = dense(pc.apply, matrix), dense(pc.applyTranspose, matrix)
-    assert (np.abs(B.T - transposed) <= 1e-6 * np.abs(B.T) + 1e-9 * np.abs(B).max(axis=0)[:, None]).all()
+    assert (
+        np.abs(B.T - transposed) <= 1e-6 * np.abs(B.T) + 1e-9 * np.abs(B).max(axis=0)[:, None]
+    ).all()
 
 
 @pytest.mark.mpi

@@ -46,4 +46,4 @@ class Library(Protocol):
         """
 
     def mass(self, space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
-        """Return what assembles the mass matrix of two scalar spaces, with a weight for each cell."""
+        """Return what assembles the mass matrix of two scalar spaces, with a weight by cell."""

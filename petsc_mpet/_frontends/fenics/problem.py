@@ -15,8 +15,8 @@ from ..._report import MPETError
 from ..._system import local_rows, rigid_motions
 from ..forms import (
     FormProblem,
+    Modulus,
     Nodes,
-    Pair,
     Piece,
     Space,
     Structure,
@@ -187,13 +187,13 @@ class FEniCSProblem(FormProblem):
         found = continuous_subspaces(self._comm, fine, linear, constants, dimension)
         return list(map(scope.own, found))
 
-    def _cell_integrals(self, pairs: list[Pair]) -> NDArray | None:
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         solid = self._roles.displacement[0]
         if len({field.mesh.ufl_domain() for field in self._unknowns.fields}) > 1:
             return None
         if self._integrals is None:
-            form_for = partial(moduli_form, self._pieces, solid, pairs)
-            count = 1 + len(pairs)
+            form_for = partial(moduli_form, self._pieces, solid, moduli)
+            count = 1 + len(moduli)
             self._integrals = self._library.cell_integrals(self._mesh(solid), count, form_for)
         return self._integrals()
 

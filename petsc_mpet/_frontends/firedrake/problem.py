@@ -16,7 +16,7 @@ from ..._report import MPETError
 from ..._system import State, rigid_motions
 from ..forms import (
     FormProblem,
-    Pair,
+    Modulus,
     Piece,
     Structure,
     continuous_subspaces,
@@ -168,15 +168,15 @@ class FiredrakeProblem(FormProblem):
         )
         return list(map(scope.own, found))
 
-    def _cell_integrals(self, pairs: list[Pair]) -> NDArray | None:
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]
         if form is None or any(part.mesh() != mesh for part in self._mixed.parts):
             return None
-        key = _CACHE_KEY, solid, *pairs
+        key = _CACHE_KEY, solid, *moduli
         if key not in form_cache(form):
-            test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=1 + len(pairs)))
+            test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=1 + len(moduli)))
             degree = (self._compiler or {}).get("quadrature_degree")
-            form_cache(form)[key] = moduli_form(self._pieces(form), solid, pairs, test, degree)
+            form_cache(form)[key] = moduli_form(self._pieces(form), solid, moduli, test, degree)
         return fd.assemble(
             form_cache(form)[key], form_compiler_parameters=self._compiler
         ).dat.data_ro

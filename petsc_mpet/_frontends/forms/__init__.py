@@ -10,15 +10,15 @@ from .elements import (
     global_embedding,
     local_embedding,
 )
-from .moduli import Pair, moduli_form
+from .moduli import Modulus, moduli_form
 from .problem import FormProblem, fields_by_role
 from .roles import Space, find_roles, sobolev_space
 from .terms import Piece, Structure, ufl_of
 
 __all__ = [
     "FormProblem",
+    "Modulus",
     "Nodes",
-    "Pair",
     "Piece",
     "Space",
     "Structure",

@@ -1,46 +1,47 @@
 """The model's coefficients, cell by cell, read from the form.
 
-Each is the integrand for two unit states: a unit strain along x for the solid, and a unit value for
-any other field. So the solid with itself gives 2μ, or λ + 2μ where no other field carries λ, and the
-solid with a pressure gives that pressure's coefficient. All carry their equation's own scaling,
-which is what the Schur complement needs.
+Each is the integrand for two unit states: a unit strain along some direction for the solid, and a
+unit value for any other field. So the solid with itself gives 2μ, or λ + 2μ where no other field
+carries λ, and the solid with a pressure gives that pressure's coefficient. All carry their
+equation's own scaling, which is what the Schur complement needs.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .terms import Piece, ufl_of
 
 Component = tuple[int, int]
 """A field, and a component within it."""
-Pair = tuple[Component, Component]
-"""That of the test function, and that of the trial function."""
+
+
+class Modulus(NamedTuple):
+    """A coefficient between two unknowns, each the solid's components or one other component."""
+
+    row: tuple[Component, ...]
+    column: tuple[Component, ...]
+    direction: tuple[float, ...]
 
 
 def moduli_form(
-    pieces: Sequence[Piece], solid: int, pairs: Sequence[Pair], test: Any, degree: object
+    pieces: Sequence[Piece], solid: int, moduli: Sequence[Modulus], test: Any, degree: object
 ) -> Any:
-    """Return the linear form that gives each cell's volume, and its integrals of the coefficients.
+    """Return the linear form that gives each cell's volume, and its integrals of the moduli.
 
-    `test` is constant by cell, with a component for the volume and one for each pair.
+    `test` is constant by cell, with a component for the volume and one for each modulus.
     `degree` is the quadrature's in the user's compiler parameters, if they have one.
     """
     ufl = ufl_of(pieces[0].form)
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}
     integrals = list((test[0] * ufl.Measure("dx", metadata=rule)).integrals())
-    for form, (rows, columns) in pieces:
-        present = {k: (i, j) for k, (i, j) in enumerate(pairs) if i[0] in rows and j[0] in columns}
-        if not present:
-            continue
-        in_cells = ufl.algorithms.expand_derivatives(ufl.Form(form.integrals_by_type("cell")))
-        for integral in in_cells.integrals():
-            integrand = ufl.zero()
-            for k, ((i, row), (j, column)) in present.items():
-                places = rows.index(i) + row, columns.index(j) + column
-                coefficient = _coefficient(ufl, form, integral, places, (i == solid, j == solid))
-                integrand += test[1 + k] * coefficient
+    for piece in pieces:
+        in_cells = ufl.Form(piece.form.integrals_by_type("cell"))
+        for integral in ufl.algorithms.expand_derivatives(in_cells).integrals():
+            terms = [_integrand(ufl, piece, integral.integrand(), solid, x) for x in moduli]
+            integrand = sum((test[1 + k] * term for k, term in enumerate(terms)), ufl.zero())
             if not isinstance(integrand, ufl.classes.Zero):
                 integrals.append(
                     integral.reconstruct(integrand, metadata=rule | integral.metadata())
@@ -48,41 +49,41 @@ def moduli_form(
     return ufl.Form(integrals)
 
 
-def _coefficient(
-    ufl: Any, form: Any, integral: Any, places: tuple[int, int], strained: tuple[bool, bool]
-) -> Any:
-    def under(slopes: tuple[bool, ...]) -> Any:
-        integrand = integral.integrand()
-        for argument, place, slope in zip(form.arguments(), places, slopes, strict=True):
-            integrand = _substitute(ufl, integrand, argument, **{"slope" if slope else "value": place})
-        return integrand
+def _integrand(ufl: Any, piece: Piece, integrand: Any, solid: int, modulus: Modulus) -> Any:
+    direction, amplitudes = np.array(modulus.direction), []
+    strained = [unknown[0][0] == solid for unknown in (modulus.row, modulus.column)]
+    for unknown, fields, is_solid in zip(modulus, piece.fields, strained, strict=False):
+        amplitudes.append(np.zeros(len(fields)))
+        for (field, k), amplitude in zip(unknown, direction if is_solid else [1], strict=True):
+            if field in fields:
+                amplitudes[-1][fields.index(field) + k] = amplitude
+
+    def under(sloping: list[bool]) -> Any:
+        result = integrand
+        for argument, values, slopes in zip(
+            piece.form.arguments(), amplitudes, sloping, strict=True
+        ):
+            result = _substitute(
+                ufl, result, argument, values * (not slopes), np.outer(values * slopes, direction)
+            )
+        return result
 
     # A coupling is either p div v or, integrated by parts, −∇p · v.
     return under(strained) - under(strained[::-1]) if sum(strained) == 1 else under(strained)
 
 
-def _substitute(
-    ufl: Any, integrand: Any, argument: Any, value: int | None = None, slope: int | None = None
-) -> Any:
-    """Give one component of the argument a unit value or a unit x-derivative, and all else zero."""
+def _substitute(ufl: Any, integrand: Any, argument: Any, values: NDArray, slopes: NDArray) -> Any:
     if isinstance(integrand, ufl.classes.Zero):
         return integrand
-    values = np.zeros(argument.ufl_shape)
-    if value is not None:
-        values.flat[value] = 1
-    replacements = {
-        argument: ufl.as_tensor(values.tolist()) if values.ndim else ufl.as_ufl(float(values))
-    }
-    gradient = ufl.grad(argument)
+
+    def tensor(entries: NDArray, like: Any) -> Any:
+        shaped = entries.reshape(like.ufl_shape)
+        return ufl.as_tensor(shaped.tolist()) if shaped.ndim else ufl.as_ufl(float(shaped))
+
+    replacements, gradient = {argument: tensor(values, argument)}, ufl.grad(argument)
     if not isinstance(gradient, ufl.classes.Zero):
-        slopes = np.zeros(gradient.ufl_shape)
-        if slope is not None:
-            slopes.flat[slope * slopes.shape[-1]] = 1
         hessian = ufl.grad(gradient)
-        replacements |= {
-            gradient: ufl.as_tensor(slopes.tolist()),
-            hessian: ufl.zero(*hessian.ufl_shape),
-        }
+        replacements |= {gradient: tensor(slopes, gradient), hessian: ufl.zero(*hessian.ufl_shape)}
     return _replace(ufl, integrand, replacements)
 
 

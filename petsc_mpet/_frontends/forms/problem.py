@@ -7,14 +7,16 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, anywhere, diagonal, extremes, total
+from ..._petsc import Scope, anywhere, diagonal, extremes, scale, times, total
 from ..._report import MPETError
 from ..._system import Compliance, Fields, FrontEnd
-from .moduli import Component, Pair
+from .moduli import Component, Modulus
 from .roles import Roles, Space
 
 # Cell averages of one constant differ by rounding alone.
 _UNIFORM = 1e-10
+# Where moduli differ by direction within this factor, any one direction stands for all.
+_ISOTROPIC = 2
 
 
 class FormProblem(FrontEnd):
@@ -24,7 +26,7 @@ class FormProblem(FrontEnd):
     _spaces: list[Space]
     _roles: Roles
 
-    def _cell_integrals(self, pairs: list[Pair]) -> NDArray | None:
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         """Assemble `moduli_form`, with a row for each of this rank's cells."""
         raise NotImplementedError
 
@@ -43,37 +45,61 @@ class FormProblem(FrontEnd):
     def _components(self, fields: tuple[int, ...]) -> list[Component]:
         return [(field, k) for field in fields for k in range(self._spaces[field].components)]
 
-    def _table(self, members: list[Component], whole: bool) -> NDArray | None:
-        """Return each cell's coefficients among the solid and the members, or the solid's row."""
+    def _tables(self, members: list[Component], directions: NDArray, whole: bool) -> NDArray | None:
+        """Return the coefficients among the solid and the members, by cell and direction.
+
+        Unless `whole`, a table has the solid's row alone.
+        """
         if not self._roles.displacement:
             return None
-        columns = [(self._roles.displacement[0], 0), *members]
+        columns = [tuple(self._components(self._roles.displacement)), *((x,) for x in members)]
         rows = columns if whole else columns[:1]
-        integrals = self._cell_integrals([(i, j) for i in rows for j in columns])
+        moduli = [Modulus(i, j, tuple(n)) for n in directions for i in rows for j in columns]
+        integrals = self._cell_integrals(moduli)
         if integrals is None:
             return None
-        return (integrals[:, 1:] / integrals[:, :1]).reshape(-1, len(rows), len(columns))
+        shape = -1, len(directions), len(rows), len(columns)
+        return (integrals[:, 1:] / integrals[:, :1]).reshape(shape)
 
     def local_terms(self, scope: Scope) -> list[tuple[int, int, PETSc.Mat]]:
         members = self._components(self._roles.local + self._roles.networks)
-        table = self._table(members, whole=True)
-        if table is None:
+        tables = self._tables(members, _directions(self.fields.dimension), whole=True)
+        if tables is None:
             return []
-        terms = _through(table, 1)
+        table = tables.mean(axis=1)
         count = len(self._components(self._roles.local))
-        terms[:, count:, count:] += _through(table[:, 1:, 1:] + terms, count)
-        return [
-            (i, j, scope.own(self._mass(members[i][0], terms[:, i, j], members[j][0])))
-            for i, j in np.argwhere(total(self._comm, terms.any(axis=0)))
+        direct = _through(table, 1)
+        indirect = _through(table[:, 1:, 1:] + direct, count)
+        cells, local = total(self._comm, len(table)), [self._spaces[x] for x in self._roles.local]
+        by_cell = all(space.size == cells * space.components for space in local)
+        if not by_cell:
+            direct[:, count:, count:] += indirect
+        terms = [
+            (i, j, scope.own(self._mass(members[i][0], direct[:, i, j], members[j][0])))
+            for i, j in np.argwhere(total(self._comm, direct.any(axis=0)))
         ]
+        for i, j in np.argwhere(by_cell * total(self._comm, indirect.any(axis=0))):
+            terms.append((count + i, count + j, scope.own(self._mass_of_means(indirect[:, i, j]))))
+        return terms
+
+    def _mass_of_means(self, weights: NDArray) -> PETSc.Mat:
+        """Return the networks' mass matrix as fields that are constant by cell pass it on."""
+        network, constant = self._roles.networks[0], self._roles.local[0]
+        with Scope() as scope:
+            means = scope.own(self._mass(constant, None, network))
+            scale(means, 1 / diagonal(scope.own(self._mass(constant, None))))
+            return times(scope.own(self._mass(network, weights, constant)), means)
 
     def compliance(self, scope: Scope) -> Compliance | None:
         roles = self._roles
         fields = roles.networks if roles.total_pressure is None else (roles.total_pressure,)
-        moduli = self._table(self._components(fields), whole=False)
-        if moduli is None:
+        tables = self._tables(self._components(fields), _directions(self.fields.dimension), False)
+        if tables is None:
             return None
-        moduli = moduli[:, 0]
+        magnitudes = np.abs(tables[:, :, 0])
+        if anywhere(self._comm, magnitudes.max(axis=1) > _ISOTROPIC * magnitudes.min(axis=1)):
+            return None
+        moduli = tables[:, 0, 0]
         stiffness, couplings = np.abs(moduli[:, 0]), moduli[:, 1:]
         if anywhere(self._comm, ~(stiffness > 0)) or not anywhere(self._comm, couplings):
             return None
@@ -90,7 +116,13 @@ class FormProblem(FrontEnd):
             sign = np.sign(total(self._comm, couplings[:, j].sum()))
             nodal[:, j] = sign * np.sqrt(loaded / diagonal(mass))
         measured = (1 / abs(greatest[0]), greatest[1:]) if constant.all() else None
-        return Compliance(mass, nodal, bool(constant.all()), measured)
+        return Compliance(mass, nodal, bool(constant.all()), measured, isotropic=True)
+
+
+def _directions(dimension: int) -> NDArray:
+    """Return the first and the last axis, and a direction that no symmetry relates to them."""
+    slanted = np.array([0.5, 0.6, -0.8][-dimension:])
+    return np.array([*np.eye(dimension)[[0, -1]], slanted / np.linalg.norm(slanted)])
 
 
 def _through(tables: NDArray, count: int) -> NDArray:

@@ -56,7 +56,7 @@ class Roles:
     fluxes: tuple[int, ...]
     multipliers: tuple[int, ...]
     local: tuple[int, ...]
-    """Fields that a mass matrix defines, other than a total pressure that alone meets the solid."""
+    """Fields that a mass matrix defines, unless a total pressure is the only such one."""
 
     def __str__(self) -> str:
         total = () if self.total_pressure is None else (self.total_pressure,)
@@ -89,8 +89,8 @@ def find_roles(
 
     local: tuple[int, ...] = ()
     if structure is not None and displacement:
-        flowing = _flowing(structure, fluxes)
-        local = _find_local(spaces, structure, rest, flowing, settings.network_fields or ())
+        solid = {*displacement, total_pressure}
+        local = _find_local(spaces, structure, rest, solid, fluxes, settings.network_fields or ())
         rest = [field for field in rest if field not in local]
         alone = not local and structure.partners(displacement) <= {total_pressure, *multipliers}
         if total_pressure is not None and not alone and total_pressure in structure.with_own_block:
@@ -229,16 +229,25 @@ def _find_local(
     spaces: list[Space],
     structure: Structure,
     rest: list[int],
-    flowing: set[int],
+    solid: set[int | None],
+    fluxes: tuple[int, ...],
     named: tuple[int, ...],
 ) -> tuple[int, ...]:
-    """Return the fields that do not flow, but for those that are networks in all else."""
+    """Return the fields that do not flow, unless they are networks in all else."""
+    flowing = _flowing(structure, fluxes)
     networks = [field for field in (*named, *rest) if field in flowing]
-    if not networks:
-        return ()
-    still = structure.with_own_block - flowing - structure.divergent - structure.differentiated
-    unlike = {field for field in rest if named or spaces[field] != spaces[networks[0]]}
-    return tuple(sorted(still & (unlike | structure.one_way.intersection(rest))))
+    plain = structure.with_own_block - structure.divergent - structure.differentiated
+    still = tuple(field for field in rest if field in plain - flowing)
+
+    def likeness(field: int) -> tuple[Space, list[bool]]:
+        pairs = [pair for x in solid for pair in ((field, x), (x, field))]
+        return spaces[field], [pair in structure.blocks for pair in pairs]
+
+    def is_network(field: int) -> bool:
+        mutual = all((j, i) in structure.blocks for i, j in structure.blocks if field in (i, j))
+        return mutual and not named and likeness(field) in map(likeness, networks)
+
+    return still if networks and not all(map(is_network, still)) else ()
 
 
 def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:

@@ -130,11 +130,6 @@ class Structure:
         return {row for row, column in self.blocks if row == column}
 
     @property
-    def one_way(self) -> set[int]:
-        """The fields that have a block without a mirror image."""
-        return {x for i, j in self.blocks if (j, i) not in self.blocks for x in (i, j)}
-
-    @property
     def couples_solid(self) -> bool:
         return any((column, row) in self.first_order for row, column in self.first_order)
 

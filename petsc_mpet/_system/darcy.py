@@ -26,7 +26,7 @@ from .._petsc import (
     solve,
     sparse,
 )
-from .._system import NetworkBlock
+from .network_block import NetworkBlock
 
 
 @dataclass(frozen=True)
