@@ -51,6 +51,11 @@ def test_well(demo, tmp_path):
     assert {"well.pvd", "well.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
 
 
+def test_reservoir(demo, tmp_path):
+    assert max(counts(demo("reservoir", "-refinement 3 -steps 2"))) <= 45
+    assert {"reservoir.pvd", "reservoir.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
+
+
 def test_drop_in(demo):
     assert float(demo("drop_in", "-n 16").split()[-1]) < 1e-6
 

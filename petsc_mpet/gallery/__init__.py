@@ -4,6 +4,7 @@ from ._brain import brain, shell_mesh
 from ._cases import cardiac, footing, mpt, square
 from ._perfusion import perfusion
 from ._problem import Problem, mpet_problem, mpt_problem
+from ._reservoir import reservoir
 from ._well import well
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "mpt",
     "mpt_problem",
     "perfusion",
+    "reservoir",
     "shell_mesh",
     "square",
     "well",

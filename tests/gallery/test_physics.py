@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.special
 from firedrake import cos, div, dx, grad, pi, sin, sym
 
 from petsc_mpet import Parameters, gallery, solver_parameters
@@ -69,6 +71,26 @@ def test_terzaghi_consolidation():
         axis=0
     )
     assert problem.solution.sub(2).dat.data_ro == pytest.approx(series, abs=2e-3 * initial)
+
+
+def test_geertsmas_subsidence():
+    """A level disc that is depleted evenly, as it is after one step of a century."""
+    radius, depth, thickness, alpha, mu, poisson = 1000, 1500, 30, 0.8, 2e9, 0.25
+    problem = gallery.reservoir(4, dip=0)
+    problem.parameters.dt.assign(3e9)
+    problem.solver(solver_parameters()).solve()
+    u, p = problem.solution.subfunctions
+    mesh, distances = p.function_space().mesh(), np.array([1, 500, 1000, 1500, 2000])
+    drawdown = -fd.PointEvaluator(mesh, [[0, 500, -depth]]).evaluate(p)[0]
+    found = -fd.PointEvaluator(mesh, [[r, 0, -0.1] for r in distances]).evaluate(u)[:, 2]
+
+    def integrand(k):
+        bessel = scipy.special.j1(k) * scipy.special.j0(k * distances / radius)
+        return bessel * np.exp(-k * depth / radius)
+
+    compaction = alpha * (1 - 2 * poisson) / (2 * mu * (1 - poisson)) * drawdown * thickness
+    bowl = 2 * (1 - poisson) * compaction * scipy.integrate.quad_vec(integrand, 0, 40)[0]
+    assert found == pytest.approx(bowl, abs=0.05 * bowl[0])
 
 
 def test_strong_exchange_makes_two_networks_one():
