@@ -1,4 +1,4 @@
-"""Biot's equations in DOLFINx. `set_form` is all that the PC needs beside its options."""
+"""Biot's equations in DOLFINx. `petsc_mpet.configure` is the one line that changes."""
 
 import numpy as np
 import ufl
@@ -37,8 +37,7 @@ def problem(name: str, options: dict) -> LinearProblem:
     return LinearProblem(a, -v[1] * dx, bcs=bcs, petsc_options=options, **prefix)
 
 
-ours = problem("ours_", petsc_mpet.solver_parameters())
-petsc_mpet.set_form(ours.solver.pc, a)
+ours = petsc_mpet.configure(problem("ours_", {}), a)
 w = ours.solve()
 
 lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

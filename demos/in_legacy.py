@@ -1,4 +1,4 @@
-"""Two networks in legacy FEniCS. `set_form` is all that the PC needs beside its options."""
+"""Two networks in legacy FEniCS. `petsc_mpet.solve` stands in for its `solve`."""
 
 import dolfin as df
 from dolfin import div, dx, grad, inner, sym
@@ -17,20 +17,13 @@ a += (alpha * dilation * (q1 + q2) + xi * (p1 - p2) * (q1 - q2)) * dx
 a += (K1 * inner(grad(p1), grad(q1)) + K2 * inner(grad(p2), grad(q2))) * dx
 bcs = [df.DirichletBC(W.sub(0), (0, 0), "near(x[1], 0)")]
 bcs += [df.DirichletBC(W.sub(j), 0, "near(x[1], 1)") for j in (2, 3)]
-A, b = df.assemble_system(a, (q1 - v[1]) * dx, bcs)
-
-for name, value in petsc_mpet.solver_parameters().items():
-    df.PETScOptions.set(name, value)
-solver = df.PETScKrylovSolver()
-solver.set_from_options()
-petsc_mpet.set_form(solver.ksp().pc, a)
+L = (q1 - v[1]) * dx
 
 w, direct = df.Function(W), df.Function(W)
-count = solver.solve(A, w.vector(), b)
+petsc_mpet.solve(a == L, w, bcs)
 
-df.PETScOptions.clear()
-df.solve(A, direct.vector(), b, "mumps")
+df.solve(a == L, direct, bcs, solver_parameters={"linear_solver": "mumps"})
 difference = (w.vector() - direct.vector()).norm("l2") / direct.vector().norm("l2")
 if mesh.mpi_comm().rank == 0:
-    print(f"{count} iterations; relative difference from MUMPS {difference:.1e}")
+    print(f"relative difference from MUMPS {difference:.1e}")
 assert difference < 1e-6

@@ -11,7 +11,7 @@ from ._model import Parameters, congruence, solver_parameters
 from ._report import MPETError, MPETWarning
 
 if TYPE_CHECKING:
-    from ._frontends import set_fields, set_form
+    from ._frontends import configure, set_fields, set_form, solve
     from ._plugins import MPETKSP, MPETPC
 
 __version__ = "0.1.0"
@@ -21,9 +21,11 @@ __all__ = [
     "MPETError",
     "MPETWarning",
     "Parameters",
+    "configure",
     "congruence",
     "set_fields",
     "set_form",
+    "solve",
     "solver_parameters",
 ]
 
@@ -31,6 +33,8 @@ __all__ = [
 _NEEDING_PETSC = {
     "MPETKSP": "._plugins",
     "MPETPC": "._plugins",
+    "configure": "._frontends",
+    "solve": "._frontends",
     "set_fields": "._frontends",
     "set_form": "._frontends",
 }

@@ -12,7 +12,10 @@ import petsc_mpet.gallery
 from petsc_mpet._options import KNOWN
 
 SIGNATURES = """
+MPETKSP()
 MPETPC()
+configure(solver, a, **keywords)
+set_form(pc, a)
 Parameters(*, mu=None, lmbda=None, youngs_modulus=None, poisson_ratio=None, alpha=None,
     storage=None, conductivity=None, exchange=None, dt=None)
 congruence(K, Gamma)

@@ -7,11 +7,12 @@ knows of no KSP.
 
 from .experience import Experience, Experiences
 from .gmres import plain_gmres
-from .goal import Goal
+from .goal import Beginning, Goal
 from .iteration import Iteration, Limits, Monitor
 from .system import Preconditioning, System
 
 __all__ = [
+    "Beginning",
     "Experience",
     "Experiences",
     "Goal",

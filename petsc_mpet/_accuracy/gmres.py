@@ -138,7 +138,7 @@ def plain_gmres(
 ) -> None:
     """Iterate until another's test `stops`, which gets the 2-norm of z and a way to the iterate."""
     alike, z = np.ones(len(system.fields)), system.precondition(system.residual(b, x))
-    stopped = stops(float(np.linalg.norm(system.norms(z))), x.copy)
+    stopped = stops(system.norm(z), x.copy)
     while not stopped:
         cycle = Cycle(system, z, z[None], alike, restart)
         while not (stopped or cycle.is_full()):

@@ -4,7 +4,12 @@ The iteration finds a correction d to a `start`. Under a nonlinear solver the re
 of its state once the solution is subtracted. So, but for its sign,
 
     result = start − state + d,      change = start − before + d.
+
+Under Newton's method the change is that of the whole nonlinear solve. The step is a third thing to
+get right, but only as far as Newton's own tests can tell.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +24,15 @@ _PROMISED = np.array([100, 1e4])
 _SAFETY = 4
 # Weights need a positive target, and the loosest Newton step still has to be a step.
 _TARGETS = 1e-30, 1e-2
+# The share of Newton's tolerance that a step may use up. An assembly costs more than iterations.
+_NEWTON_SHARE = 0.01
+
+
+class Beginning(NamedTuple):
+    """The state and the residual's norm at the start of a nonlinear solve."""
+
+    values: NDArray
+    residual: float
 
 
 class Goal:
@@ -32,12 +46,14 @@ class Goal:
         iterate: NDArray | None = None,
         last: NDArray | None = None,
         state: State | None = None,
+        beginning: Beginning | None = None,
     ) -> None:
         """`iterate` is another method's, from the `guess`; `last` is this solver's last result."""
         self._system, self._b, self._state = system, system.solvable(b), state
         self.tolerances = _PROMISED * rtol
         self.targets = np.clip(self.tolerances / _SAFETY, *_TARGETS)
-        self.is_final = state is None or state.final
+        self._newton = newton = None if state is None else state.newton
+        self.is_final = newton is None
         """Whether the result is the user's, and not a step on the way to it."""
 
         zero = np.zeros_like(b)
@@ -49,11 +65,29 @@ class Goal:
             if iterate is None:
                 self._start_at_the_better(guess, self._before)
         self._may_start_anew = state is None or state.replace is not None
+        self._began: NDArray | None = None
+        if newton is not None and newton.step and beginning is not None:
+            self._began = beginning.values
+            needed = max(newton.rtol * beginning.residual, newton.atol)
+            self._forcing = _NEWTON_SHARE * needed / max(system.norm(b), needed, 1e-300)
 
     def origins(self, correction: NDArray) -> NDArray:
-        """Return the result and its change, as rows."""
+        """Return the result, its change, and any step within that change, as rows."""
         solution = self.start + correction
-        return np.array([solution - self._subtracted, solution - self._before])
+        result, step = solution - self._subtracted, solution - self._before
+        return np.array(
+            [result, step] if self._began is None else [result, result + self._began, step]
+        )
+
+    def allowed_errors(self, sizes: NDArray) -> NDArray:
+        """Return each field's, from its norm in each origin."""
+        promised = (self.targets * sizes[:, :2]).min(axis=1)
+        if self._began is None or self._newton is None:
+            return promised
+        result, change, step = np.linalg.norm(sizes, axis=0)
+        if _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change):
+            return promised  # This step only confirms that Newton's method has converged.
+        return np.minimum(promised, max(self.targets[1], self._forcing) * sizes[:, 2])
 
     def magnitudes(self, correction: NDArray) -> NDArray:
         """Return the size of the numbers that are summed for each entry of the result."""

@@ -177,7 +177,7 @@ class Iteration:
         summed = goal.magnitudes(self._correction)
         self._magnitudes = system.norms(summed)
         self._judge(residuals, sizes)
-        faint = (goal.targets * sizes).min(axis=1) < self._lost_beside(self._magnitudes)
+        faint = goal.allowed_errors(sizes) < self._lost_beside(self._magnitudes)
         if (find_rounding or faint.any()) and not self._is_done():
             self._floor = _ROUNDING_SPREAD * self._rounding(summed)
             self._judge(residuals, sizes)
@@ -202,7 +202,7 @@ class Iteration:
         self._residuals, self._sizes, scales = residuals, sizes, self._system.scales[:, None]
         # A field that is exactly zero so far asks for nothing.
         largest = (np.maximum(sizes, residuals[:, None]) * scales).max() or 1
-        errors = (self._goal.targets * np.where(sizes > 0, sizes, largest / scales)).min(axis=1)
+        errors = self._goal.allowed_errors(np.where(sizes > 0, sizes, largest / scales))
         floor = self._floor * np.sqrt(len(sizes))
         self._allowed_errors = np.maximum(errors, floor)
         self._allowed = np.maximum(self._known.allowed_residuals(errors), floor) / self._caution
@@ -219,7 +219,8 @@ class Iteration:
         )
 
     def _relative_errors(self) -> NDArray:
-        return self._absolute_errors()[:, None] / np.where(self._sizes > 0, self._sizes, np.inf)
+        sizes = self._sizes[:, :2]
+        return self._absolute_errors()[:, None] / np.where(sizes > 0, sizes, np.inf)
 
     # Stopping
 

@@ -113,6 +113,9 @@ class System:
     def norms(self, values: NDArray) -> NDArray:
         return np.sqrt(self.dots(values, values))
 
+    def norm(self, values: NDArray) -> float:
+        return float(np.linalg.norm(self.norms(values)))
+
     def part(self, values: NDArray, field: int) -> NDArray:
         """Return one field's free unknowns, with zeros for all others."""
         rows, result = self.fields[field], np.zeros(len(values))

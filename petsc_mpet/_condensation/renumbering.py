@@ -72,6 +72,7 @@ def renumbering_for(pc: PETSc.PC, front_end: FrontEnd, scope: Scope) -> Renumber
     ):
         raise MPETError(
             f"The matrix has {size} rows and its fields have {expected}, or the ranks share them "
-            "differently. Give the PC the fields or the form of this very matrix."
+            "differently. Give the PC the fields or the form of this very matrix. A matrix "
+            "that multiphenics has restricted needs set_fields."
         )
     return None if sources is None else Renumbering(operator, sources, scope)

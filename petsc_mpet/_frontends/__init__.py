@@ -5,7 +5,7 @@ imported once the user's program has imported it.
 """
 
 from .choice import front_end_for
-from .fenics import set_form
+from .fenics import configure, set_form, solve
 from .index_sets import set_fields
 
-__all__ = ["front_end_for", "set_fields", "set_form"]
+__all__ = ["configure", "front_end_for", "set_fields", "set_form", "solve"]

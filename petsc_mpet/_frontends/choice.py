@@ -7,14 +7,14 @@ from petsc4py import PETSc
 from .._options import Settings
 from .._report import MPETError
 from .._system import FrontEnd
-from .fenics import FEniCSProblem, has_form
+from .fenics import FEniCSProblem, table_of
 from .index_sets import IndexSets, has_index_sets
 
 
 def front_end_for(pc: PETSc.PC, settings: Settings) -> FrontEnd:
     if has_index_sets(pc):
         return IndexSets(pc, settings)
-    if has_form(pc):
+    if table_of(pc) is not None:
         return FEniCSProblem(pc, settings)
     if "firedrake" in sys.modules:
         from .firedrake import FiredrakeProblem, made_by_firedrake
@@ -23,5 +23,6 @@ def front_end_for(pc: PETSc.PC, settings: Settings) -> FrontEnd:
             return FiredrakeProblem(pc, settings)
     raise MPETError(
         "MPETPC cannot tell this matrix's fields: outside a Firedrake solver, give its form to "
-        "petsc_mpet.set_form(pc, a), or their index sets to petsc_mpet.set_fields(pc, ...)."
+        "petsc_mpet.configure(solver, a) or set_form(pc, a), or their index sets to "
+        "petsc_mpet.set_fields(pc, ...)."
     )

@@ -35,7 +35,7 @@ from .capi import (
     report_error,
     set_failed,
 )
-from .database import supplied, under
+from .database import overriding, supplied, under
 from .direct import AT_ALL, CHOLESKY, LU, QUICKLY, is_factorable
 from .inner import Defaults, InnerSolvers, boomeramg, install_levels, use_context
 from .matrices import (
@@ -108,6 +108,7 @@ __all__ = [
     "numbering",
     "option_text",
     "orthonormal",
+    "overriding",
     "read",
     "report_error",
     "scale",

@@ -16,6 +16,19 @@ def under(prefix: str) -> dict[str, Any]:
 
 
 @contextmanager
+def overriding(prefix: str, options: Mapping[str, str]) -> Iterator[None]:
+    """Give these options other values for a while. They have to be in the database."""
+    database, usual = PETSc.Options(prefix), under(prefix)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            database[name] = usual[name]
+
+
+@contextmanager
 def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     """Put these options in the database for a while, where it lacks them."""
     database, present = PETSc.Options(), under(prefix) if options else {}

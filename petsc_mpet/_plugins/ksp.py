@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._accuracy import System, plain_gmres
-from .._petsc import Caller, Scope, allow_no_norm, caller_of_ksp, living, supplied
+from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, supplied
 from .choices import RESTART, calling_options, prefix_of, restart, why_petsc_decides
 from .foreign import ForeignPC
 from .pc import MPETPC
@@ -72,7 +72,7 @@ class MPETKSP:
         supporter: Supporter = context if isinstance(context, MPETPC) else self._foreign
         with supplied(prefix_of(ksp), self._stated):
             why = why_petsc_decides(ksp, caller)
-            state = supporter._state(pc) if caller is Caller.SNES and not why else None
+            state = None if why else supporter._state(pc)
         if why:
             self._stopping = [f"convergence test: PETSc's, {why}"]
             self._solve_for_its_own_test(ksp, transpose)

@@ -87,16 +87,21 @@ class MPETPC:
                 )
             PETSc.Sys.registerCitation(_CITATION)
             self._options = options = read_options(prefix_of(pc), self._stated)
-            if self._inner is None or self._inner.settings != options.settings:
+            inner = self._inner
+            if (
+                inner is None
+                or inner.settings != options.settings
+                or not inner.front_end.follows(pc)
+            ):
                 self.reset(pc)
                 front_end = front_end_for(pc, options.settings)
-                self._inner = Preconditioner(pc, front_end, options.settings)
+                self._inner = inner = Preconditioner(pc, front_end, options.settings)
 
-            front_end = self._inner.front_end
+            front_end = inner.front_end
             networks = front_end.fields.network_count
             model = Model.read(options.parameters, front_end.parameters(pc), networks)
-            self._inner.update(pc, model, self._method or _likely_method(options.krylov_method))
-            self._pass_on_warnings(pc, self._inner)
+            inner.update(pc, model, self._method or _likely_method(options.krylov_method))
+            self._pass_on_warnings(pc, inner)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._overheard is not None:
@@ -118,8 +123,7 @@ class MPETPC:
             if method != "mpet" and why:
                 self._stopping = [f"convergence test: PETSc's, {why}"]
             elif method != "mpet":
-                state = self._state(pc) if caller is Caller.SNES else None
-                solve = Solve(ksp, b, x, state, restart(prefix_of(ksp)))
+                solve = Solve(ksp, b, x, self._state(pc), restart(prefix_of(ksp)))
             self._solving[ksp.handle] = method in {*FLEXIBLE_METHODS, *PREONLY, "richardson"}, solve
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -1,13 +1,13 @@
 """One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._accuracy import Experience, Goal, Iteration, Limits, Preconditioning, System
+from .._accuracy import Beginning, Experience, Goal, Iteration, Limits, Preconditioning, System
 from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read
 from .._report import warn
 from .._system import State
@@ -16,7 +16,7 @@ from .choices import PREONLY, tolerances
 _Reason = PETSc.KSP.ConvergedReason
 # In operators. The rest of the PC keeps up to one and a half.
 _HISTORY_MEMORY = 1
-_LAST_RESULTS = "petsc_mpet_last_results"
+_MEMORY = "petsc_mpet_memory"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,15 @@ class Support:
     experience: Experience
     history: int = 0
     show: bool = False
+
+
+@dataclass
+class _Memory:
+    """What a KSP keeps of its solves, to tell what has changed."""
+
+    results: dict[bool, NDArray] = field(default_factory=dict)
+    """The last, by whether the solve was transposed."""
+    beginning: Beginning | None = None
 
 
 class Supporter(Protocol):
@@ -103,21 +112,28 @@ class Solve:
             # Not an MPETWarning, which a program may have made an error of its own kind.
             warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
             return [*lines, f"  not converged: {iteration.failure}"]
-        _last_results(ksp)[transpose] = system.unsorted(iteration.result)
+        _memory(ksp).results[transpose] = system.unsorted(iteration.result)
         return lines
 
     def _goal(self, ksp: PETSc.KSP, system: System, from_iterate: bool) -> Goal:
-        last = _last_results(ksp).get(system.transpose)
+        memory, b = _memory(ksp), system.read(self._b)
+        last, state = (
+            memory.results.get(system.transpose),
+            None if system.transpose else self._state,
+        )
+        if state is not None and state.newton is not None and not state.newton.step:
+            memory.beginning = Beginning(system.sorted(state.values), system.norm(b))
         if last is not None and anywhere(system.comm, len(last) != len(system.free)):
             last = None
         return Goal(
             system,
-            system.read(self._b),
+            b,
             self._tolerances[0],
             guess=None if self._guess is None else system.sorted(self._guess),
             iterate=system.read(self._x) if from_iterate else None,
             last=None if last is None else system.sorted(last),
-            state=None if system.transpose else self._state,
+            state=state,
+            beginning=memory.beginning,
         )
 
     def _limits(self, ksp: PETSc.KSP, done: int, history: int) -> Limits:
@@ -131,11 +147,10 @@ class Solve:
         return Limits(atol, divtol, fewest, most - done, self._restart, history)
 
 
-def _last_results(ksp: PETSc.KSP) -> dict[bool, NDArray]:
-    """Return the KSP's, by whether the solve was transposed."""
-    if ksp.getAttr(_LAST_RESULTS) is None:
-        ksp.setAttr(_LAST_RESULTS, {})
-    return ksp.getAttr(_LAST_RESULTS)
+def _memory(ksp: PETSc.KSP) -> _Memory:
+    if ksp.getAttr(_MEMORY) is None:
+        ksp.setAttr(_MEMORY, _Memory())
+    return ksp.getAttr(_MEMORY)
 
 
 def _describe(system: System, errors: NDArray) -> str:

@@ -8,7 +8,7 @@ from .blocks import Blocks
 from .darcy import Darcy
 from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
-from .front_end import Compliance, FrontEnd, State, rigid_motions
+from .front_end import Compliance, FrontEnd, Newton, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock
 
@@ -21,6 +21,7 @@ __all__ = [
     "FrontEnd",
     "Layout",
     "NetworkBlock",
+    "Newton",
     "State",
     "layout_by_energies",
     "layout_of",

@@ -34,14 +34,34 @@ class Compliance:
 
 
 @dataclass(frozen=True)
+class Newton:
+    """How far a nonlinear solve has come, and its tests. Any one of them ends it."""
+
+    step: int
+    rtol: float = 0
+    """For the residual, relative to the first."""
+    atol: float = 0
+    stol: float = 0
+    """For the step, relative to the state."""
+    increment: float = 0
+    """For the step, relative to the first."""
+
+
+@dataclass(frozen=True)
 class State:
     """That of a nonlinear solver, which will subtract the KSP's solution from it."""
 
     values: NDArray
-    final: bool
-    """Whether the solver takes one step only, as for a linear problem."""
-    replace: Callable[[NDArray], NDArray] | None
+    newton: Newton | None
+    """None if the solver takes one step only, as for a linear problem."""
+    replace: Callable[[NDArray], NDArray] | None = None
     """Gives the solver another state and returns its residual there, if no harm can come of it."""
+
+    @classmethod
+    def of(cls, snes: PETSc.SNES, values: NDArray) -> "State":
+        if snes.getType() == "ksponly":
+            return cls(values, None)
+        return cls(values, Newton(snes.getIterationNumber(), *snes.getTolerances()[:3]))
 
 
 class FrontEnd:
@@ -50,6 +70,10 @@ class FrontEnd:
     fields: Fields
     sources: NDArray | None = None
     """The operator's global row for each of the fields' rows, unless they are this rank's own."""
+
+    def follows(self, pc: PETSc.PC) -> bool:
+        """Take in what the user has given the PC since; return False if its fields are others."""
+        return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
         """The matrix to precondition, in any format."""
@@ -60,7 +84,7 @@ class FrontEnd:
         return None
 
     def state(self, pc: PETSc.PC) -> State | None:
-        """The state of the SNES that has called the KSP."""
+        """The state of the nonlinear solver that has called the KSP, if one has."""
         return None
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:

@@ -7,6 +7,7 @@ import pytest
 from firedrake import Constant, dx
 from firedrake.petsc import PETSc
 from helpers import (
+    MUMPS,
     PETSC_TEST,
     TWO_OPTIONS,
     checked_iterations,
@@ -118,6 +119,33 @@ def test_newton_steps():
     x.zero()
     fd.solve(F == 0, x, problem.bcs, solver_parameters=solver_parameters() | stop)
     assert field_error(x, reference) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("tests", "most"), [({}, 7), ({"snes_rtol": 0, "snes_stol": 1e-5}, 2)], ids=["rtol", "stol"]
+)
+def test_newtons_last_step_is_cheap(tests, most):
+    problem = biot(total=True)
+    F = fd.action(problem.a, problem.solution) - problem.L
+    nonlinear = fd.NonlinearVariationalProblem(F, problem.solution, problem.bcs)
+    solver = fd.NonlinearVariationalSolver(nonlinear, solver_parameters=solver_parameters() | tests)
+    solver.solve()
+    assert solver.snes.its == 2 and solver.snes.ksp.its <= most
+    assert field_error(problem.solution, direct_solution(problem)) < 1e-6
+
+
+def test_newton_gets_the_change_of_a_short_step_right():
+    problem, changes = biot(), []
+    x, old, c = problem.solution, direct_solution(problem), problem.values
+    (u, p), q = fd.split(old), problem.tests[1]
+    F = problem.form(fd.split(x), fd.exp(fd.split(x)[1])) - problem.L
+    F -= (c.alpha * fd.div(u) + c.storage * p) * q * dx
+    c.dt.assign(1e-7)
+    steps = {"snes_max_it": 3, "snes_convergence_test": "skip", "snes_linesearch_type": "basic"}
+    for chosen in solver_parameters(), MUMPS:
+        fd.solve(F == 0, x.assign(old), problem.bcs, solver_parameters=chosen | steps)
+        changes.append(fd.Function(problem.space).assign(x - old))
+    assert field_error(*changes) < 1e-4
 
 
 def test_an_adjoint_solve():

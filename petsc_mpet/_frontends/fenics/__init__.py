@@ -1,8 +1,12 @@
 """The front end for legacy FEniCS and DOLFINx.
 
-Takes the form that the user gave to `set_form`, and gives a `FrontEnd` from it and its spaces.
+Takes the form that the user gave to `configure`, `solve` or `set_form`, and gives a `FrontEnd` from
+it and its spaces.
 """
 
-from .problem import FEniCSProblem, has_form, set_form
+from .configuring import configure
+from .problem import FEniCSProblem
+from .solving import solve
+from .table import set_form, table_of
 
-__all__ = ["FEniCSProblem", "has_form", "set_form"]
+__all__ = ["FEniCSProblem", "configure", "set_form", "solve", "table_of"]

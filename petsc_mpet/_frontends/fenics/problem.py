@@ -1,8 +1,7 @@
 """A form of legacy FEniCS or DOLFINx as a `FrontEnd`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from petsc4py import PETSc
 
 from ..._options import Settings
 from ..._petsc import Scope, kron_identity, mpi, multiply, times
-from ..._report import MPETError
-from ..._system import local_rows, rigid_motions
+from ..._system import State, local_rows, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
@@ -27,100 +25,54 @@ from ..forms import (
     global_embedding,
     local_embedding,
     moduli_form,
-    ufl_of,
 )
-from .library import Library
+from .table import Table, table_of
 from .unknowns import Unknowns, nodes_of
-
-_ATTRIBUTE = "petsc_mpet_form"
-_LIBRARIES = {"dolfin": ".legacy", "dolfinx": ".dolfinx"}
-Table = dict[tuple[int, int], Any]
-
-
-def set_form(pc: PETSc.PC, a: Any) -> None:
-    """Give an `MPETPC` the form that its matrix is assembled from. Call it before set-up.
-
-    `a` is a bilinear form in UFL, of legacy FEniCS or DOLFINx; for Newton's method, the Jacobian.
-    For a block or nest matrix it is the table of forms, with None for an empty block.
-    """
-    if not isinstance(pc, PETSc.PC):
-        raise MPETError(f"set_form: give it a petsc4py PC, not a {type(pc).__name__}.")
-    table = _as_table(a)
-    spaces = _spaces(table)
-    pc.setAttr(_ATTRIBUTE, (table, spaces, _library(spaces[0])))
-
-
-def has_form(pc: PETSc.PC) -> bool:
-    return pc.getAttr(_ATTRIBUTE) is not None
-
-
-def _as_table(a: Any) -> Table:
-    if hasattr(a, "arguments") and any(x.part() is not None for x in a.arguments()):
-        a = ufl_of(a).extract_blocks(a)
-    rows = a if isinstance(a, Sequence) else [[a]]
-    if not all(isinstance(row, Sequence) and len(row) == len(rows) for row in rows):
-        raise MPETError("set_form: a table of forms has to be square, as a list of its rows.")
-    table = {(i, j): x for i, row in enumerate(rows) for j, x in enumerate(row) if x is not None}
-    for form in table.values():
-        if not hasattr(form, "arguments"):
-            raise MPETError(
-                f"set_form: give it the form as written in UFL, not a {type(form).__name__} that "
-                "was compiled or assembled from it."
-            )
-        if len(form.arguments()) != 2:
-            raise MPETError(
-                "set_form: the form needs a test and a trial function. Give it a for a == L, or "
-                "derivative(F, w) for a residual F."
-            )
-    return table
-
-
-def _spaces(table: Table) -> list[Any]:
-    found = {i: form.arguments()[0].ufl_function_space() for (i, _), form in table.items()}
-    count = 1 + max(map(max, table), default=0)
-    if len(found) < count:
-        raise MPETError("set_form: a row of the table has no form.")
-    return [found[i] for i in range(count)]
-
-
-def _library(space: Any) -> Any:
-    name = type(space).__module__.partition(".")[0]
-    if name not in _LIBRARIES:
-        raise MPETError(
-            f"set_form: the form is from {name}, not from legacy FEniCS or DOLFINx. A Firedrake "
-            "solver needs no such call; for a bare matrix, use set_fields."
-        )
-    return import_module(_LIBRARIES[name], __package__)
+from .watching import state_at
 
 
 class FEniCSProblem(FormProblem):
-    _library: Library
-
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
-        table, spaces, self._library = pc.getAttr(_ATTRIBUTE)
+        table = table_of(pc)
+        assert table is not None
+        self._table, self._library, self._settings = table, table.library, settings
         self._comm = comm = mpi(pc)
-        self._unknowns = unknowns = Unknowns(comm, spaces, self._library)
+        self._unknowns = unknowns = Unknowns(comm, table.spaces, self._library)
         self._made: dict[tuple[int, Any], Any] = {}
         self._masses: dict[tuple[int, int], Callable[[NDArray | float], PETSc.Mat]] = {}
-        self._integrals: Callable[[], NDArray] | None = None
 
         rows = [unknowns.rows(field) for field in range(len(unknowns.fields))]
         self._spaces = [
             Space(field.element, field.shape, comm.allreduce(own.size))
             for field, own in zip(unknowns.fields, rows, strict=True)
         ]
-        components: list[list[int]] = [[] for _ in spaces]
-        for field, space in enumerate(self._spaces):
-            components[unknowns.space_of[field]] += [field] * space.components
-        self._pieces = [
-            Piece(form, (components[i], components[j]))
-            for (i, j), form in table.items()
-            if hasattr(form, "integrals")
-        ]
         _, dimension = self._library.dimensions(self._mesh(0))
-        self._roles = find_roles(self._spaces, dimension, Structure.of(self._pieces), settings)
+        self._roles = find_roles(
+            self._spaces, dimension, Structure.of(self._pieces(table)), settings
+        )
         rows, self.sources = local_rows(comm, rows, unknowns.owned)
         self.fields = fields_by_role(self._roles, rows.__getitem__, unknowns.alike, dimension)
+
+    def _pieces(self, table: Table) -> list[Piece]:
+        components: list[list[int]] = [[] for _ in table.spaces]
+        for field, space in enumerate(self._spaces):
+            components[self._unknowns.space_of[field]] += [field] * space.components
+        forms = {place: x for place, x in table.forms.items() if hasattr(x, "integrals")}
+        return [Piece(form, (components[i], components[j])) for (i, j), form in forms.items()]
+
+    def follows(self, pc: PETSc.PC) -> bool:
+        old, new = self._table, table_of(pc)
+        if new is old:
+            return True
+        if new is None or list(map(id, new.spaces)) != list(map(id, old.spaces)):
+            return False
+        self._table, structure = new, Structure.of(self._pieces(new))
+        return self._roles == find_roles(
+            self._spaces, self.fields.dimension, structure, self._settings
+        )
+
+    def state(self, pc: PETSc.PC) -> State | None:
+        return state_at(pc)
 
     def _mesh(self, field: int) -> Any:
         return self._unknowns.fields[field].mesh
@@ -191,11 +143,11 @@ class FEniCSProblem(FormProblem):
         solid = self._roles.displacement[0]
         if len({field.mesh.ufl_domain() for field in self._unknowns.fields}) > 1:
             return None
-        if self._integrals is None:
-            form_for = partial(moduli_form, self._pieces, solid, moduli)
-            count = 1 + len(moduli)
-            self._integrals = self._library.cell_integrals(self._mesh(solid), count, form_for)
-        return self._integrals()
+        compiled, key = self._table.compiled, tuple(moduli)
+        if key not in compiled:
+            form_for = partial(moduli_form, self._pieces(self._table), solid, moduli)
+            compiled[key] = self._library.cell_integrals(self._mesh(solid), 1 + len(key), form_for)
+        return compiled[key]()
 
     def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
         alike = self._unknowns.alike

@@ -6,23 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import anywhere, mpi, option_text, read, snes_iterate, write
+from ..._petsc import Caller, anywhere, caller_of_ksp, mpi, read, snes_iterate, write
 from ..._system import State
-from .versions import affine_function, current_state, solver_context
+from .versions import affine_function, current_state, running_snes, solver_context
 
 
 def snes_state(pc: PETSc.PC) -> State | None:
     solver, matrix = solver_context(pc), pc.getOperators()[1]
-    if solver is None:
+    snes = running_snes(solver) if solver and caller_of_ksp() is Caller.SNES else None
+    if snes is None:
         return None
     function, residual = current_state(solver), affine_function(solver)
     values = _values(function)
     if anywhere(mpi(pc), len(values) != matrix.getLocalSize()[0]):  # Some are at their bounds.
         return None
-    final = option_text((pc.getOptionsPrefix() or "") + "snes_type") == "ksponly"
-    iterate = snes_iterate(matrix)
-    if not (final and residual and iterate):
-        return State(values, final, None)
+    state, iterate = State.of(snes, values), snes_iterate(matrix)
+    if state.newton or not (residual and iterate):
+        return state
 
     def replace(new: NDArray) -> NDArray:
         write(new, iterate)
@@ -31,7 +31,7 @@ def snes_state(pc: PETSc.PC) -> State | None:
         return _values(residual())
 
     stale = anywhere(mpi(pc), not np.array_equal(read(iterate), values))
-    return State(values, final, None if stale else replace)
+    return state if stale else State(values, None, replace)
 
 
 def _values(function: Any) -> NDArray:

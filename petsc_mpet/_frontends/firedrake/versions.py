@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import re
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,16 @@ def has_function_space(pc: PETSc.PC) -> bool:
 
 def solver_context(pc: PETSc.PC) -> Any:
     return get_appctx(pc.getDM()) if pc.getDM() else None
+
+
+def running_snes(context: Any) -> PETSc.SNES | None:
+    """Return the SNES of the solver with this context, to which only Python's stack leads."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "solve":
+            solver = frame.f_locals.get("self")
+            if isinstance(solver, fd.NonlinearVariationalSolver) and solver._ctx is context:
+                return solver.snes
+    return None
 
 
 def matrix_free_context(matrix: PETSc.Mat) -> Any:

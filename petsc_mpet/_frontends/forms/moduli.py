@@ -36,17 +36,29 @@ def moduli_form(
     """
     ufl = ufl_of(pieces[0].form)
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}
-    integrals = list((test[0] * ufl.Measure("dx", metadata=rule)).integrals())
+    first = next(x for piece in pieces for x in piece.form.integrals_by_type("cell"))
+    # DOLFINx wants the same cell tags on all integrals of a form.
+    everywhere = ufl.Measure("dx", metadata=rule, subdomain_data=first.subdomain_data())
+    integrals = list((test[0] * everywhere).integrals())
     for piece in pieces:
         in_cells = ufl.Form(piece.form.integrals_by_type("cell"))
         for integral in ufl.algorithms.expand_derivatives(in_cells).integrals():
             terms = [_integrand(ufl, piece, integral.integrand(), solid, x) for x in moduli]
             integrand = sum((test[1 + k] * term for k, term in enumerate(terms)), ufl.zero())
             if not isinstance(integrand, ufl.classes.Zero):
-                integrals.append(
-                    integral.reconstruct(integrand, metadata=rule | integral.metadata())
-                )
+                metadata = rule | _rule_of_coefficients(ufl, integrand) | integral.metadata()
+                integrals.append(integral.reconstruct(integrand, metadata=metadata))
     return ufl.Form(integrals)
+
+
+def _rule_of_coefficients(ufl: Any, integrand: Any) -> dict[str, Any]:
+    """Return the quadrature at whose points a coefficient lives, if one does."""
+    for coefficient in ufl.algorithms.extract_coefficients(integrand):
+        element = coefficient.ufl_element()
+        if hasattr(element, "quadrature_scheme") and element.family() == "Quadrature":
+            scheme = element.quadrature_scheme() or "default"
+            return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}
+    return {}
 
 
 def _integrand(ufl: Any, piece: Piece, integrand: Any, solid: int, modulus: Modulus) -> Any:

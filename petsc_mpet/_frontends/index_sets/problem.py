@@ -99,6 +99,15 @@ class IndexSets(FrontEnd):
             local[len(present) :],
         )
 
+    def follows(self, pc: PETSc.PC) -> bool:
+        new = pc.getAttr(_ATTRIBUTE)
+        return all(
+            np.array_equal(old, given) if isinstance(old, np.ndarray) else old == given
+            for name, old in vars(self._given).items()
+            if name != "parameters"
+            for given in [getattr(new, name)]
+        )
+
     def check(self, report: Report) -> None:
         if self._mixed_up:
             report.warn(

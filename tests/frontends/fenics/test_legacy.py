@@ -88,9 +88,9 @@ def test_its_krylov_solver_in_a_time_loop():
     petsc_mpet.set_form(configure(solver.ksp(), OURS).pc, problem.a)
     found, right = df.Function(problem.W), df.Function(problem.W)
     df.solve(A, right.vector(), b, "mumps")
-    counts = [solver.solve(found.vector(), b) for _ in range(2)]
+    counts = [solver.solve(found.vector(), b) for _ in range(5)]
     assert problem.error(found, right) < 1e-6
-    assert counts[0] <= 1.2 * CASE.firedrake and counts[1] <= 2
+    assert counts[0] <= 1.2 * CASE.firedrake and counts[-1] <= 2
 
 
 class Nonlinear(df.NonlinearProblem):

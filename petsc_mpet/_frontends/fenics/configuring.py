@@ -1,0 +1,80 @@
+"""One call that makes a library's solver use ours."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from petsc4py import PETSc
+
+from ..._model import numbers, solver_parameters
+from ..._options import read_options
+from ..._petsc import option_text, overriding, supplied
+from ..._report import MPETError
+from .problem import FEniCSProblem
+from .table import package_of, set_form
+from .watching import held_by, ksp_of, watch
+
+_Solver = TypeVar("_Solver")
+_TYPES = "ksp_type", "ksp_python_type", "pc_type", "pc_python_type"
+_KRYLOV = "Write PETScKrylovSolver() in its place, and configure that."
+_SOLVE = "Write petsc_mpet.solve(a == L, w, bcs), or petsc_mpet.solve(F == 0, w, bcs)."
+# Legacy FEniCS's solvers that give no way to their KSP.
+_INSTEAD = {
+    "LUSolver": "Write PETScLUSolver in its place, and configure that.",
+    "KrylovSolver": _KRYLOV,
+    "LinearSolver": _KRYLOV,
+    "NewtonSolver": "Write NewtonSolver(comm, petsc_mpet.configure(PETScKrylovSolver(), J), "
+    "PETScFactory.instance()), or petsc_mpet.solve(F == 0, w, bcs).",
+    "LinearVariationalSolver": _SOLVE,
+    "NonlinearVariationalSolver": _SOLVE,
+}
+
+
+def configure(solver: _Solver, a: Any, **keywords: Any) -> _Solver:
+    """Make a solver of legacy FEniCS or DOLFINx, or a KSP or a SNES, use ours; and return it.
+
+    `a` is as for `set_form`, and the keywords are those of `solver_parameters`. Options under the
+    solver's prefix still apply, except that its KSP and PC types become ours.
+    """
+    return configure_with(solver, a, solver_parameters(**keywords))
+
+
+def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solver:
+    if (held := held_by(solver)) is None:
+        raise _unreachable(solver)
+    ksp = ksp_of(held)
+    prefix, texts = (
+        ksp.getOptionsPrefix() or "",
+        {name: _text(name, x) for name, x in options.items()},
+    )
+    if isinstance(held, PETSc.SNES) and package_of(solver) == "dolfin":
+        _refuse_other_types(prefix, texts)
+    set_form(ksp.pc, a)
+    with supplied(prefix, texts), overriding(prefix, {name: texts[name] for name in _TYPES}):
+        # What the form alone decides is refused here, before the solver is changed.
+        FEniCSProblem(ksp.pc, read_options(prefix, {}).settings)
+        ksp.setFromOptions()
+    watch(solver)
+    return solver
+
+
+def _unreachable(solver: Any) -> MPETError:
+    kinds = [kind.__name__ for kind in type(solver).__mro__]
+    otherwise = "Give it the solver of your problem, or a petsc4py KSP or SNES."
+    instead = next((_INSTEAD[kind] for kind in kinds if kind in _INSTEAD), otherwise)
+    return MPETError(f"configure: a {kinds[0]} has no KSP that can be reached. {instead}")
+
+
+def _refuse_other_types(prefix: str, options: Mapping[str, Any]) -> None:
+    for name in _TYPES:
+        if (other := option_text(prefix + name)) not in (None, options[name]):
+            raise MPETError(
+                f"configure: PETScSNESSolver reads its options again at every solve, so that "
+                f"{prefix}{name} = {other} would undo this. Remove that option."
+            )
+
+
+def _text(name: str, value: Any) -> Any:
+    """PETSc's database holds text, so a parameter's Constants and lists become numbers."""
+    if value is None or isinstance(value, str | int):
+        return value
+    return ",".join(map(repr, numbers(value, name).tolist()))
