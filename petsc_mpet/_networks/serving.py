@@ -1,6 +1,5 @@
 """Multigrid for the networks where it is measured to serve, and a factorization where not."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +15,7 @@ from .._petsc import (
     Trial,
     first_that_serves,
     is_factorable,
+    multiply,
     solve,
     total,
     trial,
@@ -67,9 +67,11 @@ def serving_solver(
 
     is_darcy = isinstance(actual, Darcy)
     ours = method == "auto" and not solvers.tuned("network_") and (is_darcy or actual is block)
-    fits = is_factorable(actual.size, dimension, AT_ALL)
+    # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
+    fits = is_factorable(actual.size, dimension, AT_ALL) and len(subspaces) < 2
+    constants = [multiply(x, np.ones(x.getLocalSize()[1])) for x in subspaces]
     candidates = [multigrid, factored] if ours and fits else [multigrid]
-    measure = partial(_trial, block=block, multiply=actual.multiply)
+    measure = partial(_trial, block=block, actual=actual, constants=constants)
     solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
 
     report.include(notes)
@@ -85,13 +87,16 @@ def serving_solver(
     return Networks(solver, trials[-1].weakness, is_darcy and len(trials) > 1)
 
 
-def _trial(solver: Solver, block: NetworkBlock, multiply: Callable[[NDArray], NDArray]) -> Trial:
+def _trial(
+    solver: Solver, block: NetworkBlock, actual: NetworkBlock | Darcy, constants: list[NDArray]
+) -> Trial:
+    """The `constants` are left out, or else equal nodal values, as they may have no energy."""
     free = block.free
     sums, counts = total(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
     sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
-    constants = np.tile(np.eye(len(sums)), len(free))
+    left_out = np.vstack([np.kron(x, np.eye(len(sums))) for x in constants or [np.ones(len(free))]])
 
     def preconditioned(error: NDArray) -> NDArray:
-        return solve(solver, block.comm, multiply(error))
+        return solve(solver, block.comm, actual.multiply(error))
 
-    return trial(preconditioned, sizes.ravel(), constants, block.comm)
+    return trial(preconditioned, sizes.ravel(), left_out, block.comm)
