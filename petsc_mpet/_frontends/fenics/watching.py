@@ -83,7 +83,8 @@ def _wrap_solve(kind: Any) -> None:
 
     @wraps(plain)
     def solve(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        held, provider = held_by(self), None
+        held = held_by(self)
+        provider: Callable[[], State | None] | None = None
         if isinstance(held, PETSc.SNES):
             provider = partial(_snes_state, held)
         elif hasattr(self, "convergence_criterion"):

@@ -63,8 +63,9 @@ def _rule_of_coefficients(ufl: Any, integrand: Any) -> dict[str, Any]:
 
 def _integrand(ufl: Any, piece: Piece, integrand: Any, solid: int, modulus: Modulus) -> Any:
     direction, amplitudes = np.array(modulus.direction), []
-    strained = [unknown[0][0] == solid for unknown in (modulus.row, modulus.column)]
-    for unknown, fields, is_solid in zip(modulus, piece.fields, strained, strict=False):
+    unknowns = modulus.row, modulus.column
+    strained = [unknown[0][0] == solid for unknown in unknowns]
+    for unknown, fields, is_solid in zip(unknowns, piece.fields, strained, strict=True):
         amplitudes.append(np.zeros(len(fields)))
         for (field, k), amplitude in zip(unknown, direction if is_solid else [1], strict=True):
             if field in fields:

@@ -94,7 +94,8 @@ def find_roles(
         rest = [field for field in rest if field not in local]
         alone = not local and structure.partners(displacement) <= {total_pressure, *multipliers}
         if total_pressure is not None and not alone and total_pressure in structure.with_own_block:
-            total_pressure, local = None, tuple(sorted((total_pressure, *local)))
+            local = tuple(sorted((total_pressure, *local)))
+            total_pressure = None
 
     if settings.network_fields and rest:
         raise MPETError(
