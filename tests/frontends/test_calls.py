@@ -134,8 +134,11 @@ def test_networks_in_a_space_that_is_not_mixed(networks, mat_type):
 def test_several_solvers_at_once():
     problems = [gallery.square(8, K2=1e-4), gallery.cardiac(4), gallery.square(8, exchange=1e5)]
     solvers = [problem.solver(options()) for problem in problems]
-    first = [checked_iterations(*pair) for pair in zip(problems, solvers, strict=True)]
-    assert [iterations(solver) for solver in solvers] == first
+    pairs = list(zip(problems, solvers, strict=True))
+    in_turn = [[checked_iterations(*pair) for pair in pairs] for _ in range(2)]
+    for problem, *counts in zip(problems, *in_turn, strict=True):
+        alone = problem.solver(options())
+        assert [iterations(alone), iterations(alone)] == counts
 
 
 def test_a_bare_ksp_with_the_spaces_dm(problem):
