@@ -16,7 +16,7 @@ LAYERS = [
     | {"_block_forms", "_paper_variant"},
     {"_system", "_options"},
     {"_model", "_petsc"},
-    {"_report"},
+    {"_report", "_kernels"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

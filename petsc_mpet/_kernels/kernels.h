@@ -1,0 +1,23 @@
+/* What all kernels share. Numbers come as int64_t or double, and a rank's own indices as int32_t. */
+#include <stdint.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* A second copy for processors with fused multiply-add, chosen when the library is loaded. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define KERNEL __attribute__((target_clones("fma", "default"))) void
+#else
+#define KERNEL void
+#endif
+
+/* Make the width of a block a constant in the call, so that the loops over it are unrolled. */
+#define BY_WIDTH(function, width, ...)                     \
+    do {                                                   \
+        if (width == 3) function(3, __VA_ARGS__);          \
+        else if (width == 2) function(2, __VA_ARGS__);     \
+        else function(1, __VA_ARGS__);                     \
+    } while (0)
+
+#define EACH(index, count) for (int64_t index = 0; index < (count); index++)
+#define IN_ROW(index, starts, row) for (int64_t index = starts[row]; index < starts[row + 1]; index++)

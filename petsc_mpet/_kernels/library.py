@@ -1,0 +1,46 @@
+"""Calling the compiled functions with numbers and arrays."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from ctypes import CDLL, c_double, c_int64, c_void_p
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .building import built
+
+
+def call(name: str, signature: str, *arguments: Any) -> None:
+    """Call a kernel, after holding the arguments to its `signature`.
+
+    That has a word for each: "int", "real", or an array's type in numpy's words. None is NULL.
+    """
+    passed = [convert(x) for convert, x in zip(_converters(signature), arguments, strict=True)]
+    getattr(_library(), name)(*passed)
+
+
+@cache
+def _converters(signature: str) -> list[Callable[[Any], Any]]:
+    numbers: dict[str, Any] = {"int": lambda value: c_int64(int(value)), "real": c_double}
+    return [numbers.get(kind) or partial(_address, np.dtype(kind)) for kind in signature.split()]
+
+
+def _address(kind: np.dtype, array: NDArray | None) -> c_void_p | None:
+    if array is None:
+        return None
+    if array.dtype != kind or not array.flags.c_contiguous:
+        raise TypeError(f"A kernel needs a contiguous array of {kind}.")
+    return c_void_p(array.ctypes.data)
+
+
+@cache
+def _library() -> CDLL:
+    try:
+        return CDLL(os.fspath(built()))
+    except OSError:  # A checkout that cannot be written to.
+        with tempfile.TemporaryDirectory() as folder:
+            return CDLL(os.fspath(built(Path(folder))))

@@ -1,0 +1,85 @@
+/* Products and Gauss-Seidel sweeps with A = L + D + L^T, each in one pass over L.
+
+   L has w x w blocks, row by row, in compressed rows. Each block is used twice while it is in the
+   cache: in its own row, and transposed in its column's. All sums are in double precision. */
+#include "kernels.h"
+
+/* The processor alone does not fetch far enough ahead, least of all on a backward walk. */
+#define PREFETCH(pointer, step) __builtin_prefetch((const char *)(pointer) + 6144 * (step))
+/* Row i's blocks in the direction of the walk, so that all of L is one stream. */
+#define WALK(k, i, step) \
+    for (int64_t k = step > 0 ? starts[i] : starts[i + 1] - 1, \
+                 end = step > 0 ? starts[i + 1] : starts[i] - 1; k != end; k += step)
+
+/* sum += M x */
+#define ADD_PRODUCT(w, sum, M, x) EACH(a, w) EACH(b, w) (sum)[a] += (M)[a * w + b] * (x)[b]
+/* sum += M^T x */
+#define ADD_TRANSPOSED(w, sum, M, x) EACH(b, w) EACH(a, w) (sum)[b] += (M)[a * w + b] * (x)[a]
+
+INLINE void multiply_by(int w, int64_t nodes, int64_t first, const int64_t *starts,
+                        const int32_t *columns, const double *restrict lower,
+                        const double *restrict diagonal, const double *restrict x,
+                        double *restrict y)
+{
+    EACH(i, nodes) {
+        double own[3], sum[3] = {0};
+        EACH(a, w) own[a] = x[(first + i) * w + a];
+        ADD_PRODUCT(w, sum, diagonal + i * w * w, own);
+        IN_ROW(k, starts, i) {
+            const double *block = lower + k * w * w;
+            const int64_t column = (int64_t)columns[k] * w;
+            PREFETCH(block, 1);
+            ADD_PRODUCT(w, sum, block, x + column);
+            ADD_TRANSPOSED(w, y + column, block, own);
+        }
+        EACH(a, w) y[(first + i) * w + a] += sum[a];
+    }
+}
+
+/* y += Ax, where the stored rows are those from node `first` on. */
+KERNEL multiply(int64_t width, int64_t nodes, int64_t first, const int64_t *starts,
+                const int32_t *columns, const double *lower, const double *diagonal,
+                const double *x, double *y)
+{
+    BY_WIDTH(multiply_by, width, nodes, first, starts, columns, lower, diagonal, x, y);
+}
+
+/* Solve row i for x, and take its column's share from r. L is `unit` times `lower`. */
+INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
+                  const float *restrict lower, double unit, const double *restrict inverses,
+                  const double *load, double *restrict x, double *restrict r)
+{
+    double sum[3] = {0}, rest[3], own[3] = {0};
+    PREFETCH(inverses + i * w * w, step);
+    PREFETCH(columns + starts[i], step);
+    WALK(k, i, step) {
+        PREFETCH(lower + k * w * w, step);
+        ADD_PRODUCT(w, sum, lower + k * w * w, x + (int64_t)columns[k] * w);
+    }
+    EACH(a, w) rest[a] = load[a] - unit * sum[a];
+    ADD_PRODUCT(w, own, inverses + i * w * w, rest);
+    EACH(a, w) x[i * w + a] = own[a], own[a] *= -unit;
+    WALK(k, i, step) ADD_TRANSPOSED(w, r + (int64_t)columns[k] * w, lower + k * w * w, own);
+}
+
+INLINE void sweep_by(int w, int backward, int64_t nodes, const int64_t *starts,
+                     const int32_t *columns, const float *lower, double unit,
+                     const double *inverses, double *x, double *r)
+{
+    EACH(count, nodes) {
+        const int64_t i = backward ? nodes - 1 - count : count;
+        double load[3];
+        EACH(a, w) load[a] = r[i * w + a], r[i * w + a] = 0;
+        relax(w, i, backward ? -1 : 1, starts, columns, lower, unit, inverses, load, x, r);
+    }
+}
+
+/* Forward: x = (D + L)^-1 r, and r becomes r - Ax.
+   Backward: x = (D + L^T)^-1 (r - Lx), and r becomes zero. */
+KERNEL sweep(int64_t width, int64_t backward, int64_t nodes, const int64_t *starts,
+             const int32_t *columns, const float *lower, double unit, const double *inverses,
+             double *x, double *r)
+{
+    if (backward) BY_WIDTH(sweep_by, width, 1, nodes, starts, columns, lower, unit, inverses, x, r);
+    else BY_WIDTH(sweep_by, width, 0, nodes, starts, columns, lower, unit, inverses, x, r);
+}

@@ -1,0 +1,41 @@
+/* Moving and combining vectors, without temporary ones. */
+#include "kernels.h"
+
+/* So many entries of a hundred vectors stay in the second-level cache. */
+enum { STRIP = 512 };
+
+/* out = values[rows], and zero where a row is -1. */
+KERNEL take(int64_t count, const int32_t *rows, const double *restrict values, double *restrict out)
+{
+    EACH(k, count) out[k] = rows[k] < 0 ? 0 : values[rows[k]];
+}
+
+/* out[rows] = values, leaving out rows of -1. */
+KERNEL put(int64_t count, const int32_t *rows, const double *restrict values, double *restrict out)
+{
+    EACH(k, count) if (rows[k] >= 0) out[rows[k]] = values[k];
+}
+
+/* In the entries from `begin` to `end`: take a combination of `count` vectors from x, and add
+   their products with what is left to `dots`. Each vector comes from memory once. */
+KERNEL subtract_and_dot(int64_t count, int64_t length, const double *restrict vectors,
+                        const double *weights, int64_t begin, int64_t end, double *restrict x,
+                        double *restrict dots)
+{
+    for (int64_t from = begin; from < end; from += STRIP) {
+        const int64_t size = end - from < STRIP ? end - from : STRIP;
+        double *part = x + from;
+        EACH(j, count) {
+            const double *v = vectors + j * length + from, weight = weights[j];
+            for (int64_t k = 0; k < size; k += 8) __builtin_prefetch(v + STRIP + k, 0, 2);
+            EACH(k, size) part[k] -= weight * v[k];
+        }
+        EACH(j, count) {
+            const double *v = vectors + j * length + from;
+            double sum = 0;
+#pragma omp simd reduction(+ : sum) simdlen(16)
+            EACH(k, size) sum += v[k] * part[k];
+            dots[j] += sum;
+        }
+    }
+}

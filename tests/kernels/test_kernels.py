@@ -1,0 +1,135 @@
+"""Each compiled loop against scipy."""
+
+import shutil
+import subprocess
+from ctypes import CDLL
+from runpy import run_path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from helpers import ROOT
+
+from petsc_mpet._kernels import Entries, GaussSeidel, Triangle, put, subtract_and_dot, take
+
+SIZE = 90
+widths = pytest.mark.parametrize("width", [1, 2, 3])
+
+
+class Case:
+    """A definite matrix with stored zeros, and shuffled rows of it of which some are left out."""
+
+    def __init__(self, width, unit=1.0, index=np.int32):
+        self.random = random = np.random.default_rng(width)
+        root = random.normal(size=(SIZE, SIZE)) * (random.uniform(size=(SIZE, SIZE)) < 0.04)
+        symmetric = unit * (root @ root.T + np.eye(SIZE))
+        self.factors = random.choice([-1.0, 2.0], SIZE)
+        stored = scipy.sparse.csr_matrix((symmetric != 0) | (random.uniform(size=root.shape) < 0.1))
+        values = (symmetric / self.factors[:, None])[stored.nonzero()]
+        self.entries = Entries(stored.indptr.astype(index), stored.indices.astype(index), values)
+        self.rows = random.permutation(SIZE)[:60]
+        self.rows[::7] = -1
+        self.free = self.rows >= 0
+        self.A = symmetric[np.ix_(self.rows, self.rows)] * np.outer(self.free, self.free)
+        self.triangle = Triangle(self.entries, self.rows.reshape(-1, width), self.factors)
+        self.x, self.b = random.normal(size=(2, 60)) * self.free
+        node = np.arange(60) // width
+        self.L = self.A * (node[:, None] > node)
+        self.D = self.A * (node[:, None] == node) + np.diag(unit * ~self.free)
+
+
+def close(found, right, tolerance):
+    return np.linalg.norm(found - right) <= tolerance * np.linalg.norm(right)
+
+
+@widths
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_the_product(width, index):
+    case = Case(width, index=index)
+    y = case.b.copy()
+    case.triangle.add_product(case.x, y)
+    assert close(y, case.b + case.A @ case.x, 1e-14)
+
+
+@widths
+def test_the_product_with_blocks_in_the_first_rows_only(width):
+    case, y = Case(width), np.zeros(60)
+    first, rest = case.rows[:36], case.rows[36:]
+    Triangle(case.entries, first.reshape(-1, width), case.factors).add_product(case.x, y)
+    Triangle(case.entries, rest[:, None], case.factors, before=first).add_product(case.x, y)
+    assert close(y, case.A @ case.x, 1e-14)
+
+
+@widths
+@pytest.mark.parametrize("unit", [1e-60, 1, 1e60])
+def test_the_sweeps(width, unit):
+    case = Case(width, unit)
+    sweeps, b = GaussSeidel(case.triangle), unit * case.b
+    x, r = case.x.copy(), b.copy()
+    sweeps.forward(x, r)
+    assert close(x, scipy.linalg.solve(case.D + case.L, b), 1e-6)
+    assert close(r, b - case.A @ x, 1e-6)
+    x = case.x.copy()
+    sweeps.backward(x, b.copy())
+    assert close(x, scipy.linalg.solve(case.D + case.L.T, b - case.L @ case.x), 1e-6)
+
+
+@widths
+def test_the_sweeps_are_transposes_to_double_precision(width):
+    case = Case(width)
+    sweeps, (there, back) = GaussSeidel(case.triangle), np.zeros((2, 60))
+    sweeps.forward(there, case.b.copy())
+    sweeps.backward(back, case.x.copy())
+    assert there @ case.x == pytest.approx(back @ case.b, rel=1e-13)
+
+
+@widths
+def test_the_galerkin_product(width):
+    case = Case(width)
+    P = scipy.sparse.random(60 // width, 9, 0.2, random_state=0, format="csr")
+    whole = np.kron(P.toarray(), np.eye(width))
+    assert close(case.triangle.coarsened(P).toarray(), whole.T @ case.A @ whole, 1e-14)
+
+
+def test_a_rank_without_rows():
+    nothing = Entries(np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros(0))
+    triangle = Triangle(nothing, np.zeros((0, 3), int), np.zeros(0))
+    GaussSeidel(triangle).forward(np.zeros(0), np.zeros(0))
+    assert triangle.coarsened(scipy.sparse.csr_matrix((0, 2))).nnz == 0
+
+
+def test_taking_and_putting():
+    rows = np.array([2, -1, 0], np.int32)
+    assert list(take(np.array([1.0, 2, 3]), rows)) == [3, 0, 1]
+    assert list(put(np.array([4.0, 5, 6]), rows, np.ones(3))) == [6, 1, 4]
+
+
+def test_the_step_of_gram_schmidt():
+    random, parts = np.random.default_rng(0), [slice(0, 1300), slice(1300, 1300), slice(1300, 1501)]
+    vectors, x, weights = random.normal(size=(5, 1501)), random.normal(size=1501), np.arange(5.0)
+    left = x - weights @ vectors
+    dots = subtract_and_dot(x, weights, vectors, parts)
+    assert close(x, left, 1e-14) and close(dots, [vectors[:, k] @ left[k] for k in parts], 1e-14)
+
+
+@pytest.fixture
+def sources(tmp_path):
+    ignore = shutil.ignore_patterns("*.so", "__pycache__")
+    return shutil.copytree(ROOT / "petsc_mpet/_kernels", tmp_path / "kernels", ignore=ignore)
+
+
+def test_an_edit_is_compiled_and_nothing_but_libc_is_linked(sources):
+    built = run_path(str(sources / "building.py"))["built"]
+    built()
+    (sources / "more.c").write_text("int answer(void) { return 42; }")
+    library = built()
+    assert CDLL(str(library)).answer() == 42 and list(sources.glob("*.so")) == [library]
+    linked = subprocess.run(["ldd", library], capture_output=True, text=True).stdout
+    assert "petsc" not in linked and "mpi" not in linked and "omp" not in linked
+
+
+def test_a_missing_compiler_is_named(sources, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.raises(RuntimeError, match="no-such-compiler. Install GCC"):
+        run_path(str(sources / "building.py"))["built"]()
