@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ._petsc import Scope, Solver, read, vector, write
+from ._kernels import put, take
+from ._petsc import Scope, Solver, read, vector, writing
 from ._report import MPETError
 from ._system import Blocks
 
@@ -42,11 +44,12 @@ def form_for(method: str) -> str:
 
 @dataclass
 class _Block:
-    """A solver, the way from whole vectors to its own, and those."""
+    """A solver, the rows and weights that lead from whole vectors to its own, and those."""
 
     solver: Solver
     event: PETSc.Log.Event
-    scatter: PETSc.Scatter
+    rows: NDArray
+    weights: NDArray
     rhs: PETSc.Vec
     solution: PETSc.Vec
 
@@ -68,56 +71,51 @@ class Diagonal:
         null_space: Callable[[], PETSc.NullSpace],
         scope: Scope,
     ) -> None:
-        self._null_space, self._scope = null_space, scope
-        comm, free = blocks.comm, ~blocks.fixed
+        self._null_space, self._scope, self._comm = null_space, scope, blocks.comm
         weights, dirichlet = np.where(blocks.solid, 1, -1) * blocks.row_factors, blocks.diagonal
         if blocks.symmetric and self.definite:
             weights, dirichlet = np.abs(weights), np.abs(dirichlet)
-        self._before = scope.own(vector(comm, weights * free))
-        self._after = scope.own(vector(comm, free))
-        inverse = np.divide(1, dirichlet, np.zeros(len(free)), where=blocks.fixed)
-        self._dirichlet = scope.own(vector(comm, inverse))
-        self._work = scope.own(self._before.duplicate())
+        self._dirichlet = np.divide(1, dirichlet, np.zeros(len(weights)), where=blocks.fixed)
 
-        def block(solver: Solver, rows: PETSc.IS, event: str) -> _Block:
-            rhs, solution = (scope.own(vector(comm, np.zeros(rows.local_size))) for _ in range(2))
-            scatter = scope.own(PETSc.Scatter().create(self._work, rows, rhs, None))
-            return _Block(solver, PETSc.Log.Event(event), scatter, rhs, solution)
+        def block(solver: Solver, rows: NDArray, event: str) -> _Block:
+            rows = np.where(blocks.fixed[rows], -1, rows).astype(np.int32).ravel()
+            rhs, solution = (scope.own(vector(self._comm, np.zeros(len(rows)))) for _ in range(2))
+            return _Block(solver, PETSc.Log.Event(event), rows, take(weights, rows), rhs, solution)
 
         self._coupling = blocks.lower
-        self._blocks = [block(pressures, blocks.pressure_rows, "MPETPressures")]
-        if displacement is not None:
-            self._blocks.insert(
-                0, block(displacement, blocks.displacement_rows, "MPETDisplacement")
-            )
+        self._blocks = [block(pressures, np.flatnonzero(~blocks.solid), "MPETPressures")]
+        if displacement is not None and blocks.displacement is not None:
+            self._blocks.insert(0, block(displacement, blocks.displacement, "MPETDisplacement"))
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-        null = self._null_space()
-        if x.getType() == "nest":
-            flat_x, flat_y = self._unnested
-            write(read(x), flat_x)
-            self.apply(flat_x, flat_y, transpose)
-            return write(read(flat_y), y)
-        before, after = (self._after, self._before) if transpose else (self._before, self._after)
-        self._work.pointwiseMult(x, before)
+        values = read(x)
+        for block in self._blocks:
+            rhs = take(values, block.rows, block.rhs.array_w)
+            if not transpose:
+                rhs *= block.weights
         # A singular block is solved with a tiny shift, which would blow up what rounding leaves
         # of the null space. In the symmetric scaling, that space is the transpose's too.
-        if null:
-            null.remove(self._work)
-        for block in self._blocks:
-            block.scatter.scatter(self._work, block.rhs)
+        self._remove_null_space([block.rhs for block in self._blocks])
         self._solve(transpose)
-        for block in self._blocks:
-            block.scatter.scatter(block.solution, y, mode=PETSc.ScatterMode.REVERSE)
-        if null:
-            null.remove(y)
-        y.pointwiseMult(y, after)
-        self._work.pointwiseMult(x, self._dirichlet)
-        y.axpy(1, self._work)
+        self._remove_null_space([block.solution for block in self._blocks])
+        with writing(y) as result:
+            np.multiply(values, self._dirichlet, out=result)
+            for block in self._blocks:
+                solution = block.solution.array_r
+                put(solution * block.weights if transpose else solution, block.rows, result)
+
+    def _remove_null_space(self, parts: list[PETSc.Vec]) -> None:
+        if null := self._null_space():
+            self._whole.zeroEntries()
+            for block, part in zip(self._blocks, parts, strict=True):
+                put(part.array_r, block.rows, self._whole.array)
+            null.remove(self._whole)
+            for block, part in zip(self._blocks, parts, strict=True):
+                take(self._whole.array_r, block.rows, part.array_w)
 
     @cached_property
-    def _unnested(self) -> list[PETSc.Vec]:
-        return [self._scope.own(self._work.duplicate()) for _ in range(2)]
+    def _whole(self) -> PETSc.Vec:
+        return self._scope.own(vector(self._comm, self._dirichlet))
 
     def _solve(self, transpose: bool) -> None:
         for block in self._blocks:

@@ -14,7 +14,7 @@ from ._model import Model
 from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Operator, Scope, Solver, has_package, version
+from ._petsc import InnerSolvers, Scope, Solver, has_package, version
 from ._report import Report
 from ._schur import (
     Elimination,
@@ -25,7 +25,16 @@ from ._schur import (
     needs_elimination,
 )
 from ._solid import DisplacementSolver
-from ._system import Blocks, Compliance, Fingerprint, FrontEnd, Layout, NetworkBlock, layout_of
+from ._system import (
+    Blocks,
+    Compliance,
+    Fingerprint,
+    FrontEnd,
+    Layout,
+    NetworkBlock,
+    StandIn,
+    layout_of,
+)
 
 
 class _Stage:
@@ -46,7 +55,7 @@ class Preconditioner:
     apply: Action
     _layout: Layout
     _model: Model
-    _compact: Operator | None
+    _stand_in: StandIn | None
     _diagonal: NDArray
     _experiences: Experiences
 
@@ -89,7 +98,7 @@ class Preconditioner:
             self.apply, self._layout = core.wrap(
                 form.apply, layout_of(blocks, compliance), definite
             )
-            self._compact = core.for_products(blocks)
+            self._stand_in = core.stand_in(blocks, self._layout)
         self._experiences = Experiences()
         self._fingerprint = fingerprint
 
@@ -103,8 +112,11 @@ class Preconditioner:
         """Return what the set-up and earlier solves have shown, as far as it still holds."""
         present = version(operator)
         current, weakness = present == self._version, max(x.weakness for x in self._stages)
-        known = Preconditioning(self._layout, weakness, self._compact if current else None)
-        return known, self._experiences.get(transpose, present, seems_the_same=current)
+        copy = self._stand_in
+        if not (copy and current and (copy.transposable or not transpose)):
+            copy = None
+        experience = self._experiences.get((transpose, not copy), present, seems_the_same=current)
+        return Preconditioning(self._layout, weakness, copy), experience
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)
@@ -148,12 +160,18 @@ class Preconditioner:
         ):
             return False
         self._fluid.clear()
+        self._stand_in = None
         self._type, self._model = kind, model
         return True
 
     def _blocks(self, core: Core, outer: Fingerprint, temporary: Scope) -> Blocks:
         fingerprint = Fingerprint(core.matrix, core.fields.solid()) if core.steps else outer
-        blocks = Blocks(core.matrix, core.fields, fingerprint, self._fluid.solvers.scope, temporary)
+        # A PC of the user's may rely on the block's having the rows of the displacement's space.
+        all_nodes, scope = (
+            self._solid.solvers.chose("displacement_pc_type"),
+            self._fluid.solvers.scope,
+        )
+        blocks = Blocks(core.matrix, core.fields, fingerprint, bool(all_nodes), scope, temporary)
         self._symmetric = blocks.symmetric and core.symmetric
         self._diagonal = np.zeros(len(outer.solid)) if core.steps else blocks.diagonal
         if blocks.nearest is not None:

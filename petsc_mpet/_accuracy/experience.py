@@ -23,13 +23,13 @@ class Experience:
 
 
 class Experiences:
-    """That with an operator and that with its transpose, for as long as they hold."""
+    """That with each kind of system that an operator gives, for as long as it holds."""
 
     def __init__(self) -> None:
-        self._kept: dict[bool, Experience] = {}
+        self._kept: dict[object, Experience] = {}
         self._version: object = None
 
-    def get(self, transpose: bool, version: object, seems_the_same: bool) -> Experience:
+    def get(self, kind: object, version: object, seems_the_same: bool) -> Experience:
         """`seems_the_same` is what a fingerprint says of an operator with a new `version`."""
         if version != self._version:
             # The history proves itself in each solve, which the rest cannot.
@@ -40,4 +40,4 @@ class Experiences:
                 for key, old in self._kept.items()
             }
         self._version = version
-        return self._kept.setdefault(transpose, Experience())
+        return self._kept.setdefault(kind, Experience())

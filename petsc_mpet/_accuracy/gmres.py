@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from .._kernels import subtract_and_dot
+from .._petsc import total
 from .system import System
 
 # A Gram matrix holds squares, so it resolves half the digits of what it is made from.
@@ -38,7 +40,7 @@ class Cycle:
         self._hessenberg = np.zeros((length + 1, length))
         # Row j holds the coefficients after j steps.
         self._corrections, self._residuals = np.zeros((2, length + 1, length + 1))
-        self._residuals[0, 0] = self._append(z, 0)
+        self._residuals[0, 0] = self._append(z.copy(), np.zeros(0))
         self._exhausted = False
         self._largest_terms = np.maximum(self._origin_squares, self.residual_norms()[:, None] ** 2)
 
@@ -52,8 +54,7 @@ class Cycle:
             raise FloatingPointError
         # With the Gram matrix, one projection is as good as Gram–Schmidt done twice.
         column = np.linalg.solve(np.tensordot(weights, self._gram[:, :k, :k], 1), products)
-        image -= column @ self._basis[:k]
-        remainder = self._append(image, k)
+        remainder = self._append(image, column)
         self._hessenberg[: k + 1, k - 1] = *column, remainder
         self._exhausted = remainder <= _INVARIANT * np.linalg.norm(column)
         self.steps = k
@@ -116,13 +117,15 @@ class Cycle:
         used = coefficients[:, :count]
         return np.sqrt(np.abs((used @ self._gram[:, :count, :count] * used).sum(axis=2))).T
 
-    def _append(self, vector: NDArray, k: int) -> float:
-        """Make it basis vector k, and return the length that it had."""
-        self._basis[k] = vector
-        products = self._system.dots(self._basis[: k + 1], vector)
+    def _append(self, vector: NDArray, column: NDArray) -> float:
+        """Take a combination of the basis from it, add it to the basis, and return its length."""
+        system, k = self._system, len(column)
+        products = subtract_and_dot(vector, column, self._basis[:k], system.fields)
+        squares = [vector[field] @ vector[field] for field in system.fields]
+        products = total(system.comm, np.column_stack([products, squares]))
         length = np.sqrt(self._first_allowed**-2.0 @ products[:, k])
+        np.divide(vector, length or 1, out=self._basis[k])
         if length > 0:
-            self._basis[k] /= length
             products[:, k] /= length
             self._gram[:, k, : k + 1] = self._gram[:, : k + 1, k] = products / length
             self._along_origins[..., k] = self._system.dots(self._origins, self._basis[k])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import anywhere
+from .._petsc import ROUNDING, anywhere
 from .._system import State
 from .system import System
 
@@ -48,7 +48,10 @@ class Goal:
         state: State | None = None,
         beginning: Beginning | None = None,
     ) -> None:
-        """`iterate` is another method's, from the `guess`; `last` is this solver's last result."""
+        """`iterate` is another method's, from the `guess`; `last` is this solver's last result.
+
+        These vectors are whole, and a correction is short.
+        """
         self._system, self._b, self._state = system, system.solvable(b), state
         self.tolerances = _PROMISED * rtol
         self.targets = np.clip(self.tolerances / _SAFETY, *_TARGETS)
@@ -57,27 +60,33 @@ class Goal:
         """Whether the result is the user's, and not a step on the way to it."""
 
         zero = np.zeros_like(b)
-        self._subtracted = zero if state is None else system.sorted(state.values)
+        self._subtracted = zero if state is None else state.values
         self._before = guess = zero if guess is None else guess
         self._start_at(guess if iterate is None else iterate)
-        if last is not None and not anywhere(system.comm, (guess - self._subtracted) * system.free):
+        free = ~system.layout.fixed
+        if last is not None and not anywhere(system.comm, (guess != self._subtracted) & free):
             self._before = last + self._subtracted
             if iterate is None:
-                self._start_at_the_better(guess, self._before)
+                self._start_at_the_better(self._before)
         self._may_start_anew = state is None or state.replace is not None
         self._began: NDArray | None = None
         if newton is not None and newton.step and beginning is not None:
             self._began = beginning.values
             needed = max(newton.rtol * beginning.residual, newton.atol)
-            self._forcing = _NEWTON_SHARE * needed / max(system.norm(b), needed, 1e-300)
+            self._forcing = (
+                _NEWTON_SHARE * needed / max(system.norm(system.reduce(b)), needed, 1e-300)
+            )
+        self._reduce()
+
+    def solution(self, correction: NDArray) -> NDArray:
+        return self._start + self._system.expand(correction)
+
+    def result(self, solution: NDArray) -> NDArray:
+        return solution - self._subtracted
 
     def origins(self, correction: NDArray) -> NDArray:
         """Return the result, its change, and any step within that change, as rows."""
-        solution = self.start + correction
-        result, step = solution - self._subtracted, solution - self._before
-        return np.array(
-            [result, step] if self._began is None else [result, result + self._began, step]
-        )
+        return self._origins + correction
 
     def allowed_errors(self, sizes: NDArray) -> NDArray:
         """Return each field's, from its norm in each origin."""
@@ -91,32 +100,43 @@ class Goal:
 
     def magnitudes(self, correction: NDArray) -> NDArray:
         """Return the size of the numbers that are summed for each entry of the result."""
-        return np.abs(self.start) + np.abs(self._subtracted) + np.abs(correction)
+        return self._summed + np.abs(correction)
+
+    def guess_norms(self) -> NDArray:
+        return self._system.norms(self._summed * self._system.free)
+
+    def meets_conditions(self) -> bool:
+        """Whether the rows that are left out are solved, as they are unless they have changed."""
+        system = self._system
+        return bool(
+            (system.unmet_conditions(self.rhs) <= ROUNDING * system.norms(self._summed)).all()
+        )
 
     def start_anew(self) -> bool:
         """Give up the guess, if that is possible and has not been done."""
         system, allowed = self._system, self._may_start_anew
         if allowed:
             if self._state is not None and self._state.replace is not None:
-                cleared = np.where(system.free, 0, self._subtracted)
-                b = self._state.replace(system.unsorted(cleared))
-                self._b = system.solvable(system.sorted(b))
+                cleared = self._subtracted * system.layout.fixed
+                self._b = system.solvable(self._state.replace(cleared))
                 self._before, self._subtracted = self._before - self._subtracted + cleared, cleared
             self._start_at(np.zeros_like(self._b))
+            self._reduce()
         self._may_start_anew = False
         return allowed
 
-    def guess_norms(self) -> NDArray:
-        return self._system.norms(self.magnitudes(np.zeros(1)) * self._system.free)
+    def _reduce(self) -> None:
+        result, step = self._start - self._subtracted, self._start - self._before
+        whole = [result, step] if self._began is None else [result, result + self._began, step]
+        self._origins = np.array(list(map(self._system.reduce, whole)))
+        self._summed = self._system.reduce(np.abs(self._start) + np.abs(self._subtracted))
 
-    def _start_at(self, start: NDArray) -> None:
-        self.start, self.rhs = start, self._b
-        if anywhere(self._system.comm, start):
-            self.rhs = self._system.residual(self._b, start)
+    def _start_at(self, guess: NDArray) -> None:
+        self._start, self.rhs = self._system.start(self._b, guess)
 
-    def _start_at_the_better(self, present: NDArray, other: NDArray) -> None:
-        system, rhs = self._system, self.rhs
+    def _start_at_the_better(self, other: NDArray) -> None:
+        system, present, rhs = self._system, self._start, self.rhs
         self._start_at(other)
         old, new = (np.linalg.norm(system.imbalance(r) * system.scales) for r in (rhs, self.rhs))
         if not new < old:
-            self.start, self.rhs = present, rhs
+            self._start, self.rhs = present, rhs

@@ -57,16 +57,12 @@ class Iteration:
         self._experience, self._monitor = experience, monitor
         self._fewest = max(limits.fewest, 0 if goal.is_final else _NEWTON_ITERATIONS)
         self._known = experience.amplification or Amplification(system.scales, system.weakness)
-        self._correction = np.zeros_like(goal.start)
+        self._correction = np.zeros_like(goal.rhs)
         self.count = 0
 
     @property
     def solution(self) -> NDArray:
-        return self._goal.start + self._correction
-
-    @property
-    def result(self) -> NDArray:
-        return self._goal.origins(self._correction)[0]
+        return self._goal.solution(self._correction)
 
     @property
     def residual_norm(self) -> float:
@@ -135,7 +131,7 @@ class Iteration:
             self._known = experience.amplification = known.including(*cycle.secants(), reduction)
             self._judge(residuals, cycle.sizes())
             self.count += 1
-            self._report(lambda: self.solution + cycle.correction())
+            self._report(lambda: self._goal.solution(self._correction + cycle.correction()))
             spent = cycle.is_spent(self._allowed) or self.count >= limits.most
             astray = reduction * (experience.precision or 0) > 10
             if self._is_done() or spent or astray:

@@ -1,14 +1,14 @@
-"""The user's system on numpy arrays in which each field is one slice."""
+"""The user's system on short vectors: numpy arrays in which each field is one slice."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Operator, Scope, mpi, noise, read, spread, total, write
-from .._system import Layout
+from .._kernels import put, take
+from .._petsc import Scope, anywhere, mpi, noise, read, total, write, writing
+from .._system import Layout, StandIn
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Preconditioning:
     layout: Layout
     weakness: float
     """The most by which a block's solver was seen to understate an error."""
-    stand_in: Operator | None = None
-    """A copy of the operator that is faster at products."""
+    stand_in: StandIn | None = None
+    """With one, the Dirichlet rows are solved at once and left out of the iteration."""
 
 
 class System:
@@ -32,10 +32,10 @@ class System:
         self.matrix = matrix = pc.getOperators()[0]
         self.comm, self.transpose, layout = mpi(matrix), transpose, known.layout
         self.names, self.scales = layout.names, np.sqrt(layout.stiffness)
-        self.weakness, self.stand_in = known.weakness, known.stand_in
-        self._layout, self._order = layout, layout.order
-        self.fields = [slice(*pair) for pair in pairwise(layout.ends)]
-        self.free = ~self.sorted(layout.fixed)
+        self.weakness, self.stand_in, self.layout = known.weakness, known.stand_in, layout
+        self._rows = rows = known.stand_in.rows if known.stand_in else layout.rows
+        self.fields, self.reduce, self.expand = rows.fields, rows.reduce, rows.expand
+        self.free = rows.free
 
         self._precondition = pc.applyTranspose if transpose else pc.apply
         spaces = matrix.getNullSpace(), matrix.getTransposeNullSpace()
@@ -49,62 +49,69 @@ class System:
         layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones, ones)
         return cls(pc, Preconditioning(layout, 1), like, transpose, scope)
 
-    def sorted(self, values: NDArray) -> NDArray:
-        """Return a vector's local values field by field."""
-        return values[self._order].copy()
+    def solvable(self, b: NDArray) -> NDArray:
+        """Return a whole right-hand side without the part that is declared out of range."""
+        if not self._left_null:
+            return b
+        write(b, self._y)
+        self._left_null.remove(self._y)
+        return read(self._y).copy()
 
-    def unsorted(self, values: NDArray) -> NDArray:
-        if isinstance(self._order, slice):
-            return values
-        return spread(values, self._order, len(values))
-
-    def read(self, vector: PETSc.Vec) -> NDArray:
-        return self.sorted(read(vector))
-
-    def write(self, values: NDArray, vector: PETSc.Vec) -> None:
-        write(self.unsorted(values), vector)
+    def start(self, b: NDArray, guess: NDArray) -> tuple[NDArray, NDArray]:
+        """Return a whole guess with the rows that are left out solved, and its short residual."""
+        rows, start = self._rows, guess.copy()
+        for part, inverses in zip(rows.left_out, rows.inverses, strict=True):
+            put(take(b, part) * inverses, part, start)
+        if not anywhere(self.comm, start):
+            return start, self._of_residual(b)
+        write(start, self._x)
+        return start, self._of_residual(b - self._product())
 
     def multiply(self, values: NDArray) -> NDArray:
-        return self._product(self.stand_in or self.matrix, values)
+        if self.stand_in:
+            return self.stand_in.multiply(values, self.transpose)
+        self._load(values)
+        return take(self._product(), self._rows.order)
 
     def residual(self, b: NDArray, x: NDArray) -> NDArray:
         """Return b − Ax by the user's own operator, which a copy may have fallen behind."""
-        return b - self._product(self.matrix, x)
+        self._load(x)
+        product = self._of_residual(self._product())
+        product[self._rows.extra] *= -1  # Norms can only add.
+        return np.subtract(b, product, out=product)
 
     def precondition(self, values: NDArray) -> NDArray:
-        self.write(values, self._y)
-        self._precondition(self._y, self._x)
+        self._load(values)
+        self._precondition(self._x, self._y)
         if self._null:
-            self._null.remove(self._x)
-        return self.read(self._x)
+            self._null.remove(self._y)
+        return take(read(self._y), self._rows.order)
 
     def null_vectors(self) -> NDArray:
         """Return a basis of the null space, as rows."""
-        found = [self.read(x) for x in self._null.getVecs()] if self._null else []
+        found = [self.reduce(read(x)) for x in self._null.getVecs()] if self._null else []
         if self._null and self._null.hasConstant():
-            found.append(np.ones(len(self.free)))
+            found.append(self.reduce(np.ones(self._rows.size)))
         return np.reshape(found, (len(found), len(self.free)))
-
-    def solvable(self, b: NDArray) -> NDArray:
-        """Return a right-hand side without the part that the user has declared out of range."""
-        if not self._left_null:
-            return b
-        self.write(b, self._y)
-        self._left_null.remove(self._y)
-        return self.read(self._y)
 
     def imbalance(self, r: NDArray) -> NDArray:
         """Return each equation's norm of a residual, in the units of its own field.
 
         A row counts by how far its unknown would have to move to satisfy it alone.
         """
-        layout = self._layout
-        r = self.unsorted(r) * (1 if self.transpose else layout.factors)
+        rows = self._rows
+        scaled = r.copy() if self.transpose else r * rows.factors
         if null := self.matrix.getNullSpace():  # Which is the left one too, in this scaling.
-            write(r, self._y)
-            null.remove(self._y)
-            r = read(self._y)
-        return self.norms((r * layout.compliances)[self._order])
+            self._load(scaled)
+            null.remove(self._x)
+            scaled = take(read(self._x), rows.order)
+        scaled *= rows.compliances
+        scaled[rows.extra] = r[rows.extra]
+        return self.norms(scaled)
+
+    def unmet_conditions(self, r: NDArray) -> NDArray:
+        """Return how far each field is from satisfying the rows that are left out."""
+        return np.sqrt(total(self.comm, r[self._rows.extra] ** 2))
 
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
         """Return the products of each row of `vectors` with `other`, for each field."""
@@ -131,7 +138,18 @@ class System:
         first, second = self.signs(2)
         return np.finfo(float).eps * second * self.multiply(first * magnitudes)
 
-    def _product(self, operator: Operator, values: NDArray) -> NDArray:
-        self.write(values, self._x)
-        (operator.multTranspose if self.transpose else operator.mult)(self._x, self._y)
-        return self.read(self._y)
+    def _load(self, values: NDArray) -> None:
+        with writing(self._x) as whole:
+            take(values, self._rows.places, whole)
+
+    def _product(self) -> NDArray:
+        (self.matrix.multTranspose if self.transpose else self.matrix.mult)(self._x, self._y)
+        return read(self._y)
+
+    def _of_residual(self, whole: NDArray) -> NDArray:
+        """Reduce it, with what is left out counted as in `imbalance`."""
+        rows = self._rows
+        values = take(whole, rows.order)
+        pairs = zip(rows.left_out, rows.inverses, strict=True)
+        values[rows.extra] = [np.linalg.norm(take(whole, part) * x) for part, x in pairs]
+        return values

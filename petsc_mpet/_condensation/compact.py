@@ -1,74 +1,48 @@
-"""The operator without the zeros that its assembly has stored.
+"""The operator on its free rows alone, for faster products.
 
 A Dirichlet condition leaves its rows and columns in the matrix as zeros. On a folded brain, where
-most nodes touch the skull, they are up to two thirds of all entries.
+most nodes touch the skull, they are half of all rows and two thirds of all entries.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import (
-    Operator,
-    Scope,
-    diagonal,
-    eliminate_zeros,
-    index_set,
-    mpi,
-    read,
-    sparse,
-    submatrix,
-    total,
-    triplets,
-    write,
-)
+from .._kernels import take
+from .._petsc import Scope, index_set, multiply, spread, submatrix, total
+from .._system import Blocks, Layout, Rows, StandIn
 
-# With fewer zeros than this, copying the matrix costs more than it saves.
+# With a smaller share of Dirichlet rows, a plain copy costs more than it saves.
 _WORTHWHILE = 0.2
-_SAMPLED_ROWS = 200
 
 
-def without_zeros(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-    """Return a copy without stored zeros, or the matrix itself if it has few."""
-    first, last = matrix.getOwnershipRange()
-    sampled = np.random.default_rng(0).permutation(last - first)[:_SAMPLED_ROWS]
-    values = np.concatenate([[], *(matrix.getRow(first + row)[1] for row in sampled)])
-    zeros, entries = total(mpi(matrix), [(values == 0).sum(), len(values)])
-    if zeros <= _WORTHWHILE * entries:
-        return matrix
-    with Scope() as temporary:
-        copy = temporary.own(matrix.duplicate(copy=True))
-        if not eliminate_zeros(copy):
-            return scope.own(sparse(mpi(matrix), matrix.getLocalSize(), *triplets(matrix)))
-        # Only a second copy gives the memory back.
-        return scope.own(copy.duplicate(copy=True))
+def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope) -> StandIn | None:
+    """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
+    labels, free = layout.labels, ~blocks.fixed
+    by_field = [np.flatnonzero(free & (labels == f)) for f in range(len(layout.names))]
+    # Without a solid, a solve takes too few products to pay for the triangle.
+    if blocks.exactly_symmetric and blocks.displacement is not None:
+        rows = Rows([blocks.free_rows(), *by_field[1:]], layout, blocks.diagonal)
+        symmetric, factors = blocks.triangles(rows.order, scope), blocks.row_factors
+        inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
 
+        def product(values: NDArray, transpose: bool) -> NDArray:
+            if inverses is None:
+                return symmetric.multiply(values)
+            if transpose:
+                return symmetric.multiply(values * inverses)
+            return symmetric.multiply(values) * inverses
 
-def for_products(matrix: PETSc.Mat, fixed: NDArray | None, scope: Scope) -> Operator:
-    """Return a copy that multiplies as fast as can be. Give `fixed` rows if it is symmetric."""
-    return (
-        scope.own(matrix.duplicate(copy=True)) if fixed is None else _Triangle(matrix, fixed, scope)
-    )
-
-
-class _Triangle:
-    """A symmetric matrix as its diagonal in the Dirichlet rows, and one triangle of the others."""
-
-    def __init__(self, matrix: PETSc.Mat, fixed: NDArray, scope: Scope) -> None:
-        self._diagonal, self._free = diagonal(matrix), np.flatnonzero(~fixed)
+    elif total(blocks.comm, blocks.fixed.sum()) > _WORTHWHILE * matrix.getSize()[0]:
+        rows = Rows(by_field, layout, blocks.diagonal)
+        places = np.flatnonzero(rows.order >= 0)
         with Scope() as temporary:
-            rows = temporary.own(index_set(matrix, self._free))
-            block = temporary.own(submatrix(matrix, rows, rows))
-            block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self._triangle = scope.own(block.convert("sbaij", PETSc.Mat()))
-        self._x, self._y = map(scope.own, self._triangle.createVecs())
+            kept = temporary.own(index_set(matrix, rows.order[places]))
+            copy = scope.own(submatrix(matrix, kept, kept))
 
-    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        values = read(x)
-        values.take(self._free, out=self._x.array_w, mode="clip")
-        self._triangle.mult(self._x, self._y)
-        result = self._diagonal * values
-        result[self._free] = self._y.array_r
-        write(result, y)
+        def product(values: NDArray, transpose: bool) -> NDArray:
+            return spread(multiply(copy, values[places], transpose), places, len(values))
 
-    multTranspose = mult
+    else:
+        return None
+    return StandIn(rows, product, not blocks.has_dirichlet_columns)

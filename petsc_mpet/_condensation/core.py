@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import InnerSolvers, Operator, Scope, mpi, orthonormal, read, vector
+from .._petsc import InnerSolvers, Scope, mpi, orthonormal, read, vector
 from .._report import Report
-from .._system import Blocks, FrontEnd, Layout
-from .compact import for_products, without_zeros
+from .._system import Blocks, FrontEnd, Layout, StandIn
+from .compact import stand_in_for
 from .fluxes import Fluxes
 from .local import LocalFields
 from .multipliers import Multipliers
@@ -42,8 +42,6 @@ class Core:
             multipliers = Multipliers(whole, self.fields, solvers.scope)
             self._take(multipliers)
             self.matrix = multipliers.condense(self.matrix, temporary)
-        self._entries = self.matrix
-        self.matrix = without_zeros(self.matrix, temporary)
         if self.fields.local:
             local = LocalFields(self.matrix, self.fields, solvers)
             self._take(local)
@@ -80,12 +78,11 @@ class Core:
         restricted = self.null_space(operator.getNullSpace())
         return lambda: restricted
 
-    def for_products(self, blocks: Blocks) -> Operator | None:
-        """Return a matrix that multiplies as the operator does but faster, if there is one."""
-        if self.steps or self.matrix is self._entries:
-            return None
-        fixed = blocks.fixed if blocks.exactly_symmetric else None
-        return for_products(self.matrix, fixed, self._solvers.scope)
+    def stand_in(self, blocks: Blocks, layout: Layout) -> StandIn | None:
+        """Return what multiplies as the operator does but faster, if anything."""
+        return (
+            None if self.steps else stand_in_for(self.matrix, blocks, layout, self._solvers.scope)
+        )
 
     def wrap(self, action: Action, layout: Layout, definite: bool) -> tuple[Action, Layout]:
         """Return the preconditioner and the layout for the operator, from those for the core."""

@@ -16,8 +16,8 @@ from .._petsc import (
     mpi,
     multiply,
     numbering,
+    picking,
     read,
-    sparse,
     write,
 )
 from .._report import MPETError
@@ -28,9 +28,8 @@ from .step import Action
 class Renumbering:
     def __init__(self, operator: PETSc.Mat, sources: NDArray, scope: Scope) -> None:
         """`sources` has the operator's global row for each of the fields' rows, or −1."""
-        self._missing, rows = sources < 0, np.arange(len(sources))
-        shape = len(sources), operator.getLocalSize()[0]
-        self._gather = scope.own(sparse(mpi(operator), shape, rows, sources, ~self._missing))
+        self._missing = sources < 0
+        self._gather = scope.own(picking(mpi(operator), sources, operator.getLocalSize()[0]))
         self._outer = [scope.own(self._gather.createVecRight()) for _ in range(2)]
         self._inner = [scope.own(self._gather.createVecLeft()) for _ in range(2)]
 

@@ -19,19 +19,21 @@ from .arrays import (
     values_at,
     vector,
     write,
+    writing,
 )
 from .callers import Caller, caller_of_ksp, in_mat_solve
 from .capi import (
     allow_no_norm,
     apply_as_the_ksp_does,
     count_solves,
-    eliminate_zeros,
+    entries_within_rank,
     fewest_iterations,
     has_default_test,
     has_failed,
     inactive_rows,
     is_monitored,
     option_text,
+    repeated,
     report_error,
     set_failed,
 )
@@ -41,35 +43,41 @@ from .inner import Defaults, InnerSolvers, boomeramg, install_levels, use_contex
 from .matrices import (
     add,
     add_to_diagonal,
+    column_set,
     diagonal,
     diagonal_matrix,
+    has_many_zeros,
     index_set,
     kron_identity,
+    picking,
     scale,
     sparse,
     submatrix,
     triplets,
+    without_zeros,
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
-from .solver import OnSubspace, Operator, Solver, solve
+from .solver import OnSubspace, Solver, solve
+from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_that_serves, trial
 from .versions import has_package, living, snes_iterate
 
 __all__ = [
     "AT_ALL",
+    "BetweenRanks",
     "CHOLESKY",
     "Caller",
     "Defaults",
     "InnerSolvers",
     "LU",
     "OnSubspace",
-    "Operator",
     "QUICKLY",
     "ROUNDING",
     "SHIFT",
     "Scope",
     "Solver",
+    "Symmetric",
     "Trial",
     "add",
     "add_to_diagonal",
@@ -78,12 +86,13 @@ __all__ = [
     "apply_as_the_ksp_does",
     "boomeramg",
     "caller_of_ksp",
+    "column_set",
     "count_solves",
     "detach",
     "diagonal",
     "diagonal_matrix",
-    "eliminate_zeros",
     "energy",
+    "entries_within_rank",
     "extremes",
     "fewest_iterations",
     "first_that_serves",
@@ -92,6 +101,7 @@ __all__ = [
     "gram",
     "has_default_test",
     "has_failed",
+    "has_many_zeros",
     "has_package",
     "in_mat_solve",
     "inactive_rows",
@@ -109,7 +119,9 @@ __all__ = [
     "option_text",
     "orthonormal",
     "overriding",
+    "picking",
     "read",
+    "repeated",
     "report_error",
     "scale",
     "set_failed",
@@ -128,5 +140,7 @@ __all__ = [
     "values_at",
     "vector",
     "version",
+    "without_zeros",
     "write",
+    "writing",
 ]

@@ -1,5 +1,7 @@
 """Arrays of which each rank holds a part: reductions, numbering and indexing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -96,6 +98,17 @@ def write(values: NDArray, target: PETSc.Vec) -> None:
     for piece, part in zip(pieces, parts, strict=True):
         write(piece, part)
     target.stateIncrease()
+
+
+@contextmanager
+def writing(target: PETSc.Vec) -> Iterator[NDArray]:
+    """Yield an array to fill with a vector's local values: its own, unless it is nested."""
+    if target.getType() != "nest":
+        yield target.array_w
+        return
+    values = np.empty(target.getLocalSize())
+    yield values
+    write(values, target)
 
 
 def orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:

@@ -6,6 +6,7 @@ from ctypes import (
     Structure,
     byref,
     c_char_p,
+    c_double,
     c_int,
     c_int64,
     c_void_p,
@@ -17,6 +18,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+
+from .._kernels import Entries
 
 # Symbols resolve through the extension module to the PETSc that it is linked against.
 _petsc = CDLL(PETSc.__file__)
@@ -67,11 +70,54 @@ def report_error(message: str, ours: bool) -> None:
     _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)
 
 
-def eliminate_zeros(matrix: PETSc.Mat) -> bool:
-    """Drop stored zeros, except on the diagonal. Return whether PETSc can: from 3.20."""
-    if able := PETSc.Sys.getVersion() >= (3, 20):
-        _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
-    return able
+def eliminate_zeros(matrix: PETSc.Mat) -> None:
+    """Drop stored zeros, except on the diagonal."""
+    _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
+
+
+def entries_within_rank(matrix: PETSc.Mat) -> Entries:
+    """Return an AIJ matrix's own arrays for this rank's columns, to read while it is unchanged."""
+    return _entries(_halves(matrix)[0] if matrix.getType() == "mpiaij" else _handles(matrix)[0])[0]
+
+
+def entries_between_ranks(matrix: PETSc.Mat) -> tuple[Entries, NDArray]:
+    """Return those for the other ranks' columns, and the global numbers of these."""
+    _, half, ghosts = _halves(matrix)
+    entries, width = _entries(half)
+    return entries, _viewed(ghosts, width)
+
+
+def _halves(matrix: PETSc.Mat) -> tuple[c_void_p, c_void_p, Any]:
+    found = c_void_p(), c_void_p(), POINTER(_Int)()
+    _petsc.MatMPIAIJGetSeqAIJ(*_handles(matrix), *map(byref, found))
+    return found
+
+
+def _entries(sequential: c_void_p) -> tuple[Entries, int]:
+    height, width = _Int(), _Int()
+    starts, columns, values = found = POINTER(_Int)(), POINTER(_Int)(), POINTER(c_double)()
+    _petsc.MatGetLocalSize(sequential, byref(height), byref(width))
+    _petsc.MatSeqAIJGetCSRAndMemType(sequential, *map(byref, found), None)
+    count = starts[height.value]
+    arrays = _viewed(starts, height.value + 1), _viewed(columns, count), _viewed(values, count)
+    return Entries(*arrays), width.value
+
+
+def _viewed(pointer: Any, count: int) -> NDArray:
+    return np.ctypeslib.as_array(pointer, (count,)) if count else np.empty(0, pointer._type_)
+
+
+def repeated(matrix: PETSc.Mat, count: int) -> PETSc.Mat:
+    """Return the matrix ⊗ I as a MAIJ, which stores it once and serves for products alone."""
+    made = c_void_p()
+    _petsc.MatCreateMAIJ(*_handles(matrix), _Int(count), byref(made))
+    # petsc4py takes in an object from C only as one that is composed with another.
+    holder = PETSc.IS().create(matrix.comm)
+    _petsc.PetscObjectCompose(*_handles(holder), b"made", made)
+    result = holder.query("made")
+    holder.destroy()
+    _petsc.MatDestroy(byref(made))
+    return result
 
 
 def inactive_rows(pc: PETSc.PC) -> NDArray | None:

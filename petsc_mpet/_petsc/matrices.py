@@ -1,5 +1,7 @@
 """Making, reading and scaling distributed matrices through this rank's arrays."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
@@ -7,11 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .arrays import anywhere, mpi, numbering, total, vector
+from .capi import eliminate_zeros
 from .ownership import Scope
-from .versions import extracts_in_any_order
+from .versions import eliminates_zeros, extracts_in_any_order
 
 # What interpolation leaves of a basis function at a node where it vanishes.
 _NEGLIGIBLE_WEIGHT = 1e-12
+# With a smaller share of zeros in so many rows, a copy without them costs more than it saves.
+_MANY_ZEROS, _SAMPLED_ROWS = 0.2, 200
 
 
 def sparse(
@@ -24,11 +29,17 @@ def sparse(
     """Return a matrix of this local shape from local rows and global columns, without zeros."""
     rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
     kept = (rows >= 0) & (values != 0)
-    size = int(total(comm, shape[0])), int(total(comm, shape[1]))
     entries = values[kept].astype(float), (rows[kept], columns[kept])
-    local = scipy.sparse.csr_array(entries, shape=(shape[0], size[1]))
+    local = scipy.sparse.csr_array(entries, shape=(shape[0], int(total(comm, shape[1]))))
+    return from_rows(comm, local, shape[1])
+
+
+def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
+    """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns."""
+    local.sort_indices()
+    sizes = (local.shape[0], int(total(comm, local.shape[0]))), (width, local.shape[1])
     csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(tuple(zip(shape, size, strict=True)), csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
@@ -40,22 +51,28 @@ def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
 def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) -> PETSc.Mat:
     """Return the matrix ⊗ I, for `count` unknowns a node. `kept` renumbers rows, or drops them."""
     rows, columns, values = triplets(matrix)
-    height, width = matrix.getLocalSize()
+    height, width = (count * size for size in matrix.getLocalSize())
+    rows, columns = (count * nodes[:, None] + np.arange(count) for nodes in (rows, columns))
     if kept is not None:
         rows, height = kept[rows], int((kept >= 0).sum())
-    rows, columns = (count * nodes[:, None] + np.arange(count) for nodes in (rows, columns))
     values = np.where(np.abs(values) > _NEGLIGIBLE_WEIGHT, values, 0)[:, None]
-    return sparse(mpi(matrix), (count * height, count * width), rows, columns, values)
+    return sparse(mpi(matrix), (height, width), rows, columns, values)
 
 
 def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
     """Return the index set of some local rows."""
-    first = matrix.getOwnershipRange()[0]
-    if not anywhere(mpi(matrix), np.diff(rows) != 1):
-        # PETSc extracts and scatters a stride faster than a list.
-        start = first + (rows[0] if len(rows) else 0)
-        return PETSc.IS().createStride(len(rows), start, 1, comm=matrix.comm)
-    return PETSc.IS().createGeneral((first + rows).astype(PETSc.IntType), comm=matrix.comm)
+    return _index_set(mpi(matrix), matrix.getOwnershipRange()[0] + rows)
+
+
+def column_set(matrix: PETSc.Mat, columns: NDArray) -> PETSc.IS:
+    return _index_set(mpi(matrix), matrix.getOwnershipRangeColumn()[0] + columns)
+
+
+def _index_set(comm: MPI.Intracomm, numbers: NDArray) -> PETSc.IS:
+    if not anywhere(comm, np.diff(numbers) != 1):
+        # PETSc extracts a stride faster than a list.
+        return PETSc.IS().createStride(len(numbers), numbers[:1].sum(), 1, comm=comm)
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=comm)
 
 
 def diagonal(matrix: PETSc.Mat) -> NDArray:
@@ -93,27 +110,42 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
 
-def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS | None = None) -> PETSc.Mat:
-    """Return those rows, and those columns or all, without a block size."""
-    comm, sides = mpi(matrix), [side for side in (rows, columns) if side is not None]
-    if (
-        comm.size == 1
-        or extracts_in_any_order()
-        or not anywhere(comm, [not x.isSorted() for x in sides])
-    ):
+def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
+    """Return those rows and columns, without a block size, and without zeros if they are many."""
+    comm, (height, width) = mpi(matrix), matrix.getLocalSize()
+    unsorted = anywhere(comm, not (rows.isSorted() and columns.isSorted()))
+    if comm.size == 1 or extracts_in_any_order() or not unsorted:
         block = matrix.createSubMatrix(rows, columns)
     else:
         with Scope() as scope:
-            block = scope.own(scope.own(_picking(rows, matrix.getLocalSize()[0])).matMult(matrix))
-            if columns is not None:
-                picking = scope.own(_picking(columns, matrix.getLocalSize()[1]))
-                block = scope.own(block.matMult(scope.own(picking.transpose(PETSc.Mat()))))
-            block = block.duplicate(copy=True)
+            left = scope.own(picking(comm, rows.getIndices(), height))
+            right = scope.own(picking(comm, columns.getIndices(), width))
+            strip = scope.own(left.matMult(matrix))
+            product = scope.own(strip.matMult(scope.own(right.transpose(PETSc.Mat()))))
+            block = product.duplicate(copy=True)
     block.setBlockSizes(1, 1)
-    return block
+    return without_zeros(block) if has_many_zeros(block) else block
 
 
-def _picking(entries: PETSc.IS, size: int) -> PETSc.Mat:
-    """Return the matrix that takes those entries from a vector of this local size."""
-    count = entries.getLocalSize()
-    return sparse(mpi(entries), (count, size), np.arange(count), entries.getIndices(), 1)
+def has_many_zeros(matrix: PETSc.Mat) -> bool:
+    """Whether it stores them, as assembly does in the rows and columns of Dirichlet conditions."""
+    first, last = matrix.getOwnershipRange()
+    sampled = np.random.default_rng(0).integers(first, last, min(_SAMPLED_ROWS, last - first))
+    values = np.concatenate([[], *(matrix.getRow(row)[1] for row in sampled)])
+    zeros, entries = total(mpi(matrix), [(values == 0).sum(), len(values)])
+    return zeros > _MANY_ZEROS * entries
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Replace a matrix by a copy without its stored zeros."""
+    with Scope() as scope:
+        scope.own(matrix)
+        if not eliminates_zeros():
+            return sparse(mpi(matrix), matrix.getLocalSize(), *triplets(matrix))
+        eliminate_zeros(matrix)
+        return matrix.duplicate(copy=True)  # Only a copy gives the memory back.
+
+
+def picking(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:
+    """Return the matrix that takes entries by global number from a vector of this local size."""
+    return sparse(comm, (len(numbers), size), np.arange(len(numbers)), numbers, numbers >= 0)

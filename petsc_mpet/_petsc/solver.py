@@ -1,4 +1,4 @@
-"""What a block solver is, and an operator."""
+"""What a block solver is."""
 
 from typing import Protocol
 
@@ -15,14 +15,6 @@ class Solver(Protocol):
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Set x to a fixed, symmetric approximation of the block's inverse times b."""
-
-
-class Operator(Protocol):
-    """Anything with a matrix's products."""
-
-    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None: ...
-
-    def multTranspose(self, x: PETSc.Vec, y: PETSc.Vec) -> None: ...
 
 
 def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray, transpose: bool = False) -> NDArray:

@@ -62,7 +62,7 @@ def _weakness(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
         matrix = pc.getOperators()[0]
         like = scope.own(matrix.createVecRight())
         system = System(pc, Preconditioning(layout, 1), like, transpose, scope)
-        sizes = system.sorted(1 / system.scales[layout.labels])
+        sizes = system.reduce(1 / system.scales[layout.labels])
         return trial(
             lambda error: system.precondition(system.multiply(error)),
             sizes,

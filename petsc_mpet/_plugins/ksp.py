@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._accuracy import System, plain_gmres
-from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, supplied
+from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, read, supplied
 from .choices import RESTART, calling_options, prefix_of, restart, why_petsc_decides
 from .foreign import ForeignPC
 from .pc import MPETPC
@@ -85,7 +85,7 @@ class MPETKSP:
 
         def stops(norm: float, iterate: Callable[[], NDArray]) -> bool:
             nonlocal count
-            progress(count := count + 1, norm, iterate)
+            progress(count := count + 1, norm, lambda: system.expand(iterate()))
             reason = ksp.callConvergenceTest(count, norm)
             if not reason and not 0 < norm < np.inf:
                 reason = _Reason.DIVERGED_NANORINF if norm else _Reason.CONVERGED_ATOL
@@ -94,5 +94,6 @@ class MPETKSP:
 
         with Scope() as scope:
             system = System.of_one_field(ksp.pc, x, transpose, scope)
-            progress = Progress(ksp, system, offset=0)
-            plain_gmres(system, system.read(b), system.read(x), self._restart, stops)
+            progress = Progress(ksp, offset=0)
+            rhs, guess = system.reduce(read(b)), system.reduce(read(x))
+            plain_gmres(system, rhs, guess, self._restart, stops)

@@ -1,14 +1,14 @@
 """One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._accuracy import Beginning, Experience, Goal, Iteration, Limits, Preconditioning, System
-from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read
+from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read, write
 from .._report import warn
 from .._system import State
 from .choices import PREONLY, tolerances
@@ -47,14 +47,14 @@ class Supporter(Protocol):
 class Progress:
     """Tells a KSP's count, history and monitors of our iterations."""
 
-    def __init__(self, ksp: PETSc.KSP, system: System, offset: NDArray | float | None) -> None:
+    def __init__(self, ksp: PETSc.KSP, offset: NDArray | float | None) -> None:
         """Monitors build the iterate from the KSP's solution, which gets ours plus `offset`."""
-        self._ksp, self._system, self._offset = ksp, system, offset
+        self._ksp, self._offset = ksp, offset
 
     def __call__(self, count: int, norm: float, iterate: Callable[[], NDArray]) -> None:
         ksp = self._ksp
         if self._offset is not None:
-            self._system.write(self._offset + iterate(), ksp.getSolution())
+            write(self._offset + iterate(), ksp.getSolution())
         ksp.setIterationNumber(count)
         ksp.setResidualNorm(norm)
         ksp.logConvergenceHistory(norm)
@@ -79,13 +79,17 @@ class Solve:
         """
         x, done = self._x, ksp.getIterationNumber() if finishing else 0
         with Scope() as scope:
-            system = System(ksp.pc, support.known, x, transpose, scope)
-            goal = self._goal(ksp, system, from_iterate=finishing and not self._preonly)
+            known, experience = support.known, support.experience
+            system = System(ksp.pc, known, x, transpose, scope)
+            goal = self._goal(ksp, system, finishing)
+            if not goal.meets_conditions():  # The entries have changed, and PETSc was not told.
+                system = System(ksp.pc, replace(known, stand_in=None), x, transpose, scope)
+                goal, experience = self._goal(ksp, system, finishing), Experience()
             offset: NDArray | float | None = 0 if is_monitored(ksp) else None
             if finishing and offset is not None:
                 # A method builds its iterate by adding what it has not yet added, as it believes.
-                offset = system.read(x) - system.read(ksp.buildSolution(scope.own(x.duplicate())))
-            progress = Progress(ksp, system, offset)
+                offset = read(x) - read(ksp.buildSolution(scope.own(x.duplicate())))
+            progress = Progress(ksp, offset)
 
             def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
                 if count or not finishing:
@@ -93,10 +97,10 @@ class Solve:
                 if count and support.show:
                     PETSc.Sys.Print(f"{done + count:5} {_describe(system, errors)}", comm=ksp.comm)
 
-            limits = self._limits(ksp, done, support.history)
-            iteration = Iteration(system, goal, limits, support.experience, monitor)
+            limits = self._limits(ksp, system, done, support.history)
+            iteration = Iteration(system, goal, limits, experience, monitor)
             reason = iteration.run()
-            system.write(iteration.solution, x)
+            write(solution := iteration.solution, x)
         if finishing and ksp.getComputeSingularValues():
             ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
 
@@ -112,36 +116,37 @@ class Solve:
             # Not an MPETWarning, which a program may have made an error of its own kind.
             warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
             return [*lines, f"  not converged: {iteration.failure}"]
-        _memory(ksp).results[transpose] = system.unsorted(iteration.result)
+        _memory(ksp).results[transpose] = goal.result(solution)
         return lines
 
-    def _goal(self, ksp: PETSc.KSP, system: System, from_iterate: bool) -> Goal:
-        memory, b = _memory(ksp), system.read(self._b)
+    def _goal(self, ksp: PETSc.KSP, system: System, finishing: bool) -> Goal:
+        memory, b = _memory(ksp), read(self._b).copy()
         last, state = (
             memory.results.get(system.transpose),
             None if system.transpose else self._state,
         )
         if state is not None and state.newton is not None and not state.newton.step:
-            memory.beginning = Beginning(system.sorted(state.values), system.norm(b))
-        if last is not None and anywhere(system.comm, len(last) != len(system.free)):
+            memory.beginning = Beginning(state.values.copy(), system.norm(system.reduce(b)))
+        if last is not None and anywhere(system.comm, len(last) != len(b)):
             last = None
         return Goal(
             system,
             b,
             self._tolerances[0],
-            guess=None if self._guess is None else system.sorted(self._guess),
-            iterate=system.read(self._x) if from_iterate else None,
-            last=None if last is None else system.sorted(last),
+            guess=self._guess,
+            iterate=read(self._x) if finishing and not self._preonly else None,
+            last=last,
             state=state,
             beginning=memory.beginning,
         )
 
-    def _limits(self, ksp: PETSc.KSP, done: int, history: int) -> Limits:
+    def _limits(self, ksp: PETSc.KSP, system: System, done: int, history: int) -> Limits:
         _, atol, divtol, most = self._tolerances
         matrix = ksp.getOperators()[0]
         if history and matrix.getType() in ("seqaij", "mpiaij"):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
-            room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * matrix.getSize()[0])
+            rows = system.comm.allreduce(len(system.free))
+            room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * rows)
             history = min(history, max(int(room), 3))
         fewest = fewest_iterations(ksp) - done
         return Limits(atol, divtol, fewest, most - done, self._restart, history)

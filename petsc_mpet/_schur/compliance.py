@@ -69,14 +69,7 @@ def estimate_compliance(
 
 def nodal_compliances(blocks: Blocks) -> NDArray:
     """Return D: the inverse of A's block at each node, for its free components."""
-    assert blocks.fields.displacement is not None
-    nodes, count = blocks.fields.displacement.shape
-    with Scope() as scope:
-        rows, columns, values = triplets(scope.own(blocks.elasticity(scope).getDiagonalBlock()))
-    own, tables = rows // count == columns // count, np.zeros((nodes * count, count))
-    tables[rows[own], columns[own] % count] = values[own]
-    free = blocks.free_displacements.reshape(nodes, count)
-    return np.linalg.inv(tables.reshape(nodes, count, count)) * free[:, :, None] * free[:, None, :]
+    return blocks.triangle.inverted_diagonal()
 
 
 def by_node(blocks: Blocks, tables: NDArray) -> PETSc.Mat:

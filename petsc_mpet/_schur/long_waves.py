@@ -142,7 +142,7 @@ def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
 
 def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:
     """Return the diagonal of D."""
-    rows = blocks.fields.displacement
+    rows = blocks.displacement
     assert rows is not None
     free = blocks.free_displacements.reshape(rows.shape)
     response = np.abs(solve(displacement, blocks.comm, free)).reshape(rows.shape)

@@ -1,33 +1,31 @@
 """The displacement solver: smoothing on the user's space, over a degree-1 level under BoomerAMG."""
 
 from collections.abc import Callable
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .._kernels import Triangle
 from .._petsc import (
     AT_ALL,
     CHOLESKY,
     QUICKLY,
+    BetweenRanks,
     InnerSolvers,
     Scope,
-    Solver,
+    Symmetric,
     anywhere,
     detach,
     diagonal_matrix,
-    eliminate_zeros,
+    entries_within_rank,
     galerkin,
-    index_set,
     install_levels,
     is_factorable,
-    multiply,
     orthonormal,
     scale,
     solve,
-    submatrix,
-    times,
     total,
     trial,
     use_context,
@@ -37,8 +35,9 @@ from .._system import Blocks, FrontEnd
 from .coarse import algebraic_solver
 from .convergence import ENOUGH, FEW_STEPS, MOST_STEPS, QUICK_STEPS, error_left
 from .incomplete import StableICC
-from .rigid_motions import attach, coarsen
-from .two_level import OnFreeRows, Sweeps, TwoLevel
+from .levels import Level, levels_of
+from .rigid_motions import attach
+from .two_level import TwoLevel
 
 # Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
 # Chebyshev step scales it so that it converges.
@@ -51,8 +50,6 @@ _INCOMPLETE = {
     "mg_levels_sub_pc_type": "python",
     "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
-# A coarse function this small at the Dirichlet nodes is zero there, but for rounding.
-_VANISHES = 1e-10
 _Builder = Callable[[Scope], PETSc.KSP]
 
 
@@ -79,10 +76,10 @@ class DisplacementSolver:
         self._blocks, self._near_null_space = blocks, near_null_space
         self._front_end, self._solvers = front_end, solvers
 
-        assert blocks.fields.displacement is not None
-        columns = blocks.fields.displacement.shape[1]
+        assert blocks.displacement is not None
+        columns = blocks.displacement.shape[1]
         self._components = columns if columns > 1 else blocks.fields.dimension
-        self._sweeps: list[Sweeps] = []
+        self._cycles: list[TwoLevel] = []
         chosen, levels = solvers.chose("displacement_pc_type"), front_end.has_prolongations()
         served = False
         if chosen:
@@ -92,8 +89,8 @@ class DisplacementSolver:
         else:
             served = self._first_that_serves(self._candidates(levels))
         # Not before now, as conjugate gradients can only measure a definite cycle.
-        for sweeps in self._sweeps:
-            sweeps.definite = definite
+        for cycle in self._cycles:
+            cycle.definite = definite
         self.weakness = 1.0 if served else self._weakness()
         """The most by which `ksp` was seen to understate an error."""
 
@@ -136,7 +133,7 @@ class DisplacementSolver:
             left.append(steps[-1])
             if left[-1] < ENOUGH:
                 if candidate == self._two_level:
-                    self.ksp.pc.getPythonContext().cycle.twice = len(steps) > QUICK_STEPS
+                    self._cycles[0].sweeps = 2 if len(steps) > QUICK_STEPS else 1
                 if len(left) > 1:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
                     why = f"as the default cycle leaves {left[0]:.2g} of a random error"
@@ -157,6 +154,7 @@ class DisplacementSolver:
     def _build(self, builder: _Builder) -> None:
         self._solvers.destroy()
         self._report.clear()
+        self._cycles.clear()
         with Scope() as temporary:
             self.ksp = builder(temporary)
 
@@ -170,67 +168,54 @@ class DisplacementSolver:
         return self._solvers.make("displacement_", block, CHOLESKY)
 
     def _two_level(self, temporary: Scope) -> PETSc.KSP:
-        blocks, scope, components = self._blocks, self._solvers.scope, self._components
-        with Scope() as early:
-            whole = self._prolongations(early)
-            motions = self._motions_below(whole)
-            free = scope.own(index_set(whole[0], np.flatnonzero(blocks.free_displacements)))
-            prolongations = [scope.own(submatrix(whole[0], free))]
-            prolongations += [scope.own(x.duplicate(copy=True)) for x in whole[1:]]
-            # The largest copy goes before more are made.
-            block = blocks.free_elasticity(early)
-            products = [scope.own(times(block, prolongations[0]))]
-            self._sweeps = sweeps = [Sweeps(block, scope)]
+        blocks, scope, cycles = self._blocks, self._solvers.scope, self._cycles
+        levels = self._levels(scope)
+        matrix = blocks.elastic_triangle(levels[0].width, scope)
+        for level, below in zip(levels, [*levels[1:], None], strict=True):
+            cycles.append(TwoLevel(matrix, level, scope))
+            coarse = matrix.galerkin(level.nodal)
+            scale(coarse, level.free, level.free)
+            coarse = temporary.own(detach(coarse, self._components))
+            if below is not None:
+                rows = np.where(level.free, np.arange(len(level.free)), -1).reshape(-1, below.width)
+                triangle = Triangle(entries_within_rank(coarse), rows, level.free)
+                matrix = Symmetric((triangle,), BetweenRanks(coarse, rows, level.free, scope))
+        last = self._algebraic("displacement_coarse_", coarse, self._motions_below(levels))
+        for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
+            cycle.coarse = solver
 
-        def restricted(level: int) -> PETSc.Mat:
-            restriction = temporary.own(prolongations[level].transpose(PETSc.Mat()))
-            return temporary.own(detach(restriction.matMult(products[level]), components))
-
-        for level, prolongation in enumerate(prolongations[1:]):
-            between = restricted(level)
-            sweeps.append(Sweeps(between, scope))
-            products.append(scope.own(between.matMult(prolongation)))
-
-        cycle: Solver = self._algebraic("displacement_coarse_", restricted(-1), motions)
-        for level in reversed(range(len(sweeps))):
-            cycle = TwoLevel(sweeps[level], prolongations[level], products[level], cycle, scope)
-        assert isinstance(cycle, TwoLevel) and blocks.fields.displacement is not None
         if self._solvers.chose("displacement_ksp_type"):
             block = blocks.elasticity(temporary)
-        else:
-            entries = np.abs(blocks.diagonal[blocks.fields.displacement.ravel()])
+        else:  # The KSP needs an operator, but only for its size.
+            entries = np.abs(blocks.diagonal[blocks.displacement]).ravel()
             block = temporary.own(diagonal_matrix(blocks.comm, entries))
-        context = OnFreeRows(cycle, block, free, scope)
-        return self._solvers.make("displacement_", block, {}, prepare=partial(use_context, context))
-
-    def _multigrid(self, temporary: Scope) -> PETSc.KSP:
-        block = self._blocks.elasticity(temporary)
-        levels, prolongations = [block], self._prolongations(self._solvers.scope)
-        for prolongation in prolongations:
-            levels.append(temporary.own(galerkin(levels[-1], prolongation, self._components)))
-        coarse = self._algebraic(
-            "displacement_coarse_", levels[-1], self._motions_below(prolongations)
+        return self._solvers.make(
+            "displacement_", block, {}, prepare=partial(use_context, cycles[0])
         )
 
+    def _multigrid(self, temporary: Scope) -> PETSc.KSP:
+        levels, matrices = self._levels(temporary), [self._blocks.elasticity(temporary)]
+        prolongations = [self._solvers.scope.own(level.embedding()) for level in levels]
+        for prolongation in prolongations:
+            matrices.append(temporary.own(galerkin(matrices[-1], prolongation, self._components)))
+        coarse = self._algebraic("displacement_coarse_", matrices[-1], self._motions_below(levels))
+
         def prepare(pc: PETSc.PC) -> None:
-            install_levels(pc, levels, prolongations)
+            install_levels(pc, matrices, prolongations)
             pc.getMGCoarseSolve().setPC(coarse.pc)
 
-        return self._solvers.make("displacement_", block, _INCOMPLETE, prepare=prepare)
+        return self._solvers.make("displacement_", matrices[0], _INCOMPLETE, prepare=prepare)
 
-    def _prolongations(self, scope: Scope) -> list[PETSc.Mat]:
-        """Return them without the coarse functions that break a Dirichlet condition."""
-        prolongations = self._front_end.prolongations(scope)
-        free = self._blocks.free_displacements
-        for prolongation in prolongations:
-            coarse_free = np.abs(multiply(prolongation, ~free, transpose=True)) < _VANISHES
-            scale(prolongation, free, coarse_free)
-            eliminate_zeros(prolongation)
-            free = coarse_free
-        return prolongations
+    def _levels(self, scope: Scope) -> list[Level]:
+        with Scope() as temporary:
+            prolongations = self._front_end.prolongations(temporary)
+            return levels_of(prolongations, self._blocks, self._components, scope)
 
-    def _motions_below(self, prolongations: list[PETSc.Mat]) -> NDArray:
-        return reduce(coarsen, prolongations, self._motions * self._blocks.free_displacements)
+    def _motions_below(self, levels: list[Level]) -> NDArray:
+        motions = self._motions * self._blocks.free_displacements
+        for level in levels:
+            motions = level.sample(motions)
+        return motions
 
     def _algebraic(self, name: str, matrix: PETSc.Mat, motions: NDArray) -> PETSc.KSP:
         return algebraic_solver(
@@ -242,6 +227,5 @@ class DisplacementSolver:
         rows, near = self._blocks.fields.displacement, self._near_null_space
         assert rows is not None
         given = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
-        if anywhere(self._blocks.comm, given):
-            return given
-        return self._front_end.rigid_motions()
+        motions = given if anywhere(self._blocks.comm, given) else self._front_end.rigid_motions()
+        return motions.compress(self._blocks.kept_displacements, axis=1)

@@ -21,21 +21,6 @@ from .._petsc import (
     vector,
 )
 
-# A rate of decay that leaves nothing of a hat function but its peak.
-_SHARPNESS = 256
-
-
-def coarsen(motions: NDArray, prolongation: PETSc.Mat) -> NDArray:
-    """Return the motions on the coarse nodes, from the fine nodes where each hat peaks."""
-    starts, columns, weights = prolongation.getValuesCSR()
-    with Scope() as temporary:
-        peaks = temporary.own(prolongation.duplicate())
-        peaks.setValuesCSR(starts, columns, np.exp(-_SHARPNESS * np.abs(weights - 1)))
-        peaks.assemble()
-        count = multiply(peaks, np.ones(motions.shape[1]), transpose=True)
-        count[count == 0] = 1
-        return np.array([multiply(peaks, motion, transpose=True) / count for motion in motions])
-
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     """Give the matrix its near-null space, and a shift if some of that is truly null.

@@ -4,13 +4,14 @@ Takes a matrix and its `Fields`. Gives its `Blocks` in the symmetric scaling, a 
 tells what has changed, and the types in which the steps of the method talk to each other.
 """
 
-from .blocks import Blocks
+from .blocks import Blocks, moving_nodes
 from .darcy import Darcy
 from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
-from .front_end import Compliance, FrontEnd, Newton, State, rigid_motions
+from .front_end import Compliance, FrontEnd, Newton, Prolongation, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock
+from .rows import Rows, StandIn
 
 __all__ = [
     "Blocks",
@@ -22,9 +23,13 @@ __all__ = [
     "Layout",
     "NetworkBlock",
     "Newton",
+    "Prolongation",
+    "Rows",
+    "StandIn",
     "State",
     "layout_by_energies",
     "layout_of",
     "local_rows",
+    "moving_nodes",
     "rigid_motions",
 ]

@@ -4,26 +4,34 @@ D 𝒜 = [ A  Bᵀ ]      D: one factor for each field
       [ B  −S ]      S: all pressures, in the operator's order
 """
 
+from functools import cached_property
+
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .._kernels import Triangle
 from .._petsc import (
     ROUNDING,
+    BetweenRanks,
     Scope,
+    Symmetric,
     anywhere,
     diagonal,
+    entries_within_rank,
     gather,
     gram,
+    has_many_zeros,
     index_set,
     mpi,
     multiply,
     numbering,
     scale,
     sparse,
-    spread,
     submatrix,
     total,
+    without_zeros,
 )
 from .._report import MPETError
 from .fields import Fields
@@ -38,6 +46,12 @@ _SKEW = 1e-5
 class Blocks:
     """The blocks, scaled. Their Dirichlet rows and columns are not to be used."""
 
+    displacement: NDArray | None = None
+    """The operator's row for each node and component of A."""
+    kept_displacements: NDArray
+    """Which of the fields' displacements are in A."""
+    free_displacements: NDArray
+    """Which of those in A are free."""
     coupling: PETSc.Mat | None
     """B."""
     lower: PETSc.Mat | None
@@ -53,7 +67,9 @@ class Blocks:
     symmetric: bool
     """Whether the operator was symmetric as it came, but for any Dirichlet columns."""
     exactly_symmetric: bool
-    """Whether it was so to rounding, in all its columns."""
+    """Whether its free rows and columns are so to rounding, once they are scaled."""
+    has_dirichlet_columns: bool
+    """Whether those have entries in free rows, as is usual outside Firedrake."""
     nearest: Nearest | None = None
     """What the blocks are taken from, where no D makes the operator symmetric."""
 
@@ -62,25 +78,31 @@ class Blocks:
         matrix: PETSc.Mat,
         fields: Fields,
         fingerprint: Fingerprint,
+        all_nodes: bool,
         scope: Scope,
         temporary: Scope,
     ) -> None:
+        """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
+        self._temporary = temporary
         self.comm, self.fields, self._matrix = mpi(matrix), fields, matrix
         self.diagonal = diagonal(matrix)
         self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
         rows = np.flatnonzero(~fingerprint.solid)
-        self.pressure_rows = scope.own(index_set(matrix, rows))
+        self._pressure_rows = temporary.own(index_set(matrix, rows))
         self.free_pressures = ~self.fixed[rows]
 
         position = np.zeros(len(self.fixed), dtype=int)
         position[rows] = np.where(self.free_pressures, np.arange(1, len(rows) + 1), 0)
         self.networks = gather(position, fields.networks) - 1
-        self.total_pressure = self.displacement_rows = None
+        self.total_pressure = None
         if fields.total_pressure is not None:
             self.total_pressure = gather(position, fields.total_pressure) - 1
         if fields.displacement is not None:
-            self.displacement_rows = scope.own(index_set(matrix, fields.displacement.ravel()))
-            self.free_displacements = ~self.fixed[fields.displacement.ravel()]
+            nodes = moving_nodes(self.comm, ~self.fixed[fields.displacement]) | all_nodes
+            self.kept_displacements = nodes.repeat(fields.displacement.shape[1])
+            self.displacement = fields.displacement[nodes]
+            self._solid_rows = temporary.own(index_set(matrix, self.displacement.ravel()))
+            self.free_displacements = ~self.fixed[self.displacement.ravel()]
 
         self.pressures, self.lower = self._extract(scope, temporary)
         self.coupling = self.lower
@@ -101,12 +123,13 @@ class Blocks:
             scale(self.pressures, -weights)
 
     def _extract(self, scope: Scope, temporary: Scope) -> tuple[PETSc.Mat, PETSc.Mat | None]:
-        if self.displacement_rows is None:
-            return self._matrix, None
-        pressures = temporary.own(submatrix(self._matrix, self.pressure_rows, self.pressure_rows))
-        return pressures, scope.own(
-            submatrix(self._matrix, self.pressure_rows, self.displacement_rows)
-        )
+        matrix, rows = self._matrix, self._pressure_rows
+        if self.displacement is not None:
+            pressures = temporary.own(submatrix(matrix, rows, rows))
+            return pressures, scope.own(submatrix(matrix, rows, self._solid_rows))
+        if has_many_zeros(matrix):
+            return temporary.own(without_zeros(matrix.duplicate(copy=True))), None
+        return matrix, None
 
     @property
     def loading(self) -> NDArray:
@@ -120,33 +143,47 @@ class Blocks:
 
     def elasticity(self, scope: Scope) -> PETSc.Mat:
         """Return A."""
-        assert self.fields.displacement is not None
-        block = scope.own(submatrix(self._matrix, self.displacement_rows, self.displacement_rows))
-        block.setBlockSize(self.fields.displacement.shape[1])
-        rows = self.fields.displacement.ravel()
-        scale(block, self._signs[rows])
-        if self._has_dirichlet_columns:
+        assert self.displacement is not None
+        block = scope.own(submatrix(self._matrix, self._solid_rows, self._solid_rows))
+        block.setBlockSize(self.displacement.shape[1])
+        scale(block, self._signs[self.displacement.ravel()])
+        if self.has_dirichlet_columns:
             with Scope() as temporary:
                 fixed = index_set(block, np.flatnonzero(~self.free_displacements))
                 block.zeroRowsColumns(temporary.own(fixed))
         return block
 
-    def free_elasticity(self, scope: Scope) -> PETSc.Mat:
-        """Return A without its Dirichlet rows and columns."""
-        assert self.fields.displacement is not None
-        rows = self.fields.displacement.ravel()[self.free_displacements]
-        with Scope() as temporary:
-            free = temporary.own(index_set(self._matrix, rows))
-            block = scope.own(submatrix(self._matrix, free, free))
-        scale(block, self._signs[rows])
-        return block
+    def free_rows(self) -> NDArray:
+        """Return `displacement`, with −1 for what is fixed."""
+        assert self.displacement is not None
+        return np.where(self.fixed[self.displacement], -1, self.displacement)
+
+    def elastic_triangle(self, width: int, scope: Scope) -> Symmetric:
+        """Return A in blocks of this width, with nothing in its Dirichlet rows and columns."""
+        rows, triangle = self.free_rows().reshape(-1, width), self.triangle
+        if width != triangle.width:
+            triangle = Triangle(entries_within_rank(self._matrix), rows, self._signs)
+        return Symmetric((triangle,), BetweenRanks(self._matrix, rows, self._signs, scope))
+
+    def triangles(self, rows: NDArray, scope: Scope) -> Symmetric:
+        """Return D𝒜 in these rows and columns, which begin with the `free_rows`."""
+        solid, others = np.split(rows, [len(self.free_displacements)])
+        factors, entries = self.row_factors, entries_within_rank(self._matrix)
+        parts = self.triangle, Triangle(entries, others[:, None], factors, before=solid)
+        return Symmetric(parts, BetweenRanks(self._matrix, rows, factors, scope))
 
     def apply_elasticity(self, values: NDArray) -> NDArray:
-        """Return A times values that are zero in Dirichlet rows, without a copy of A."""
-        assert self.fields.displacement is not None
-        rows = self.fields.displacement.ravel()
-        product = multiply(self._matrix, spread(values, rows, len(self.fixed)))
-        return product[rows] * self._signs[rows]
+        """Return A times values that are zero in Dirichlet rows."""
+        return self._elastic.multiply(values)
+
+    @cached_property
+    def triangle(self) -> Triangle:
+        """A within this rank, node by node."""
+        return Triangle(entries_within_rank(self._matrix), self.free_rows(), self._signs)
+
+    @cached_property
+    def _elastic(self) -> Symmetric:
+        return self.elastic_triangle(self.triangle.width, self._temporary)
 
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> bool:
         """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x; return whether it serves."""
@@ -167,13 +204,9 @@ class Blocks:
         )
         self.symmetric &= serves
 
-        # Outside Firedrake, Dirichlet rows are often cleared but not their columns.
         lifted = np.abs(fingerprint.of_solid + fingerprint.of_fluid - image) * ~self.fixed
-        self._has_dirichlet_columns = anywhere(self.comm, lifted > 10 * ROUNDING * terms)
-        exact = not self._has_dirichlet_columns and not anywhere(
-            self.comm, skew > 10 * ROUNDING * terms
-        )
-        self.exactly_symmetric = self.symmetric and exact
+        self.has_dirichlet_columns = anywhere(self.comm, lifted > 10 * ROUNDING * terms)
+        self.exactly_symmetric = serves and not anywhere(self.comm, skew > 10 * ROUNDING * terms)
         if serves and anywhere(
             self.comm, self.diagonal * factors[0] * self.solid * ~self.fixed < 0
         ):
@@ -185,13 +218,18 @@ class Blocks:
         if self.total_pressure is not None:
             members.insert(0, self.total_pressure)
         table = gram(self.pressures, members, [gather(probe[rows], field) for field in members])
-        if self.lower is None or self.fields.displacement is None:
+        if self.lower is None or self.displacement is None:
             return table
         on_solid = probe * self.solid
         upper = multiply(self._matrix, on_solid, transpose=True) * probe
-        lower = multiply(self.lower, on_solid[self.fields.displacement]) * probe[rows]
+        lower = multiply(self.lower, on_solid[self.displacement]) * probe[rows]
         table = np.pad(table, (1, 0))
         table[0, 0] = total(self.comm, upper[self.solid].sum())
         table[0, 1:] = total(self.comm, [gather(upper[rows], f).sum() for f in members])
         table[1:, 0] = total(self.comm, [gather(lower, f).sum() for f in members])
         return table
+
+
+def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:
+    """Return which nodes have a free component; or all, since no solver takes an empty block."""
+    return free.any(axis=1) | (not anywhere(comm, free))

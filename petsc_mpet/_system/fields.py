@@ -56,9 +56,11 @@ class Fields:
 
     def labels(self) -> NDArray:
         """Return each row's position in `by_name`."""
-        members = list(self.by_name().values())
-        labels = np.repeat(np.arange(len(members)), list(map(len, members)))
-        return labels[np.argsort(np.concatenate(members))]
+        members = self.by_name().values()
+        labels = np.empty(sum(map(len, members)), dtype=int)
+        for label, rows in enumerate(members):
+            labels[rows] = label
+        return labels
 
     def solid(self) -> NDArray:
         """Return which rows are the displacement's."""

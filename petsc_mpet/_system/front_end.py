@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,13 @@ class Compliance:
     """The coefficients in W and in Y, if they are exact rather than estimated."""
     isotropic: bool = False
     """Whether the solid is known to be so, or nearly."""
+
+
+class Prolongation(NamedTuple):
+    """P⊗I, where I has so many rows."""
+
+    nodal: PETSc.Mat
+    width: int
 
 
 @dataclass(frozen=True)
@@ -109,7 +117,7 @@ class FrontEnd:
         """Whether the displacement has a degree-1 level beneath it."""
         return False
 
-    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+    def prolongations(self, scope: Scope) -> list[Prolongation]:
         """Embeddings of ever coarser displacement spaces, which go node by node."""
         return []
 

@@ -12,6 +12,7 @@ from .._petsc import diagonal, total
 from .blocks import Blocks
 from .fields import Fields
 from .front_end import Compliance
+from .rows import Rows
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,10 @@ class Layout:
     """How far each row's unknown yields to a unit residual in that scaling; zero if it is fixed."""
 
     @cached_property
-    def order(self) -> NDArray | slice:
-        """The rows, field by field."""
-        order = np.argsort(self.labels, kind="stable")
-        return slice(None) if (np.diff(order) == 1).all() else order
-
-    @cached_property
-    def ends(self) -> NDArray:
-        """Where each field begins in that order, and where the last one ends."""
-        return np.cumsum([0, *np.bincount(self.labels, minlength=len(self.names))])
+    def rows(self) -> Rows:
+        """All of them."""
+        by_field = [np.flatnonzero(self.labels == field) for field in range(len(self.names))]
+        return Rows(by_field, self, np.zeros(0))
 
     def moved(self, move: Callable[[NDArray], NDArray]) -> "Layout":
         """Return the layout with its rows rearranged."""

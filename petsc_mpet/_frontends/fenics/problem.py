@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._options import Settings
-from ..._petsc import Scope, kron_identity, mpi, multiply, times
-from ..._system import State, local_rows, rigid_motions
+from ..._petsc import Scope, mpi, multiply, repeated, times
+from ..._system import Prolongation, State, local_rows, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
@@ -90,28 +90,26 @@ class FEniCSProblem(FormProblem):
         return self._nodes(self._roles.displacement[0], ("Lagrange", degree))
 
     def _embedding(self, coarse: Nodes, fine: Nodes, columns: int) -> PETSc.Mat:
-        """Return that of displacements, where the fine one has `columns` unknowns at a node."""
+        """Return that of the displacement's nodes, where a fine one has `columns` unknowns."""
         dimension, _ = self._library.dimensions(self._mesh(self._roles.displacement[0]))
         coarse = coarse.times(self.fields.dimension // columns)
         local = local_embedding(coarse, fine, dimension)
-        with Scope() as scope:
-            scalar = scope.own(global_embedding(self._comm, local, coarse, fine))
-            return kron_identity(scalar, columns)
+        return global_embedding(self._comm, local, coarse, fine)
 
     def has_prolongations(self) -> bool:
         solid = self._unknowns.fields[self._roles.displacement[0]]
         return solid.by_cell[0].shape[1] > self._level(1).by_cell.shape[1]
 
-    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+    def prolongations(self, scope: Scope) -> list[Prolongation]:
         assert self.fields.displacement is not None
         solid, columns = self._roles.displacement[0], self.fields.displacement.shape[1]
         fine = self._unknowns.nodes(solid)
-        levels: list[PETSc.Mat] = []
+        levels: list[Prolongation] = []
         degree = complete_degree(fine, self._library.dimensions(self._mesh(solid))[0])
         while degree > 1 or not levels:
             degree = max(degree // 2, 1)
             coarse = self._level(degree)
-            levels.append(scope.own(self._embedding(coarse, fine, columns)))
+            levels.append(Prolongation(scope.own(self._embedding(coarse, fine, columns)), columns))
             fine, columns = coarse, self.fields.dimension
         return levels
 
@@ -126,7 +124,9 @@ class FEniCSProblem(FormProblem):
         points = points[: len(linear.owned), :dimension]
         fine, columns = self._unknowns.nodes(solid), self.fields.displacement.shape[1]
         with Scope() as scope:
-            embedding = scope.own(self._embedding(linear, fine, columns))
+            embedding = scope.own(
+                repeated(scope.own(self._embedding(linear, fine, columns)), columns)
+            )
             return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:

@@ -13,7 +13,7 @@ from ..._model import Parameters
 from ..._options import Settings
 from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
 from ..._report import MPETError
-from ..._system import State, rigid_motions
+from ..._system import Prolongation, State, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
@@ -130,7 +130,7 @@ class FiredrakeProblem(FormProblem):
     def has_prolongations(self) -> bool:
         return self._solid.dim() > self._linear().dim()
 
-    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+    def prolongations(self, scope: Scope) -> list[Prolongation]:
         assert self.fields.displacement is not None
         fine, linear, count = self._solid, self._linear(), self.fields.displacement.shape[1]
         kept = self._mixed.kept_nodes(self._roles.displacement[0])
@@ -140,7 +140,7 @@ class FiredrakeProblem(FormProblem):
             coarse = fd.FunctionSpace(fine.mesh(), "CG", int(degree)) if degree > 1 else linear
             with Scope() as temporary:
                 scalar = temporary.own(embedding(coarse, fine))
-                levels.append(scope.own(kron_identity(scalar, count, kept)))
+                levels.append(Prolongation(scope.own(kron_identity(scalar, 1, kept)), count))
             fine, kept = coarse, np.arange(coarse.node_set.size)
         return levels
 
@@ -148,7 +148,7 @@ class FiredrakeProblem(FormProblem):
         if self._solid.value_shape:
             points = positions(fd.FunctionSpace(self._solid.mesh(), "CG", 1))
             with Scope() as scope:
-                (prolongation,) = self.prolongations(scope)
+                ((prolongation, _),) = self.prolongations(scope)
                 return np.array(
                     [multiply(prolongation, x) for x in rigid_motions(points.shape, points)]
                 )

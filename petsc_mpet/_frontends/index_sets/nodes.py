@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, anywhere, diagonal, mpi, multiply, sparse, total, values_at
+from ..._petsc import Scope, anywhere, diagonal, mpi, multiply, picking, total, values_at
 
 # A row sum below the first fraction of the diagonal is zero, and one above the second is not.
 _ZERO, _NOT_ZERO = 1e-8, 1e-3
@@ -88,8 +88,7 @@ def mixes_components(matrix: PETSc.Mat, displacement: NDArray) -> bool:
 def times_listed(comm: MPI.Intracomm, rows: NDArray, size: int) -> NDArray:
     """Return how often each of this rank's `size` rows is among the `rows` of all ranks."""
     with Scope() as scope:
-        picking = scope.own(sparse(comm, (len(rows), size), np.arange(len(rows)), rows, 1))
-        return multiply(picking, np.ones(len(rows)), transpose=True)
+        return multiply(scope.own(picking(comm, rows, size)), np.ones(len(rows)), transpose=True)
 
 
 def _sent(comm: MPI.Intracomm, records: NDArray, ranks: NDArray) -> NDArray:

@@ -11,7 +11,7 @@ from ..._model import Parameters
 from ..._options import Settings
 from ..._petsc import Scope, anywhere, mpi, total
 from ..._report import MPETError, Report
-from ..._system import Fields, FrontEnd, local_rows, rigid_motions
+from ..._system import Fields, FrontEnd, Prolongation, local_rows, rigid_motions
 from .nodes import Patterns, mixes_components, side_by_side, times_listed
 
 _ATTRIBUTE = "petsc_mpet_fields"
@@ -122,9 +122,9 @@ class IndexSets(FrontEnd):
     def has_prolongations(self) -> bool:
         return self._given.prolongation is not None
 
-    def prolongations(self, scope: Scope) -> list[PETSc.Mat]:
+    def prolongations(self, scope: Scope) -> list[Prolongation]:
         assert self._given.prolongation is not None
-        return [scope.own(self._given.prolongation.convert("aij", PETSc.Mat()))]
+        return [Prolongation(scope.own(self._given.prolongation.convert("aij", PETSc.Mat())), 1)]
 
     def rigid_motions(self) -> NDArray:
         points, rows = self._given.coordinates, self.fields.displacement

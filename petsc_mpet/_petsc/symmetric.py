@@ -1,0 +1,98 @@
+"""Part of a symmetric matrix, as a triangle within each rank and the entries between ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._kernels import Triangle, take
+from .arrays import mpi, numbering, spread, values_at
+from .capi import entries_between_ranks
+from .matrices import add, from_rows, kron_identity, picking, sparse
+from .ownership import Scope
+
+
+class BetweenRanks:
+    """O: what couples the `rows` of a symmetric matrix to those of other ranks.
+
+    It is kept on the few unknowns that have such entries.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, rows: NDArray, factors: NDArray, scope: Scope) -> None:
+        """Each row of the matrix counts times its factor, and `rows` of −1 are empty."""
+        self.matrix: PETSc.Mat | None = None
+        comm, rows, size = mpi(matrix), rows.ravel(), len(factors)
+        if comm.size == 1:
+            return
+        entries, ghosts = entries_between_ranks(matrix)
+        wanted = values_at(comm, spread(1, rows, size), ghosts) > 0
+        values = entries.values * wanted[entries.columns]
+        local = scipy.sparse.csr_matrix((values, *entries[1::-1]), (size, len(ghosts)), copy=True)
+        local.eliminate_zeros()
+        counts = np.append(np.diff(local.indptr), 0)
+        self.places = np.flatnonzero(counts[rows]).astype(np.int32)
+        """Where those unknowns stand among the `rows`."""
+
+        own = rows[self.places]
+        # A column whose own row has nothing here is rounding, by symmetry.
+        numbers = values_at(comm, spread(1 + numbering(comm, own.shape), own, size), ghosts) - 1
+        strip = local[own].tocoo()
+        columns = numbers[strip.col].astype(int)
+        values = strip.data * factors[own][strip.row] * (columns >= 0)
+        self.matrix = scope.own(sparse(comm, (len(own),) * 2, strip.row, columns, values))
+        self._x, self._y = map(scope.own, self.matrix.createVecs())
+
+    def add_product(self, x: NDArray, y: NDArray, factor: float = 1) -> None:
+        """Add a multiple of Ox to y."""
+        if self.matrix is not None:
+            take(x, self.places, self._x.array_w)
+            self.matrix.mult(self._x, self._y)
+            y[self.places] += factor * self._y.array_r
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    triangles: tuple[Triangle, ...]
+    """Each holds the rows that follow the last one's."""
+    between: BetweenRanks
+
+    def multiply(self, values: NDArray) -> NDArray:
+        values, product = np.ascontiguousarray(values, float), np.zeros(len(values))
+        for triangle in self.triangles:
+            triangle.add_product(values, product)
+        self.between.add_product(values, product)
+        return product
+
+    def galerkin(self, nodal: PETSc.Mat) -> PETSc.Mat:
+        """Return (P⊗I)ᵀ A (P⊗I), where P has a row for each node of the one triangle."""
+        (triangle,), comm = self.triangles, mpi(nodal)
+        starts, columns, weights = nodal.getValuesCSR()
+        owned, width = np.arange(*nodal.getOwnershipRangeColumn()), triangle.width
+        nodes = np.append(owned, np.setdiff1d(columns, owned))
+        order = nodes.argsort()
+        places = order[np.searchsorted(nodes, columns, sorter=order)]
+        P = scipy.sparse.csr_matrix((weights, places, starts), (len(starts) - 1, len(nodes)))
+
+        numbers, size = (width * nodes[:, None] + np.arange(width)).ravel(), width * len(owned)
+        local = triangle.coarsened(P)
+        shape = len(numbers), width * nodal.getSize()[1]
+        local = scipy.sparse.csr_matrix((local.data, numbers[local.indices], local.indptr), shape)
+        if self.between.matrix is None:
+            return from_rows(comm, local, size)
+        result = from_rows(comm, local[:size], size)
+        with Scope() as scope:
+            rows = np.full(width * P.shape[0], -1)
+            rows[self.between.places] = np.arange(len(self.between.places))
+            across = scope.own(
+                self.between.matrix.ptap(scope.own(kron_identity(nodal, width, rows)))
+            )
+            others = scope.own(from_rows(comm, local[size:], size))
+            sent = scope.own(
+                scope.own(picking(comm, numbers[size:], size)).transposeMatMult(others)
+            )
+            rest = scope.own(across.duplicate(copy=True))
+            add(rest, sent)
+            add(result, rest)
+        return result
