@@ -4,8 +4,39 @@ Firedrake leaves those rows and their columns in the matrix as stored zeros, whi
 order and factor like any other entries. On a brain they are half of all rows.
 """
 
+import ctypes
+
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
+
+
+def _free_block(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
+    """Return it, its rows, and the inverse of the diagonal in the other rows."""
+    probe, image = matrix.createVecs()
+    probe.array_w[:] = np.random.default_rng(0).uniform(1, 2, probe.local_size)
+    matrix.mult(probe, image)
+    diagonal = matrix.getDiagonal().array_r
+    fixed = image.array_r == diagonal * probe.array_r
+    free = np.flatnonzero(~fixed)
+    numbers = (probe.owner_range[0] + free).astype(PETSc.IntType)
+    rows = PETSc.IS().createGeneral(numbers, comm=matrix.comm)
+    inverse = np.divide(1, diagonal, np.zeros(len(fixed)), where=fixed)
+    return matrix.createSubMatrix(rows, rows), free, inverse
+
+
+def factor_memory(matrix: PETSc.Mat) -> float:
+    """Return the gigabytes that MUMPS's analysis foresees for Cholesky, without factoring."""
+    options = PETSc.Options("analysis_")
+    options["pc_factor_mat_solver_type"], options["mat_mumps_icntl_7"] = "mumps", 3
+    options["mat_mumps_icntl_23"] = 1  # With one megabyte, the factorization gives up at once.
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix("analysis_")
+    pc.setType("cholesky")
+    pc.setOperators(_free_block(matrix)[0])
+    pc.setFromOptions()
+    pc.setUp()
+    return pc.getFactorMatrix().getMumpsInfog(17) / 1e3
 
 
 class OnFreeRows:
@@ -16,17 +47,7 @@ class OnFreeRows:
 
     def setUp(self, pc: PETSc.PC) -> None:
         _, matrix = pc.getOperators()
-        probe, image = matrix.createVecs()
-        probe.array_w[:] = np.random.default_rng(0).uniform(1, 2, probe.local_size)
-        matrix.mult(probe, image)
-        diagonal = matrix.getDiagonal().array_r
-        fixed = image.array_r == diagonal * probe.array_r
-        self._free = np.flatnonzero(~fixed)
-        self._inverse = np.divide(1, diagonal, np.zeros(len(fixed)), where=fixed)
-
-        numbers = (probe.owner_range[0] + self._free).astype(PETSc.IntType)
-        rows = PETSc.IS().createGeneral(numbers, comm=pc.comm)
-        block = matrix.createSubMatrix(rows, rows)
+        block, self._free, self._inverse = _free_block(matrix)
         self._b, self._x = block.createVecs()
         self._pc.destroy().create(pc.comm)
         self._pc.setOptionsPrefix((pc.getOptionsPrefix() or "") + "free_")
@@ -44,3 +65,38 @@ class OnFreeRows:
 
     def destroy(self, pc: PETSc.PC) -> None:
         self._pc.destroy()
+
+
+class Pardiso:
+    """MKL's symmetric indefinite factorization, as a PCPYTHON context on one rank.
+
+    pypardiso finds the library. Its own `solve` would copy and compare the matrix at every call.
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        from pypardiso import PyPardisoSolver
+
+        upper = scipy.sparse.triu(
+            scipy.sparse.csr_matrix(pc.getOperators()[1].getValuesCSR()[::-1])
+        )
+        kept = (upper.data != 0) | (upper.row == upper.col)
+        upper = scipy.sparse.csr_matrix((upper.data[kept], (upper.row[kept], upper.col[kept])))
+        self._arrays = upper.data, *(np.int32(1 + x) for x in (upper.indptr, upper.indices))
+        self._function = PyPardisoSolver().libmkl["pardiso"]
+        self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        self._call(12, *np.zeros((2, 1)))
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._call(33, b.array_r, x.array_w)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        self._call(-1, *np.zeros((2, 1)))
+
+    def _call(self, phase: int, b: np.ndarray, x: np.ndarray) -> None:
+        one, zero, kind, phase_, size, error = np.int32(
+            [[1], [0], [-2], [phase], [len(self._arrays[1]) - 1], [0]]
+        )
+        arguments = self._handle, one, one, kind, phase_, size, *self._arrays, zero, one
+        arguments += self._settings, zero, b, x, error
+        self._function(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
+        assert not error[0], f"PARDISO's error {error[0]}"

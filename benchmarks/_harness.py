@@ -1,10 +1,14 @@
-"""Timing solvers on one assembled system, each stopped at the same error."""
+"""Timing solvers on one assembled system.
+
+Ours stops by its own test. An iterative peer is told the answer, and stops once it is as near.
+"""
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
 
@@ -18,7 +22,7 @@ from petsc_mpet import gallery
 
 say = PETSc.Sys.Print
 ERROR = 1e-6
-"""Every solver stops at the first iterate with this relative error in every field."""
+"""The relative error in every field that `solver_parameters()` promises."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Contender:
     """Set-up that options cannot express. It is timed."""
     limit: int = field(default=600, kw_only=True)
     """The iterations after which it is given up."""
+    stops_itself: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Timing:
         return self.set_up + self.solve
 
 
-OURS = Contender(petsc_mpet.solver_parameters())
+OURS = Contender(petsc_mpet.solver_parameters(), stops_itself=True)
 
 
 def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
@@ -53,14 +58,18 @@ def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
     return options | {f"{prefix}ksp_type": "preonly", f"{prefix}pc_type": "hypre"}
 
 
-def mumps(ordering: int) -> Contender:
+def on_free_rows(factors: dict[str, Any]) -> Contender:
     options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "_direct.OnFreeRows"}
-    factors = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    factors |= {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50}
-    return Contender(options | {"free": factors})
+    return Contender(options | {"free": factors}, stops_itself=True)
 
 
-MUMPS = [mumps(ordering) for ordering in (3, 4)]  # Scotch and PORD.
+_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+MUMPS = [on_free_rows(_CHOLESKY | {"mat_mumps_icntl_7": x}) for x in (3, 4)]  # Scotch and PORD.
+DIRECT = {"MUMPS Cholesky": MUMPS}
+if find_spec("pypardiso") and fd.COMM_WORLD.size == 1:
+    DIRECT["MKL PARDISO"] = [
+        on_free_rows({"pc_type": "python", "pc_python_type": "_direct.Pardiso"})
+    ]
 _REFINED = Contender(
     MUMPS[0].options | {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_convergence_test": "skip"}
 )
@@ -86,6 +95,8 @@ class Bench:
         owned = [rows.indices - self.b.owner_range[0] for rows in problem.space.dof_dset.field_ises]
         self._fields = [rows[j::components] for rows in owned for j in range(components)]
         self._reference: PETSc.Vec | None = None
+        with self.ksp(OURS) as ksp:  # Compiles the kernels.
+            ksp.setUp()
 
     @contextmanager
     def ksp(self, contender: Contender, **more: Any) -> Iterator[PETSc.KSP]:
@@ -118,7 +129,7 @@ class Bench:
         return max(errors)
 
     def iterations(self, contender: Contender) -> int | None:
-        """Return how many iterations reach `ERROR`, if any do. This also compiles the kernels."""
+        """Return how many iterations reach `ERROR`, if any do."""
         self.error(self.b)
 
         def converged(ksp: PETSc.KSP, count: int, residual: float) -> bool:
@@ -133,14 +144,16 @@ class Bench:
 
     def measure(self, contender: Contender, repetitions: int = 5) -> Timing | None:
         """Return the median repetition. Runs of more than ten seconds are not repeated."""
-        count = 1 if contender.options["ksp_type"] == "preonly" else self.iterations(contender)
-        if count is None:
-            return None
+        stopping = {}
+        if not contender.stops_itself:
+            if (count := self.iterations(contender)) is None:
+                return None
+            stopping = {"ksp_max_it": count, "ksp_convergence_test": "skip"}
         timings: list[Timing] = []
         while not timings or (len(timings) < repetitions and timings[0].total < 10):
-            with self.ksp(contender, ksp_max_it=count, ksp_convergence_test="skip") as ksp:
+            with self.ksp(contender, **stopping) as ksp:
                 set_up = timed(partial(_set_up, ksp, contender))
-                solve = timed(partial(ksp.solve, self.b, self.x))
+                solve, count = timed(partial(ksp.solve, self.b, self.x)), ksp.its
             assert self.error(self.x) < 2 * ERROR
             timings.append(Timing(count, set_up, solve, self.product()))
         return sorted(timings, key=lambda timing: timing.total)[len(timings) // 2]
@@ -153,7 +166,7 @@ class Bench:
         """Print ours and the best setting of each peer."""
         ours = self.measure(OURS)
         assert ours is not None
-        results = {"petsc_mpet": ours} | {name: self.best(peer) for name, peer in peers.items()}
+        results = {"petsc_mpet": ours} | {name: self.best(x) for name, x in peers.items()}
         say(f"{'':28}iterations  set-up (s)  solve (s)  products  over ours")
         for name, timing in results.items():
             if timing is None:

@@ -1,10 +1,10 @@
-"""A heartbeat of the brain on a real mesh, against MUMPS factored once on the free rows.
+"""A heartbeat of the brain on a real mesh, against direct solvers factored once on the free rows.
 
     -mesh FILE     Gmsh, in mm, with the ventricles tagged 2 and the skull otherwise
     -steps 80
     -refine 0      times to refine the mesh
-    -parts ...     some of: heartbeat, moving, variants
-    -peers 1       0 leaves MUMPS out, and with it the errors
+    -parts ...     some of: heartbeat, moving, variants, factors
+    -peers 1       0 leaves the direct solvers out, and with them the errors
 
 Seconds are the solver's alone, without Firedrake's assembly of the system.
 """
@@ -14,7 +14,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from _harness import MUMPS, OURS, say
+from _direct import factor_memory
+from _harness import DIRECT, OURS, Contender, say
 from _memory import resident, settled
 from firedrake.petsc import PETSc
 
@@ -23,6 +24,9 @@ from petsc_mpet import gallery
 given = PETSc.Options()
 STEPS = given.getInt("steps", 80)
 PARTS = given.getString("parts", "heartbeat,moving,variants").split(",")
+LOADS = {"heartbeat": 0, "moving": 100}
+"""The strength of a spot of pressure that moves, in Pa."""
+PEERS = DIRECT if given.getBool("peers", True) else {}
 PETSc.Log.begin()
 
 
@@ -32,7 +36,7 @@ class Run:
     seconds: np.ndarray
     """From the start to the end of each step."""
     states: list[fd.Function]
-    """The initial one, and that after each step."""
+    """The initial one and that after each step, if there are peers to compare with."""
     kept: float
     peak: float
     """In operators, at 12 bytes an entry."""
@@ -84,13 +88,14 @@ class Simulation:
         problem, (state, time) = self.problem, self._start
         problem.previous.assign(problem.solution.assign(state))
         problem.time.assign(time)
-        states = [state.copy(deepcopy=True) for _ in range(steps + 1)]
+        states = [state.copy(deepcopy=True) for _ in range(steps + 1) if PEERS]
         before, start, iterations, seconds = settled(), solver_seconds(), [], []
-        for saved in states[1:]:
+        for step in range(1, steps + 1):
             solver.solve()
             iterations.append(solver.snes.ksp.its)
             seconds.append(solver_seconds() - start)
-            saved.assign(problem.solution)
+            if states:
+                states[step].assign(problem.solution)
             problem.advance()
         added = resident("VmHWM") - before, settled() - before
         operator = 12 * self.matrix.getInfo()["nz_used"]
@@ -104,16 +109,21 @@ class Simulation:
         return result
 
 
-def best_mumps(simulation: Simulation) -> tuple[fd.LinearVariationalSolver, Run]:
-    """Return the solver with the faster ordering, and its whole run."""
-    solvers = [simulation.solver(peer.options) for peer in MUMPS]
-    runs = [simulation.run(solver, 2) for solver in solvers]
-    best = int(np.argmin([x.seconds[0] + (STEPS - 1) * np.diff(x.seconds)[0] for x in runs]))
-    solvers[1 - best].snes.destroy()
-    whole = simulation.run(solvers[best], STEPS)
-    whole.seconds += runs[best].seconds[0] - whole.seconds[0]
-    whole.kept, whole.peak = runs[best].kept, runs[best].peak
-    return solvers[best], whole
+def best(simulation: Simulation, settings: list[Contender], loads: list[float]) -> list[Run]:
+    """Return a direct solver's whole run under each load, with its fastest setting."""
+    solvers = [simulation.solver(peer.options) for peer in settings]
+    trials = [simulation.run(solver, 2) for solver in solvers]
+    fastest = np.argmin([x.seconds[0] + (STEPS - 1) * np.diff(x.seconds)[0] for x in trials])
+    trial, runs = trials[fastest], []
+    for load in loads:
+        simulation.spot.assign(load)
+        runs.append(run := simulation.run(solvers[fastest], STEPS))
+        run.seconds += trial.seconds[0] - run.seconds[0]
+        run.kept, run.peak = trial.kept, trial.peak
+    simulation.spot.assign(0)
+    for solver in solvers:
+        solver.snes.destroy()
+    return runs
 
 
 def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
@@ -136,23 +146,24 @@ def main() -> None:
     warm_up = Simulation(gallery.shell_mesh(1))  # Compiles the kernels.
     warm_up.ours(1)
     mesh = fd.MeshHierarchy(fd.Mesh(given.getString("mesh")), given.getInt("refine", 0))[-1]
-    simulation, mumps, reference = Simulation(mesh), None, None
+    simulation = Simulation(mesh)
     say(f"{simulation.problem.space.dim()} unknowns, {mesh.comm.size} rank(s), {STEPS} steps")
     say(f"{'':28}  first (s)  ratio    all (s)  ratio")
-    ours = simulation.ours(STEPS if "heartbeat" in PARTS else 1)
-    if given.getBool("peers", True) and "heartbeat" in PARTS:
-        mumps, reference = best_mumps(simulation)
-        memory = f"memory {reference.kept:.2f} kept, {reference.peak:.2f} peak"
-        row("MUMPS Cholesky", reference.seconds, ours, memory)
-    row("petsc_mpet", ours.seconds, ours, describe(ours, reference))
+    first = simulation.ours(1, pc_mpet_history=0)
+    say(f"{'one step without history':28} {first.seconds[0]:9.1f}  {describe(first)}")
 
-    if "moving" in PARTS:
-        simulation.spot.assign(100)
-        reference = mumps and simulation.run(mumps, STEPS)
-        for name, changes in ("moving load", {}), ("  without history", {"pc_mpet_history": 0}):
-            run = simulation.ours(STEPS, **changes)
-            row(name, run.seconds, ours, describe(run, reference))
-        simulation.spot.assign(0)
+    loads = {name: load for name, load in LOADS.items() if name in PARTS}
+    peers = {name: best(simulation, x, [*loads.values()]) for name, x in PEERS.items() if loads}
+    for k, (name, load) in enumerate(loads.items()):
+        simulation.spot.assign(load)
+        ours, reference = simulation.ours(STEPS), next((runs[k] for runs in peers.values()), None)
+        row(f"{name}: petsc_mpet", ours.seconds, ours, describe(ours, reference))
+        for peer, runs in peers.items():
+            row(f"  {peer}", runs[k].seconds, ours, describe(runs[k], reference).partition("; ")[2])
+    simulation.spot.assign(0)
+
+    if "factors" in PARTS:
+        say(f"MUMPS's analysis expects to need {factor_memory(simulation.matrix):.0f} GB")
 
     if "variants" in PARTS:
         model = simulation.problem.parameters

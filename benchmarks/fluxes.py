@@ -3,7 +3,7 @@
 from functools import partial
 
 from _fieldsplit import SMOOTHERS, add_degree_one, solid_options
-from _harness import MUMPS, Bench, Contender, boomeramg, say
+from _harness import DIRECT, Bench, Contender, boomeramg, say
 from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
@@ -62,6 +62,6 @@ for exchange in 1e-14, 1e-8:
     peers = {
         "selfp, AMG by network": selfp(problem, EACH),
         "selfp, AMG on both": selfp(problem, boomeramg()),
-        "MUMPS Cholesky": MUMPS,
+        **DIRECT,
     }
     Bench(problem).compare(peers)

@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 from _fieldsplit import by_hand
-from _harness import MUMPS, OURS, Bench, Contender, say
+from _harness import DIRECT, OURS, Bench, Contender, say
 from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
@@ -22,11 +22,11 @@ for panel, exchange in zip(panels, (1e-6, 1), strict=True):
         "petsc_mpet, diagonal": [Contender(MINRES)],
         "fieldsplit by hand": by_hand(problem),
         "paper's form, default AMG": [Contender(PAPER)],
-        "MUMPS Cholesky": MUMPS,
+        **DIRECT,
     }
     results = Bench(problem).compare(peers)
     seconds = {name: timing.total if timing else 0 for name, timing in results.items()}
-    bars = panel.barh(list(seconds), seconds.values(), color=["C0", "C0", *["gray"] * 3])
+    bars = panel.barh(list(seconds), seconds.values(), color=["C0", "C0", *["gray"] * 4])
     panel.bar_label(bars, fmt=lambda x: f"{x:.1f}" if x else "does not converge", padding=3)
     panel.margins(x=0.15)
     panel.set(title=f"exchange {exchange:g}", xlabel="set-up and solve (s)")

@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import product
 
-from _harness import MUMPS, Bench, Contender, boomeramg, say
+from _harness import DIRECT, Bench, Contender, boomeramg, say
 from _vector_networks import vector_networks
 from firedrake.petsc import PETSc
 
@@ -31,7 +31,7 @@ def peers(count: int) -> dict[str, list[Contender]]:
             for method in methods
         ],
         "nodal BoomerAMG": [Contender(boomeramg(**x) | methods[0], limit=300) for x in nodal],
-        "MUMPS Cholesky": MUMPS,
+        **DIRECT,
     }
 
 

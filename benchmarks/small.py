@@ -1,10 +1,10 @@
 """Where a direct solver wins: the square in 2D, and many solves with one factorization."""
 
-from _harness import MUMPS, Bench, say
+from _harness import DIRECT, Bench, say
 
 from petsc_mpet import gallery
 
 for n in 8, 32, 128:
     problem = gallery.square(n, K2=1e-3, exchange=1e3, lmbda=1e3)
     say(f"\nsquare, N = {n}, {problem.space.dim()} unknowns")
-    Bench(problem).compare({"MUMPS Cholesky": MUMPS})
+    Bench(problem).compare(DIRECT)
