@@ -8,9 +8,15 @@ from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import petsc4py
+from _text import plain
 
 import petsc_mpet
 
+for place, word in enumerate(sys.argv[:-1], start=1):
+    if word.lower() == "-options_file":
+        if not Path(sys.argv[place]).is_file():
+            sys.exit(f"-options_file {sys.argv[place]}: there is no such file.")
+        sys.argv[place] = str(plain(Path(sys.argv[place])))
 petsc4py.init(sys.argv)
 from petsc4py import PETSc  # noqa: E402
 
@@ -94,9 +100,10 @@ def _flags(arguments: list[str]) -> list[tuple[str, list[str]]]:
 
 def _read_other_sources(values: dict[str, Any], given: set[str]) -> None:
     """Take what an options file or PETSC_OPTIONS has, where the command line is silent."""
+    options = {name.lower(): text for name, text in PETSc.Options().getAll().items()}
     for name in values.keys() - given:
         if name in PETSc.Options():
-            text = PETSc.Options().getAll()[name]
+            text = options[name]
             values[name] = _value(name, [text] if text else [], values[name])
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from _cli import refuse
+from _text import plain
 from mpi4py import MPI
 
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3}
@@ -19,15 +20,19 @@ MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3}
 _FLAT, _VOLUMES = {15, 1, 2, 3}, {4, 5, 6, 7}
 # No brain is under a millimetre across, and none is over a metre.
 _PLAUSIBLE = 1, 1000
+_BINARY = re.compile(rb"\s*\$MeshFormat\s+\S+\s+1\s")
 
 
 def read_mesh(path: str, unit: str) -> Any:
     """Return the mesh in mm. Without a `unit`, the file has to look as if it were."""
     if unit and unit not in MILLIMETRES:
         refuse(f"-unit {unit}: choose from {', '.join(MILLIMETRES)}.")
-    if problem := _problem_with(Path(path)):
+    file = Path(path)
+    if file.is_file() and file.suffix.lower() == ".msh" and not _BINARY.match(file.read_bytes()):
+        file = plain(file)
+    if problem := _problem_with(file):
         refuse(f"-mesh {path}: {problem}.")
-    mesh = fd.Mesh(path)
+    mesh = fd.Mesh(str(file))
     points = mesh.coordinates.dat.data_ro
     ends = np.array([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
@@ -71,6 +76,8 @@ def _problem_with(path: Path) -> str | None:
     if not header:
         return "it does not begin with $MeshFormat 2.2 or 4.1, as Gmsh writes it"
     for section in re.findall(rb"^\$(?!End)([A-Za-z]+)\r?$", content, re.MULTILINE):
+        if section.islower() or section.isupper():
+            return f"Gmsh's section names have capitals as in $EndNodes, unlike ${section.decode()}"
         if b"$End" + section not in content:
             return f"the file is cut short in its ${section.decode()}"
     elements = re.search(rb"\$Elements\r?\n(.*)\$EndElements", content, re.DOTALL)

@@ -85,11 +85,14 @@ def gmsh_text(scale=1, keep=lambda element: True):
     return header + nodes + section("Elements", list(filter(keep, elements)))
 
 
-def test_brain_on_a_gmsh_mesh_in_any_unit(demo, tmp_path):
+def test_brain_on_a_gmsh_mesh_in_any_unit_and_encoding(demo, tmp_path):
     (tmp_path / "mm.msh").write_text(gmsh_text())
-    (tmp_path / "m.msh").write_text(gmsh_text(1e-3))
+    # As Notepad might save them.
+    (tmp_path / "m.msh").write_text(gmsh_text(1e-3).replace("\n", "\r\n\r\n"), encoding="utf-16")
+    (tmp_path / "unit.txt").write_text("# Länge\r\n\r\n-UNIT m", encoding="utf-8-sig")
     tags = "-skull 7 -ventricles 8 -steps 2"
-    outputs = demo("brain", f"--mesh mm.msh {tags}"), demo("brain", f"-mesh=m.msh -unit m {tags}")
+    spellings = "--mesh mm.msh", "-mesh=m.msh -options_file unit.txt"
+    outputs = [demo("brain", f"{spelling} {tags}") for spelling in spellings]
     assert max(counts(outputs[0])) <= 45 and (tmp_path / "output/brain.png").exists()
     largest = [re.findall(r"displacement (\S+) mm", output) for output in outputs]
     assert len(largest[0]) == 2 and largest[0] == largest[1]
@@ -105,6 +108,7 @@ MISTAKES = {
     "surface": (TAGS, lambda: gmsh_text(keep=lambda x: x[0] == "2"), "no volume cells"),
     "cut": (TAGS, lambda: gmsh_text()[:-999], "cut short"),
     "second order": (TAGS, lambda: gmsh_text().replace(" 4 2 9 9", " 11 2 9 9"), "second order"),
+    "small letters": (TAGS, lambda: gmsh_text().replace("Nodes", "nodes"), "unlike $nodes"),
     "metres": (TAGS, lambda: gmsh_text(1e-3), "seems to be in metres"),
 }
 
