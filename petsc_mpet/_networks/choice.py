@@ -8,7 +8,7 @@ from .._petsc import CHOLESKY, LU, InnerSolvers, Solver
 from .._report import Report
 from .._system import NetworkBlock
 from .coupled import coupled_solver
-from .modes import ModeSolver, mode_matrices
+from .modes import ModeSolver
 from .probes import Probes
 
 # The cosine between modes that parameters rounded to a few digits may leave.
@@ -47,7 +47,7 @@ def network_solver(
         why = "as one P decouples them everywhere" if method == "auto" else why
         report.note(f"networks: congruence, {why}")
         P = _stated_or_measured(probes, P, pencil, report)
-    return ModeSolver(P, mode_matrices(probes, P, solvers.scope), solvers, name, direct)
+    return ModeSolver(probes, P, solvers, name, direct)
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

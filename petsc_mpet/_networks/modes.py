@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .._kernels import put, take
 from .._petsc import (
     ROUNDING,
     SHIFT,
@@ -15,12 +16,14 @@ from .._petsc import (
     boomeramg,
     diagonal,
     energy,
+    index_set,
     mpi,
     multiply,
     noise,
+    submatrix,
     total,
 )
-from .._system import NetworkBlock
+from .._system import NetworkBlock, moving_nodes
 from .probes import Probes
 
 # Interpolating between two modes loses a few digits to rounding, and is exact otherwise.
@@ -30,36 +33,38 @@ _BOOMERAMG = boomeramg(strong_threshold=0.7)
 
 
 class ModeSolver:
-    """Solves with a block whose unknowns go node by node, one scalar mode at a time."""
+    """Solves with a block whose unknowns go node by node, one mode at a time on its free nodes."""
 
     def __init__(
         self,
+        probes: Probes,
         P: NDArray,
-        modes: list[PETSc.Mat],
         solvers: InnerSolvers,
         name: str,
         direct: Defaults | None,
     ) -> None:
-        self._P = P
-        self._ksps = [
-            solvers.make(f"{name}{k}_", mode, direct or _BOOMERAMG, shared=name)
-            for k, mode in enumerate(modes)
-        ]
-        self._vectors = [tuple(map(solvers.scope.own, mode.createVecs())) for mode in modes]
-        self._modal = np.zeros((len(P), modes[0].getLocalSize()[0]))
+        self._P, self._modes, block = P, [], probes.block
+        free = block.free @ (P != 0)
+        with Scope() as temporary:
+            for k, whole in enumerate(_mode_matrices(probes, P, temporary)):
+                nodes = np.flatnonzero(moving_nodes(block.comm, free[:, [k]])).astype(np.int32)
+                rows = temporary.own(index_set(whole, nodes))
+                mode = temporary.own(submatrix(whole, rows, rows))
+                ksp = solvers.make(f"{name}{k}_", mode, direct or _BOOMERAMG, shared=name)
+                self._modes.append((ksp, nodes, *map(solvers.scope.own, mode.createVecs())))
+        self._loads, self._solutions = np.zeros((2, len(P), len(free)))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        np.matmul(self._P.T, b.array_r.reshape(-1, len(self._P)).T, out=self._modal)
-        for ksp, (solution, rhs), values in zip(
-            self._ksps, self._vectors, self._modal, strict=True
-        ):
-            rhs.array_w[:] = values
+        count = len(self._P)
+        np.matmul(self._P.T, b.array_r.reshape(-1, count).T, out=self._loads)
+        for k, (ksp, nodes, solution, rhs) in enumerate(self._modes):
+            take(self._loads[k], nodes, rhs.array_w)
             ksp.solve(rhs, solution)
-            values[:] = solution.array_r
-        np.matmul(self._modal.T, self._P.T, out=x.array_w.reshape(-1, len(self._P)))
+            put(solution.array_r, nodes, self._solutions[k])
+        np.matmul(self._solutions.T, self._P.T, out=x.array_w.reshape(-1, count))
 
 
-def mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
+def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
     """Return Cₖ = Σᵢⱼ Pᵢₖ Pⱼₖ Cᵢⱼ for each column of P, with unit Dirichlet rows.
 
     Summing J² blocks for each of J modes would outgrow the operator. But if the Cₖ are all
