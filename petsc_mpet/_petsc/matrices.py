@@ -94,8 +94,9 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
 
 
 def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
-    count = len(values)
-    return sparse(comm, (count, count), np.arange(count), numbering(comm, (count,)), values)
+    count, kept = len(values), values != 0
+    rows = values[kept].astype(float), numbering(comm, (count,))[kept], np.append(0, kept.cumsum())
+    return from_rows(comm, scipy.sparse.csr_array(rows, (count, int(total(comm, count)))), count)
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:

@@ -99,14 +99,15 @@ class Elimination:
     def _eliminate(self, blocks: Blocks, schur: PETSc.Mat) -> None:
         """Add −T⁻¹Gᵀ to Z, with T lumped where G is not a multiple of it."""
         assert self.total_block is not None and blocks.total_pressure is not None
+        assert self.total_basis is not None
         comm, count = blocks.comm, blocks.networks.shape[1]
         with Scope() as temporary:
-            columns = temporary.own(schur.matMult(self.network_basis))
-            rows, columns, values = triplets(columns)
-            node_of = np.full(len(blocks.free_pressures) + 1, -1)
-            node_of[blocks.total_pressure] = np.arange(len(blocks.total_pressure))
-            nodes, lumped = node_of[rows], diagonal(self.total_block)
-            kept = nodes >= 0
+            strip = temporary.own(
+                temporary.own(self.total_basis.transpose(PETSc.Mat())).matMult(schur)
+            )
+            nodes, columns, values = triplets(temporary.own(strip.matMult(self.network_basis)))
+            rows, lumped = blocks.total_pressure[nodes], diagonal(self.total_block)
+            kept = rows >= 0
             if not blocks.fields.separate_nodes:
                 first = self.total_block.getOwnershipRange()[0]
                 kept &= columns // count == first + nodes

@@ -192,8 +192,12 @@ class Blocks:
         factors, self.symmetric = row_scales(table, solid=self.lower is not None)
         self.row_factors = factors[labels]
 
-        image = multiply(self._matrix, probe) * ~self.fixed
-        mirrored = multiply(self._matrix, self.row_factors * probe, transpose=True) * ~self.fixed
+        mirrored = multiply(self._matrix, self.row_factors * probe, transpose=True)
+        self.has_dirichlet_columns = anywhere(self.comm, mirrored[self.fixed])
+        image = fingerprint.of_solid + fingerprint.of_fluid
+        if self.has_dirichlet_columns:
+            image = multiply(self._matrix, probe)
+        image, mirrored = image * ~self.fixed, mirrored * ~self.fixed
         typical = total(
             self.comm, [np.bincount(labels, x, len(table)) for x in (abs(image), probe)]
         )
@@ -204,8 +208,6 @@ class Blocks:
         )
         self.symmetric &= serves
 
-        lifted = np.abs(fingerprint.of_solid + fingerprint.of_fluid - image) * ~self.fixed
-        self.has_dirichlet_columns = anywhere(self.comm, lifted > 10 * ROUNDING * terms)
         self.exactly_symmetric = serves and not anywhere(self.comm, skew > 10 * ROUNDING * terms)
         if serves and anywhere(
             self.comm, self.diagonal * factors[0] * self.solid * ~self.fixed < 0
