@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -79,18 +78,6 @@ def assign(constants, values):
     constants = constants if isinstance(constants, list) else [constants]
     for constant, value in zip(constants, np.broadcast_to(values, len(constants)), strict=True):
         constant.assign(value)
-
-
-def view(thing):
-    """Return, on every rank, what `-ksp_view` prints for a solver."""
-    ksp = thing.snes.ksp if hasattr(thing, "snes") else thing
-    comm = ksp.comm.tompi4py()
-    with tempfile.TemporaryDirectory() as folder:
-        path = comm.bcast(f"{folder}/view")
-        viewer = PETSc.Viewer().createASCII(path, comm=comm)
-        ksp.view(viewer)
-        viewer.destroy()
-        return comm.bcast(Path(path).read_text() if comm.rank == 0 else None)
 
 
 def dense(operation, matrix):

@@ -8,8 +8,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import checked_iterations, field_error, iterations, options, run, view
+from helpers import checked_iterations, field_error, iterations, options, run
 from models import spelled
+from viewing import view
 
 from petsc_mpet import Parameters, gallery
 

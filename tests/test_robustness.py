@@ -5,7 +5,8 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import assign, checked_iterations, iterations, options, view
+from helpers import assign, checked_iterations, iterations, options
+from viewing import view
 
 from petsc_mpet import Parameters, gallery
 

@@ -16,9 +16,9 @@ from helpers import (
     iterations,
     options,
     refused,
-    view,
 )
 from models import biot, spelled
+from viewing import view
 
 from petsc_mpet import gallery, solver_parameters
 

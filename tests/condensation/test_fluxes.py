@@ -16,8 +16,8 @@ from helpers import (
     field_error,
     options,
     refused,
-    view,
 )
+from viewing import view
 
 import petsc_mpet
 from petsc_mpet import gallery

@@ -13,8 +13,8 @@ from helpers import (
     iterations,
     options,
     refused,
-    view,
 )
+from viewing import view
 
 from petsc_mpet.gallery import Problem
 

@@ -13,9 +13,9 @@ from helpers import (
     iterations,
     options,
     restarted_iterations,
-    view,
 )
 from models import VALUES, Spelling, spelled
+from viewing import view
 
 from petsc_mpet import gallery
 from petsc_mpet._petsc.versions import deactivate_dm

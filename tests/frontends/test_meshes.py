@@ -6,8 +6,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import avg, dot, dS_h, dS_v, ds_v, dx, grad, jump
-from helpers import checked_iterations, view
+from helpers import checked_iterations
 from models import biot
+from viewing import view
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 

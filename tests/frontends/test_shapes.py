@@ -13,9 +13,9 @@ from helpers import (
     field_error,
     options,
     refused,
-    view,
 )
 from models import biot
+from viewing import view
 
 from petsc_mpet import gallery
 from petsc_mpet._networks import choice

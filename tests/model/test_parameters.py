@@ -4,8 +4,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import checked_iterations, iterations, options, view
+from helpers import checked_iterations, iterations, options
 from models import DT, VALUES, spelled
+from viewing import view
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 from petsc_mpet._model import Model

@@ -11,9 +11,9 @@ from helpers import (
     iterations,
     options,
     restarted_iterations,
-    view,
 )
 from models import Spelling, spelled
+from viewing import view
 
 from petsc_mpet import Parameters, gallery
 

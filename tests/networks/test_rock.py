@@ -5,9 +5,10 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import checked_iterations, options, view
+from helpers import checked_iterations, options
 from models import biot
 from rocks import CELLS, Rock
+from viewing import view
 
 from petsc_mpet import MPETWarning, _petsc
 

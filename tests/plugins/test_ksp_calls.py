@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from bare import Bare
 from firedrake.petsc import PETSc
-from helpers import MUMPS, options, view
+from helpers import MUMPS, options
+from viewing import view
 
 from petsc_mpet import solver_parameters
 

@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, div, dot, dx, grad, inner, outer, sym
-from helpers import checked_iterations, options, view
+from helpers import checked_iterations, options
+from viewing import view
 
 from petsc_mpet.gallery import Problem
 

@@ -4,8 +4,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mesh import plex_from_cell_list
-from helpers import checked_iterations, options, view
+from helpers import checked_iterations, options
 from models import Spelling, biot, spelled
+from viewing import view
 
 from petsc_mpet import gallery
 

@@ -6,8 +6,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import checked_iterations, options, view
+from helpers import checked_iterations, options
 from models import biot, spelled
+from viewing import view
 
 from petsc_mpet import MPETWarning, gallery
 from petsc_mpet._petsc import direct

@@ -3,8 +3,9 @@
 import firedrake as fd
 import pytest
 from firedrake import Constant, div, dx, grad, inner
-from helpers import checked_iterations, checked_newton_steps, options, refused, view
+from helpers import checked_iterations, checked_newton_steps, options, refused
 from models import Spelling, biot, spelled
+from viewing import view
 
 pytestmark = pytest.mark.mpi
 

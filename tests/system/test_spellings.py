@@ -3,8 +3,9 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import TWO_OPTIONS, checked_iterations, options, refused, view
+from helpers import TWO_OPTIONS, checked_iterations, options, refused
 from models import DT, Spelling, spelled
+from viewing import view
 
 pytestmark = pytest.mark.mpi
 

@@ -1,8 +1,6 @@
 """Solving a PETSc system with the PC and with MUMPS, without any finite element library."""
 
-import tempfile
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -60,12 +58,3 @@ def checked_iterations(ksp, b, fields):
     found, right = (solution(x, b) for x in (ksp, ksp_for(ksp.getOperators()[0], MUMPS)))
     assert largest_error(*([x.array_r[rows] for rows in fields] for x in (found, right))) < 1e-6
     return ksp.getIterationNumber()
-
-
-def view(ksp):
-    with tempfile.TemporaryDirectory() as folder:
-        path = COMM.bcast(f"{folder}/view")
-        viewer = PETSc.Viewer().createASCII(path, comm=COMM)
-        ksp.view(viewer)
-        viewer.destroy()
-        return COMM.bcast(Path(path).read_text() if COMM.rank == 0 else None)

@@ -14,11 +14,11 @@ from checks import (
     ksp_for,
     largest_error,
     solution,
-    view,
 )
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from viewing import view
 
 import petsc_mpet
 

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from cases import P1, Case, U, residual
-from checks import COMM, MUMPS, PREFIXES, configure, view
+from checks import COMM, MUMPS, PREFIXES, configure
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from test_dolfinx import CASE, OLD, Problem
+from viewing import view
 
 import petsc_mpet
 

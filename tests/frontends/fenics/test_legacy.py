@@ -6,8 +6,9 @@ import dolfin as df
 import numpy as np
 import pytest
 from cases import CASES, P0, P1, P2, Case, U, forms, residual
-from checks import COMM, MUMPS, OURS, checked_iterations, configure, ksp_for, largest_error, view
+from checks import COMM, MUMPS, OURS, checked_iterations, configure, ksp_for, largest_error
 from petsc4py import PETSc
+from viewing import view
 
 import petsc_mpet
 

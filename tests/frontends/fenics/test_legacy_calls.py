@@ -7,9 +7,10 @@ import dolfin as df
 import numpy as np
 import pytest
 from cases import P1, Case, U, forms, residual
-from checks import COMM, checked_iterations, view
+from checks import COMM, checked_iterations
 from petsc4py import PETSc
 from test_legacy import CASE, Nonlinear, Problem
+from viewing import view
 
 import petsc_mpet
 from petsc_mpet import MPETError
