@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import take
-from .._petsc import Scope, index_set, multiply, spread, submatrix, total
+from .._petsc import OnArrays, Scope, index_set, spread, submatrix, total
 from .._system import Blocks, Layout, Rows, StandIn
 
 # With a smaller share of Dirichlet rows, a plain copy costs more than it saves.
@@ -38,10 +38,10 @@ def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope
         places = np.flatnonzero(rows.order >= 0)
         with Scope() as temporary:
             kept = temporary.own(index_set(matrix, rows.order[places]))
-            copy = scope.own(submatrix(matrix, kept, kept))
+            copy = OnArrays(submatrix(matrix, kept, kept), scope)
 
         def product(values: NDArray, transpose: bool) -> NDArray:
-            return spread(multiply(copy, values[places], transpose), places, len(values))
+            return spread(copy.multiply(values[places], transpose), places, len(values))
 
     else:
         return None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import InnerSolvers, Scope, mpi, orthonormal, read, vector
+from .._petsc import InnerSolvers, Scope, mpi, null_space, orthonormal, read
 from .._report import Report
 from .._system import Blocks, FrontEnd, Layout, StandIn
 from .compact import stand_in_for
@@ -33,13 +33,15 @@ class Core:
         self.fluxes: Fluxes | None = None
         self.symmetric = True
         """Whether what the steps have taken out was."""
-        self.matrix, self.fields = front_end.assemble(operator, temporary), front_end.fields
+        self.fields = front_end.fields
+        if self.fields.multipliers is not None:
+            operator = front_end.transposable(operator, temporary)
+        self.matrix = front_end.assemble(operator, temporary)
         if renumbering is not None:
             self.steps.append(renumbering)
             operator = self.matrix = temporary.own(renumbering.matrix(self.matrix))
         if self.fields.multipliers is not None:
-            whole = front_end.transposable(operator, temporary)
-            multipliers = Multipliers(whole, self.fields, solvers.scope)
+            multipliers = Multipliers(operator, self.fields, solvers.scope)
             self._take(multipliers)
             self.matrix = multipliers.condense(self.matrix, temporary)
         if self.fields.local:
@@ -67,9 +69,7 @@ class Core:
             vectors = list(map(step.restrict, vectors))
         size = self.matrix.getLocalSize()[0]
         basis = orthonormal(comm, np.reshape(vectors, (len(vectors), size)))
-        return scope.own(
-            PETSc.NullSpace().create(vectors=[scope.own(vector(comm, x)) for x in basis], comm=comm)
-        )
+        return null_space(comm, basis, scope)
 
     def null_space_of(self, operator: PETSc.Mat) -> Callable[[], PETSc.NullSpace]:
         """Return a way to the operator's null space, which a user may set after the set-up."""

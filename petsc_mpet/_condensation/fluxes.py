@@ -18,7 +18,9 @@ from .._petsc import (
     AT_ALL,
     CHOLESKY,
     ROUNDING,
+    SSOR,
     InnerSolvers,
+    OnArrays,
     Scope,
     Solver,
     Trial,
@@ -46,7 +48,7 @@ from .._system import Darcy, Fields, Layout, NetworkBlock
 from .step import Action, SplitOff
 
 _MASS_SOLVERS = {
-    "SSOR": {"pc_type": "sor", "pc_sor_its": 2},
+    "SSOR": SSOR,
     "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "Cholesky": CHOLESKY,
 }
@@ -63,16 +65,16 @@ class Fluxes(SplitOff):
         self.inner_fields = fields.renumbered(self._kept, fluxes=[])
         self._fluxes = scope.own(index_set(matrix, rows))
         self._others = scope.own(index_set(matrix, np.flatnonzero(self._kept)))
-        self._divergence = scope.own(submatrix(matrix, self._others, self._fluxes))
+        self._divergence = OnArrays(submatrix(matrix, self._others, self._fluxes), scope)
         self._gradient = scope.own(submatrix(matrix, self._fluxes, self._others))
 
-        mass = scope.own(submatrix(matrix, self._fluxes, self._fluxes))
+        self._mass = OnArrays(mass := submatrix(matrix, self._fluxes, self._fluxes), scope)
         self._diagonal = diagonal(mass)
         if anywhere(self._comm, self._diagonal == 0):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
         self._signs = np.sign(self._diagonal)
         scale(mass, self._signs)
-        self._matrix, self._mass = mass, _mass_solver(mass, fields.dimension, solvers, report)
+        self._solver = _mass_solver(mass, fields.dimension, solvers, report)
 
     def darcy(self, block: NetworkBlock, row_factors: NDArray, scope: Scope) -> Darcy:
         """Return the block as it would be with the whole mass matrices."""
@@ -82,14 +84,16 @@ class Fluxes(SplitOff):
         gradient = scope.own(times(self._gradient, selection))
         scale(gradient, self._signs)
         scale(selection, -row_factors)
-        divergence = scope.own(times(scope.own(selection.transpose(PETSc.Mat())), self._divergence))
-        return Darcy(block, self._matrix, self._mass, gradient, divergence)
+        divergence = scope.own(
+            times(scope.own(selection.transpose(PETSc.Mat())), self._divergence.matrix)
+        )
+        return Darcy(block, self._mass.matrix, self._solver, gradient, divergence)
 
     def is_symmetric(self) -> bool:
         """Whether the divergence is the transpose of the gradient."""
         probe = noise(self._comm, len(self._rows))
         mirrored = multiply(self._gradient, probe, transpose=True)
-        gap = multiply(self._divergence, probe) - mirrored
+        gap = self._divergence.multiply(probe) - mirrored
         skew, size = total(self._comm, [gap @ gap, mirrored @ mirrored])
         return bool(skew <= ROUNDING * size)
 
@@ -99,7 +103,7 @@ class Fluxes(SplitOff):
         with Scope() as temporary:
             darcy = temporary.own(self._gradient.duplicate(copy=True))
             scale(darcy, 1 / self._diagonal)
-            add(result, temporary.own(self._divergence.matMult(darcy)), -1)
+            add(result, temporary.own(self._divergence.matrix.matMult(darcy)), -1)
         self._inner_diagonal = diagonal(result)
         return result
 
@@ -108,15 +112,15 @@ class Fluxes(SplitOff):
             values = read(x)
             inner, forces = values[self._kept], values[self._rows]
             if definite:
-                fluxes = solve(self._mass, self._comm, forces)
+                fluxes = self._mass.solve(self._solver.solve, forces)
                 inner = self._apply_inner(action, inner, transpose)
             elif transpose:
                 inner = self._apply_inner(action, inner, transpose)
-                forces = forces - multiply(self._divergence, inner, transpose=True)
-                fluxes = self._signs * solve(self._mass, self._comm, forces)
+                forces = forces - self._divergence.multiply(inner, transpose=True)
+                fluxes = self._signs * self._mass.solve(self._solver.solve, forces)
             else:
-                fluxes = solve(self._mass, self._comm, self._signs * forces)
-                inner = self._apply_inner(action, inner - multiply(self._divergence, fluxes), False)
+                fluxes = self._mass.solve(self._solver.solve, self._signs * forces)
+                inner = self._apply_inner(action, inner - self._divergence.multiply(fluxes), False)
             self._join(inner, fluxes, y)
 
         stiffness, compliances = self._stiffness(layout), 1 / np.abs(self._diagonal)
@@ -127,8 +131,8 @@ class Fluxes(SplitOff):
         probe = noise(self._comm, len(layout.labels)) * ~layout.fixed
         fluxes = multiply(self._gradient, probe) / self._diagonal
         scaling = layout.stiffness[layout.labels] / np.abs(self._inner_diagonal).clip(1e-300)
-        work = fluxes * multiply(
-            self._divergence, probe * np.where(self._inner_diagonal, scaling, 0), transpose=True
+        work = fluxes * self._divergence.multiply(
+            probe * np.where(self._inner_diagonal, scaling, 0), transpose=True
         )
         which = self._fields.labels()[self._rows] - len(layout.names)
         count = len(self._fields.fluxes)

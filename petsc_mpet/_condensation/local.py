@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 from .._petsc import (
     InnerSolvers,
+    OnArrays,
     Scope,
     add,
     diagonal,
@@ -26,12 +27,10 @@ from .._petsc import (
     index_set,
     is_symmetric,
     mpi,
-    multiply,
     noise,
     numbering,
     read,
     scale,
-    solve,
     sparse,
     submatrix,
     total,
@@ -67,15 +66,17 @@ class LocalFields(SplitOff):
             local = temporary.own(index_set(matrix, self._rows))
             kept = temporary.own(index_set(matrix, np.flatnonzero(self._kept)))
             whole = temporary.own(self._with_local_terms(matrix, front_end))
-            self._into_local = scope.own(submatrix(whole, local, kept))
-            self._from_local = scope.own(submatrix(whole, kept, local))
-            self._build_mass(temporary.own(submatrix(whole, local, local)))
+            self._into_local = OnArrays(submatrix(whole, local, kept), scope)
+            self._from_local = OnArrays(submatrix(whole, kept, local), scope)
+            self._build_mass(submatrix(whole, local, local))
 
             both = temporary.own(submatrix(whole, kept, kept))
             rows, columns, values = triplets(both)
             across = inner[rows] != values_at(self._comm, inner, columns)
             shape = both.getLocalSize()
-            self._across = scope.own(sparse(self._comm, shape, rows, columns, values * across))
+            self._across = OnArrays(
+                sparse(self._comm, shape, rows, columns, values * across), scope
+            )
             self._factors = self._network_factors()
             values *= ~across * self._factors[rows]
             return sparse(self._comm, shape, rows, columns, values)
@@ -95,25 +96,25 @@ class LocalFields(SplitOff):
         return result
 
     def _build_mass(self, mass: PETSc.Mat) -> None:
-        self._diagonal = diagonal(mass)
+        self._mass, self._diagonal = OnArrays(mass, self._solvers.scope), diagonal(mass)
         self._signs = np.where(self._diagonal < 0, -1.0, 1.0)
         scale(mass, self._signs)
-        self._mass = self._solvers.make("total_pressure_", mass, _DEFAULTS)
+        self._solver = self._solvers.make("total_pressure_", mass, _DEFAULTS)
 
     def _solve(self, values: NDArray, transpose: bool = False) -> NDArray:
         """Apply T⁻¹."""
         if transpose:
-            return self._signs * solve(self._mass, self._comm, values, transpose=True)
-        return solve(self._mass, self._comm, self._signs * values)
+            return self._signs * self._mass.solve(self._solver.solveTranspose, values)
+        return self._mass.solve(self._solver.solve, self._signs * values)
 
     def _caused(self, values: NDArray, transpose: bool = False) -> NDArray:
         """Return the local fields that go with these values of the others."""
         coupling = self._from_local if transpose else self._into_local
-        return -self._solve(multiply(coupling, values, transpose), transpose)
+        return -self._solve(coupling.multiply(values, transpose), transpose)
 
     def _felt(self, local: NDArray, transpose: bool = False) -> NDArray:
         """Return what local fields add to the other equations."""
-        return multiply(self._into_local if transpose else self._from_local, local, transpose)
+        return (self._into_local if transpose else self._from_local).multiply(local, transpose)
 
     def _network_factors(self) -> NDArray:
         """Return the factor on each inner row that makes load and dilation mirror each other."""
@@ -123,7 +124,7 @@ class LocalFields(SplitOff):
         free = self._free[self._kept]
         probe, sizes = noise(self._comm, len(labels)) * solid * free, []
         for transpose in False, True:
-            image = multiply(self._across, probe, transpose)
+            image = self._across.multiply(probe, transpose)
             image += self._felt(self._caused(probe, transpose), transpose)
             count = len(self.inner_fields.by_name())
             sizes.append(total(self._comm, np.bincount(labels, free * ~solid * image**2, count)))
@@ -144,14 +145,14 @@ class LocalFields(SplitOff):
             inner, forces = values[self._kept], values[self._rows]
             u = np.zeros(len(inner)) if transpose else inverse(inner, solid, False)
             if not (definite or transpose):
-                inner = inner - multiply(self._across, u)
-                forces = forces - multiply(self._into_local, u)
+                inner = inner - self._across.multiply(u)
+                forces = forces - self._into_local.multiply(u)
             local = self._solve(forces, transpose)
             p = inverse(inner - self._felt(local, transpose), ~solid, transpose)
             local = local * (self._signs if definite else 1) + self._caused(p, transpose)
             if transpose:
                 if not definite:
-                    inner = inner - multiply(self._across, p, True) - self._felt(local, True)
+                    inner = inner - self._across.multiply(p, True) - self._felt(local, True)
                 u = inverse(inner, solid, True)
             self._join(u + p, local, y)
 

@@ -11,6 +11,7 @@ from .arrays import (
     gather,
     mpi,
     noise,
+    null_space,
     numbering,
     orthonormal,
     read,
@@ -37,9 +38,9 @@ from .capi import (
     report_error,
     set_failed,
 )
-from .database import overriding, supplied, under
+from .database import overriding, prefix_of, supplied, under
 from .direct import AT_ALL, CHOLESKY, LU, QUICKLY, is_factorable
-from .inner import Defaults, InnerSolvers, boomeramg, install_levels, use_context
+from .inner import SSOR, Defaults, InnerSolvers, boomeramg, install_levels, use_context
 from .matrices import (
     add,
     add_to_diagonal,
@@ -58,7 +59,7 @@ from .matrices import (
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
-from .solver import OnSubspace, Solver, solve
+from .solver import OnArrays, OnSubspace, Solver, solve
 from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_that_serves, trial
 from .versions import has_package, living, snes_iterate
@@ -71,10 +72,12 @@ __all__ = [
     "Defaults",
     "InnerSolvers",
     "LU",
+    "OnArrays",
     "OnSubspace",
     "QUICKLY",
     "ROUNDING",
     "SHIFT",
+    "SSOR",
     "Scope",
     "Solver",
     "Symmetric",
@@ -115,11 +118,13 @@ __all__ = [
     "mpi",
     "multiply",
     "noise",
+    "null_space",
     "numbering",
     "option_text",
     "orthonormal",
     "overriding",
     "picking",
+    "prefix_of",
     "read",
     "repeated",
     "report_error",

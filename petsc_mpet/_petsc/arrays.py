@@ -56,6 +56,12 @@ def vector(comm: MPI.Intracomm, values: NDArray) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.array(values, dtype=float).ravel(), comm=comm)
 
 
+def null_space(comm: MPI.Intracomm, basis: NDArray, scope: Scope) -> PETSc.NullSpace:
+    """Return the span of these orthonormal rows."""
+    vectors = [scope.own(vector(comm, row)) for row in basis]
+    return scope.own(PETSc.NullSpace().create(vectors=vectors, comm=comm))
+
+
 def gather(values: NDArray, rows: NDArray) -> NDArray:
     """Return values[rows], and zero where a row is −1."""
     return np.append(values, np.zeros(1, values.dtype))[rows]

@@ -7,6 +7,10 @@ from typing import Any
 from petsc4py import PETSc
 
 
+def prefix_of(thing: PETSc.Object) -> str:
+    return thing.getOptionsPrefix() or ""
+
+
 def under(prefix: str) -> dict[str, Any]:
     """Return the options that begin with the prefix, less the prefix, without using them."""
     options = {name.lower(): value for name, value in PETSc.Options().getAll().items()}

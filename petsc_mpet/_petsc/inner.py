@@ -9,11 +9,13 @@ from petsc4py import PETSc
 
 from .._report import MPETError, last_line, root_cause
 from .capi import option_text, was_used
-from .database import under
+from .database import prefix_of, under
 from .ownership import Scope
 from .versions import deactivate_dm, has_package
 
 Defaults = Mapping[str, Any]
+SSOR = {"pc_type": "sor", "pc_sor_its": 2}
+"""What a mass matrix gets."""
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
@@ -38,7 +40,7 @@ class InnerSolvers:
         self.scope = Scope()
         self.made: list[PETSc.KSP] = []
         self._comm = pc.comm
-        self._prefix = (pc.getOptionsPrefix() or "") + "mpet_"
+        self._prefix = prefix_of(pc) + "mpet_"
         self._indent = pc.getTabLevel() + 1
 
     def branch(self) -> "InnerSolvers":

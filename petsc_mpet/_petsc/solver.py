@@ -1,5 +1,6 @@
 """What a block solver is."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from mpi4py import MPI
@@ -9,6 +10,8 @@ from petsc4py import PETSc
 from .arrays import vector
 from .ownership import Scope
 
+_Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+
 
 class Solver(Protocol):
     """Anything with this method. A KSP is one."""
@@ -17,12 +20,35 @@ class Solver(Protocol):
         """Set x to a fixed, symmetric approximation of the block's inverse times b."""
 
 
-def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray, transpose: bool = False) -> NDArray:
-    """Apply a solver, or a KSP's transpose, to an array. This allocates."""
+def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray) -> NDArray:
+    """Apply a solver to an array. This makes vectors, so it is for the set-up."""
     with Scope() as scope:
         b, x = (scope.own(vector(comm, values)) for _ in range(2))
-        (solver.solveTranspose if transpose else solver.solve)(b, x)  # type: ignore[attr-defined]
+        solver.solve(b, x)
         return x.array_r.copy()
+
+
+class OnArrays:
+    """A matrix's products and solves between arrays, through vectors that are made once."""
+
+    def __init__(self, matrix: PETSc.Mat, scope: Scope) -> None:
+        self.matrix = scope.own(matrix)
+        self._vectors = tuple(map(scope.own, matrix.createVecs()))
+
+    def multiply(self, values: NDArray, transpose: bool = False) -> NDArray:
+        if transpose:
+            return _through(self.matrix.multTranspose, values, *self._vectors[::-1])
+        return _through(self.matrix.mult, values, *self._vectors)
+
+    def solve(self, action: _Action, values: NDArray) -> NDArray:
+        """`action` is a solver's method."""
+        return _through(action, values, *self._vectors)
+
+
+def _through(action: _Action, values: NDArray, x: PETSc.Vec, y: PETSc.Vec) -> NDArray:
+    x.array_w[:] = values
+    action(x, y)
+    return y.array_r.copy()
 
 
 class OnSubspace:

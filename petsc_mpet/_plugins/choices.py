@@ -5,7 +5,7 @@ from functools import cache
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .._petsc import Caller, Scope, has_default_test, under
+from .._petsc import Caller, Scope, has_default_test, prefix_of, under
 from .._report import MPETError
 
 # PETSc's 30 is short of what a hard problem takes, and a restart throws its progress away.
@@ -13,10 +13,6 @@ RESTART = 100
 # Whoever leaves `preonly` in comes from a direct solver, and has never chosen a tolerance.
 _PREONLY_RTOL = 1e-8
 PREONLY = "preonly", "none"
-
-
-def prefix_of(thing: PETSc.Object) -> str:
-    return thing.getOptionsPrefix() or ""
 
 
 def calling_options(thing: PETSc.Object) -> dict[str, str]:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from .._petsc import Scope
-from .choices import prefix_of, restart
+from .._petsc import Scope, prefix_of
+from .choices import restart
 from .solve import Solve, Support
 
 

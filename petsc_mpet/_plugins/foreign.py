@@ -9,10 +9,9 @@ from .._accuracy import Experience, Preconditioning, System
 from .._condensation import renumbering_for
 from .._frontends import front_end_for
 from .._options import read_options
-from .._petsc import Scope, diagonal, mpi, trial, version
+from .._petsc import Scope, diagonal, mpi, prefix_of, trial, version
 from .._report import MPETError
 from .._system import FrontEnd, Layout, State, layout_by_energies
-from .choices import prefix_of
 from .solve import Support
 
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._accuracy import System, plain_gmres
-from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, read, supplied
-from .choices import RESTART, calling_options, prefix_of, restart, why_petsc_decides
+from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, prefix_of, read, supplied
+from .choices import RESTART, calling_options, restart, why_petsc_decides
 from .foreign import ForeignPC
 from .pc import MPETPC
 from .solve import Progress, Solve, Supporter

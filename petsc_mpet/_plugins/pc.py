@@ -19,6 +19,7 @@ from .._petsc import (
     count_solves,
     in_mat_solve,
     living,
+    prefix_of,
     report_error,
     set_failed,
     supplied,
@@ -26,7 +27,7 @@ from .._petsc import (
 from .._preconditioner import Preconditioner
 from .._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line, warn
 from .._system import State
-from .choices import PREONLY, calling_options, prefix_of, restart, why_petsc_decides
+from .choices import PREONLY, calling_options, restart, why_petsc_decides
 from .columns import by_columns, solve_columns
 from .solve import Solve, Support
 

@@ -23,6 +23,7 @@ from .._petsc import (
     ROUNDING,
     SHIFT,
     InnerSolvers,
+    OnArrays,
     Scope,
     Solver,
     Trial,
@@ -61,13 +62,13 @@ class _Corrected:
         solvers: InnerSolvers,
     ) -> None:
         assert blocks.coupling is not None
-        self._first, self._comm, scope = first, blocks.comm, solvers.scope
-        self._loads = scope.own(loads_matrix(blocks, compliance))
-        self._response = scope.own(_response(blocks, compliance))
-        share = 1 - diagonal(scope.own(self._loads.matMult(self._response)))
+        self._first, scope = first, solvers.scope
+        self._loads = OnArrays(loads := loads_matrix(blocks, compliance), scope)
+        self._response = OnArrays(_response(blocks, compliance), scope)
         with Scope() as temporary:
+            share = 1 - diagonal(temporary.own(loads.matMult(self._response.matrix)))
             # All pressures that load the solid have the same B, but for their loads.
-            divergence = temporary.own(self._loads.matMult(blocks.coupling))
+            divergence = temporary.own(loads.matMult(blocks.coupling))
             squares = (compliance.loads**2 * (blocks.loading >= 0)).sum(axis=1)
             scale(divergence, 1 / np.where(squares > 0, squares, 1))
             gradient = temporary.own(divergence.transpose(PETSc.Mat()))
@@ -77,8 +78,9 @@ class _Corrected:
                 return temporary.own(matrix.ptap(gradient)).duplicate(copy=True)
 
             largest = np.linalg.eigvalsh(nodal)[:, -1:, None] * np.eye(nodal.shape[1])
-            self._excess, matrix = scope.own(between(largest - nodal)), scope.own(between(nodal))
-            stored = temporary.own(self._excess.duplicate(copy=True))
+            self._excess = OnArrays(between(largest - nodal), scope)
+            matrix = scope.own(between(nodal))
+            stored = temporary.own(self._excess.matrix.duplicate(copy=True))
             scale(stored, *[np.sqrt(share.clip(0, 1))] * 2)
             add(matrix, stored)
         entries = diagonal(matrix)
@@ -90,9 +92,9 @@ class _Corrected:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._first.solve(b, x)
-        loading = multiply(self._loads, x.array_r)
-        missed = solve(self._solver, self._comm, multiply(self._excess, loading))
-        x.array_w[:] = x.array_r + multiply(self._response, missed)
+        loading = self._loads.multiply(x.array_r)
+        missed = self._excess.solve(self._solver.solve, self._excess.multiply(loading))
+        x.array_w[:] = x.array_r + self._response.multiply(missed)
 
 
 def correct_for_directions(

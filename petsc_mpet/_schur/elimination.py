@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc import (
+    SSOR,
     InnerSolvers,
     OnSubspace,
     Scope,
@@ -35,7 +36,6 @@ from .compliance import loads_matrix
 
 # λ ≥ μ, with room for rounding, makes M/λ at most this multiple of M/2μ.
 _LARGEST_RATIO = 2.001
-_MASS_DEFAULTS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
 
 
 def needs_elimination(blocks: Blocks, compliance: Compliance | None) -> bool:
@@ -145,7 +145,7 @@ class PressureSolver:
     ) -> None:
         self._parts = [(OnSubspace(elimination.network_basis, networks, solvers.scope), 1.0)]
         if elimination.total_block is not None:
-            mass = solvers.make("total_pressure_", elimination.total_block, _MASS_DEFAULTS)
+            mass = solvers.make("total_pressure_", elimination.total_block, SSOR)
             sign = 1.0 if definite else elimination.total_sign
             self._parts.append((OnSubspace(elimination.total_basis, mass, solvers.scope), sign))
 

@@ -16,9 +16,9 @@ from .._petsc import (
     diagonal,
     mpi,
     multiply,
+    null_space,
     orthonormal,
     total,
-    vector,
 )
 
 
@@ -31,8 +31,7 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     motions = orthonormal(comm, motions)
     if not len(motions):
         return motions
-    basis = [scope.own(vector(comm, motion)) for motion in motions]
-    matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=basis, comm=comm)))
+    matrix.setNearNullSpace(null_space(comm, motions, scope))
 
     stiffness = total(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
     size = total(comm, (motions * entries) @ motions.T)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..._model import numbers, solver_parameters
 from ..._options import read_options
-from ..._petsc import option_text, overriding, supplied
+from ..._petsc import option_text, overriding, prefix_of, supplied
 from ..._report import MPETError
 from .problem import FEniCSProblem
 from .table import package_of, set_form
@@ -43,7 +43,7 @@ def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solv
         raise _unreachable(solver)
     ksp = ksp_of(held)
     prefix, texts = (
-        ksp.getOptionsPrefix() or "",
+        prefix_of(ksp),
         {name: _text(name, x) for name, x in options.items()},
     )
     if isinstance(held, PETSc.SNES) and package_of(solver) == "dolfin":

@@ -4,6 +4,8 @@ An assembler reserves a place for every pair of unknowns that share a cell, so t
 have the same columns. Few nodes lie in exactly the same cells; those keep the order that they had.
 """
 
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -21,11 +23,14 @@ class Patterns:
     """A signature of each row's columns. Rows go by their global numbers."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._comm = mpi(matrix)
-        starts, columns, _ = matrix.getValuesCSR()
+        self._comm, self._matrix = mpi(matrix), matrix
+
+    @cached_property
+    def _signatures(self) -> NDArray:
+        starts, columns, _ = self._matrix.getValuesCSR()
         sums = np.append(np.uint64(0), np.cumsum(_scrambled(columns)))
         # A vector's entries hold 52 bits.
-        self._signatures = (np.diff(sums[starts]) >> np.uint64(12)).astype(np.int64)
+        return (np.diff(sums[starts]) >> np.uint64(12)).astype(np.int64)
 
     def components(self, rows: NDArray) -> int:
         """Return how many of these rows each node has, or 1 if that does not show."""
@@ -39,6 +44,8 @@ class Patterns:
         The nodes come in the first field's order. Return None if the patterns do not match up.
         """
         comm, as_given = self._comm, side_by_side(self._comm, fields, count)
+        if count == 1:
+            return as_given
         if as_given is not None:
             signatures = values_at(comm, self._signatures, as_given)
             if not anywhere(comm, signatures != signatures[:, :1]):
