@@ -19,7 +19,6 @@ from ..forms import (
     Space,
     Structure,
     complete_degree,
-    continuous_subspaces,
     fields_by_role,
     find_roles,
     global_embedding,
@@ -39,6 +38,7 @@ class FEniCSProblem(FormProblem):
         self._comm = comm = mpi(pc)
         self._unknowns = unknowns = Unknowns(comm, table.spaces, self._library)
         self._made: dict[tuple[int, Any], Any] = {}
+        self._known_nodes: dict[tuple[int, Any], Nodes] = {}
         self._masses: dict[tuple[int, int], Callable[[NDArray | float], PETSc.Mat]] = {}
 
         rows = [unknowns.rows(field) for field in range(len(unknowns.fields))]
@@ -84,60 +84,41 @@ class FEniCSProblem(FormProblem):
         return self._made[field, element]
 
     def _nodes(self, field: int, element: Any) -> Nodes:
-        return nodes_of(self._comm, self._space(field, element), self._library)
+        if (field, element) not in self._known_nodes:
+            self._known_nodes[field, element] = (
+                self._unknowns.nodes(field)
+                if element is None
+                else nodes_of(self._comm, self._space(field, element), self._library)
+            )
+        return self._known_nodes[field, element]
 
-    def _level(self, degree: int) -> Nodes:
-        return self._nodes(self._roles.displacement[0], ("Lagrange", degree))
+    def _cell_dimension(self, field: int) -> int:
+        return self._library.dimensions(self._mesh(field))[0]
 
-    def _embedding(self, coarse: Nodes, fine: Nodes, columns: int) -> PETSc.Mat:
-        """Return that of the displacement's nodes, where a fine one has `columns` unknowns."""
-        dimension, _ = self._library.dimensions(self._mesh(self._roles.displacement[0]))
-        coarse = coarse.times(self.fields.dimension // columns)
-        local = local_embedding(coarse, fine, dimension)
-        return global_embedding(self._comm, local, coarse, fine)
+    def _level(self, degree: int | None) -> Nodes:
+        return self._nodes(self._roles.displacement[0], degree and ("Lagrange", degree))
 
     def has_prolongations(self) -> bool:
-        solid = self._unknowns.fields[self._roles.displacement[0]]
-        return solid.by_cell[0].shape[1] > self._level(1).by_cell.shape[1]
+        return self._level(None).by_cell.shape[1] > self._level(1).by_cell.shape[1]
 
-    def prolongations(self, scope: Scope) -> list[Prolongation]:
+    def _complete_degree(self) -> int:
+        return complete_degree(self._level(None), self._cell_dimension(self._roles.displacement[0]))
+
+    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
         assert self.fields.displacement is not None
-        solid, columns = self._roles.displacement[0], self.fields.displacement.shape[1]
-        fine = self._unknowns.nodes(solid)
-        levels: list[Prolongation] = []
-        degree = complete_degree(fine, self._library.dimensions(self._mesh(solid))[0])
-        while degree > 1 or not levels:
-            degree = max(degree // 2, 1)
-            coarse = self._level(degree)
-            levels.append(Prolongation(scope.own(self._embedding(coarse, fine, columns)), columns))
-            fine, columns = coarse, self.fields.dimension
-        return levels
+        width = self.fields.displacement.shape[1] if fine is None else self.fields.dimension
+        nodes = self._level(coarse).times(self.fields.dimension // width), self._level(fine)
+        local = local_embedding(*nodes, self._cell_dimension(self._roles.displacement[0]))
+        return Prolongation(scope.own(global_embedding(self._comm, local, *nodes)), width)
 
     def rigid_motions(self) -> NDArray:
-        assert self.fields.displacement is not None
-        solid, linear, dimension = (
-            self._roles.displacement[0],
-            self._level(1),
-            self.fields.dimension,
-        )
-        points = self._space(solid, ("Lagrange", 1)).tabulate_dof_coordinates()
-        points = points[: len(linear.owned), :dimension]
-        fine, columns = self._unknowns.nodes(solid), self.fields.displacement.shape[1]
+        points = self._space(
+            self._roles.displacement[0], ("Lagrange", 1)
+        ).tabulate_dof_coordinates()
+        points = points[: len(self._level(1).owned), : self.fields.dimension]
         with Scope() as scope:
-            embedding = scope.own(
-                repeated(scope.own(self._embedding(linear, fine, columns)), columns)
-            )
+            embedding = scope.own(repeated(*self._prolongation(1, None, scope)))
             return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
-
-    def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
-        field = self._roles.networks[0]
-        if not self._spaces[field].is_in("L2"):
-            return []
-        linear, constants = self._nodes(field, ("Lagrange", 1)), self._nodes(field, ("DG", 0))
-        dimension, _ = self._library.dimensions(self._mesh(field))
-        fine = self._unknowns.nodes(field)
-        found = continuous_subspaces(self._comm, fine, linear, constants, dimension)
-        return list(map(scope.own, found))
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         solid = self._roles.displacement[0]
@@ -162,6 +143,6 @@ class FEniCSProblem(FormProblem):
 
     def _renumbering(self, field: int) -> PETSc.Mat:
         """The library numbers a space of its own differently, and without periodicity."""
-        element, nodes = self._unknowns.fields[field].element, self._unknowns.nodes(field)
+        element, nodes = self._unknowns.fields[field].element, self._nodes(field, None)
         same = np.eye(nodes.by_cell.shape[1])
         return global_embedding(self._comm, same, nodes, self._nodes(field, element))

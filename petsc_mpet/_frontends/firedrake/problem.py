@@ -17,9 +17,9 @@ from ..._system import Prolongation, State, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
+    Nodes,
     Piece,
     Structure,
-    continuous_subspaces,
     fields_by_role,
     find_roles,
     moduli_form,
@@ -106,8 +106,7 @@ class FiredrakeProblem(FormProblem):
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         settings = {"form_compiler_parameters": self._compiler}
-        if self.fields.multipliers is not None:
-            operator = self.transposable(operator, scope)
+        if self.fields.multipliers is not None:  # Firedrake cannot assemble their rows as AIJ.
             others = np.delete(np.arange(operator.getLocalSize()[0]), self.fields.multipliers)
             rows = scope.own(index_set(operator, others))
             operator = scope.own(operator.createSubMatrix(rows, rows))
@@ -123,32 +122,29 @@ class FiredrakeProblem(FormProblem):
         """The space of one component of the displacement, or of all where it has no such nodes."""
         return self._mixed.scalar_space(self._roles.displacement[0])
 
-    def _linear(self) -> Any:
+    def _lagrange(self, degree: int) -> Any:
         make = fd.VectorFunctionSpace if self._solid.value_shape else fd.FunctionSpace
-        return make(self._solid.mesh(), "CG", 1)
+        return make(self._solid.mesh(), "CG", degree)
 
     def has_prolongations(self) -> bool:
-        return self._solid.dim() > self._linear().dim()
+        return self._solid.dim() > self._lagrange(1).dim()
 
-    def prolongations(self, scope: Scope) -> list[Prolongation]:
+    def _complete_degree(self) -> int:
+        return int(self._solid.ufl_element().embedded_subdegree)
+
+    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
         assert self.fields.displacement is not None
-        fine, linear, count = self._solid, self._linear(), self.fields.displacement.shape[1]
-        kept = self._mixed.kept_nodes(self._roles.displacement[0])
-        degree, levels = fine.ufl_element().embedded_subdegree, []
-        while fine.dim() > linear.dim():
-            degree = degree // 2
-            coarse = fd.FunctionSpace(fine.mesh(), "CG", int(degree)) if degree > 1 else linear
-            with Scope() as temporary:
-                scalar = temporary.own(embedding(coarse, fine))
-                levels.append(Prolongation(scope.own(kron_identity(scalar, 1, kept)), count))
-            fine, kept = coarse, np.arange(coarse.node_set.size)
-        return levels
+        above = self._solid if fine is None else self._lagrange(fine)
+        kept = self._mixed.kept_nodes(self._roles.displacement[0]) if fine is None else None
+        with Scope() as temporary:
+            nodal = kron_identity(temporary.own(embedding(self._lagrange(coarse), above)), 1, kept)
+        return Prolongation(scope.own(nodal), self.fields.displacement.shape[1])
 
     def rigid_motions(self) -> NDArray:
         if self._solid.value_shape:
             points = positions(fd.FunctionSpace(self._solid.mesh(), "CG", 1))
             with Scope() as scope:
-                ((prolongation, _),) = self.prolongations(scope)
+                prolongation = self._prolongation(1, None, scope).nodal
                 return np.array(
                     [multiply(prolongation, x) for x in rigid_motions(points.shape, points)]
                 )
@@ -157,16 +153,12 @@ class FiredrakeProblem(FormProblem):
         points = positions(self._solid)[present[kept[present].argsort()]]
         return rigid_motions(points.shape, points)
 
-    def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
-        space = self._mixed.scalar_space(self._roles.networks[0])
-        if str(sobolev_space(space.ufl_element())) != "L2":
-            return []
-        mesh = space.mesh()
-        linear, constants = (nodes_of(fd.FunctionSpace(mesh, *x)) for x in (("CG", 1), ("DG", 0)))
-        found = continuous_subspaces(
-            self._comm, nodes_of(space), linear, constants, topological_dimension(mesh)
-        )
-        return list(map(scope.own, found))
+    def _nodes(self, field: int, element: tuple[str, int] | None) -> Nodes:
+        space = self._mixed.scalar_space(field)
+        return nodes_of(space if element is None else fd.FunctionSpace(space.mesh(), *element))
+
+    def _cell_dimension(self, field: int) -> int:
+        return topological_dimension(self._mixed.parts[field].mesh())
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]

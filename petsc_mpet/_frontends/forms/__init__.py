@@ -6,7 +6,6 @@ Takes the form and its spaces. Gives the role of each field.
 from .elements import (
     Nodes,
     complete_degree,
-    continuous_subspaces,
     global_embedding,
     local_embedding,
 )
@@ -23,7 +22,6 @@ __all__ = [
     "Space",
     "Structure",
     "complete_degree",
-    "continuous_subspaces",
     "fields_by_role",
     "find_roles",
     "global_embedding",

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from ..._petsc import Scope, anywhere, diagonal, extremes, scale, times, total
 from ..._report import MPETError
-from ..._system import Compliance, Fields, FrontEnd
+from ..._system import Compliance, Fields, FrontEnd, Prolongation
+from .elements import Nodes, continuous_subspaces
 from .moduli import Component, Modulus
 from .roles import Roles, Space
 
@@ -36,6 +37,38 @@ class FormProblem(FrontEnd):
         Its columns are those of the `other` field, if there is one.
         """
         raise NotImplementedError
+
+    def _nodes(self, field: int, element: tuple[str, int] | None) -> Nodes:
+        """Return those of a scalar element on the field's mesh, or else of the field's own."""
+        raise NotImplementedError
+
+    def _cell_dimension(self, field: int) -> int:
+        raise NotImplementedError
+
+    def _complete_degree(self) -> int:
+        """Return the degree up to which the displacement has all polynomials."""
+        raise NotImplementedError
+
+    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
+        """Embed displacements of one degree in those of another, or else in the user's."""
+        raise NotImplementedError
+
+    def prolongations(self, scope: Scope) -> list[Prolongation]:
+        degrees = [max(self._complete_degree() // 2, 1)]
+        while degrees[-1] > 1:
+            degrees.append(degrees[-1] // 2)
+        pairs = zip(degrees, [None, *degrees], strict=False)
+        return [self._prolongation(coarse, fine, scope) for coarse, fine in pairs]
+
+    def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
+        field = self._roles.networks[0]
+        if not self._spaces[field].is_in("L2"):
+            return []
+        own, linear, constants = (self._nodes(field, x) for x in (None, ("Lagrange", 1), ("DG", 0)))
+        found = continuous_subspaces(
+            self._comm, own, linear, constants, self._cell_dimension(field)
+        )
+        return list(map(scope.own, found))
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat:
         total = self._roles.total_pressure
