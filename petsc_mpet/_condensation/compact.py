@@ -9,11 +9,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import take
-from .._petsc import OnArrays, Scope, index_set, spread, submatrix, total
+from .._petsc import OnArrays, Scope, spread, submatrix
 from .._system import Blocks, Layout, Rows, StandIn
-
-# With a smaller share of Dirichlet rows, a plain copy costs more than it saves.
-_WORTHWHILE = 0.2
 
 
 def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope) -> StandIn | None:
@@ -33,12 +30,10 @@ def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope
                 return symmetric.multiply(values * inverses)
             return symmetric.multiply(values) * inverses
 
-    elif total(blocks.comm, blocks.fixed.sum()) > _WORTHWHILE * matrix.getSize()[0]:
+    elif blocks.many_fixed:
         rows = Rows(by_field, layout, blocks.diagonal)
         places = np.flatnonzero(rows.order >= 0)
-        with Scope() as temporary:
-            kept = temporary.own(index_set(matrix, rows.order[places]))
-            copy = OnArrays(submatrix(matrix, kept, kept), scope)
+        copy = OnArrays(submatrix(matrix, rows.order[places], rows.order[places]), scope)
 
         def product(values: NDArray, transpose: bool) -> NDArray:
             return spread(copy.multiply(values[places], transpose), places, len(values))

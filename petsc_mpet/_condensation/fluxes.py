@@ -28,7 +28,6 @@ from .._petsc import (
     anywhere,
     diagonal,
     first_that_serves,
-    index_set,
     is_factorable,
     mpi,
     multiply,
@@ -63,12 +62,11 @@ class Fluxes(SplitOff):
         scope, rows = solvers.scope, np.sort(np.concatenate(fields.fluxes))
         super().__init__(mpi(matrix), fields, rows, scope)
         self.inner_fields = fields.renumbered(self._kept, fluxes=[])
-        self._fluxes = scope.own(index_set(matrix, rows))
-        self._others = scope.own(index_set(matrix, np.flatnonzero(self._kept)))
-        self._divergence = OnArrays(submatrix(matrix, self._others, self._fluxes), scope)
-        self._gradient = scope.own(submatrix(matrix, self._fluxes, self._others))
+        self._others = others = np.flatnonzero(self._kept)
+        self._divergence = OnArrays(submatrix(matrix, others, rows), scope)
+        self._gradient = scope.own(submatrix(matrix, rows, others))
 
-        self._mass = OnArrays(mass := submatrix(matrix, self._fluxes, self._fluxes), scope)
+        self._mass = OnArrays(mass := submatrix(matrix, rows, rows), scope)
         self._diagonal = diagonal(mass)
         if anywhere(self._comm, self._diagonal == 0):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")

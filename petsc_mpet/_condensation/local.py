@@ -24,7 +24,6 @@ from .._petsc import (
     add,
     diagonal,
     gather,
-    index_set,
     is_symmetric,
     mpi,
     noise,
@@ -63,8 +62,7 @@ class LocalFields(SplitOff):
         """Return diag(A, C), with each network's equation scaled as its coupling to the solid."""
         scope, inner = self._solvers.scope, self._solid[self._kept]
         with Scope() as temporary:
-            local = temporary.own(index_set(matrix, self._rows))
-            kept = temporary.own(index_set(matrix, np.flatnonzero(self._kept)))
+            local, kept = self._rows, np.flatnonzero(self._kept)
             whole = temporary.own(self._with_local_terms(matrix, front_end))
             self._into_local = OnArrays(submatrix(whole, local, kept), scope)
             self._from_local = OnArrays(submatrix(whole, kept, local), scope)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, index_set, mpi, multiply, numbering, read, spread, submatrix, total
+from .._petsc import Scope, mpi, multiply, numbering, read, spread, submatrix, total
 from .._report import MPETError
 from .._system import Fields, Layout
 from .step import Action, SplitOff
@@ -33,7 +33,7 @@ class Multipliers(SplitOff):
         """Return K, from a matrix that is either that or the whole operator."""
         if matrix.getSize()[0] == self._comm.allreduce(self._kept.sum()):
             return matrix
-        others = scope.own(index_set(matrix, np.flatnonzero(self._kept)))
+        others = np.flatnonzero(self._kept)
         return scope.own(submatrix(matrix, others, others))
 
     def _everywhere(self, values: NDArray) -> NDArray:

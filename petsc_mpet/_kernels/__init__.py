@@ -3,7 +3,8 @@
 Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 """
 
-from .triangle import Entries, GaussSeidel, Triangle
+from .blocks import Entries, nonzeros
+from .triangle import GaussSeidel, Triangle
 from .vectors import put, subtract_and_dot, take
 
-__all__ = ["Entries", "GaussSeidel", "Triangle", "put", "subtract_and_dot", "take"]
+__all__ = ["Entries", "GaussSeidel", "Triangle", "nonzeros", "put", "subtract_and_dot", "take"]

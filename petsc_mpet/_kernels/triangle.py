@@ -1,22 +1,12 @@
 """A symmetric matrix A = L + D + Lᵀ, stored as L and D in blocks of one to three unknowns."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
+from .blocks import SPARSE, Entries, galerkin_product, lower_blocks
 from .library import call
-
-_SPARSE = "i8 i4 f8"
-
-
-class Entries(NamedTuple):
-    """A matrix in compressed rows, with indices of 32 or 64 bits."""
-
-    starts: NDArray
-    columns: NDArray
-    values: NDArray
 
 
 class Triangle:
@@ -33,22 +23,13 @@ class Triangle:
         self._first = len(order) // width - nodes
         positions = np.full(len(entries.starts), -1, np.int32)  # The last takes the rows of −1.
         positions[order] = np.arange(len(order))
-        self.diagonal = np.zeros((nodes, width, width))
-        index = entries.columns.dtype.str[1:]
-        self.lower = self._blocks(
-            ("extract", f"int int {index} {index} f8 int int i4 f8 i4 f8"),
-            (width, index == "i8", *entries, nodes, self._first, rows.astype(np.int32, order="C"))
-            + (np.ascontiguousarray(factors, float), positions, self.diagonal),
-            shape=(nodes, self._first + nodes),
-        )
+        self.lower, self.diagonal = lower_blocks(entries, rows, factors, positions, self._first)
 
     def add_product(self, x: NDArray, y: NDArray) -> None:
         """Add Ax to y."""
         sizes = self.width, self.nodes, self._first
         assert min(len(x), len(y)) >= self.width * (self._first + self.nodes)
-        call(
-            "multiply", f"int int int {_SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y
-        )
+        call("multiply", f"int int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
 
     def inverted_diagonal(self) -> NDArray:
         """Return the blocks of D⁻¹, in which empty unknowns stay empty."""
@@ -58,24 +39,7 @@ class Triangle:
 
     def coarsened(self, P: Any) -> Any:
         """Return (P⊗I)ᵀ A (P⊗I) in compressed rows, for a sparse P with a row for each node."""
-        count = P.shape[1]
-        half = self._blocks(
-            ("coarsen", f"int {_SPARSE} f8 int {_SPARSE} {_SPARSE}"),
-            (self.width, *self.lower, self.diagonal, count, *_entries(P.T), *_entries(P)),
-            shape=(count, count),
-        )
-        matrix = scipy.sparse.bsr_matrix(half[::-1], shape=(count * self.width,) * 2)
-        matrix.sort_indices()
-        return (matrix + matrix.T).tocsr()
-
-    def _blocks(self, kernel: tuple[str, str], inputs: tuple, shape: tuple[int, int]) -> Entries:
-        """Call a kernel of blocks.c twice: to count the blocks, and to fill them."""
-        name, signature = kernel[0], f"{kernel[1]} i8 i8 i4 f8"
-        starts = np.empty(shape[0] + 1, np.int64)
-        call(name, signature, *inputs, starts, np.full(shape[1], -1, np.int64), None, None)
-        filled = np.empty(starts[-1], np.int32), np.zeros((starts[-1], self.width, self.width))
-        call(name, signature, *inputs, starts, np.full(shape[1], -1, np.int64), *filled)
-        return Entries(starts, *filled)
+        return galerkin_product(self.lower, self.diagonal, P)
 
 
 class GaussSeidel:
@@ -103,8 +67,3 @@ class GaussSeidel:
     def _sweep(self, backward: bool, x: NDArray, r: NDArray) -> None:
         signature = "int int int i8 i4 f4 real f8 f8 f8"
         call("sweep", signature, self._width, backward, *self._matrix, x, r)
-
-
-def _entries(matrix: Any) -> Entries:
-    rows = matrix.tocsr()
-    return Entries(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data)

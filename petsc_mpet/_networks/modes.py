@@ -16,7 +16,6 @@ from .._petsc import (
     boomeramg,
     diagonal,
     energy,
-    index_set,
     mpi,
     multiply,
     noise,
@@ -43,15 +42,16 @@ class ModeSolver:
         name: str,
         direct: Defaults | None,
     ) -> None:
-        self._P, self._modes, block = P, [], probes.block
+        self._P, block = P, probes.block
+        self._modes: list[tuple[PETSc.KSP, NDArray, PETSc.Vec, PETSc.Vec]] = []
         free = block.free @ (P != 0)
         with Scope() as temporary:
             for k, whole in enumerate(_mode_matrices(probes, P, temporary)):
                 nodes = np.flatnonzero(moving_nodes(block.comm, free[:, [k]])).astype(np.int32)
-                rows = temporary.own(index_set(whole, nodes))
-                mode = temporary.own(submatrix(whole, rows, rows))
+                mode = temporary.own(submatrix(whole, nodes, nodes))
                 ksp = solvers.make(f"{name}{k}_", mode, direct or _BOOMERAMG, shared=name)
-                self._modes.append((ksp, nodes, *map(solvers.scope.own, mode.createVecs())))
+                solution, rhs = map(solvers.scope.own, mode.createVecs())
+                self._modes.append((ksp, nodes, solution, rhs))
         self._loads, self._solutions = np.zeros((2, len(P), len(free)))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -44,10 +44,8 @@ from .inner import SSOR, Defaults, InnerSolvers, boomeramg, install_levels, use_
 from .matrices import (
     add,
     add_to_diagonal,
-    column_set,
     diagonal,
     diagonal_matrix,
-    has_many_zeros,
     index_set,
     kron_identity,
     picking,
@@ -55,7 +53,6 @@ from .matrices import (
     sparse,
     submatrix,
     triplets,
-    without_zeros,
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
@@ -89,7 +86,6 @@ __all__ = [
     "apply_as_the_ksp_does",
     "boomeramg",
     "caller_of_ksp",
-    "column_set",
     "count_solves",
     "detach",
     "diagonal",
@@ -104,7 +100,6 @@ __all__ = [
     "gram",
     "has_default_test",
     "has_failed",
-    "has_many_zeros",
     "has_package",
     "in_mat_solve",
     "inactive_rows",
@@ -145,7 +140,6 @@ __all__ = [
     "values_at",
     "vector",
     "version",
-    "without_zeros",
     "write",
     "writing",
 ]

@@ -70,11 +70,6 @@ def report_error(message: str, ours: bool) -> None:
     _petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)
 
 
-def eliminate_zeros(matrix: PETSc.Mat) -> None:
-    """Drop stored zeros, except on the diagonal."""
-    _petsc.MatEliminateZeros(c_void_p(matrix.handle), 1)
-
-
 def entries_within_rank(matrix: PETSc.Mat) -> Entries:
     """Return an AIJ matrix's own arrays for this rank's columns, to read while it is unchanged."""
     return _entries(_halves(matrix)[0] if matrix.getType() == "mpiaij" else _handles(matrix)[0])[0]

@@ -8,15 +8,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .arrays import anywhere, mpi, numbering, total, vector
-from .capi import eliminate_zeros
+from .._kernels import Entries, nonzeros
+from .arrays import anywhere, mpi, numbering, spread, total, values_at, vector
+from .capi import entries_between_ranks, entries_within_rank
 from .ownership import Scope
-from .versions import eliminates_zeros, extracts_in_any_order
 
 # What interpolation leaves of a basis function at a node where it vanishes.
 _NEGLIGIBLE_WEIGHT = 1e-12
-# With a smaller share of zeros in so many rows, a copy without them costs more than it saves.
-_MANY_ZEROS, _SAMPLED_ROWS = 0.2, 200
 
 
 def sparse(
@@ -38,7 +36,7 @@ def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
     """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns."""
     local.sort_indices()
     sizes = (local.shape[0], int(total(comm, local.shape[0]))), (width, local.shape[1])
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    csr = *(np.asarray(x, PETSc.IntType) for x in (local.indptr, local.indices)), local.data
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
@@ -61,18 +59,8 @@ def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) ->
 
 def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
     """Return the index set of some local rows."""
-    return _index_set(mpi(matrix), matrix.getOwnershipRange()[0] + rows)
-
-
-def column_set(matrix: PETSc.Mat, columns: NDArray) -> PETSc.IS:
-    return _index_set(mpi(matrix), matrix.getOwnershipRangeColumn()[0] + columns)
-
-
-def _index_set(comm: MPI.Intracomm, numbers: NDArray) -> PETSc.IS:
-    if not anywhere(comm, np.diff(numbers) != 1):
-        # PETSc extracts a stride faster than a list.
-        return PETSc.IS().createStride(len(numbers), numbers[:1].sum(), 1, comm=comm)
-    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=comm)
+    numbers = matrix.getOwnershipRange()[0] + rows
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=matrix.comm)
 
 
 def diagonal(matrix: PETSc.Mat) -> NDArray:
@@ -111,40 +99,27 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
 
-def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
-    """Return those rows and columns, without a block size, and without zeros if they are many."""
-    comm, (height, width) = mpi(matrix), matrix.getLocalSize()
-    unsorted = anywhere(comm, not (rows.isSorted() and columns.isSorted()))
-    if comm.size == 1 or extracts_in_any_order() or not unsorted:
-        block = matrix.createSubMatrix(rows, columns)
-    else:
-        with Scope() as scope:
-            left = scope.own(picking(comm, rows.getIndices(), height))
-            right = scope.own(picking(comm, columns.getIndices(), width))
-            strip = scope.own(left.matMult(matrix))
-            product = scope.own(strip.matMult(scope.own(right.transpose(PETSc.Mat()))))
-            block = product.duplicate(copy=True)
-    block.setBlockSizes(1, 1)
-    return without_zeros(block) if has_many_zeros(block) else block
+def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
+    """Return some local rows and columns of an AIJ matrix, in this order and without zeros.
 
+    PETSc's own would keep those that assembly stores, which can be most of the entries.
+    """
+    comm, width = mpi(matrix), matrix.getLocalSize()[1]
+    numbers, shape = numbering(comm, columns.shape), (len(rows), comm.allreduce(len(columns)))
 
-def has_many_zeros(matrix: PETSc.Mat) -> bool:
-    """Whether it stores them, as assembly does in the rows and columns of Dirichlet conditions."""
-    first, last = matrix.getOwnershipRange()
-    sampled = np.random.default_rng(0).integers(first, last, min(_SAMPLED_ROWS, last - first))
-    values = np.concatenate([[], *(matrix.getRow(row)[1] for row in sampled)])
-    zeros, entries = total(mpi(matrix), [(values == 0).sum(), len(values)])
-    return zeros > _MANY_ZEROS * entries
+    def part(entries: Entries, positions: NDArray, renumbered: NDArray) -> Any:
+        starts, places, values = nonzeros(entries, rows, positions)
+        local = scipy.sparse.csr_matrix((values, renumbered[places], starts), shape)
+        local.sort_indices()
+        return local
 
-
-def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Replace a matrix by a copy without its stored zeros."""
-    with Scope() as scope:
-        scope.own(matrix)
-        if not eliminates_zeros():
-            return sparse(mpi(matrix), matrix.getLocalSize(), *triplets(matrix))
-        eliminate_zeros(matrix)
-        return matrix.duplicate(copy=True)  # Only a copy gives the memory back.
+    positions = spread(1 + np.arange(len(columns)), columns, width) - 1
+    local = part(entries_within_rank(matrix), positions, numbers.astype(PETSc.IntType))
+    if comm.size > 1:
+        entries, ghosts = entries_between_ranks(matrix)
+        numbers = values_at(comm, spread(1 + numbers, columns, width), ghosts).astype(int) - 1
+        local += part(entries, np.where(numbers < 0, -1, np.arange(len(ghosts))), numbers)
+    return from_rows(comm, local, len(columns))
 
 
 def picking(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:

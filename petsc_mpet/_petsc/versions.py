@@ -11,15 +11,6 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def extracts_in_any_order() -> bool:
-    """Whether `createSubMatrix` takes unsorted index sets under MPI."""
-    return PETSc.Sys.getVersion() >= (3, 20)
-
-
-def eliminates_zeros() -> bool:
-    return PETSc.Sys.getVersion() >= (3, 20)
-
-
 def snes_iterate(matrix: PETSc.Mat) -> PETSc.Vec | None:
     """Return the iterate at which a SNES has last assembled this matrix."""
     return matrix.query("__SNES_latest_X")

@@ -8,8 +8,6 @@ from petsc4py import PETSc
 
 from .._petsc import (
     Scope,
-    column_set,
-    index_set,
     kron_identity,
     mpi,
     multiply,
@@ -66,8 +64,8 @@ def levels_of(
         with Scope() as temporary:
             whole = temporary.own(repeated(nodal, width))
             free = np.abs(multiply(whole, ~free, transpose=True)) < _VANISHES
-            rows = temporary.own(index_set(nodal, np.flatnonzero(kept[::width])))
-            kept = moving_nodes(mpi(nodal), free.reshape(-1, components)).repeat(components)
-            columns = temporary.own(column_set(nodal, np.flatnonzero(kept[::width])))
-            levels.append(Level(scope.own(submatrix(nodal, rows, columns)), width, free[kept]))
+        rows = np.flatnonzero(kept[::width])
+        kept = moving_nodes(mpi(nodal), free.reshape(-1, components)).repeat(components)
+        trimmed = scope.own(submatrix(nodal, rows, np.flatnonzero(kept[::width])))
+        levels.append(Level(trimmed, width, free[kept]))
     return levels

@@ -22,7 +22,6 @@ from .._petsc import (
     entries_within_rank,
     gather,
     gram,
-    has_many_zeros,
     index_set,
     mpi,
     multiply,
@@ -31,7 +30,6 @@ from .._petsc import (
     sparse,
     submatrix,
     total,
-    without_zeros,
 )
 from .._report import MPETError
 from .fields import Fields
@@ -41,6 +39,8 @@ from .row_scales import is_symmetric, row_scales
 
 # Skewness below this fraction of a row's terms costs no iteration.
 _SKEW = 1e-5
+# With a smaller share of Dirichlet rows, a copy without their zeros costs more than it saves.
+_MANY = 0.2
 
 
 class Blocks:
@@ -87,8 +87,8 @@ class Blocks:
         self.comm, self.fields, self._matrix = mpi(matrix), fields, matrix
         self.diagonal = diagonal(matrix)
         self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
+        self.many_fixed = total(self.comm, self.fixed.sum()) > _MANY * matrix.getSize()[0]
         rows = np.flatnonzero(~fingerprint.solid)
-        self._pressure_rows = temporary.own(index_set(matrix, rows))
         self.free_pressures = ~self.fixed[rows]
 
         position = np.zeros(len(self.fixed), dtype=int)
@@ -101,7 +101,6 @@ class Blocks:
             nodes = moving_nodes(self.comm, ~self.fixed[fields.displacement]) | all_nodes
             self.kept_displacements = nodes.repeat(fields.displacement.shape[1])
             self.displacement = fields.displacement[nodes]
-            self._solid_rows = temporary.own(index_set(matrix, self.displacement.ravel()))
             self.free_displacements = ~self.fixed[self.displacement.ravel()]
 
         self.pressures, self.lower = self._extract(scope, temporary)
@@ -123,13 +122,11 @@ class Blocks:
             scale(self.pressures, -weights)
 
     def _extract(self, scope: Scope, temporary: Scope) -> tuple[PETSc.Mat, PETSc.Mat | None]:
-        matrix, rows = self._matrix, self._pressure_rows
+        matrix, rows = self._matrix, np.flatnonzero(~self.solid)
         if self.displacement is not None:
             pressures = temporary.own(submatrix(matrix, rows, rows))
-            return pressures, scope.own(submatrix(matrix, rows, self._solid_rows))
-        if has_many_zeros(matrix):
-            return temporary.own(without_zeros(matrix.duplicate(copy=True))), None
-        return matrix, None
+            return pressures, scope.own(submatrix(matrix, rows, self.displacement.ravel()))
+        return (temporary.own(submatrix(matrix, rows, rows)) if self.many_fixed else matrix), None
 
     @property
     def loading(self) -> NDArray:
@@ -144,9 +141,10 @@ class Blocks:
     def elasticity(self, scope: Scope) -> PETSc.Mat:
         """Return A."""
         assert self.displacement is not None
-        block = scope.own(submatrix(self._matrix, self._solid_rows, self._solid_rows))
+        rows = self.displacement.ravel()
+        block = scope.own(submatrix(self._matrix, rows, rows))
         block.setBlockSize(self.displacement.shape[1])
-        scale(block, self._signs[self.displacement.ravel()])
+        scale(block, self._signs[rows])
         if self.has_dirichlet_columns:
             with Scope() as temporary:
                 fixed = index_set(block, np.flatnonzero(~self.free_displacements))
@@ -234,4 +232,4 @@ class Blocks:
 
 def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:
     """Return which nodes have a free component; or all, since no solver takes an empty block."""
-    return free.any(axis=1) | (not anywhere(comm, free))
+    return np.asarray(free.any(axis=1)) | (not anywhere(comm, free))

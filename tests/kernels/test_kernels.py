@@ -11,7 +11,15 @@ import scipy.linalg
 import scipy.sparse
 from helpers import ROOT
 
-from petsc_mpet._kernels import Entries, GaussSeidel, Triangle, put, subtract_and_dot, take
+from petsc_mpet._kernels import (
+    Entries,
+    GaussSeidel,
+    Triangle,
+    nonzeros,
+    put,
+    subtract_and_dot,
+    take,
+)
 
 SIZE = 90
 widths = pytest.mark.parametrize("width", [1, 2, 3])
@@ -90,6 +98,16 @@ def test_the_galerkin_product(width):
     P = scipy.sparse.random(60 // width, 9, 0.2, random_state=0, format="csr")
     whole = np.kron(P.toarray(), np.eye(width))
     assert close(case.triangle.coarsened(P).toarray(), whole.T @ case.A @ whole, 1e-14)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_a_submatrix(index):
+    case = Case(1, index=index)
+    rows, columns, positions = case.rows[case.free], np.arange(80, 10, -2), np.full(SIZE, -1)
+    positions[columns] = np.arange(len(columns))
+    found = nonzeros(case.entries, rows, positions)
+    right = scipy.sparse.csr_matrix(case.entries[::-1])[rows][:, columns].toarray()
+    assert found.values.all() and (scipy.sparse.csr_matrix(found[::-1], right.shape) == right).all()
 
 
 def test_a_rank_without_rows():
