@@ -96,8 +96,8 @@ class Iteration:
             if self._is_done() and self._is_balanced(r):
                 return self._verdict()
 
-            gained = self._excess(best) > 1.1 * self._excess(self._residuals)
-            best, idle = (self._residuals, 0) if gained else (best, idle + 1)
+            gained = self._excess(best) > 1.1 * self._excess(self._fresh)
+            best, idle = (self._fresh, 0) if gained else (best, idle + 1)
             if idle == _IDLE_CYCLES:
                 return self._verdict_on_stagnation(r)
             if self._excess(self._residuals) > self._limits.divtol * self._excess(first):
@@ -156,6 +156,8 @@ class Iteration:
             experience.precision = self._excess(strayed) / self._excess(self._fresh)
             if experience.precision > _LINEAR:
                 experience.history = system.stand_in = None
+                self._caution = 1
+                self._judge(self._residuals, self._sizes)
         self._fresh, self._moved, self._refreshed = self._residuals, False, True
         return z
 
@@ -227,7 +229,7 @@ class Iteration:
     def _is_trusted(self) -> bool:
         """Whether the recurrence is known to be precise enough to stand for the true z."""
         experience = self._experience
-        if not experience.unchanged or experience.precision is None:
+        if not experience.unchanged or experience.precision is None or self._unbalanced is not None:
             return False
         return experience.precision * self._excess(self._fresh) < 0.1
 

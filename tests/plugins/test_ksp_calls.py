@@ -10,6 +10,7 @@ from helpers import MUMPS, options
 from viewing import view
 
 from petsc_mpet import solver_parameters
+from petsc_mpet._petsc.capi import entries_between_ranks, entries_within_rank
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 Reason = PETSc.KSP.ConvergedReason
@@ -213,6 +214,23 @@ def test_a_block_that_is_changed_in_place(factor, kept):
         bare.solve(ksp, load)
     bare.A.getNestSubMatrix(1, 1).scale(factor)
     assert bare.error(bare.solve(ksp), bare.exact(A=bare.A.convert("aij", PETSc.Mat()))) < 1e-6
+
+
+@pytest.mark.parametrize("held", [0, 1], ids=["zero conditions", "others"])
+def test_entries_that_change_without_petsc_being_told(held):
+    bare = Bare()
+    ksp = bare.ksp(solver_parameters())
+    bare.b.shift(1e-3 * held)
+    bare.solve(ksp)
+    for entries in own_entries(bare.A):
+        entries *= 1.2
+    assert bare.error(bare.solve(ksp)) < 1e-6
+
+
+def own_entries(matrix):
+    yield entries_within_rank(matrix).values
+    if matrix.comm.size > 1:
+        yield entries_between_ranks(matrix)[0].values
 
 
 def test_a_snes_that_keeps_its_jacobian(bare):
