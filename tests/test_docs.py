@@ -19,9 +19,18 @@ def code_in(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs_without_a_warning_of_ours(page):
+def test_the_code_runs_without_a_warning_of_ours(page, tmp_path):
     strict = "import warnings, petsc_mpet; warnings.simplefilter('error', petsc_mpet.MPETWarning)"
-    assert "ran\n" in run(sys.executable, "-c", f"{strict}\n{code_in(page)}\nprint('ran')")
+    program = f"{strict}\n{code_in(page)}\nprint('ran')"
+    assert "ran\n" in run(sys.executable, "-c", program, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("ranks", [2])
+def test_the_tutorial_under_mpi(ranks, tmp_path):
+    output = run(
+        sys.executable, "-c", code_in(ROOT / "docs/tutorial.md"), ranks=ranks, cwd=tmp_path
+    )
+    assert "networks: coupled multigrid, as their Dirichlet boundaries differ" in output
 
 
 def test_the_reference_lists_every_option_and_name():
