@@ -44,6 +44,47 @@ KERNEL multiply(int64_t width, int64_t nodes, int64_t first, const int64_t *star
     BY_WIDTH(multiply_by, width, nodes, first, starts, columns, lower, diagonal, x, y);
 }
 
+/* Converting single entries would bound a sweep, and compilers do not vectorize rows of three. So
+   these are read with the entry that follows them, whose lane is never used. That entry exists:
+   L ends in a spare one, and has no column for the last node of x. */
+typedef double Four __attribute__((vector_size(32)));
+typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
+#define FOUR(type, x) ({                                          \
+    type v __attribute__((vector_size(4 * sizeof(type))));        \
+    memcpy(&v, x, sizeof v);                                      \
+    (Four){v[0], v[1], v[2], v[3]};                               \
+})
+
+/* sum = row i of L times x */
+INLINE void gather(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
+                   const float *lower, const double *x, double *sum)
+{
+    Four lanes[3] = {0};
+    WALK(k, i, step) {
+        const float *M = lower + k * w * w;
+        const double *node = x + (int64_t)columns[k] * w;
+        PREFETCH(M, step);
+        if (w == 3) EACH(a, 3) lanes[a] += FOUR(float, M + 3 * a) * FOUR(double, node);
+        else ADD_PRODUCT(w, sum, M, node);
+    }
+    if (w == 3) EACH(a, 3) sum[a] = lanes[a][0] + lanes[a][1] + lanes[a][2];
+}
+
+/* r += (row i of L)^T times x */
+INLINE void scatter(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
+                    const float *lower, const double *x, double *r)
+{
+    WALK(k, i, step) {
+        const float *M = lower + k * w * w;
+        double *node = r + (int64_t)columns[k] * w;
+        if (w == 3) {
+            Four sum = FOUR(float, M) * x[0];
+            sum += FOUR(float, M + 3) * x[1], sum += FOUR(float, M + 6) * x[2];
+            *(Two *)node += (Two){sum[0], sum[1]}, node[2] += sum[2];
+        } else ADD_TRANSPOSED(w, node, M, x);
+    }
+}
+
 /* Solve row i for x, and take its column's share from r. L is `unit` times `lower`. */
 INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
                   const float *restrict lower, double unit, const double *restrict inverses,
@@ -52,14 +93,11 @@ INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32
     double sum[3] = {0}, rest[3], own[3] = {0};
     PREFETCH(inverses + i * w * w, step);
     PREFETCH(columns + starts[i], step);
-    WALK(k, i, step) {
-        PREFETCH(lower + k * w * w, step);
-        ADD_PRODUCT(w, sum, lower + k * w * w, x + (int64_t)columns[k] * w);
-    }
+    gather(w, i, step, starts, columns, lower, x, sum);
     EACH(a, w) rest[a] = load[a] - unit * sum[a];
     ADD_PRODUCT(w, own, inverses + i * w * w, rest);
     EACH(a, w) x[i * w + a] = own[a], own[a] *= -unit;
-    WALK(k, i, step) ADD_TRANSPOSED(w, r + (int64_t)columns[k] * w, lower + k * w * w, own);
+    scatter(w, i, step, starts, columns, lower, own, r);
 }
 
 INLINE void sweep_by(int w, int backward, int64_t nodes, const int64_t *starts,

@@ -52,7 +52,8 @@ class GaussSeidel:
         starts, columns, blocks = matrix.lower
         # In a definite matrix no entry is larger, so no choice of units can overflow.
         unit = np.abs(matrix.diagonal).max(initial=0) or 1.0
-        single = np.divide(blocks, unit, np.empty(blocks.shape, np.float32), casting="same_kind")
+        single = np.zeros(blocks.size + 1, np.float32)  # The kernel reads one entry too many.
+        np.divide(blocks.ravel(), unit, single[:-1], casting="same_kind")
         self._width = matrix.width
         self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal()
 
