@@ -24,8 +24,8 @@ _PROMISED = np.array([100, 1e4])
 _SAFETY = 4
 # Weights need a positive target, and the loosest Newton step still has to be a step.
 _TARGETS = 1e-30, 1e-2
-# The share of Newton's tolerance that a step may use up. An assembly costs more than iterations.
-_NEWTON_SHARE = 0.01
+# The share of Newton's tolerance that a step may use up. The rest is for the nonlinear terms.
+_NEWTON_SHARE = 0.5
 
 
 class Beginning(NamedTuple):
@@ -72,10 +72,8 @@ class Goal:
         self._began: NDArray | None = None
         if newton is not None and newton.step and beginning is not None:
             self._began = beginning.values
-            needed = max(newton.rtol * beginning.residual, newton.atol)
-            self._forcing = (
-                _NEWTON_SHARE * needed / max(system.norm(system.reduce(b)), needed, 1e-300)
-            )
+            self._needed = needed = max(newton.rtol * beginning.residual, newton.atol)
+            self._forcing = needed / max(system.norm(system.reduce(b)), needed, 1e-300)
         self._reduce()
 
     def solution(self, correction: NDArray) -> NDArray:
@@ -97,6 +95,12 @@ class Goal:
         if _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change):
             return promised  # This step only confirms that Newton's method has converged.
         return np.minimum(promised, max(self.targets[1], self._forcing) * sizes[:, 2])
+
+    def tighten_by(self, residual: NDArray) -> None:
+        """Ask more of a step whose true residual would cost Newton's method another one."""
+        if self._began is not None:
+            norm, enough = self._system.norm(residual), _NEWTON_SHARE * self._needed
+            self._forcing *= enough / norm / 2 if norm > enough else 1
 
     def magnitudes(self, correction: NDArray) -> NDArray:
         """Return the size of the numbers that are summed for each entry of the result."""

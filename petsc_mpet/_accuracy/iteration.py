@@ -87,6 +87,9 @@ class Iteration:
             if not self._is_done() and self.count < self._limits.most:
                 z = self._cycle(z)
             r = self._system.residual(self._goal.rhs, self._correction)
+            if self._is_done():
+                self._goal.tighten_by(r)
+                self._judge(self._residuals, self._sizes)
             if not (self._is_done() and self._is_trusted()):
                 z = self._refresh(r, z)
             if self._guess_is_in_the_way() and self._goal.start_anew():
