@@ -12,7 +12,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from _cli import refuse
-from _text import plain
+from _text import file_with, plain
 from mpi4py import MPI
 
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3}
@@ -28,8 +28,10 @@ def read_mesh(path: str, unit: str) -> Any:
     if unit and unit not in MILLIMETRES:
         refuse(f"-unit {unit}: choose from {', '.join(MILLIMETRES)}.")
     file = Path(path)
-    if file.is_file() and file.suffix.lower() == ".msh" and not _BINARY.match(file.read_bytes()):
-        file = plain(file)
+    if file.is_file():
+        content = file.read_bytes()
+        is_text = file.suffix.lower() == ".msh" and not _BINARY.match(content)
+        file = plain(file) if is_text else file_with(content, file)
     if problem := _problem_with(file):
         refuse(f"-mesh {path}: {problem}.")
     mesh = fd.Mesh(str(file))
@@ -69,8 +71,8 @@ def check_tags(mesh: Any, **surfaces: tuple[int, ...]) -> None:
 def _problem_with(path: Path) -> str | None:
     if not path.is_file():
         return "there is no such file"
-    if path.suffix.lower() != ".msh":
-        return None if path.suffix.lower() in (".e", ".exo", ".cgns") else "give a .msh file"
+    if path.suffix != ".msh":
+        return None if path.suffix in (".e", ".exo", ".cgns") else "give a .msh file"
     content = path.read_bytes()
     header = re.match(rb"\s*\$MeshFormat\s+([24]\.\d+)\s+([01])\s", content)
     if not header:

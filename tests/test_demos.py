@@ -88,10 +88,10 @@ def gmsh_text(scale=1, keep=lambda element: True):
 def test_brain_on_a_gmsh_mesh_in_any_unit_and_encoding(demo, tmp_path):
     (tmp_path / "mm.msh").write_text(gmsh_text())
     # As Notepad might save them.
-    (tmp_path / "m.msh").write_text(gmsh_text(1e-3).replace("\n", "\r\n\r\n"), encoding="utf-16")
+    (tmp_path / "m.MSH").write_text(gmsh_text(1e-3).replace("\n", "\r\n\r\n"), encoding="utf-16")
     (tmp_path / "unit.txt").write_text("# Länge\r\n\r\n-UNIT m", encoding="utf-8-sig")
     tags = "-skull 7 -ventricles 8 -steps 2"
-    spellings = "--mesh mm.msh", "-mesh=m.msh -options_file unit.txt"
+    spellings = "--mesh mm.msh", "-mesh=m.MSH -options_file unit.txt"
     outputs = [demo("brain", f"{spelling} {tags}") for spelling in spellings]
     assert max(counts(outputs[0])) <= 45 and (tmp_path / "output/brain.png").exists()
     largest = [re.findall(r"displacement (\S+) mm", output) for output in outputs]
