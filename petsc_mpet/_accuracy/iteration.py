@@ -49,6 +49,10 @@ class Iteration:
 
     failure: str | None = None
     _unbalanced: int | None
+    _allowed: NDArray
+    """Each field's preconditioned residual may be this large."""
+    _fresh: NDArray
+    """Its norms when it was last computed from the true one."""
 
     def __init__(
         self, system: System, goal: Goal, limits: Limits, experience: Experience, monitor: Monitor
@@ -87,6 +91,8 @@ class Iteration:
             if not self._is_done() and self.count < self._limits.most:
                 z = self._cycle(z)
             r = self._system.residual(self._goal.rhs, self._correction)
+            self._caution = 1.0  # It stood in for the true residual, which is now at hand.
+            self._judge(self._residuals, self._sizes)
             if self._is_done():
                 self._goal.tighten_by(r)
                 self._judge(self._residuals, self._sizes)
@@ -159,8 +165,6 @@ class Iteration:
             experience.precision = self._excess(strayed) / self._excess(self._fresh)
             if experience.precision > _LINEAR:
                 experience.history = system.stand_in = None
-                self._caution = 1
-                self._judge(self._residuals, self._sizes)
         self._fresh, self._moved, self._refreshed = self._residuals, False, True
         return z
 
@@ -247,7 +251,7 @@ class Iteration:
         )
         self._unbalanced = int(excess.argmax()) if excess.max() > 1 else None
         if self._unbalanced is not None:
-            self._caution *= 2 * excess.max() / self._excess(self._residuals)
+            self._caution = 2 * excess.max() / self._excess(self._residuals)
             self._judge(self._residuals, self._sizes)
         return self._unbalanced is None
 
