@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ._kernels import put, take
-from ._petsc import Scope, Solver, read, vector, writing
+from ._petsc import Scope, Solver, Transposable, read, vector, writing
 from ._report import MPETError
 from ._system import Blocks
 
@@ -21,6 +21,7 @@ _NONSYMMETRIC_METHODS = FLEXIBLE_METHODS | {
 _SYMMETRIC_METHODS = frozenset(
     {"cg", "cr", "minres", "symmlq", "pipecg", "pipecgrr", "pipecr", "pipelcg", "groppcg"}
 )
+_Actions = tuple[Callable[[PETSc.Vec, PETSc.Vec], None], ...]
 
 
 def check_method(method: str, triangular: bool, symmetric: bool) -> None:
@@ -46,16 +47,17 @@ def form_for(method: str) -> str:
 class _Block:
     """A solver, the rows and weights that lead from whole vectors to its own, and those."""
 
-    solver: Solver
+    actions: _Actions
+    """The solve and its transpose."""
     event: PETSc.Log.Event
     rows: NDArray
     weights: NDArray
     rhs: PETSc.Vec
     solution: PETSc.Vec
 
-    def solve(self) -> None:
+    def solve(self, transpose: bool) -> None:
         with self.event:
-            self.solver.solve(self.rhs, self.solution)
+            self.actions[transpose](self.rhs, self.solution)
 
 
 class Diagonal:
@@ -67,7 +69,7 @@ class Diagonal:
         self,
         blocks: Blocks,
         displacement: Solver | None,
-        pressures: Solver,
+        pressures: Transposable,
         null_space: Callable[[], PETSc.NullSpace],
         scope: Scope,
     ) -> None:
@@ -77,15 +79,17 @@ class Diagonal:
             weights, dirichlet = np.abs(weights), np.abs(dirichlet)
         self._dirichlet = np.divide(1, dirichlet, np.zeros(len(weights)), where=blocks.fixed)
 
-        def block(solver: Solver, rows: NDArray, event: str) -> _Block:
+        def block(actions: _Actions, rows: NDArray, event: str) -> _Block:
             rows = np.where(blocks.fixed[rows], -1, rows).astype(np.int32).ravel()
             rhs, solution = (scope.own(vector(self._comm, np.zeros(len(rows)))) for _ in range(2))
-            return _Block(solver, PETSc.Log.Event(event), rows, take(weights, rows), rhs, solution)
+            return _Block(actions, PETSc.Log.Event(event), rows, take(weights, rows), rhs, solution)
 
         self._coupling = blocks.lower
-        self._blocks = [block(pressures, np.flatnonzero(~blocks.solid), "MPETPressures")]
+        actions = pressures.solve, pressures.solveTranspose
+        self._blocks = [block(actions, np.flatnonzero(~blocks.solid), "MPETPressures")]
         if displacement is not None and blocks.displacement is not None:
-            self._blocks.insert(0, block(displacement, blocks.displacement, "MPETDisplacement"))
+            actions = displacement.solve, displacement.solve
+            self._blocks.insert(0, block(actions, blocks.displacement, "MPETDisplacement"))
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         values = read(x)
@@ -119,7 +123,7 @@ class Diagonal:
 
     def _solve(self, transpose: bool) -> None:
         for block in self._blocks:
-            block.solve()
+            block.solve(transpose)
 
 
 class Apart(Diagonal):
@@ -131,7 +135,7 @@ class Apart(Diagonal):
         for block in self._blocks:
             block.solution.zeroEntries()
             if block.rhs.norm():
-                block.solve()
+                block.solve(transpose)
 
 
 class Triangular(Diagonal):
@@ -147,6 +151,6 @@ class Triangular(Diagonal):
         assert self._coupling is not None
         first, second = self._blocks[:: -1 if transpose else 1]
         couple = self._coupling.multTransposeAdd if transpose else self._coupling.multAdd
-        first.solve()
+        first.solve(transpose)
         couple(first.solution, second.rhs, second.rhs)
-        second.solve()
+        second.solve(transpose)

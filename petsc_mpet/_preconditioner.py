@@ -14,7 +14,7 @@ from ._model import Model
 from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
 from ._paper_variant import without_storage
-from ._petsc import InnerSolvers, Scope, Solver, has_package, version
+from ._petsc import InnerSolvers, Scope, Solver, Transposable, has_package, version
 from ._report import Report
 from ._schur import (
     Elimination,
@@ -191,7 +191,9 @@ class Preconditioner:
         stage.weakness = solver.weakness
         return solver.ksp
 
-    def _block_form(self, pc: PETSc.PC, blocks: Blocks, core: Core, pressures: Solver) -> Diagonal:
+    def _block_form(
+        self, pc: PETSc.PC, blocks: Blocks, core: Core, pressures: Transposable
+    ) -> Diagonal:
         coupled = self._triangular and self._displacement is not None
         form = (Apart if self._fields.local else Triangular) if coupled else Diagonal
         null_space = core.null_space_of(pc.getOperators()[0])
@@ -252,9 +254,9 @@ class Preconditioner:
         compliance: Compliance | None,
         elimination: Elimination,
         networks: Networks,
-    ) -> Solver:
+    ) -> Transposable:
         stage = self._fluid
-        solver: Solver = PressureSolver(
+        solver: Transposable = PressureSolver(
             elimination, networks.solver, not self._triangular, stage.solvers
         )
         if compliance is None or self._displacement is None or networks.with_fluxes:

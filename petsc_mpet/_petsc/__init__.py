@@ -56,7 +56,7 @@ from .matrices import (
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
-from .solver import OnArrays, OnSubspace, Solver, solve
+from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_that_serves, trial
 from .versions import has_package, living, snes_iterate
@@ -78,6 +78,7 @@ __all__ = [
     "Scope",
     "Solver",
     "Symmetric",
+    "Transposable",
     "Trial",
     "add",
     "add_to_diagonal",

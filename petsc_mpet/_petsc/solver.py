@@ -20,6 +20,14 @@ class Solver(Protocol):
         """Set x to a fixed, symmetric approximation of the block's inverse times b."""
 
 
+class Transposable(Protocol):
+    """A solver that need not be symmetric."""
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None: ...
+
+    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None: ...
+
+
 def solve(solver: Solver, comm: MPI.Intracomm, values: NDArray) -> NDArray:
     """Apply a solver to an array. This makes vectors, so it is for the set-up."""
     with Scope() as scope:

@@ -5,7 +5,7 @@ nothing of them. A random error has its share of all modes, and is known.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,7 @@ from .solver import Solver
 # The fraction of the error at which no slow modes are left to speak of.
 _FOUND = 1e-2
 _STEPS = 20
+_Kind = TypeVar("_Kind", bound=Solver)
 
 
 class Trial(NamedTuple):
@@ -28,11 +29,11 @@ class Trial(NamedTuple):
 
 
 def first_that_serves(
-    candidates: Sequence[Callable[[InnerSolvers], Solver]],
+    candidates: Sequence[Callable[[InnerSolvers], _Kind]],
     measure: Callable[[Solver], Trial],
     most_steps: float,
     solvers: InnerSolvers,
-) -> tuple[Solver, list[Trial]]:
+) -> tuple[_Kind, list[Trial]]:
     """Return the first solver that needs no more steps, or else the last; and all trials."""
     trials = []
     for build in candidates:

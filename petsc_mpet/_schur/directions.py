@@ -13,6 +13,9 @@ R = Ŝ₀⁻¹YᵀW is taken node by node. A cycle in its place would spread its
 over waves that Z⁻¹Δ has just amplified a hundredfold. The result is not symmetric.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -26,6 +29,7 @@ from .._petsc import (
     OnArrays,
     Scope,
     Solver,
+    Transposable,
     Trial,
     add,
     add_to_diagonal,
@@ -55,7 +59,7 @@ _MOST_STEPS = 6
 class _Corrected:
     def __init__(
         self,
-        first: Solver,
+        first: Transposable,
         blocks: Blocks,
         compliance: Compliance,
         nodal: NDArray,
@@ -64,6 +68,7 @@ class _Corrected:
         assert blocks.coupling is not None
         self._first, scope = first, solvers.scope
         self._loads = OnArrays(loads := loads_matrix(blocks, compliance), scope)
+        self._rhs = scope.own(loads.createVecRight())
         self._response = OnArrays(_response(blocks, compliance), scope)
         with Scope() as temporary:
             share = 1 - diagonal(temporary.own(loads.matMult(self._response.matrix)))
@@ -96,15 +101,21 @@ class _Corrected:
         missed = self._excess.solve(self._solver.solve, self._excess.multiply(loading))
         x.array_w[:] = x.array_r + self._response.multiply(missed)
 
+    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        felt = self._response.multiply(b.array_r, transpose=True)
+        missed = self._excess.multiply(self._excess.solve(self._solver.solve, felt))
+        self._rhs.array_w[:] = b.array_r + self._loads.multiply(missed, transpose=True)
+        self._first.solveTranspose(self._rhs, x)
+
 
 def correct_for_directions(
-    first: Solver,
+    first: Transposable,
     blocks: Blocks,
     compliance: Compliance,
     displacement: Solver,
     solvers: InnerSolvers,
     report: Report,
-) -> Solver:
+) -> Transposable:
     """Return the solver of Ŝ₀, corrected if the solid is anisotropic and that is seen to help."""
     comm, nodal = blocks.comm, nodal_compliances(blocks)
     spectra = np.linalg.eigvalsh(nodal)
@@ -135,7 +146,10 @@ def correct_for_directions(
     plain = measure(first)
     if plain.steps <= _MOST_STEPS:
         return first
-    candidates = [lambda own: _Corrected(first, blocks, compliance, nodal, own), lambda _: first]
+    candidates: list[Callable[[InnerSolvers], Transposable]] = [
+        partial(_Corrected, first, blocks, compliance, nodal),
+        lambda _: first,
+    ]
     solver, trials = first_that_serves(candidates, measure, plain.steps, solvers)
     if solver is not first:
         steps = f"{trials[0].steps:.0f} steps on a random error in place of {plain.steps:.0f}"

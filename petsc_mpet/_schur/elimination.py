@@ -153,3 +153,5 @@ class PressureSolver:
         x.zeroEntries()
         for part, sign in self._parts:
             part.add(b, x, sign)
+
+    solveTranspose = solve

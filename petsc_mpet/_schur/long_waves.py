@@ -24,6 +24,7 @@ from .._petsc import (
     OnSubspace,
     Scope,
     Solver,
+    Transposable,
     add,
     add_to_diagonal,
     anywhere,
@@ -57,23 +58,27 @@ SolverFor = Callable[[NetworkBlock], Solver]
 
 
 class _Sum:
-    def __init__(self, first: Solver, second: OnSubspace) -> None:
+    def __init__(self, first: Transposable, second: OnSubspace) -> None:
         self._first, self._second = first, second
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._first.solve(b, x)
         self._second.add(b, x)
 
+    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._first.solveTranspose(b, x)
+        self._second.add(b, x)
+
 
 def add_long_waves(
-    first: Solver,
+    first: Transposable,
     blocks: Blocks,
     compliance: Compliance,
     displacement: Solver,
     solver_for: SolverFor,
     solvers: InnerSolvers,
     report: Report,
-) -> Solver:
+) -> Transposable:
     """Return the solver of the first term, with the second if some wave needs it."""
     assert blocks.coupling is not None
     lead = int(total(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())

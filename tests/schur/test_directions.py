@@ -77,3 +77,16 @@ def test_the_view_says_when_the_correction_is_used():
         solver = bedded(12)(ratio, 30).solver(options())
         solver.solve()
         assert ("anisotropic solid" in view(solver)) == (ratio > 1)
+
+
+def test_the_transposed_correction_is_the_transpose():
+    solver = bedded(12)(30, 30).solver(options())
+    solver.solve()
+    assert "a correction by direction" in view(solver)
+    pc = solver.snes.ksp.pc
+    x, y, forward, back = (pc.getOperators()[0].createVecLeft() for _ in range(4))
+    for seed, vector in enumerate((x, y)):
+        vector.array_w[:] = np.random.default_rng(seed).normal(size=vector.local_size)
+    pc.apply(x, forward)
+    pc.applyTranspose(y, back)
+    assert forward.dot(y) == pytest.approx(back.dot(x), rel=1e-6)
