@@ -1,4 +1,7 @@
-"""What the demos share: their own options beside PETSc's, and printing from one rank."""
+"""What the demos share: their own options beside PETSc's, and printing from one rank.
+
+This starts PETSc, so it is imported before Firedrake.
+"""
 
 import re
 import sys

@@ -9,9 +9,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from _cli import refuse
+
 import firedrake as fd
 import numpy as np
-from _cli import refuse
 from _text import file_with, plain
 from mpi4py import MPI
 

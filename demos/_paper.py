@@ -13,8 +13,9 @@ import csv
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
 from _cli import FIRST_RANK, say
+
+import firedrake as fd
 from matplotlib.figure import Figure
 
 from petsc_mpet import gallery

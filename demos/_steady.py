@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-import firedrake as fd
 from _cli import recommended, say
+
+import firedrake as fd
 
 from petsc_mpet import gallery
 

@@ -6,10 +6,11 @@ Units are mm, Pa and s. Writes brain.pvd for ParaView, and brain.png.
 from pathlib import Path
 from time import perf_counter
 
+from _cli import FIRST_RANK, read_settings, recommended, say
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from _cli import FIRST_RANK, read_settings, recommended, say
 from _gmsh import check_tags, read_mesh
 from mpi4py import MPI
 

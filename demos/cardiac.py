@@ -4,6 +4,7 @@ Units are mm, kPa and s. Writes cardiac.pvd for ParaView.
 """
 
 from _cli import read_settings
+
 from _steady import solve_and_write
 
 from petsc_mpet import gallery

@@ -1,7 +1,8 @@
 """An ordinary Firedrake MPET code, solved twice. Only `solver_parameters` differs."""
 
-import firedrake as fd
 from _cli import read_settings, say
+
+import firedrake as fd
 from firedrake import div, dx, grad, inner, sym
 
 import petsc_mpet

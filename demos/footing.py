@@ -6,10 +6,11 @@ The preconditioner is built once. Writes footing.pvd for ParaView, and footing.p
 from pathlib import Path
 from time import perf_counter
 
+from _cli import FIRST_RANK, read_settings, recommended, say
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from _cli import FIRST_RANK, read_settings, recommended, say
 
 from petsc_mpet import gallery
 

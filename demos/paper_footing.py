@@ -2,9 +2,10 @@
 
 from itertools import product
 
+from _cli import read_settings
+
 import firedrake as fd
 import matplotlib.pyplot as plt
-from _cli import read_settings
 from _paper import Table, paper_options
 from firedrake import grad, inner, skew
 

@@ -4,9 +4,10 @@ The paper says that the naive condition number grows with exchange over conducti
 prints no counts.
 """
 
+from _cli import read_settings
+
 import firedrake as fd
 import matplotlib.pyplot as plt
-from _cli import read_settings
 from _paper import FULL, Table, count_from_random_guess, paper_options, set_parameters
 
 from petsc_mpet import gallery

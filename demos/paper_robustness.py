@@ -5,8 +5,9 @@ The paper prints no counts for them.
 
 from itertools import product
 
-import matplotlib.pyplot as plt
 from _cli import read_settings
+
+import matplotlib.pyplot as plt
 from _paper import FULL, Table, count_from_random_guess, paper_options, set_parameters
 
 from petsc_mpet import gallery

@@ -5,10 +5,11 @@ It uses dense matrices, so keep the mesh small and use one rank.
 
 from itertools import product
 
+from _cli import read_settings, refuse
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from _cli import read_settings, refuse
 from _paper import Table, paper_options, set_parameters
 
 from petsc_mpet import gallery

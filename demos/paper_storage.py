@@ -3,8 +3,9 @@
 Its theorem assumes that storage is no larger than the modal Gamma. Here storage grows past it.
 """
 
-import matplotlib.pyplot as plt
 from _cli import read_settings
+
+import matplotlib.pyplot as plt
 from _paper import Table, count_from_random_guess, paper_options
 
 from petsc_mpet import gallery

@@ -4,6 +4,7 @@ No parameters are stated. Units are mm, Pa and s. Writes perfusion.pvd for ParaV
 """
 
 from _cli import read_settings
+
 from _steady import solve_and_write
 
 from petsc_mpet import gallery

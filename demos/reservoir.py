@@ -5,10 +5,11 @@ Units are m, Pa and s. Writes reservoir.pvd for ParaView, and reservoir.png.
 
 from pathlib import Path
 
+from _cli import FIRST_RANK, read_settings, recommended, say
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from _cli import FIRST_RANK, read_settings, recommended, say
 
 from petsc_mpet import gallery
 

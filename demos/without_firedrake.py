@@ -5,8 +5,9 @@ A column of soil with two networks, on quadratic displacements and linear pressu
 
 import sys
 
-import numpy as np
 from _cli import read_settings
+
+import numpy as np
 from petsc4py import PETSc
 
 import petsc_mpet
