@@ -14,13 +14,14 @@ CORNERS = list(product([1e-6, 1e6], [1e-6, 1e6], [1, 1e6], [0, 1]))
 
 
 def sweep(problem, method, count=checked_iterations):
-    given, solver, counts = problem.parameters, problem.solver(options(method)), []
+    given, counts = problem.parameters, []
     for K2, exchange, lmbda, storage in CORNERS:
         assign(given.conductivity, [1, K2])
         assign(given.exchange, exchange)
         assign(given.lmbda, lmbda)
         assign(given.storage, storage)
-        counts.append(count(problem, solver))
+        # One solver would also have to get the change from corner to corner right.
+        counts.append(count(problem, problem.solver(options(method))))
     return np.array(counts)
 
 
