@@ -36,6 +36,7 @@ def anywhere(comm: MPI.Intracomm, local: ArrayLike) -> bool:
 
 def extremes(comm: MPI.Intracomm, local: NDArray) -> tuple[Any, Any]:
     """Return the least and the greatest of each column, over all ranks."""
+    local = np.asarray(local, float)  # numpy's sums of no entries are integers.
     least = total(comm, local.min(axis=0, initial=np.inf), MPI.MIN)
     return least, total(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
 
