@@ -18,7 +18,7 @@ MUMPS = {
     "ksp_convergence_test": "skip",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 400,
+    "mat_mumps_icntl_14": 2000,
 }
 EXACT_BLOCKS = {
     f"mpet_{block}_pc_type": "lu" for block in ("displacement", "total_pressure", "network")
