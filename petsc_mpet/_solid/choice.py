@@ -87,8 +87,7 @@ class DisplacementSolver:
         elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
             self._build(self._two_level if levels else self._whole_block)
         else:
-            served = self._first_that_serves(self._candidates(levels))
-        # Not before now, as conjugate gradients can only measure a definite cycle.
+            served = self._first_that_serves(self._candidates(levels), definite)
         for cycle in self._cycles:
             cycle.definite = definite
         self.weakness = 1.0 if served else self._weakness()
@@ -118,18 +117,12 @@ class DisplacementSolver:
         size = int(total(self._blocks.comm, len(self._blocks.free_displacements)))
         return is_factorable(size, self._blocks.fields.dimension, limits)
 
-    def _first_that_serves(self, candidates: list[_Builder]) -> bool:
+    def _first_that_serves(self, candidates: list[_Builder], definite: bool) -> bool:
         """Build it, or else the best; return whether one does."""
-        blocks, left = self._blocks, []
-        multiply = blocks.apply_elasticity
-        free = blocks.free_displacements
-        motions = orthonormal(blocks.comm, self._motions * free)
-        most = FEW_STEPS if self._is_factorable(QUICKLY) else MOST_STEPS
+        left = []
         for candidate in candidates:
             self._build(candidate)
-            steps = error_left(
-                _OneApplication(self.ksp), multiply, free, motions, blocks.comm, most
-            )
+            steps = self._errors_left(definite)
             left.append(steps[-1])
             if left[-1] < ENOUGH:
                 if candidate == self._two_level:
@@ -142,7 +135,7 @@ class DisplacementSolver:
         if np.argmin(left) < len(left) - 1:
             self._build(candidates[np.argmin(left)])
         remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
-        if blocks.total_pressure is None:
+        if self._blocks.total_pressure is None:
             remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
         self._report.warn(
             "displacement",
@@ -150,6 +143,22 @@ class DisplacementSolver:
             f"solve will take many iterations. {remedy}",
         )
         return False
+
+    def _errors_left(self, definite: bool) -> list[float]:
+        """Measure the cycle that will be used, or its definite form if that breaks down."""
+        blocks, small = self._blocks, self._is_factorable(QUICKLY)
+        solver, free = _OneApplication(self.ksp), blocks.free_displacements
+        motions = orthonormal(blocks.comm, self._motions * free)
+        for cycle in self._cycles:
+            cycle.definite = definite
+        most = FEW_STEPS if small else MOST_STEPS
+        steps = error_left(solver, blocks.apply_elasticity, free, motions, blocks.comm, most)
+        if steps[-1] == np.inf and not definite:
+            return self._errors_left(True)
+        # The correction by direction amplifies what the cycle leaves, which costs it a step.
+        if len(steps) == most and small and self._front_end.is_anisotropic():
+            return steps[:-1]
+        return steps
 
     def _build(self, builder: _Builder) -> None:
         self._solvers.destroy()

@@ -130,6 +130,10 @@ class FrontEnd:
         """Embeddings of the spaces that hold the smooth errors of a discontinuous pressure."""
         return []
 
+    def is_anisotropic(self) -> bool:
+        """Whether the solid or its Biot coefficients are known to depend on the direction."""
+        return False
+
     def compliance(self, scope: Scope) -> Compliance | None:
         """The solid's compliance, where it is known without the operator's entries."""
         return None

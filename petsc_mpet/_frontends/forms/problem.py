@@ -123,16 +123,28 @@ class FormProblem(FrontEnd):
             scale(means, 1 / diagonal(scope.own(self._mass(constant, None))))
             return times(scope.own(self._mass(network, weights, constant)), means)
 
-    def compliance(self, scope: Scope) -> Compliance | None:
+    @property
+    def _loading(self) -> tuple[int, ...]:
         roles = self._roles
-        fields = roles.networks if roles.total_pressure is None else (roles.total_pressure,)
-        tables = self._tables(self._components(fields), _directions(self.fields.dimension), False)
-        if tables is None:
+        return roles.networks if roles.total_pressure is None else (roles.total_pressure,)
+
+    def _solids_row(self) -> NDArray | None:
+        """Return its stiffness and its couplings, by cell and direction."""
+        members, directions = self._components(self._loading), _directions(self.fields.dimension)
+        tables = self._tables(members, directions, whole=False)
+        return None if tables is None else tables[:, :, 0]
+
+    def _varies_by_direction(self, row: NDArray) -> bool:
+        return anywhere(self._comm, abs(row).max(axis=1) > _ISOTROPIC * abs(row).min(axis=1))
+
+    def is_anisotropic(self) -> bool:
+        return (row := self._solids_row()) is not None and self._varies_by_direction(row)
+
+    def compliance(self, scope: Scope) -> Compliance | None:
+        row, fields = self._solids_row(), self._loading
+        if row is None or self._varies_by_direction(row):
             return None
-        magnitudes = np.abs(tables[:, :, 0])
-        if anywhere(self._comm, magnitudes.max(axis=1) > _ISOTROPIC * magnitudes.min(axis=1)):
-            return None
-        moduli = tables[:, 0, 0]
+        moduli = row[:, 0]
         stiffness, couplings = np.abs(moduli[:, 0]), moduli[:, 1:]
         if anywhere(self._comm, ~(stiffness > 0)) or not anywhere(self._comm, couplings):
             return None
