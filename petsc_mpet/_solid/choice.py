@@ -122,11 +122,8 @@ class DisplacementSolver:
         left = []
         for candidate in candidates:
             self._build(candidate)
-            steps = self._errors_left(definite)
-            left.append(steps[-1])
+            left.append(self._tune_and_measure(definite))
             if left[-1] < ENOUGH:
-                if candidate == self._two_level:
-                    self._cycles[0].sweeps = 2 if len(steps) > QUICK_STEPS else 1
                 if len(left) > 1:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
                     why = f"as the default cycle leaves {left[0]:.2g} of a random error"
@@ -134,6 +131,7 @@ class DisplacementSolver:
                 return True
         if np.argmin(left) < len(left) - 1:
             self._build(candidates[np.argmin(left)])
+            self._tune_and_measure(definite)
         remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
         if self._blocks.total_pressure is None:
             remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
@@ -144,21 +142,28 @@ class DisplacementSolver:
         )
         return False
 
-    def _errors_left(self, definite: bool) -> list[float]:
+    def _error_left(self, definite: bool, most: int) -> list[float]:
         """Measure the cycle that will be used, or its definite form if that breaks down."""
-        blocks, small = self._blocks, self._is_factorable(QUICKLY)
-        solver, free = _OneApplication(self.ksp), blocks.free_displacements
+        blocks, solver = self._blocks, _OneApplication(self.ksp)
+        free = blocks.free_displacements
         motions = orthonormal(blocks.comm, self._motions * free)
         for cycle in self._cycles:
             cycle.definite = definite
-        most = FEW_STEPS if small else MOST_STEPS
         steps = error_left(solver, blocks.apply_elasticity, free, motions, blocks.comm, most)
-        if steps[-1] == np.inf and not definite:
-            return self._errors_left(True)
-        # The correction by direction amplifies what the cycle leaves, which costs it a step.
-        if len(steps) == most and small and self._front_end.is_anisotropic():
-            return steps[:-1]
-        return steps
+        return self._error_left(True, most) if steps[-1] == np.inf and not definite else steps
+
+    def _tune_and_measure(self, definite: bool) -> float:
+        """Return what is left of a random error after the steps that can be afforded."""
+        if self._cycles:
+            if (left := self._error_left(definite, QUICK_STEPS)[-1]) < ENOUGH:
+                return left
+            self._cycles[0].sweeps = 2
+        small = self._is_factorable(QUICKLY)
+        steps = self._error_left(definite, FEW_STEPS if small else MOST_STEPS)
+        # The correction by direction amplifies what the cycle leaves.
+        if small and len(steps) > QUICK_STEPS and self._front_end.is_anisotropic():
+            return steps[QUICK_STEPS - 1]
+        return steps[-1]
 
     def _build(self, builder: _Builder) -> None:
         self._solvers.destroy()

@@ -58,8 +58,7 @@ def test_solids(name):
     problem.bcs = []
     solver = problem.solver(solver_parameters())
     assert checked_iterations(problem, solver) <= 45
-    # Cut in two, the thinnest of these are mostly interface, and are factored.
-    assert "degree-1 level" in view(solver) or problem.mesh.comm.size > 1
+    assert "degree-1 level" in view(solver)
 
 
 @pytest.mark.parametrize("name", SURFACES)
