@@ -19,8 +19,8 @@ class TwoLevel:
     sweeps = 1
     """On each side. A second one pays on cells of poor shape."""
     definite = True
-    """Whether the backward sweeps overlook what the other ranks' forward sweeps have done. That
-    costs a few iterations, but makes the cycle positive definite for any partition."""
+    """Whether the sweeps overlook what those of the other ranks have done. That costs a few
+    iterations, but makes the cycle positive definite for any partition."""
 
     def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
         (triangle,), self._between = matrix.triangles, matrix.between
@@ -44,19 +44,20 @@ class TwoLevel:
         b.copy(self._residual)
         residual, solution, step = self._residual.array, x.array_w, self._step.array_w
         self._smoother.forward(solution, residual)
+        latest = solution
         for _ in range(1, self.sweeps):
-            self._smoother.forward(step, residual)
+            if not self.definite:
+                self._between.add_product(latest, residual, -1)
+            self._smoother.forward(latest := step, residual)
             solution += step
-        self._between.add_product(solution, residual, -1)
+        self._between.add_product(solution if self.definite else latest, residual, -1)
 
     def _smooth_last(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         load, solution = self._residual.array_w, x.array
-        np.copyto(load, b.array_r)
-        self._between.add_product(self._step.array_r if self.definite else solution, load, -1)
-        for _ in range(1, self.sweeps):
-            np.copyto(self._step.array_w, load)
-            self._smoother.backward(solution, self._step.array)
-        self._smoother.backward(solution, load)
+        for _ in range(self.sweeps):
+            np.copyto(load, b.array_r)
+            self._between.add_product(self._step.array_r if self.definite else solution, load, -1)
+            self._smoother.backward(solution, load)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(b, x)
