@@ -185,9 +185,7 @@ class Preconditioner:
             return None
         near, stage = core.null_space(operator.getNearNullSpace()), self._solid
         with PETSc.Log.Event("MPETSetUpSolid"):
-            solver = DisplacementSolver(
-                blocks, near, self.front_end, not self._triangular, stage.solvers, stage.report
-            )
+            solver = DisplacementSolver(blocks, near, self.front_end, stage.solvers, stage.report)
         stage.weakness = solver.weakness
         return solver.ksp
 

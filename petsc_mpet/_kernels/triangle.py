@@ -31,9 +31,11 @@ class Triangle:
         assert min(len(x), len(y)) >= self.width * (self._first + self.nodes)
         call("multiply", f"int int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
 
-    def inverted_diagonal(self) -> NDArray:
-        """Return the blocks of D⁻¹, in which empty unknowns stay empty."""
+    def inverted_diagonal(self, shift: NDArray | None = None) -> NDArray:
+        """Return the blocks of (D + diag shift)⁻¹, in which empty unknowns stay empty."""
         inverses = self.diagonal.copy()
+        if shift is not None:
+            np.einsum("nii->ni", inverses)[:] += shift.reshape(-1, self.width)
         call("invert", "int int f8", self.width, self.nodes, inverses)
         return inverses
 
@@ -48,14 +50,15 @@ class GaussSeidel:
     The arithmetic is in double precision, so the sweeps are linear, and transposes of each other.
     """
 
-    def __init__(self, matrix: Triangle) -> None:
+    def __init__(self, matrix: Triangle, shift: NDArray | None = None) -> None:
+        """The sweeps are those of the matrix with `shift` added to its diagonal."""
         starts, columns, blocks = matrix.lower
         # In a definite matrix no entry is larger, so no choice of units can overflow.
         unit = np.abs(matrix.diagonal).max(initial=0) or 1.0
         single = np.zeros(blocks.size + 1, np.float32)  # The kernel reads one entry too many.
         np.divide(blocks.ravel(), unit, single[:-1], casting="same_kind")
         self._width = matrix.width
-        self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal()
+        self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal(shift)
 
     def forward(self, x: NDArray, r: NDArray) -> None:
         """Set x to (D + L)⁻¹r, and r to the residual that is left."""

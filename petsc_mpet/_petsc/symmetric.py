@@ -24,6 +24,10 @@ class BetweenRanks:
         """Each row of the matrix counts times its factor, and `rows` of −1 are empty."""
         self.matrix: PETSc.Mat | None = None
         comm, rows, size = mpi(matrix), rows.ravel(), len(factors)
+        self.places = np.zeros(0, np.int32)
+        """Where those unknowns stand among the `rows`."""
+        self.row_norms: NDArray = np.zeros(0)
+        """The sum of the magnitudes in each of their rows."""
         if comm.size == 1:
             return
         entries, ghosts = entries_between_ranks(matrix)
@@ -33,7 +37,6 @@ class BetweenRanks:
         local.eliminate_zeros()
         counts = np.append(np.diff(local.indptr), 0)
         self.places = np.flatnonzero(counts[rows]).astype(np.int32)
-        """Where those unknowns stand among the `rows`."""
 
         own = rows[self.places]
         # A column whose own row has nothing here is rounding, by symmetry.
@@ -41,6 +44,7 @@ class BetweenRanks:
         strip = local[own].tocoo()
         columns = numbers[strip.col].astype(int)
         values = strip.data * factors[own][strip.row] * (columns >= 0)
+        self.row_norms = np.bincount(strip.row, np.abs(values), len(own))
         self.matrix = scope.own(sparse(comm, (len(own),) * 2, strip.row, columns, values))
         self._x, self._y = map(scope.own, self.matrix.createVecs())
 

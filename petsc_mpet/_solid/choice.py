@@ -68,7 +68,6 @@ class DisplacementSolver:
         blocks: Blocks,
         near_null_space: PETSc.NullSpace,
         front_end: FrontEnd,
-        definite: bool,
         solvers: InnerSolvers,
         report: Report,
     ) -> None:
@@ -87,9 +86,7 @@ class DisplacementSolver:
         elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
             self._build(self._two_level if levels else self._whole_block)
         else:
-            served = self._first_that_serves(self._candidates(levels), definite)
-        for cycle in self._cycles:
-            cycle.definite = definite
+            served = self._first_that_serves(self._candidates(levels))
         self.weakness = 1.0 if served else self._weakness()
         """The most by which `ksp` was seen to understate an error."""
 
@@ -117,12 +114,12 @@ class DisplacementSolver:
         size = int(total(self._blocks.comm, len(self._blocks.free_displacements)))
         return is_factorable(size, self._blocks.fields.dimension, limits)
 
-    def _first_that_serves(self, candidates: list[_Builder], definite: bool) -> bool:
+    def _first_that_serves(self, candidates: list[_Builder]) -> bool:
         """Build it, or else the best; return whether one does."""
         left = []
         for candidate in candidates:
             self._build(candidate)
-            left.append(self._tune_and_measure(definite))
+            left.append(self._tune_and_measure())
             if left[-1] < ENOUGH:
                 if len(left) > 1:
                     name = "Cholesky" if candidate == self._factored else "ICC smoothing"
@@ -131,7 +128,7 @@ class DisplacementSolver:
                 return True
         if np.argmin(left) < len(left) - 1:
             self._build(candidates[np.argmin(left)])
-            self._tune_and_measure(definite)
+            self._tune_and_measure()
         remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
         if self._blocks.total_pressure is None:
             remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
@@ -142,24 +139,20 @@ class DisplacementSolver:
         )
         return False
 
-    def _error_left(self, definite: bool, most: int) -> list[float]:
-        """Measure the cycle that will be used, or its definite form if that breaks down."""
+    def _error_left(self, steps: int) -> list[float]:
         blocks, solver = self._blocks, _OneApplication(self.ksp)
         free = blocks.free_displacements
         motions = orthonormal(blocks.comm, self._motions * free)
-        for cycle in self._cycles:
-            cycle.definite = definite
-        steps = error_left(solver, blocks.apply_elasticity, free, motions, blocks.comm, most)
-        return self._error_left(True, most) if steps[-1] == np.inf and not definite else steps
+        return error_left(solver, blocks.apply_elasticity, free, motions, blocks.comm, steps)
 
-    def _tune_and_measure(self, definite: bool) -> float:
+    def _tune_and_measure(self) -> float:
         """Return what is left of a random error after the steps that can be afforded."""
         if self._cycles:
-            if (left := self._error_left(definite, QUICK_STEPS)[-1]) < ENOUGH:
+            if (left := self._error_left(QUICK_STEPS)[-1]) < ENOUGH:
                 return left
             self._cycles[0].sweeps = 2
         small = self._is_factorable(QUICKLY)
-        steps = self._error_left(definite, FEW_STEPS if small else MOST_STEPS)
+        steps = self._error_left(FEW_STEPS if small else MOST_STEPS)
         # The correction by direction amplifies what the cycle leaves.
         if small and len(steps) > QUICK_STEPS and self._front_end.is_anisotropic():
             return steps[QUICK_STEPS - 1]

@@ -1,10 +1,11 @@
 """A cycle of Gauss–Seidel sweeps around a coarser level."""
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import GaussSeidel
-from .._petsc import Scope, Solver, Symmetric, mpi, repeated, vector
+from .._petsc import Scope, Solver, Symmetric, mpi, repeated, spread, vector
 from .levels import Level
 
 
@@ -12,19 +13,19 @@ class TwoLevel:
     """Forward sweeps, a coarse correction and backward sweeps. It serves as a PCPYTHON context.
 
     A forward sweep gives its residual too, so each side reads one triangle of A once. The sweeps
-    stay within a rank, and O holds the entries between ranks.
+    stay within a rank, and O holds the entries between ranks. They add Δ, half the 1-norm of each
+    row of O, to the diagonal. As 2Δ − O is semidefinite, they then converge on any partition.
     """
 
     coarse: Solver
     sweeps = 1
     """On each side. A second one pays on cells of poor shape."""
-    definite = True
-    """Whether the sweeps overlook what those of the other ranks have done. That costs a few
-    iterations, but makes the cycle positive definite for any partition."""
 
     def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
         (triangle,), self._between = matrix.triangles, matrix.between
-        self._smoother, comm = GaussSeidel(triangle), mpi(level.nodal)
+        self._shift = self._between.row_norms / 2
+        shift = spread(self._shift, self._between.places, triangle.nodes * triangle.width)
+        self._smoother, comm = GaussSeidel(triangle, shift), mpi(level.nodal)
         self._prolongation = P = scope.own(repeated(level.nodal, level.width))
         self._free = scope.own(vector(comm, level.free))
         self._residual, self._step = (scope.own(P.createVecLeft()) for _ in range(2))
@@ -43,21 +44,24 @@ class TwoLevel:
     def _smooth_first(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         b.copy(self._residual)
         residual, solution, step = self._residual.array, x.array_w, self._step.array_w
-        self._smoother.forward(solution, residual)
-        latest = solution
-        for _ in range(1, self.sweeps):
-            if not self.definite:
-                self._between.add_product(latest, residual, -1)
-            self._smoother.forward(latest := step, residual)
-            solution += step
-        self._between.add_product(solution if self.definite else latest, residual, -1)
+        for k in range(self.sweeps):
+            self._smoother.forward(latest := step if k else solution, residual)
+            self._subtract_the_rest(latest, residual)
+            if k:
+                solution += step
 
     def _smooth_last(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         load, solution = self._residual.array_w, x.array
         for _ in range(self.sweeps):
             np.copyto(load, b.array_r)
-            self._between.add_product(self._step.array_r if self.definite else solution, load, -1)
+            self._subtract_the_rest(solution, load)
             self._smoother.backward(solution, load)
+
+    def _subtract_the_rest(self, x: NDArray, residual: NDArray) -> None:
+        """Take in the part of Ax that the sweeps do not see, which is (O − Δ)x."""
+        places = self._between.places
+        self._between.add_product(x, residual, -1)
+        residual[places] += self._shift * x[places]
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(b, x)

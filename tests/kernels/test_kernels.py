@@ -84,6 +84,14 @@ def test_the_sweeps(width, unit):
 
 
 @widths
+def test_a_sweep_with_a_shifted_diagonal(width):
+    case, x = Case(width), np.empty(60)
+    shift = np.abs(case.x)
+    GaussSeidel(case.triangle, shift).forward(x, case.b.copy())
+    assert close(x, np.linalg.solve(case.L + case.D + np.diag(shift), case.b), 1e-6)
+
+
+@widths
 def test_the_sweeps_are_transposes_to_double_precision(width):
     case = Case(width)
     sweeps, (there, back) = GaussSeidel(case.triangle), np.zeros((2, 60))
