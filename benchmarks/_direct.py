@@ -84,6 +84,8 @@ class Pardiso:
         self._arrays = upper.data, *(np.int32(1 + x) for x in (upper.indptr, upper.indices))
         self._function = PyPardisoSolver().libmkl["pardiso"]
         self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        # METIS, and no perturbed pivots, which would cost each solve two steps of refinement.
+        self._settings[[0, 1, 9, 20]] = 1, 2, 30, 1
         self._call(12, *np.zeros((2, 1)))
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
