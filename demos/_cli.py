@@ -1,6 +1,6 @@
 """What the demos share: their own options beside PETSc's, and printing from one rank.
 
-This starts PETSc, so it is imported before Firedrake.
+It is imported first, so as to tidy any options file before PETSc starts and reads that.
 """
 
 import re
@@ -10,8 +10,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
-import petsc4py
 from _text import plain
+from mpi4py import MPI
 
 import petsc_mpet
 
@@ -20,10 +20,8 @@ for place, word in enumerate(sys.argv[:-1], start=1):
         if not Path(sys.argv[place]).is_file():
             sys.exit(f"-options_file {sys.argv[place]}: there is no such file.")
         sys.argv[place] = str(plain(Path(sys.argv[place])))
-petsc4py.init(sys.argv)
-from petsc4py import PETSc  # noqa: E402
 
-FIRST_RANK = PETSc.COMM_WORLD.rank == 0
+FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
 # How the options of PETSc and of the PC begin.
 _PETSC = re.compile(
@@ -34,6 +32,12 @@ _PETSC = re.compile(
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
+
+
+def _database() -> Any:
+    from petsc4py import PETSc  # Not before the demo has started it.
+
+    return PETSc.Options()
 
 
 def say(*words: object) -> None:
@@ -80,7 +84,7 @@ def read_settings(
             _forget([flag])
         elif flag != f"-{name}":
             _forget([flag])
-            PETSc.Options()[name] = words[0] if words else None
+            _database()[name] = words[0] if words else None
     _read_other_sources(values, given)
     if writes:
         values["output"] = Path(values["output"])
@@ -103,9 +107,9 @@ def _flags(arguments: list[str]) -> list[tuple[str, list[str]]]:
 
 def _read_other_sources(values: dict[str, Any], given: set[str]) -> None:
     """Take what an options file or PETSC_OPTIONS has, where the command line is silent."""
-    options = {name.lower(): text for name, text in PETSc.Options().getAll().items()}
+    options = {name.lower(): text for name, text in _database().getAll().items()}
     for name in values.keys() - given:
-        if name in PETSc.Options():
+        if name in _database():
             text = options[name]
             values[name] = _value(name, [text] if text else [], values[name])
 
@@ -132,14 +136,14 @@ def _forget(flags: list[str]) -> None:
     """Keep PETSc from reporting these as unused."""
     for flag in flags:
         if re.match(r"--?[A-Za-z]", flag):
-            PETSc.Options().delValue(flag)
+            _database().delValue(flag)
 
 
 def recommended(method: str = "python") -> dict[str, Any]:
     """Return the recommended options, less those that would clash with another `-ksp_type`."""
     options = petsc_mpet.solver_parameters() | {"ksp_type": method}
     del options["pc_mpet_type"]
-    method = PETSc.Options().getString("ksp_type", method)
+    method = _database().getString("ksp_type", method)
     if method != "python":
         del options["ksp_python_type"]
     if method not in ("python", "gmres"):

@@ -8,9 +8,12 @@ import sys
 from _cli import read_settings
 
 import numpy as np
-from petsc4py import PETSc
+import petsc4py
 
 import petsc_mpet
+
+petsc4py.init(sys.argv)
+from petsc4py import PETSc  # noqa: E402
 
 cells = read_settings(__doc__, writes=False, n=(1000, "cells")).n
 mu, lmbda, xi, dt, h = 1.0, 10.0, 1e3, 0.1, 1 / cells
