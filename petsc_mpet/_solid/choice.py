@@ -147,15 +147,14 @@ class DisplacementSolver:
 
     def _tune_and_measure(self) -> float:
         """Return what is left of a random error after the steps that can be afforded."""
-        if self._cycles:
-            if (left := self._error_left(QUICK_STEPS)[-1]) < ENOUGH:
-                return left
-            self._cycles[0].sweeps = 2
         small = self._is_factorable(QUICKLY)
         steps = self._error_left(FEW_STEPS if small else MOST_STEPS)
-        # The correction by direction amplifies what the cycle leaves.
-        if small and len(steps) > QUICK_STEPS and self._front_end.is_anisotropic():
-            return steps[QUICK_STEPS - 1]
+        if self._cycles and len(steps) > QUICK_STEPS:
+            self._cycles[0].sweeps = 2
+            if small and self._front_end.is_anisotropic():
+                return steps[QUICK_STEPS - 1]  # The correction by direction amplifies what is left.
+            if small and steps[-1] >= ENOUGH:
+                steps = self._error_left(FEW_STEPS)
         return steps[-1]
 
     def _build(self, builder: _Builder) -> None:

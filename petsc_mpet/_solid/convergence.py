@@ -16,8 +16,8 @@ ENOUGH = 0.02
 """The fraction of the error that a cycle has to get down to."""
 QUICK_STEPS = 3
 """On cells of good shape, the default cycle is there in so many steps."""
-FEW_STEPS, MOST_STEPS = 5, 7
-"""With so many, the outer count stays below about forty and sixty."""
+FEW_STEPS, MOST_STEPS = 5, 10
+"""With so many, the outer count stays below about forty and seventy."""
 
 
 def error_left(
