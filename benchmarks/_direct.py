@@ -5,6 +5,8 @@ order and factor like any other entries. On a brain they are half of all rows.
 """
 
 import ctypes
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -67,6 +69,13 @@ class OnFreeRows:
         self._pc.destroy()
 
 
+@cache
+def _pardiso() -> Callable[..., None]:
+    from pypardiso import PyPardisoSolver  # Its search for the library takes a third of a second.
+
+    return PyPardisoSolver().libmkl["pardiso"]
+
+
 class Pardiso:
     """MKL's symmetric indefinite factorization, as a PCPYTHON context on one rank.
 
@@ -74,15 +83,12 @@ class Pardiso:
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
-        from pypardiso import PyPardisoSolver
-
         upper = scipy.sparse.triu(
             scipy.sparse.csr_matrix(pc.getOperators()[1].getValuesCSR()[::-1])
         )
         kept = (upper.data != 0) | (upper.row == upper.col)
         upper = scipy.sparse.csr_matrix((upper.data[kept], (upper.row[kept], upper.col[kept])))
         self._arrays = upper.data, *(np.int32(1 + x) for x in (upper.indptr, upper.indices))
-        self._function = PyPardisoSolver().libmkl["pardiso"]
         self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
         # METIS, and no perturbed pivots, which would cost each solve two steps of refinement.
         self._settings[[0, 1, 9, 20]] = 1, 2, 30, 1
@@ -100,5 +106,5 @@ class Pardiso:
         )
         arguments = self._handle, one, one, kind, phase_, size, *self._arrays, zero, one
         arguments += self._settings, zero, b, x, error
-        self._function(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
+        _pardiso()(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
         assert not error[0], f"PARDISO's error {error[0]}"
