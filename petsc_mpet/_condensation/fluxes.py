@@ -138,7 +138,9 @@ class Fluxes(SplitOff):
         return np.where(size > 0, np.abs(energy) / size.clip(1e-300), 1)
 
 
-def _mass_solver(mass: PETSc.Mat, dimension: int, solvers: InnerSolvers, report: Report) -> Solver:
+def _mass_solver(
+    mass: PETSc.Mat, dimension: int, solvers: InnerSolvers, report: Report
+) -> PETSc.KSP:
     comm, entries = mpi(mass), diagonal(mass)
 
     def measure(solver: Solver) -> Trial:

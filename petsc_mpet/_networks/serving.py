@@ -72,7 +72,9 @@ def serving_solver(
     constants = [multiply(x, np.ones(x.getLocalSize()[1])) for x in subspaces]
     candidates = [multigrid, factored] if ours and fits else [multigrid]
     measure = partial(_trial, block=block, actual=actual, constants=constants)
-    solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
+    # Where the fluxes alone had to be factored, taking in the pressures costs little more.
+    most = 0 if isinstance(actual, Darcy) and actual.mass_is_factored else _MOST_STEPS
+    solver, trials = first_that_serves(candidates, measure, most, solvers)
 
     report.include(notes)
     why = f"multigrid needs {trials[0].steps:.0f} steps on a random error"

@@ -34,13 +34,17 @@ class Darcy:
     block: NetworkBlock
     """C₀ − D diag(M)⁻¹ G."""
     mass: PETSc.Mat
-    mass_solver: Solver
+    mass_solver: PETSc.KSP
     gradient: PETSc.Mat
     divergence: PETSc.Mat
 
     @property
     def size(self) -> int:
         return sum(self.gradient.getSize())
+
+    @property
+    def mass_is_factored(self) -> bool:
+        return self.mass_solver.pc.getType() == "cholesky"
 
     def multiply(self, pressures: NDArray) -> NDArray:
         forces = multiply(self.gradient, pressures)
