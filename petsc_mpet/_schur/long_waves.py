@@ -3,7 +3,7 @@
 W is right for short waves. In a solid that is thin and clamped, ragged at its boundary, or held
 by inertia, long waves meet u ≈ −D∇p instead, as in Darcy flow. The two regimes add:
 
-    Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D = diag(max(|A⁻¹1| / 4, 1 / diag A)).
+    Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D ≈ diag(|A⁻¹1| / 5).
 
 The second block is a network problem, in which the total pressure is one more network.
 """
@@ -46,7 +46,9 @@ from .._report import Report
 from .._system import Blocks, Compliance, NetworkBlock
 
 # A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
-_MOBILITY = 1 / 4
+_MOBILITY = 1 / 5
+# But even the shortest move a node this many times more than 1 / diag A, as its neighbours follow.
+_FOLLOWING = 2.5
 # A wave that the first term underrates by less than this costs fewer iterations than the second.
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
@@ -152,7 +154,8 @@ def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:
     free = blocks.free_displacements.reshape(rows.shape)
     response = np.abs(solve(displacement, blocks.comm, free)).reshape(rows.shape)
     mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
-    return np.maximum(_MOBILITY * mean, 1 / np.abs(blocks.diagonal[rows])).ravel()
+    alone = 1 / np.abs(blocks.diagonal[rows])
+    return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
 
 
 def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
