@@ -8,8 +8,6 @@ which has the form τK⊗L + Γ⊗M again, so the same P decouples it. The fluxe
 beside the displacement, and their divergence goes to the pressures.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -22,12 +20,10 @@ from .._petsc import (
     InnerSolvers,
     OnArrays,
     Scope,
-    Solver,
-    Trial,
     add,
     anywhere,
     diagonal,
-    first_that_serves,
+    first_for_matrix,
     is_factorable,
     mpi,
     multiply,
@@ -35,12 +31,10 @@ from .._petsc import (
     numbering,
     read,
     scale,
-    solve,
     sparse,
     submatrix,
     times,
     total,
-    trial,
 )
 from .._report import MPETError, Report
 from .._system import Darcy, Fields, Layout, NetworkBlock
@@ -141,22 +135,13 @@ class Fluxes(SplitOff):
 def _mass_solver(
     mass: PETSc.Mat, dimension: int, solvers: InnerSolvers, report: Report
 ) -> PETSc.KSP:
-    comm, entries = mpi(mass), diagonal(mass)
-
-    def measure(solver: Solver) -> Trial:
-        def preconditioned(error: NDArray) -> NDArray:
-            return solve(solver, comm, multiply(mass, error))
-
-        return trial(preconditioned, entries**-0.5, np.empty((0, len(entries))), comm)
-
     names = list(_MASS_SOLVERS)
     if solvers.tuned("flux_"):
         del names[1:]
     elif not is_factorable(mass.getSize()[0], dimension, AT_ALL):
         names.remove("Cholesky")
-    make = partial(InnerSolvers.make, name="flux_", matrix=mass)
-    candidates = [partial(make, defaults=_MASS_SOLVERS[name]) for name in names]
-    solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
+    candidates = [_MASS_SOLVERS[name] for name in names]
+    solver, trials = first_for_matrix("flux_", mass, candidates, _MOST_STEPS, solvers)
     if len(trials) > 1:
         why = f"as SSOR needs {trials[0].steps:.0f} steps on a random error"
         report.note(f"fluxes: {names[len(trials) - 1]}, {why}")

@@ -58,7 +58,7 @@ from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
 from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import BetweenRanks, Symmetric
-from .trial import Trial, first_that_serves, trial
+from .trial import Trial, first_for_matrix, first_that_serves, trial
 from .versions import has_package, living, snes_iterate
 
 __all__ = [
@@ -95,6 +95,7 @@ __all__ = [
     "entries_within_rank",
     "extremes",
     "fewest_iterations",
+    "first_for_matrix",
     "first_that_serves",
     "galerkin",
     "gather",

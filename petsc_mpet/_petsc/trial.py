@@ -5,15 +5,19 @@ nothing of them. A random error has its share of all modes, and is known.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from .arrays import noise, orthonormal, total
-from .inner import InnerSolvers
-from .solver import Solver
+from .arrays import mpi, noise, orthonormal, total
+from .inner import Defaults, InnerSolvers
+from .matrices import diagonal
+from .products import multiply
+from .solver import Solver, solve
 
 # The fraction of the error at which no slow modes are left to speak of.
 _FOUND = 1e-2
@@ -45,6 +49,27 @@ def first_that_serves(
         own.destroy()
     solvers.made += own.made
     return solver, trials
+
+
+def first_for_matrix(
+    name: str,
+    matrix: PETSc.Mat,
+    candidates: Sequence[Defaults],
+    most_steps: float,
+    solvers: InnerSolvers,
+) -> tuple[PETSc.KSP, list[Trial]]:
+    """Do so among KSPs for one definite matrix, which have the prefix `mpet_` + name."""
+    comm, sizes = mpi(matrix), diagonal(matrix) ** -0.5
+
+    def measure(solver: Solver) -> Trial:
+        def preconditioned(error: NDArray) -> NDArray:
+            return solve(solver, comm, multiply(matrix, error))
+
+        return trial(preconditioned, sizes, np.empty((0, len(sizes))), comm)
+
+    make = partial(InnerSolvers.make, name=name, matrix=matrix)
+    builders = [partial(make, defaults=defaults) for defaults in candidates]
+    return first_that_serves(builders, measure, most_steps, solvers)
 
 
 def trial(

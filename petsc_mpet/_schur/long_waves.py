@@ -30,6 +30,7 @@ from .._petsc import (
     anywhere,
     boomeramg,
     diagonal,
+    first_for_matrix,
     galerkin,
     gather,
     is_factorable,
@@ -53,8 +54,11 @@ _FOLLOWING = 2.5
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
 _TRIAL_WAVES = 12
-# B D Bᵀ has a wide stencil and entries of both signs, on which one sweep smooths poorly.
-_BOOMERAMG = boomeramg(grid_sweeps_all=3)
+# B D Bᵀ has a wide stencil and entries of both signs, on which one sweep may smooth poorly.
+_THOROUGH = boomeramg(grid_sweeps_all=3)
+_LIGHT = boomeramg(relax_type_down="l1-Gauss-Seidel", relax_type_up="backward-l1-Gauss-Seidel")
+# A cycle that needs no more steps on a random error adds about a tenth to Cholesky's iterations.
+_MOST_STEPS = 4
 
 SolverFor = Callable[[NetworkBlock], Solver]
 
@@ -112,8 +116,7 @@ def add_long_waves(
             matrix = temporary.own(_times_transpose(coupling))
             add(matrix, own)
             add_to_diagonal(matrix, SHIFT * diagonal(solid))
-            small = is_factorable(matrix.getSize()[0], blocks.fields.dimension, QUICKLY)
-            second = solvers.make("long_waves_", matrix, CHOLESKY if small else _BOOMERAMG)
+            second = _scalar_solver(matrix, blocks.fields.dimension, solvers)
         else:
             coupling = temporary.own(blocks.coupling.duplicate(copy=True))
             scale(coupling, columns=np.sqrt(mobility))
@@ -124,6 +127,13 @@ def add_long_waves(
     where = "the pressure that loads the solid" if everyone is None else "all pressures"
     report.note(f"long waves: a second term on {where}, for a gain of {gain:.2g}")
     return _Sum(first, OnSubspace(basis, second, solvers.scope))
+
+
+def _scalar_solver(matrix: PETSc.Mat, dimension: int, solvers: InnerSolvers) -> Solver:
+    """Return a light cycle of BoomerAMG if that is measured to serve, and else a surer solver."""
+    surer = CHOLESKY if is_factorable(matrix.getSize()[0], dimension, QUICKLY) else _THOROUGH
+    candidates = [surer] if solvers.tuned("long_waves_") else [_LIGHT, surer]
+    return first_for_matrix("long_waves_", matrix, candidates, _MOST_STEPS, solvers)[0]
 
 
 def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
