@@ -71,14 +71,17 @@ def serving_solver(
     fits = is_factorable(actual.size, dimension, AT_ALL) and len(subspaces) < 2
     constants = [multiply(x, np.ones(x.getLocalSize()[1])) for x in subspaces]
     candidates = [multigrid, factored] if ours and fits else [multigrid]
-    measure = partial(_trial, block=block, actual=actual, constants=constants)
     # Where the fluxes alone had to be factored, taking in the pressures costs little more.
-    most = 0 if isinstance(actual, Darcy) and actual.mass_is_factored else _MOST_STEPS
-    solver, trials = first_that_serves(candidates, measure, most, solvers)
+    if isinstance(actual, Darcy) and actual.mass_is_factored:
+        del candidates[:-1]
+    measure = partial(_trial, block=block, actual=actual, constants=constants)
+    solver, trials = first_that_serves(candidates, measure, _MOST_STEPS, solvers)
 
     report.include(notes)
-    why = f"multigrid needs {trials[0].steps:.0f} steps on a random error"
-    if len(trials) > 1:
+    is_factored = candidates[len(trials) - 1] is factored
+    if is_factored:
+        slow = f"multigrid needs {trials[0].steps:.0f} steps on a random error"
+        why = slow if len(trials) > 1 else "their mass matrix is"
         report.note(f"networks: factored{' with the fluxes' * is_darcy}, as {why}")
     elif ours and trials[0].steps > _SLOW:
         report.warn(
@@ -86,7 +89,7 @@ def serving_solver(
             "Multigrid is slow on the networks' block, which is too large to factor, so the solve "
             "may take many iterations. Look for flat cells, or strongly anisotropic conductivity.",
         )
-    return Networks(solver, trials[-1].weakness, is_darcy and len(trials) > 1)
+    return Networks(solver, trials[-1].weakness, is_darcy and is_factored)
 
 
 def _trial(
