@@ -128,7 +128,7 @@ class DisplacementSolver:
                 return True
         if np.argmin(left) < len(left) - 1:
             self._build(candidates[np.argmin(left)])
-            self._tune_and_measure()
+            self._sweep_twice()
         remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
         if self._blocks.total_pressure is None:
             remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
@@ -141,8 +141,7 @@ class DisplacementSolver:
 
     def _error_left(self, steps: int) -> list[float]:
         blocks, solver = self._blocks, _OneApplication(self.ksp)
-        free = blocks.free_displacements
-        motions = orthonormal(blocks.comm, self._motions * free)
+        free, motions = blocks.free_displacements, self._free_motions
         return error_left(solver, blocks.apply_elasticity, free, motions, blocks.comm, steps)
 
     def _tune_and_measure(self) -> float:
@@ -150,12 +149,16 @@ class DisplacementSolver:
         small = self._is_factorable(QUICKLY)
         steps = self._error_left(FEW_STEPS if small else MOST_STEPS)
         if self._cycles and len(steps) > QUICK_STEPS:
-            self._cycles[0].sweeps = 2
+            self._sweep_twice()
             if small and self._front_end.is_anisotropic():
                 return steps[QUICK_STEPS - 1]  # The correction by direction amplifies what is left.
             if small and steps[-1] >= ENOUGH:
                 steps = self._error_left(FEW_STEPS)
         return steps[-1]
+
+    def _sweep_twice(self) -> None:
+        for finest in self._cycles[:1]:
+            finest.sweeps = 2
 
     def _build(self, builder: _Builder) -> None:
         self._solvers.destroy()
@@ -227,6 +230,10 @@ class DisplacementSolver:
         return algebraic_solver(
             name, matrix, motions, self._blocks.fields.dimension, self._solvers, self._report
         )
+
+    @cached_property
+    def _free_motions(self) -> NDArray:
+        return orthonormal(self._blocks.comm, self._motions * self._blocks.free_displacements)
 
     @cached_property
     def _motions(self) -> NDArray:
