@@ -40,9 +40,7 @@ def test_the_reference_lists_every_option_and_name():
 
 def test_the_reference_lists_every_prefix_and_event():
     source = "".join(path.read_text() for path in ROOT.glob("petsc_mpet/**/*.py"))
-    made = re.findall(r'(?:make\(|make, name=|_algebraic\()\s*f?"([\w{}]+_)"', source) + [
-        "network_"
-    ]
+    made = re.findall(r'(?:make|first_for_matrix|_algebraic)\(\s*f?"([\w{}]+_)"', source)
     listed = re.findall(r"^\| `mpet_(\w+)`", REFERENCE, re.MULTILINE)
     assert {name.format(k=0, name="network_") for name in made} == set(listed)
     events = set(re.findall(r'"(MPET(?:SetUp|Apply|Displacement|Pressures)\w*)"', source))

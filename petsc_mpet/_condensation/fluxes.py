@@ -17,6 +17,7 @@ from .._petsc import (
     CHOLESKY,
     ROUNDING,
     SSOR,
+    Defaults,
     InnerSolvers,
     OnArrays,
     Scope,
@@ -40,7 +41,7 @@ from .._report import MPETError, Report
 from .._system import Darcy, Fields, Layout, NetworkBlock
 from .step import Action, SplitOff
 
-_MASS_SOLVERS = {
+_MASS_SOLVERS: dict[str, Defaults] = {
     "SSOR": SSOR,
     "ICC": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "Cholesky": CHOLESKY,

@@ -33,6 +33,7 @@ from .._petsc import (
     Trial,
     add,
     add_to_diagonal,
+    anywhere,
     boomeramg,
     diagonal,
     first_that_serves,
@@ -42,7 +43,6 @@ from .._petsc import (
     scale,
     solve,
     sparse,
-    total,
     trial,
     triplets,
 )
@@ -119,9 +119,7 @@ def correct_for_directions(
     """Return the solver of Ŝ₀, corrected if the solid is anisotropic and that is seen to help."""
     comm, nodal = blocks.comm, nodal_compliances(blocks)
     spectra = np.linalg.eigvalsh(nodal)
-    if not total(
-        comm, ((spectra[:, 0] > 0) & (spectra[:, -1] > _ANISOTROPIC * spectra[:, 0])).sum()
-    ):
+    if not anywhere(comm, (spectra[:, 0] > 0) & (spectra[:, -1] > _ANISOTROPIC * spectra[:, 0])):
         return first
     with Scope() as temporary:
         loads = temporary.own(loads_matrix(blocks, compliance))

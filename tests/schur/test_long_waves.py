@@ -82,3 +82,13 @@ def test_a_brain_that_is_folded_and_jagged(storage):
     for constant in [] if storage else problem.parameters.storage:
         constant.assign(0)
     assert checked_iterations(problem) <= 50
+
+
+@pytest.mark.parametrize(
+    ("tuned", "expected"), [({}, "hypre"), ({"pc_factor_zeropivot": 1e-300}, "cholesky")], ids=str
+)
+def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, expected):
+    problem = CASES["clamped channel"]()
+    solver = problem.solver(options(mpet_long_waves=tuned))
+    assert checked_iterations(problem, solver) <= 30
+    assert f"type: {expected}" in view(solver).split("mpet_long_waves_")[2].splitlines()[1]

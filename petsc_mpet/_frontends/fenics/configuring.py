@@ -42,10 +42,7 @@ def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solv
     if (held := held_by(solver)) is None:
         raise _unreachable(solver)
     ksp = ksp_of(held)
-    prefix, texts = (
-        prefix_of(ksp),
-        {name: _text(name, x) for name, x in options.items()},
-    )
+    prefix, texts = prefix_of(ksp), {name: _text(name, x) for name, x in options.items()}
     if isinstance(held, PETSc.SNES) and package_of(solver) == "dolfin":
         _refuse_other_types(prefix, texts)
     set_form(ksp.pc, a)
