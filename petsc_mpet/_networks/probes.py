@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._model import congruence
 from .._petsc import ROUNDING, anywhere, noise, total
 from .._report import MPETError
-from .._system import NetworkBlock
+from .._system import NetworkBlock, beyond_chance
 
 # A negative energy beyond this, relative to the diagonal, is a wrong sign and not rounding.
 _NEGATIVE = 1e-10
@@ -18,8 +18,6 @@ _NEGATIVE = 1e-10
 _DECOUPLED = 1e-6
 # Leaving out coupling of this strength costs less than a coupled cycle does.
 _WEAK = 0.1
-# Beside a Dirichlet boundary, diffusion cancels storage by chance at about this share of nodes.
-_STRAYS = 5e-4
 
 
 class Probes:
@@ -98,7 +96,7 @@ class Probes:
         coupling = np.abs(sums) * (1 - np.eye(free.shape[1])) * free[:, :, None] * free[:, None, :]
         cosines = _quotient(coupling, own[:, :, None] * own[:, None, :], np.inf)
         strong = (np.where(coupling > 0, cosines, 0).sum(axis=2) > _WEAK).any(axis=1)
-        return total(self._comm, strong.sum()) <= _STRAYS * total(self._comm, len(strong))
+        return not beyond_chance(self._comm, strong)
 
     def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
         """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""

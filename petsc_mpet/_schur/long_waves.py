@@ -44,7 +44,7 @@ from .._petsc import (
     triplets,
 )
 from .._report import Report
-from .._system import Blocks, Compliance, NetworkBlock
+from .._system import Blocks, Compliance, NetworkBlock, beyond_chance
 
 # A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
 _MOBILITY = 1 / 5
@@ -154,7 +154,8 @@ def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
     rounding = np.where(rounding > 0, 100 * rounding, 1)[(rows >= 0).any(axis=1)]
     networks = tables[:, 1:, 1:] + rounding[:, :, None] * np.eye(rounding.shape[1])
     cancelled = (tables[:, :1, 1:] @ np.linalg.solve(networks, tables[:, 1:, :1])).ravel()
-    return rows if anywhere(blocks.comm, np.abs(cancelled) > np.abs(tables[:, 0, 0]) / 2) else None
+    following = np.abs(cancelled) > np.abs(tables[:, 0, 0]) / 2
+    return rows if beyond_chance(blocks.comm, following) else None
 
 
 def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:

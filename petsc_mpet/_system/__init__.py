@@ -10,7 +10,7 @@ from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
 from .front_end import Compliance, FrontEnd, Newton, Prolongation, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
-from .network_block import NetworkBlock
+from .network_block import NetworkBlock, beyond_chance
 from .rows import Rows, StandIn
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Rows",
     "StandIn",
     "State",
+    "beyond_chance",
     "layout_by_energies",
     "layout_of",
     "local_rows",

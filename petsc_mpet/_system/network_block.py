@@ -1,10 +1,30 @@
 """The networks' block C = Zᵀ Ŝ Z, which is only formed if a solver needs all of it."""
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, diagonal, galerkin, gather, gram, mpi, multiply, numbering, sparse
+from .._petsc import (
+    Scope,
+    diagonal,
+    galerkin,
+    gather,
+    gram,
+    mpi,
+    multiply,
+    numbering,
+    sparse,
+    total,
+)
+
+# Beside a Dirichlet boundary, diffusion cancels storage by chance at about this share of nodes.
+_STRAYS = 5e-4
+
+
+def beyond_chance(comm: MPI.Intracomm, found: NDArray) -> bool:
+    """Whether what a block's row sums show at these nodes is at more of them than chance gives."""
+    return total(comm, found.sum()) > _STRAYS * total(comm, len(found))
 
 
 class NetworkBlock:
