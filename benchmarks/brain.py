@@ -89,7 +89,7 @@ class Simulation:
         problem.previous.assign(problem.solution.assign(state))
         problem.time.assign(time)
         states = [state.copy(deepcopy=True) for _ in range(steps + 1) if PEERS]
-        before, start, iterations, seconds = settled(), solver_seconds(), [], []
+        before, start, iterations, seconds = settled(self.matrix.comm), solver_seconds(), [], []
         for step in range(1, steps + 1):
             solver.solve()
             iterations.append(solver.snes.ksp.its)
@@ -97,7 +97,7 @@ class Simulation:
             if states:
                 states[step].assign(problem.solution)
             problem.advance()
-        added = resident("VmHWM") - before, settled() - before
+        added = resident("VmHWM") - before, settled(self.matrix.comm) - before
         operator = 12 * self.matrix.getInfo()["nz_used"]
         peak, kept = fd.COMM_WORLD.allreduce(np.array(added)) / operator
         return Run(iterations, np.array(seconds), states, kept, peak)

@@ -14,10 +14,10 @@ def memory(bench: Bench) -> np.ndarray:
     """Return what the PC keeps and its peak in set-up, over the operator's 12 bytes an entry."""
     bench.iterations(OURS)
     with bench.ksp(OURS) as ksp:
-        before = settled()
+        before = settled(bench.matrix.comm)
         ksp.pc.setUp()
         peak = resident("VmHWM")
-        added = np.array([settled(), peak]) - before
+        added = np.array([settled(bench.matrix.comm), peak]) - before
     return added / (12 * bench.matrix.getInfo()["nz_used"])
 
 
