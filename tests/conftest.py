@@ -24,6 +24,16 @@ def pytest_collection_finish():
         del PETSc.Options()[name]
 
 
+@pytest.fixture
+def without_hypre(monkeypatch):
+    from firedrake.petsc import PETSc
+
+    class Lacking(PETSc.Sys):
+        hasExternalPackage = staticmethod(lambda name: name != "hypre")
+
+    monkeypatch.setattr(PETSc, "Sys", Lacking)
+
+
 @pytest.fixture(autouse=True)
 def _cores(request, tmp_path_factory):
     """Hold the other workers back while a test starts several ranks, which wait by spinning."""

@@ -174,7 +174,8 @@ def _available(defaults: Defaults) -> Defaults:
         return defaults
     kept = {name: value for name, value in defaults.items() if "pc_hypre_" not in name}
     for prefix in (name.removesuffix("pc_type") for name, x in defaults.items() if x == "hypre"):
-        kept |= {prefix + name: value for name, value in _GAMG.items()}
+        del kept[f"{prefix}pc_type"]
+        kept = {prefix + name: value for name, value in _GAMG.items()} | kept
     return kept
 
 

@@ -155,11 +155,7 @@ def test_all_neumann_with_a_null_space(choice, exchange):
 
 
 @pytest.mark.parametrize("differing", [False, True])
-def test_gamg_takes_over_without_hypre(differing, monkeypatch):
-    class Lacking(fd.PETSc.Sys):
-        hasExternalPackage = staticmethod(lambda name: name != "hypre")
-
-    monkeypatch.setattr(fd.PETSc, "Sys", Lacking)
+def test_gamg_takes_over_without_hypre(differing, without_hypre):
     problem = gallery.square(32, K2=1e-3, exchange=1e3, storage=0)
     if differing:
         problem.bcs.pop()

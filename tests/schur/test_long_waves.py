@@ -92,3 +92,8 @@ def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, exp
     solver = problem.solver(options(mpet_long_waves=tuned))
     assert checked_iterations(problem, solver) <= 30
     assert f"type: {expected}" in view(solver).split("mpet_long_waves_")[2].splitlines()[1]
+
+
+def test_without_hypre(without_hypre):
+    problem = gallery.brain(folded_and_jagged(14))
+    assert checked_iterations(problem) <= 50
