@@ -58,10 +58,19 @@ def field_error(found, reference):
 
 
 def direct_solution(problem, singular=False):
-    reference = fd.Function(problem.space)
-    null_pivots = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12} if singular else {}
-    fd.solve(problem.a == problem.L, reference, problem.bcs, solver_parameters=MUMPS | null_pivots)
-    return reference
+    """Return MUMPS's. The problem keeps the solver, as UFL takes longer than a small solve."""
+    parts = problem.a, problem.L, singular, *problem.bcs
+    known, solver, reference = getattr(problem, "direct", ((), None, None))
+    if list(map(id, known)) != list(map(id, parts)):
+        reference = fd.Function(problem.space)
+        null_pivots = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12} if singular else {}
+        linear = fd.LinearVariationalProblem(problem.a, problem.L, reference, problem.bcs)
+        solver = fd.LinearVariationalSolver(linear, solver_parameters=MUMPS | null_pivots)
+        problem.direct = parts, solver, reference
+    reference.zero()
+    solver.solve()
+    solver.snes.ksp.pc.reset()  # MUMPS's analysis depends on the entries.
+    return reference.copy(deepcopy=True)
 
 
 def checked_iterations(problem, solver=None, reference=None):
