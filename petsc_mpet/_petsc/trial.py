@@ -58,8 +58,8 @@ def first_for_matrix(
     most_steps: float,
     solvers: InnerSolvers,
 ) -> tuple[PETSc.KSP, list[Trial]]:
-    """Do so among KSPs for one definite matrix, which have the prefix `mpet_` + name."""
-    comm, sizes = mpi(matrix), diagonal(matrix) ** -0.5
+    """Do so among KSPs for one symmetric matrix, which have the prefix `mpet_` + name."""
+    comm, sizes = mpi(matrix), np.abs(diagonal(matrix)) ** -0.5
 
     def measure(solver: Solver) -> Trial:
         def preconditioned(error: NDArray) -> NDArray:

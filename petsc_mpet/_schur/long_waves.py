@@ -54,11 +54,13 @@ _FOLLOWING = 2.5
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
 _TRIAL_WAVES = 12
-# B D Bᵀ has a wide stencil and entries of both signs, on which one sweep may smooth poorly.
-_THOROUGH = boomeramg(grid_sweeps_all=3)
-_LIGHT = boomeramg(relax_type_down="l1-Gauss-Seidel", relax_type_up="backward-l1-Gauss-Seidel")
-# Where GAMG stands in, a threshold would leave it small aggregates and nearly dense levels.
+# B D Bᵀ has a wide stencil. Where GAMG stands in, a threshold would leave it nearly dense levels.
 _UNFILTERED = {"pc_gamg_threshold": -1}
+_LIGHT = _UNFILTERED | boomeramg(
+    relax_type_down="l1-Gauss-Seidel", relax_type_up="backward-l1-Gauss-Seidel"
+)
+# Its entries have both signs, so that one sweep may smooth poorly.
+_THOROUGH = _UNFILTERED | boomeramg(grid_sweeps_all=3)
 # A cycle that needs no more steps on a random error adds about a tenth to Cholesky's iterations.
 _MOST_STEPS = 4
 
@@ -133,12 +135,8 @@ def add_long_waves(
 
 def _scalar_solver(matrix: PETSc.Mat, dimension: int, solvers: InnerSolvers) -> Solver:
     """Return a light cycle of BoomerAMG if that is measured to serve, and else a surer solver."""
-    surer = (
-        CHOLESKY
-        if is_factorable(matrix.getSize()[0], dimension, QUICKLY)
-        else _THOROUGH | _UNFILTERED
-    )
-    candidates = [surer] if solvers.tuned("long_waves_") else [_LIGHT | _UNFILTERED, surer]
+    surer = CHOLESKY if is_factorable(matrix.getSize()[0], dimension, QUICKLY) else _THOROUGH
+    candidates = [surer] if solvers.tuned("long_waves_") else [_LIGHT, surer]
     return first_for_matrix("long_waves_", matrix, candidates, _MOST_STEPS, solvers)[0]
 
 

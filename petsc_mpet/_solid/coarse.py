@@ -31,6 +31,10 @@ _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 _WEAK = 0.08
 """The smallest preconditioned eigenvalue below which the outer iteration count doubles."""
+# GAMG may be this many times weaker still before Cholesky pays for a large block.
+_RATHER_THAN_FACTOR = 4
+# Where nothing can be factored, GAMG's dearer cycle has to be this many times better.
+_BETTER = 2
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
 # A new Arnoldi vector this short adds only rounding.
@@ -59,7 +63,7 @@ def algebraic_solver(
     size = matrix.getSize()[0], dimension
     if not is_factorable(*size, QUICKLY):
         other = solvers.make(name, matrix, _GAMG)
-        needed = _WEAK / 4 if is_factorable(*size, AT_ALL) else 2 * lowest
+        needed = _WEAK / _RATHER_THAN_FACTOR if is_factorable(*size, AT_ALL) else _BETTER * lowest
         if _lowest_eigenvalue(other, start) > needed:
             solvers.discard(ksp)
             report.note(f"displacement: GAMG, {why}")

@@ -97,3 +97,15 @@ def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, exp
 def test_without_hypre(without_hypre):
     problem = gallery.brain(folded_and_jagged(14))
     assert checked_iterations(problem) <= 50
+
+
+def test_one_node_without_storage_does_not_bring_in_the_networks():
+    mesh = fd.RectangleMesh(288, 24, 12, 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    beside = fd.And(abs(x - 6) < 1 / 24, abs(y - 0.5) < 1 / 24)
+    storage = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(beside, 0, 1))
+    problem = biot(mesh, total=True, lmbda=1e5, storage=storage)
+    problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 30
+    assert "second term on the pressure that loads the solid" in view(solver)
