@@ -102,6 +102,8 @@ def add_long_waves(
         scale(solid, loads, loads)
         basis = solvers.scope.own(blocks.selection(rows))
         own = temporary.own(galerkin(blocks.pressures, basis))
+        if anywhere(blocks.comm, diagonal(own) < 0):  # With λ < 0 the term would be indefinite.
+            return first
         if everyone is not None:
             own.scale(0)  # The networks can cancel all of it.
         if not anywhere(blocks.comm, diagonal(solid) > _WORTHWHILE * multiply(own, rows >= 0)):

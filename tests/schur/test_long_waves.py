@@ -109,3 +109,8 @@ def test_one_node_without_storage_does_not_bring_in_the_networks():
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 30
     assert "second term on the pressure that loads the solid" in view(solver)
+
+
+@pytest.mark.parametrize(("storage", "limit"), [(10, 20), (1.7, 20), (1e-3, 120)])
+def test_a_negative_lambda(storage, limit):
+    assert checked_iterations(channel(total=True, lmbda=-0.5, storage=storage)) <= limit
