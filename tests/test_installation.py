@@ -47,27 +47,72 @@ def test_it_installs_and_solves_outside_the_checkout(tmp_path, source):
     assert path.startswith(str(target)) and version == petsc_mpet.__version__
 
 
+@pytest.fixture
+def checkout(tmp_path):
+    shutil.copytree(ROOT / "stack", tmp_path / "checkout/stack")
+    for name in "run", "environment.yml":
+        shutil.copy(ROOT / name, tmp_path / "checkout")
+    return tmp_path / "checkout"
+
+
+@pytest.fixture
+def environment(tmp_path):
+    """A folder with stand-ins for what a build installs."""
+    for name in "python", "pip", "mpiexec":
+        script(tmp_path / "environment/bin" / name, "exit 0")
+    return tmp_path / "environment"
+
+
+def script(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+
+
 def launch(checkout, environment, *command):
-    """Run the launcher where no Firedrake is active."""
-    variables = {"PATH": "/usr/bin:/bin", "HOME": "/nowhere", "PETSC_MPET_ENV": str(environment)}
+    """Run the launcher where no Firedrake is active. Programs in `tools` come first."""
+    path = f"{checkout.parent}/tools:/usr/bin:/bin"
+    variables = {"PATH": path, "HOME": "/nowhere", "PETSC_MPET_ENV": str(environment)}
     return subprocess.run(
         [checkout / "run", *command], env=variables, capture_output=True, text=True
     )
 
 
-def test_the_launcher_does_not_trust_a_half_built_environment(tmp_path):
-    checkout, environment = tmp_path / "checkout", tmp_path / "environment"
-    (checkout / "stack").mkdir(parents=True)
-    (environment / "bin").mkdir(parents=True)
-    shutil.copy(ROOT / "run", checkout)
-    for path, script in [
-        (checkout / "stack/build", "echo building >&2; exit 1"),
-        (environment / "bin/python", "exit 0"),
-    ]:
-        path.write_text(f"#!/bin/sh\n{script}\n")
-        path.chmod(0o755)
-
+def test_the_launcher_does_not_trust_a_half_built_environment(checkout, environment):
+    script(checkout / "stack/build", "echo building >&2; exit 1")
     interrupted = launch(checkout, environment, "echo", "ran")
     assert (interrupted.returncode, interrupted.stdout, interrupted.stderr) == (1, "", "building\n")
     (environment / "complete").touch()
     assert launch(checkout, environment, "printenv", "PYTHONPATH").stdout == f"{checkout}\n"
+
+
+def test_a_build_that_fails_says_where_and_resumes_there(checkout, environment, tmp_path):
+    script(tmp_path / "tools/micromamba", f'echo "$@" >>{tmp_path}/calls')
+    script(environment / "bin/pip", "echo no space left; exit 1")
+    failed = launch(checkout, environment, "echo", "ran")
+    assert failed.returncode == 1 and not failed.stdout
+    assert "no space left" in failed.stderr and "firedrake failed" in failed.stderr
+
+    script(environment / "bin/pip", f"mkdir -p {environment}/wheels")
+    variables = launch(checkout, environment, "printenv").stdout
+    (call,) = (tmp_path / "calls").read_text().splitlines()
+    assert "--override-channels --channel conda-forge python=3.12 petsc=" in call
+    assert "OMPI_CC=gcc" in variables and "PETSC_DIR" not in variables
+
+
+def test_an_environment_that_was_built_from_source_stays_so(checkout, environment):
+    script(checkout / "stack/build-from-source", 'touch "$1/complete"')
+    (environment / "pyvenv.cfg").touch()
+    variables = launch(checkout, environment, "printenv").stdout
+    assert f"VIRTUAL_ENV={environment}" in variables and "OMPI_CC" not in variables
+
+
+@pytest.mark.parametrize("debian_12", [True, False])
+def test_without_conda_forge_only_debian_builds_from_source(checkout, tmp_path, debian_12):
+    script(tmp_path / "tools/micromamba", "exit 1")
+    script(checkout / "stack/build-from-source", "echo from source; exit 1")
+    with (checkout / "stack/stages.sh").open("a") as stages:
+        stages.write(f"is_debian_12() {{ {str(debian_12).lower()}; }}\n")
+    said = launch(checkout, tmp_path / "environment", "true")
+    assert said.returncode == 1 and "conda-forge cannot be reached" in said.stderr
+    assert ("Falling back" in said.stderr) == (said.stdout == "from source\n") == debian_12
