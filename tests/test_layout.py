@@ -3,7 +3,6 @@
 import ast
 import re
 
-import pytest
 from helpers import ROOT
 
 PACKAGE = ROOT / "petsc_mpet"
@@ -22,12 +21,15 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
-@pytest.mark.parametrize("path", MODULES, ids=str)
-def test_imports_run_downwards(path):
-    home = path.parts[0].removesuffix(".py")
-    for node in ast.walk(ast.parse((PACKAGE / path).read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts):
-            assert DEPTH[node.module] > DEPTH[home], node.module
+def test_imports_run_downwards():
+    upwards = [
+        f"{path} imports {node.module}"
+        for path in MODULES
+        for node in ast.walk(ast.parse((PACKAGE / path).read_text()))
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts)
+        if DEPTH[node.module] <= DEPTH[path.parts[0].removesuffix(".py")]
+    ]
+    assert not upwards
 
 
 def test_only_front_ends_and_the_gallery_import_a_finite_element_library():
