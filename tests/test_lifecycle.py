@@ -1,6 +1,5 @@
 """What is redone when, and what is left behind."""
 
-import re
 import sys
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import checked_iterations, field_error, iterations, options, run
 from models import spelled
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery
 
@@ -59,8 +58,7 @@ def test_inner_prefixes_one_mode_over_all():
     chosen = options("cg", mpet_network_pc_type="jacobi", mpet_network_1_pc_type="lu")
     solver = problem.solver(chosen)
     checked_iterations(problem, solver)
-    types = re.findall(r"PC Object: \S+mpet_network_\d_\).*\n\s+type: (\w+)", view(solver))
-    assert types == ["jacobi", "lu", "jacobi"]
+    assert Viewed(solver).pcs == {"network_0": "jacobi", "network_1": "lu", "network_2": "jacobi"}
 
 
 @pytest.mark.parametrize(("method", "kind"), [("bcgs", "triangular"), ("minres", "diagonal")])
@@ -68,7 +66,7 @@ def test_the_type_follows_the_krylov_method(method, kind):
     problem = gallery.square(8)
     solver = problem.solver(options(method))
     checked_iterations(problem, solver)
-    assert f"type: {kind}" in view(solver)
+    assert Viewed(solver).form == kind
 
 
 @pytest.mark.three_ranks

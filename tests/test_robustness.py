@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import assign, checked_iterations, iterations, options
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery
 
@@ -55,8 +55,8 @@ def test_cg_on_random_networks(networks, stated):
         randomise(problem, seed)
         assert checked_iterations(problem, multigrid) <= 12
         assert iterations(exact) <= 2
-        assert "networks: congruence" in view(multigrid)
-        assert ("P, from the parameters" in view(multigrid)) == stated
+        assert Viewed(multigrid).networks == "congruence"
+        assert Viewed(multigrid).source_of_p == ("parameters" if stated else "operator")
 
 
 def test_exact_modes_invert_the_cardiac_system():
@@ -96,4 +96,4 @@ def test_brain(exchange):
     for _ in range(2):
         assert checked_iterations(problem, solver) <= 45
         problem.advance()
-    assert "Dirichlet boundaries differ" in view(solver)
+    assert Viewed(solver).networks == "coupled"

@@ -1,5 +1,6 @@
-"""`-ksp_view` as text, in any library."""
+"""What `-ksp_view` says of a solver, in any library. Only this file knows the wording."""
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -16,3 +17,35 @@ def view(thing):
         ksp.view(viewer)
         viewer.destroy()
         return comm.bcast(Path(path).read_text() if comm.rank == 0 else None)
+
+
+class Viewed:
+    """The facts in a solver's view."""
+
+    def __init__(self, thing):
+        self._text = text = view(thing)
+        self.pcs = dict(re.findall(r"PC Object: \(\S*?mpet_(\w+)_\).*\n\s+type: (\w+)", text))
+        """The type of each inner PC, by its prefix less `mpet_`."""
+        self.block_sizes = set(map(int, re.findall(r"\bbs=(\d+)", text)))
+        self.form = self._word(r"type: (triangular|diagonal|naive)")
+        self.networks = self._word(r"networks: (congruence|coupled)")
+        self.source_of_p = self._word(r"P, from the (\w+)")
+        self.has_factored_networks = "networks: factored" in text
+        self.has_degree_1_level = "degree-1 level" in text
+        self.is_symmetrized = "nearest MPET system" in text
+        self.ignores_jp = "(of J," in text
+        self.long_waves_on_the_load = "second term on the pressure that loads" in text
+        self.keeps_promise = {"each": True, "PETSc": False}.get(self._word(r"test: (\w+)"))
+        self.failure = self._word(r"not converged: (.*)")
+
+    def fields(self, role):
+        """Return the numbers of the fields with this role."""
+        listed = self._word(rf"fields: .*?{role} ([\d, ]+)")
+        return list(map(int, re.findall(r"\d+", listed)))
+
+    def parameter(self, name):
+        return float(self._word(rf"\b{name} = ([\d.e+-]+)"))
+
+    def _word(self, pattern):
+        found = re.search(pattern, self._text)
+        return found and found[1]

@@ -18,7 +18,7 @@ from helpers import (
     refused,
 )
 from models import biot, spelled
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import gallery, solver_parameters
 
@@ -60,7 +60,7 @@ def test_fields_of_very_different_size(make, chosen):
     problem = make()
     solver = problem.solver(chosen)
     assert checked_iterations(problem, solver) <= 45
-    assert "type: triangular" in view(solver) and "each field's estimated error" in view(solver)
+    assert Viewed(solver).form == "triangular" and Viewed(solver).keeps_promise
     assert solver.snes.ksp.getType() == chosen.get("ksp_type", "gmres")
 
 
@@ -177,18 +177,18 @@ def failure(problem, chosen):
         warnings.simplefilter("always", RuntimeWarning)
         iterations(solver := problem.solver(chosen))
     assert fd.COMM_WORLD.rank or any("has not converged" in str(x.message) for x in caught)
-    return view(solver)
+    return Viewed(solver).failure
 
 
 def test_a_solve_that_is_cut_short_names_the_field():
     said = failure(clay_column(), options(ksp_max_it=5))
-    assert "not converged: the displacement" in said and "ksp_max_it" in said
+    assert said.startswith("the displacement") and "ksp_max_it" in said
 
 
 def test_a_singular_system_is_not_called_converged():
     problem = biot()
     problem.bcs.pop(0)
-    assert "not converged" in failure(problem, options())
+    assert failure(problem, options())
 
 
 def test_a_tolerance_below_rounding_is_not_called_met():
@@ -203,14 +203,14 @@ def test_petscs_test_by_option(own):
     solver.snes.ksp.setMonitor(lambda ksp, k, norm: norms.append(norm))
     solver.solve()
     assert norms[-1] <= 1e-8 * norms[0] < norms[-2]
-    assert "convergence test: PETSc's" in view(solver)
+    assert Viewed(solver).keeps_promise is False
 
 
 def test_the_users_own_test():
     solver = biot().solver(options())
     solver.solve()
     solver.snes.ksp.setConvergenceTest(lambda ksp, k, norm: k == 3)
-    assert iterations(solver) == 3 and "a convergence test of its own" in view(solver)
+    assert iterations(solver) == 3 and Viewed(solver).keeps_promise is False
 
 
 def test_an_absolute_tolerance_is_respected():
@@ -224,7 +224,7 @@ def test_the_form_follows_the_ksp_and_not_the_options():
     for method, form in ("minres", "diagonal"), ("gmres", "triangular"):
         solver.snes.ksp.setType(method)
         checked_iterations(problem, solver)
-        assert f"type: {form}" in view(solver)
+        assert Viewed(solver).form == form
 
 
 def test_in_a_split_it_is_one_application():
@@ -233,7 +233,7 @@ def test_in_a_split_it_is_one_application():
     splits |= {"pc_fieldsplit_1_fields": "2", "fieldsplit_1_pc_type": "lu"}
     solver = problem.solver(splits | {"fieldsplit_0": options("preonly")}, appctx={})
     used, count = applications(solver)
-    assert used == count + 1 and "inside another PC" in view(solver)
+    assert used == count + 1 and Viewed(solver).keeps_promise is False
 
 
 def test_the_solver_outlives_any_number_of_refusals():

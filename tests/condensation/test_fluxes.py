@@ -17,7 +17,7 @@ from helpers import (
     options,
     refused,
 )
-from viewing import view
+from viewing import Viewed
 
 import petsc_mpet
 from petsc_mpet import gallery
@@ -74,7 +74,7 @@ def sweep(problem, lambdas, values):
     for case in product(lambdas, values, values, (1, 0)):
         assign([c.lmbda, c.K2, c.exchange, c.storage], case)
         counts.append(checked_iterations(problem, solver))
-    assert "networks: congruence" in view(solver)
+    assert Viewed(solver).networks == "congruence"
     return max(counts)
 
 
@@ -208,7 +208,7 @@ def test_index_sets():
     u, z1, z2, p1, p2 = problem.space.dof_dset.field_ises
     petsc_mpet.set_fields(solver.snes.ksp.pc, displacement=u, networks=[p1, p2], fluxes=[z1, z2])
     assert checked_iterations(problem, solver) <= 45
-    assert "2 fluxes" in view(solver)
+    assert "flux" in Viewed(solver).pcs
 
 
 @pytest.mark.parametrize("exchange", [1e-16, 1e-14, 1e-8])

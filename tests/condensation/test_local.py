@@ -14,7 +14,7 @@ from helpers import (
     options,
     refused,
 )
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet.gallery import Problem
 
@@ -98,7 +98,7 @@ def test_from_drained_to_undrained(name):
         for case in (1e-16, 4e9), (1e-11, 4e9), (1e-6, 4e9), (1e-16, 1e7), (1e-13, 1e13):
             assign([c.K, c.lmbda], case)
             assert checked_iterations(problem, solver) <= 45, (n, case)
-    assert "networks 1; local fields 2" in view(solver)
+    assert Viewed(solver).fields("networks") == [1] and Viewed(solver).fields("local fields") == [2]
 
 
 @pytest.mark.parametrize("name", ["strain", "porosity", "rates"])

@@ -15,7 +15,7 @@ from helpers import (
     restarted_iterations,
 )
 from models import VALUES, Spelling, spelled
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import gallery
 from petsc_mpet._petsc.versions import deactivate_dm
@@ -66,7 +66,7 @@ def test_operator_formats_follow_their_constants(problem, mat_type):
     assert checked_iterations(problem, solver) <= 30
     problem.parameters.mu.assign(0.1)
     assert checked_iterations(problem, solver) <= 30
-    assert "mu = 0.1" in view(solver)
+    assert Viewed(solver).parameter("mu") == 0.1
 
 
 def test_inside_assembled_pc(problem):
@@ -86,7 +86,7 @@ def test_a_separate_jp(problem, coupled):
     whole = fd.LinearVariationalProblem(problem.a, problem.L, problem.solution, problem.bcs, aP=Jp)
     solver = fd.LinearVariationalSolver(whole, solver_parameters=options())
     assert checked_iterations(problem, solver) <= 45
-    assert ("of J" in view(solver)) != coupled
+    assert Viewed(solver).ignores_jp != coupled
 
 
 @pytest.mark.parametrize("differing", [False, True])
@@ -103,7 +103,7 @@ def test_restricted_spaces(problem, differing):
     problem = gallery.Problem(a, L, fd.Function(W), fd.Function(W), problem.parameters, bcs)
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
-    assert ("networks: congruence" in view(solver)) != differing
+    assert Viewed(solver).networks == ("coupled" if differing else "congruence")
 
 
 def test_a_problem_that_firedrake_restricts(problem):

@@ -8,7 +8,7 @@ import pytest
 from firedrake import avg, dot, dS_h, dS_v, ds_v, dx, grad, jump
 from helpers import checked_iterations
 from models import biot
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 
@@ -58,7 +58,7 @@ def test_solids(name):
     problem.bcs = []
     solver = problem.solver(solver_parameters())
     assert checked_iterations(problem, solver) <= 45
-    assert "degree-1 level" in view(solver)
+    assert Viewed(solver).has_degree_1_level
 
 
 @pytest.mark.parametrize("name", SURFACES)

@@ -15,7 +15,7 @@ from helpers import (
     refused,
 )
 from models import biot
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import gallery
 from petsc_mpet._networks import choice
@@ -69,7 +69,7 @@ def test_other_spaces(make):
         problem = make(n)
         solver = problem.solver(options())
         assert checked_iterations(problem, solver) <= 35
-        assert "degree-1 level" in view(solver)
+        assert Viewed(solver).has_degree_1_level
 
 
 def test_a_modulus_at_quadrature_points():

@@ -6,7 +6,7 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import checked_iterations, iterations, options
 from models import DT, VALUES, spelled
-from viewing import view
+from viewing import Viewed, view
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 from petsc_mpet._model import Model
@@ -91,7 +91,7 @@ def test_values_longer_than_petsc4py_reads():
     problem = gallery.mpt(fd.UnitSquareMesh(8, 8), np.ones(8), table)
     solver = problem.solver(options("cg", pc_mpet_conductivity=1, pc_mpet_exchange=text), appctx={})
     assert len(text) > 1023 and iterations(solver) <= 12
-    assert f"{table[6, 7]:g}\n" in view(solver) and "P, from the parameters" in view(solver)
+    assert f"{table[6, 7]:g}\n" in view(solver) and Viewed(solver).source_of_p == "parameters"
 
 
 @pytest.mark.mpi
@@ -103,7 +103,7 @@ def test_an_options_file_with_windows_line_ends(problem, tmp_path):
     solver = problem.solver({"pc_type": "none"}, options_prefix="win", appctx={})
     try:
         assert checked_iterations(problem, solver) <= 30
-        assert "dt = 0.02" in view(solver)
+        assert Viewed(solver).parameter("dt") == DT
     finally:
         for name in stated:
             del PETSc.Options()[f"win_{name}"]
@@ -113,4 +113,4 @@ def test_an_options_file_with_windows_line_ends(problem, tmp_path):
 def test_a_partial_set_is_completed_from_the_operator(problem, stated):
     solver = problem.solver(options(), appctx={"mpet": Parameters(**stated)})
     assert checked_iterations(problem, solver) <= 30
-    assert "P, from the operator" in view(solver)
+    assert Viewed(solver).source_of_p == "operator"

@@ -13,7 +13,7 @@ from helpers import (
     restarted_iterations,
 )
 from models import Spelling, spelled
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery
 
@@ -67,7 +67,7 @@ def test_uncoupled_networks_keep_congruence_whatever_their_boundaries():
     problem.bcs[1] = fd.DirichletBC(problem.space.sub(1), 0, 1)
     solver = problem.solver(options("cg"))
     assert checked_iterations(problem, solver) <= 12
-    assert "networks: congruence" in view(solver)
+    assert Viewed(solver).networks == "congruence"
 
 
 @pytest.mark.parametrize("choice", ["congruence", "coupled"])
@@ -76,7 +76,7 @@ def test_the_network_solver_by_option(choice):
     problem.bcs.pop()
     solver = problem.solver(options("cg", pc_mpet_network_solver=choice))
     assert checked_iterations(problem, solver) <= 45
-    assert f"networks: {choice}" in view(solver)
+    assert Viewed(solver).networks == choice
 
 
 def coefficient(mesh, kind, j):
@@ -102,7 +102,7 @@ def test_conductivities_that_vary_in_space(kind, exchange):
     problem = spelled(mesh=mesh, varying=True, conductivity=K, exchange=exchange)
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
-    assert "coupled multigrid" in view(solver)
+    assert Viewed(solver).networks == "coupled" and not Viewed(solver).has_factored_networks
 
 
 @pytest.mark.mpi
@@ -123,7 +123,7 @@ def test_a_shared_variation_keeps_congruence():
     problem = spelled(mesh=mesh, varying=True, conductivity=K)
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
-    assert "networks: congruence" in view(solver)
+    assert Viewed(solver).networks == "congruence"
 
 
 @pytest.mark.mpi
@@ -161,4 +161,4 @@ def test_gamg_takes_over_without_hypre(differing, without_hypre):
         problem.bcs.pop()
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
-    assert "GAMG in place of BoomerAMG" in view(solver) and "type: hypre" not in view(solver)
+    assert {"gamg", "hypre"} & set(Viewed(solver).pcs.values()) == {"gamg"}

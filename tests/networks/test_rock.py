@@ -8,7 +8,7 @@ import pytest
 from helpers import checked_iterations, options
 from models import biot
 from rocks import CELLS, Rock
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import MPETWarning, _petsc
 
@@ -69,7 +69,7 @@ def test_multigrid_serves_flat_cells_on_any_mesh(cells):
         problem = Rock(cells, n, solid=False).reshape(aspect=1000, decades=0.5)
         solver = problem.solver(options())
         assert checked_iterations(problem, solver) <= 25
-        assert "factored" not in view(solver)
+        assert set(Viewed(solver).pcs.values()) == {"hypre"}
 
 
 def test_a_slow_block_that_is_too_large_to_factor_is_named(monkeypatch):

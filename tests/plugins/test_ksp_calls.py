@@ -7,7 +7,7 @@ import pytest
 from bare import Bare
 from firedrake.petsc import PETSc
 from helpers import MUMPS, options
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import solver_parameters
 from petsc_mpet._petsc.capi import entries_between_ranks, entries_within_rank
@@ -30,7 +30,7 @@ def clay():
 
 def test_the_ksp_brings_its_pc(bare):
     ksp = bare.ksp({"ksp_type": "python", "ksp_python_type": "petsc_mpet.MPETKSP"})
-    assert bare.error(bare.solve(ksp)) < 100 * ksp.rtol and "type: triangular" in view(ksp)
+    assert bare.error(bare.solve(ksp)) < 100 * ksp.rtol and Viewed(ksp).form == "triangular"
 
 
 @pytest.mark.parametrize("pc", ["lu", "jacobi", "none"])

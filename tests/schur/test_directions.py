@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake import Constant, div, dot, dx, grad, inner, outer, sym
 from helpers import checked_iterations, options
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet.gallery import Problem
 
@@ -72,17 +72,17 @@ def test_a_biot_tensor(alphas, angle):
     assert checked_iterations(bedded(32)(1, angle, alphas)) <= 45
 
 
-def test_the_view_says_when_the_correction_is_used():
+def test_only_an_anisotropic_solid_gets_the_correction():
     for ratio in 1, 30:
         solver = bedded(12)(ratio, 30).solver(options())
         solver.solve()
-        assert ("anisotropic solid" in view(solver)) == (ratio > 1)
+        assert ("directions" in Viewed(solver).pcs) == (ratio > 1)
 
 
 def test_the_transposed_correction_is_the_transpose():
     solver = bedded(12)(30, 30).solver(options())
     solver.solve()
-    assert "a correction by direction" in view(solver)
+    assert "directions" in Viewed(solver).pcs
     pc = solver.snes.ksp.pc
     x, y, forward, back = (pc.getOperators()[0].createVecLeft() for _ in range(4))
     for seed, vector in enumerate((x, y)):

@@ -6,7 +6,7 @@ import pytest
 from firedrake.mesh import plex_from_cell_list
 from helpers import checked_iterations, options
 from models import Spelling, biot, spelled
-from viewing import view
+from viewing import Viewed
 
 from petsc_mpet import gallery
 
@@ -43,7 +43,7 @@ def test_long_waves(name):
     problem = CASES[name]()
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 30
-    assert "long waves" in view(solver)
+    assert any(name.startswith("long_waves") for name in Viewed(solver).pcs)
 
 
 @pytest.mark.parametrize("order", [("u", "p0", "p1", "p2"), ("u", "p1", "p2")])
@@ -58,7 +58,7 @@ def test_two_networks_in_a_channel(order, method, limit):
 def test_a_thick_solid_does_without():
     solver = gallery.footing(4).solver(options())
     solver.solve()
-    assert "long_waves" not in view(solver)
+    assert not any(name.startswith("long_waves") for name in Viewed(solver).pcs)
 
 
 def folded_and_jagged(n):
@@ -91,7 +91,7 @@ def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, exp
     problem = CASES["clamped channel"]()
     solver = problem.solver(options(mpet_long_waves=tuned))
     assert checked_iterations(problem, solver) <= 30
-    assert f"type: {expected}" in view(solver).split("mpet_long_waves_")[2].splitlines()[1]
+    assert Viewed(solver).pcs["long_waves"] == expected
 
 
 def test_without_hypre(without_hypre):
@@ -108,7 +108,7 @@ def test_one_node_without_storage_does_not_bring_in_the_networks():
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 30
-    assert "second term on the pressure that loads the solid" in view(solver)
+    assert Viewed(solver).long_waves_on_the_load
 
 
 @pytest.mark.parametrize(("storage", "limit"), [(10, 20), (1.7, 20), (1e-3, 120)])

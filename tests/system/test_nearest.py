@@ -5,7 +5,7 @@ import pytest
 from firedrake import Constant, div, dx, grad, inner
 from helpers import checked_iterations, checked_newton_steps, options, refused
 from models import Spelling, biot, spelled
-from viewing import view
+from viewing import Viewed
 
 pytestmark = pytest.mark.mpi
 
@@ -109,7 +109,7 @@ def test_an_equation_on_the_boundary(field):
     problem.solver({"ksp_type": "preonly", "pc_type": "lu"}).solve()
     reference, solver = problem.solution.copy(deepcopy=True), problem.solver(options())
     assert checked_iterations(problem, solver, reference) <= 45
-    assert "nearest MPET system" in view(solver)
+    assert Viewed(solver).is_symmetrized
 
 
 @pytest.mark.parametrize("skew", [0, 0.01])

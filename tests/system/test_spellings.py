@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import TWO_OPTIONS, checked_iterations, options, refused
 from models import DT, Spelling, spelled
-from viewing import view
+from viewing import Viewed
 
 pytestmark = pytest.mark.mpi
 
@@ -39,7 +39,7 @@ def test_spelling(name):
     count = checked_iterations(problem, stated)
     assert count <= 45
     assert checked_iterations(problem, found) <= 1.2 * count
-    assert "networks: congruence" in view(stated) and "networks: congruence" in view(found)
+    assert Viewed(stated).networks == Viewed(found).networks == "congruence"
 
 
 @pytest.mark.parametrize("name", ["the paper's", "every row its own", "two-field, positive"])
@@ -52,7 +52,7 @@ def test_off_diagonal_storage_and_a_sink():
     problem = spelled(Spelling(shared_storage=1e-2, sink=30))
     solver = problem.solver(options(), appctx={})
     assert checked_iterations(problem, solver) <= 45
-    assert "networks: congruence" in view(solver)
+    assert Viewed(solver).networks == "congruence"
 
 
 @pytest.mark.parametrize("name", ["divided by dt", "discontinuous"])
@@ -70,7 +70,7 @@ def test_fields_are_told_apart_in_one_dimension(order):
     problem = spelled(Spelling(order=order), fd.UnitIntervalMesh(40))
     solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45
-    assert "fields: displacement 2" in view(solver)
+    assert Viewed(solver).fields("displacement") == [2]
 
 
 def test_fields_by_option():
@@ -78,7 +78,8 @@ def test_fields_by_option():
     named = {"displacement_field": 1, "total_pressure_field": 3, "network_fields": "0,2"}
     solver = problem.solver(options(pc_mpet=named))
     assert checked_iterations(problem, solver) <= 45
-    assert "displacement 1; total pressure 3; networks 0, 2" in view(solver)
+    roles = "displacement", "total pressure", "networks"
+    assert list(map(Viewed(solver).fields, roles)) == [[1], [3], [0, 2]]
 
 
 def test_minres_is_refused_where_the_spelling_is_not_symmetric():

@@ -18,7 +18,7 @@ from checks import (
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from viewing import view
+from viewing import Viewed
 
 import petsc_mpet
 
@@ -149,7 +149,7 @@ def test_counts_are_firedrakes(name):
     petsc_mpet.set_form(linear.solver.pc, problem.a)
     assert problem.error(linear.solve(), problem.linear(MUMPS).solve()) < 1e-6
     assert 0 < linear.solver.getIterationNumber() <= 1.2 * CASES[name].firedrake
-    assert ("degree-1 level" in view(linear.solver)) == ("u" in problem.case.names)
+    assert Viewed(linear.solver).has_degree_1_level == ("u" in problem.case.names)
 
 
 @pytest.mark.parametrize("nest", [False, True], ids=["block", "nest"])
@@ -197,7 +197,9 @@ def test_options_that_were_deleted_still_hold():
     ksp = ksp_for(A, OURS | chosen | {"ksp_convergence_test": "default"})
     petsc_mpet.set_form(ksp.pc, problem.a)
     solution(ksp, b)
-    assert all(x in view(ksp) for x in ("type: diagonal", "type: gamg", "mu = 1", "test: PETSc's"))
+    viewed = Viewed(ksp)
+    assert (viewed.form, viewed.parameter("mu"), viewed.keeps_promise) == ("diagonal", 1, False)
+    assert "gamg" in viewed.pcs.values()
     assert not [name for name in PETSc.Options().getAll() if name.startswith(ksp.prefix)]
 
 

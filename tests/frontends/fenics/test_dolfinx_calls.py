@@ -9,7 +9,6 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from test_dolfinx import CASE, OLD, Problem
-from viewing import view
 
 import petsc_mpet
 
@@ -22,7 +21,8 @@ def test_a_linear_problem(before):
     assert petsc_mpet.configure(linear, problem.a) is linear
     assert PETSc.Options().getAll() == options
     assert problem.error(linear.solve(), problem.linear(MUMPS).solve()) < 1e-6
-    assert 0 < linear.solver.its <= 25 and "MPETKSP" in view(linear.solver)
+    assert isinstance(linear.solver.getPythonContext(), petsc_mpet.MPETKSP)
+    assert 0 < linear.solver.its <= 25
 
 
 def newton(problem, criterion, ours):

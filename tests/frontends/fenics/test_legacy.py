@@ -8,7 +8,7 @@ import pytest
 from cases import CASES, P0, P1, P2, Case, U, forms, residual
 from checks import COMM, MUMPS, OURS, checked_iterations, configure, ksp_for, largest_error
 from petsc4py import PETSc
-from viewing import view
+from viewing import Viewed
 
 import petsc_mpet
 
@@ -72,7 +72,7 @@ class Problem:
 def test_counts_are_firedrakes(name, symmetric):
     problem = Problem(CASES[name])
     assert problem.iterations(symmetric) <= 1.2 * CASES[name].firedrake
-    assert ("degree-1 level" in view(problem.ksp)) == ("u" in problem.case.names)
+    assert Viewed(problem.ksp).has_degree_1_level == ("u" in problem.case.names)
 
 
 def test_with_ghost_cells():
@@ -171,7 +171,7 @@ def test_bubbles():
     problem.a += 1e3 * df.dot(trials["u"], tests["u"]) * df.ds
     problem.bcs = []
     assert problem.iterations() <= 30
-    assert "degree-1 level" in view(problem.ksp)
+    assert Viewed(problem.ksp).has_degree_1_level
 
 
 @pytest.mark.parametrize("by_component", [False, True])
@@ -196,7 +196,7 @@ def test_the_obvious_index_sets(name, by_component):
         assert COMM.size > 1 and not by_component
     else:
         assert count <= 45
-    assert "networks: congruence" in view(ksp)
+    assert Viewed(ksp).networks == "congruence"
 
 
 def test_what_is_not_a_bilinear_form_is_refused():

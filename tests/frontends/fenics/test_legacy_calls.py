@@ -10,7 +10,7 @@ from cases import P1, Case, U, forms, residual
 from checks import COMM, checked_iterations
 from petsc4py import PETSc
 from test_legacy import CASE, Nonlinear, Problem
-from viewing import view
+from viewing import Viewed
 
 import petsc_mpet
 from petsc_mpet import MPETError
@@ -78,7 +78,7 @@ def test_configure_a_linear_solver(problem, make):
     solver = make(A)
     assert petsc_mpet.configure(solver, problem.a, mu=1, lmbda=4, alpha=[0.5, 0.5]) is solver
     assert 0 < solver.solve(A, w.vector(), b) <= 25
-    assert problem.error(w, direct(problem)) < 1e-6 and "mu = 1" in view(solver.ksp())
+    assert problem.error(w, direct(problem)) < 1e-6 and Viewed(solver.ksp()).parameter("mu") == 1
 
 
 def test_options_reach_it_and_the_types_of_others_stay(problem):
@@ -90,7 +90,7 @@ def test_options_reach_it_and_the_types_of_others_stay(problem):
     ksp = petsc_mpet.configure(solver, problem.a).ksp()
     ksp.setOperators(A)
     assert checked_iterations(ksp, b, problem.rows) <= 40
-    assert ksp.rtol == 1e-10 and "type: gamg" in view(ksp)
+    assert ksp.rtol == 1e-10 and "gamg" in Viewed(ksp).pcs.values()
     for name, value in given.items():
         assert PETSc.Options("mine_")[name] == value
         del PETSc.Options("mine_")[name]
