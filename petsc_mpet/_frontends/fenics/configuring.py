@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from ..._model import numbers, solver_parameters
 from ..._options import read_options
-from ..._petsc import option_text, overriding, prefix_of, supplied
+from ..._petsc import option_text, overriding, prefix_of, supplied, under
 from ..._report import MPETError
 from .problem import FEniCSProblem
-from .table import package_of, set_form
+from .table import set_form
 from .watching import held_by, ksp_of, watch
 
 _Solver = TypeVar("_Solver")
@@ -43,15 +43,29 @@ def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solv
         raise _unreachable(solver)
     ksp = ksp_of(held)
     prefix, texts = prefix_of(ksp), {name: _text(name, x) for name, x in options.items()}
-    if isinstance(held, PETSc.SNES) and package_of(solver) == "dolfin":
-        _refuse_other_types(prefix, texts)
     set_form(ksp.pc, a)
     with supplied(prefix, texts), overriding(prefix, {name: texts[name] for name in _TYPES}):
         # What the form alone decides is refused here, before the solver is changed.
         FEniCSProblem(ksp.pc, read_options(prefix, {}).settings)
         ksp.setFromOptions()
+    if isinstance(held, PETSc.SNES):
+        _move_away_from_types(ksp)
     watch(solver)
     return solver
+
+
+def _move_away_from_types(ksp: PETSc.KSP) -> None:
+    """Give the KSP a prefix of its own, with all but the types, if the old prefix has any.
+
+    Legacy FEniCS reads the options again at every solve, and `vinewtonrsls` whenever the active
+    set changes.
+    """
+    prefix = prefix_of(ksp)
+    options = {name: x for name, x in under(prefix).items() if name.startswith(("ksp_", "pc_"))}
+    if options.keys() & _TYPES:
+        ksp.setOptionsPrefix(moved := f"{prefix}configured_")
+        for name in options.keys() - _TYPES:
+            PETSc.Options(moved)[name] = option_text(prefix + name)
 
 
 def _unreachable(solver: Any) -> MPETError:
@@ -59,15 +73,6 @@ def _unreachable(solver: Any) -> MPETError:
     otherwise = "Give it the solver of your problem, or a petsc4py KSP or SNES."
     instead = next((_INSTEAD[kind] for kind in kinds if kind in _INSTEAD), otherwise)
     return MPETError(f"configure: a {kinds[0]} has no KSP that can be reached. {instead}")
-
-
-def _refuse_other_types(prefix: str, options: Mapping[str, Any]) -> None:
-    for name in _TYPES:
-        if (other := option_text(prefix + name)) not in (None, options[name]):
-            raise MPETError(
-                f"configure: PETScSNESSolver reads its options again at every solve, so that "
-                f"{prefix}{name} = {other} would undo this. Remove that option."
-            )
 
 
 def _text(name: str, value: Any) -> Any:

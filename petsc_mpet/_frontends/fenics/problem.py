@@ -71,8 +71,8 @@ class FEniCSProblem(FormProblem):
             self._spaces, self.fields.dimension, structure, self._settings
         )
 
-    def state(self, pc: PETSc.PC) -> State | None:
-        return state_at(pc)
+    def state(self, ksp: PETSc.KSP) -> State | None:
+        return state_at(ksp)
 
     def _mesh(self, field: int) -> Any:
         return self._unknowns.fields[field].mesh

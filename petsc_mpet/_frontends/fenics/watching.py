@@ -9,33 +9,36 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import cache, partial, wraps
 from itertools import count
 from typing import Any
 
 from petsc4py import PETSc
 
-from ..._petsc import Caller, caller_of_ksp, read
+from ..._petsc import from_handle, read
 from ..._report import MPETError
 from ..._system import Newton, State
+from .table import table_of
 
 _ATTRIBUTE = "petsc_mpet_state"
-StateOf = Callable[[], State | None]
+StateOf = Callable[[PETSc.KSP], State | None]
 
 
-def state_at(pc: PETSc.PC) -> State | None:
-    provider = pc.getAttr(_ATTRIBUTE)
-    return provider and provider()
+def state_at(ksp: PETSc.KSP) -> State | None:
+    provider = ksp.pc.getAttr(_ATTRIBUTE)
+    return provider and provider(ksp)
 
 
 @contextmanager
-def providing(pc: PETSc.PC, provider: StateOf | None) -> Iterator[None]:
+def providing(pc: PETSc.PC, provider: StateOf) -> Iterator[None]:
     """The PC holds it for so long only, or the solver would keep itself alive."""
+    earlier = pc.getAttr(_ATTRIBUTE)
     pc.setAttr(_ATTRIBUTE, provider)
     try:
         yield
     finally:
-        pc.setAttr(_ATTRIBUTE, None)
+        pc.setAttr(_ATTRIBUTE, earlier)
 
 
 @contextmanager
@@ -68,13 +71,29 @@ def ksp_of(held: PETSc.KSP | PETSc.SNES) -> PETSc.KSP:
 
 
 def watch(solver: Any) -> None:
-    if isinstance(solver, PETSc.SNES):
-        alive = weakref.ref(solver)
-        solver.ksp.pc.setAttr(_ATTRIBUTE, lambda: _snes_state(alive()))
-    elif hasattr(solver, "solve") and not isinstance(solver, PETSc.KSP):
+    if isinstance(held := held_by(solver), PETSc.SNES):
+        held.setAttr(_ATTRIBUTE, link := _Link(held.handle))
+        held.ksp.pc.setAttr(_ATTRIBUTE, partial(_snes_state, weakref.ref(link)))
+    if hasattr(solver, "solve") and not isinstance(solver, PETSc.Object):
         _wrap_solve(next(kind for kind in type(solver).__mro__ if "solve" in vars(kind)))
         if legacy := sys.modules.get("dolfin"):
             _wrap_solve(legacy.NewtonSolver)  # It calls a linear solver from C++.
+
+
+@dataclass
+class _Link:
+    """Lives as long as a SNES does, which its Python object need not, as from `ts.getSNES()`."""
+
+    handle: int
+
+
+def _snes_state(alive: Callable[[], _Link | None], ksp: PETSc.KSP) -> State | None:
+    if (link := alive()) is None:
+        return None
+    snes = from_handle(link.handle)
+    state = State.of(snes, ksp)
+    PETSc.Object.destroy(snes)  # Only our reference.
+    return state
 
 
 @cache
@@ -83,34 +102,30 @@ def _wrap_solve(kind: Any) -> None:
 
     @wraps(plain)
     def solve(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        held = held_by(self)
-        provider: Callable[[], State | None] | None = None
-        if isinstance(held, PETSc.SNES):
-            provider = partial(_snes_state, held)
-        elif hasattr(self, "convergence_criterion"):
-            provider = _dolfinx_newton(self, *arguments, *keywords.values())
-        with raising_ours(), providing(ksp_of(held).pc, provider) if provider else nullcontext():
+        held = held_by(self) if hasattr(self, "convergence_criterion") else None
+        is_ours = isinstance(held, PETSc.KSP) and table_of(held.pc) is not None
+        states = _dolfinx_newton(self, [*arguments, *keywords.values()]) if is_ours else None
+        with raising_ours(), providing(ksp_of(held).pc, states) if states else nullcontext():
             return plain(self, *arguments, **keywords)
 
     kind.solve = solve
-
-
-def _snes_state(snes: PETSc.SNES | None) -> State | None:
-    if snes is None or caller_of_ksp() is not Caller.SNES:
-        return None
-    return State.of(snes, read(snes.getSolution()).copy())
 
 
 def newton_states(values: Callable[[], Any], rtol: float, atol: float, criterion: str) -> StateOf:
     """Return the states of one solve by a library's own Newton's method, one at each call."""
     steps = count()
     tolerances = {"increment": rtol} if criterion == "incremental" else {"rtol": rtol, "atol": atol}
-    return lambda: State(values().copy(), Newton(next(steps), **tolerances))
+    return lambda ksp: State(values().copy(), Newton(next(steps), **tolerances))
 
 
-def _dolfinx_newton(solver: Any, function: Any) -> StateOf:
-    owned = function.function_space.dofmap
-    size = owned.index_map.size_local * owned.index_map_bs
-    return newton_states(
-        lambda: function.x.array[:size], solver.rtol, solver.atol, solver.convergence_criterion
-    )
+def _dolfinx_newton(solver: Any, arguments: list[Any]) -> StateOf | None:
+    """Return the states, if `solve` is given a Function or a Vec. Else each step is the result."""
+    tests = solver.rtol, solver.atol, solver.convergence_criterion
+    match arguments:
+        case [PETSc.Vec() as vector]:
+            return newton_states(partial(read, vector), *tests)
+        case [function] if hasattr(function, "function_space"):
+            owned = function.function_space.dofmap
+            size = owned.index_map.size_local * owned.index_map_bs
+            return newton_states(lambda: function.x.array[:size], *tests)
+    return None
