@@ -38,7 +38,8 @@ def is_our_fault(error: BaseException) -> bool:
     cause, package = root_cause(error), Path(__file__).parent
     frames = traceback.extract_tb(cause.__traceback__)
     ours = any(package in Path(frame.filename).parents for frame in frames)
-    return ours and not isinstance(cause, MPETError | Warning | MemoryError | _InternalError)
+    expected = MPETError | Warning | MemoryError | _InternalError
+    return ours and isinstance(cause, Exception) and not isinstance(cause, expected)
 
 
 class _InternalError(RuntimeError):

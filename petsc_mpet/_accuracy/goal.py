@@ -52,7 +52,7 @@ class Goal:
 
         These vectors are whole, and a correction is short.
         """
-        self._system, self._b, self._state = system, system.solvable(b), state
+        self._system, self._b = system, system.solvable(b)
         self.tolerances = _PROMISED * rtol
         self.targets = np.clip(self.tolerances / _SAFETY, *_TARGETS)
         self._newton = newton = None if state is None else state.newton
@@ -65,10 +65,10 @@ class Goal:
         self._start_at(guess if iterate is None else iterate)
         free = ~system.layout.fixed
         if last is not None and not anywhere(system.comm, (guess != self._subtracted) & free):
-            self._before = last + self._subtracted
+            self._before = guess + system.without_null_space(last + self._subtracted - guess)
             if iterate is None:
                 self._start_at_the_better(self._before)
-        self._may_start_anew = state is None or state.replace is not None
+        self._may_start_anew = state is None
         self._began: NDArray | None = None
         if newton is not None and newton.step and beginning is not None:
             self._began = beginning.values
@@ -117,13 +117,9 @@ class Goal:
         )
 
     def start_anew(self) -> bool:
-        """Give up the guess, if that is possible and has not been done."""
-        system, allowed = self._system, self._may_start_anew
+        """Give up the guess, unless that has been done or it is a nonlinear solver's state."""
+        allowed = self._may_start_anew
         if allowed:
-            if self._state is not None and self._state.replace is not None:
-                cleared = self._subtracted * system.layout.fixed
-                self._b = system.solvable(self._state.replace(cleared))
-                self._before, self._subtracted = self._before - self._subtracted + cleared, cleared
             self._start_at(np.zeros_like(self._b))
             self._reduce()
         self._may_start_anew = False

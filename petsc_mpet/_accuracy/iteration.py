@@ -37,6 +37,8 @@ class Limits:
     restart: int
     history: int
     """How many earlier corrections may be kept."""
+    true_norm: bool
+    """Whether the monitor and `atol` are for the true residual, and not the preconditioned one."""
 
 
 Monitor = Callable[[int, float, NDArray, Callable[[], NDArray]], None]
@@ -47,6 +49,7 @@ class Iteration:
     """`run` returns PETSc's reason, and leaves the `solution`, its `errors` and any `failure`."""
 
     failure: str | None = None
+    residual_norm = np.inf
     _allowance: Allowance
     _fresh: NDArray
     """The fields' preconditioned residuals, when they were last computed from the true one."""
@@ -65,10 +68,6 @@ class Iteration:
         return self._goal.solution(self._correction)
 
     @property
-    def residual_norm(self) -> float:
-        return float(np.linalg.norm(self._allowance.residuals))
-
-    @property
     def errors(self) -> NDArray:
         """Each field's estimated error, relative to the result."""
         return self._allowance.relative_errors()[:, 0]
@@ -81,7 +80,7 @@ class Iteration:
 
     def _run(self) -> int:
         z = self._start()
-        self._report(lambda: self.solution)
+        self._report(lambda: self._correction)
         first, best, idle = self._fresh, self._fresh, 0
         while True:
             allowance = self._allowance
@@ -140,7 +139,7 @@ class Iteration:
             )
             allowance.follow(residuals, cycle.sizes())
             self.count += 1
-            self._report(lambda: self._goal.solution(self._correction + cycle.correction()))
+            self._report(lambda: self._correction + cycle.correction())
             spent = cycle.is_spent(allowance.allowed) or self.count >= limits.most
             if self._is_done() or spent or reduction * (experience.precision or 0) > _ASTRAY:
                 break
@@ -169,19 +168,30 @@ class Iteration:
 
     def _measure(self, z: NDArray, find_rounding: bool) -> None:
         self._allowance.measure(z, self._correction)
+        self._take_norm(lambda: self._correction)
         if (find_rounding or self._allowance.is_faint()) and not self._is_done():
             self._allowance.allow_for_rounding(self._correction)
 
-    def _report(self, iterate: Callable[[], NDArray]) -> None:
-        self._monitor(self.count, self.residual_norm, self.errors, iterate)
+    def _take_norm(self, correction: Callable[[], NDArray]) -> None:
+        system, norms = self._system, self._allowance.residuals
+        if self._limits.true_norm:
+            norms = system.norms(self._goal.rhs - system.multiply(correction()))
+        self.residual_norm = float(np.linalg.norm(norms))
+
+    def _report(self, correction: Callable[[], NDArray]) -> None:
+        self._take_norm(correction)
+        goal = self._goal
+        self._monitor(
+            self.count, self.residual_norm, self.errors, lambda: goal.solution(correction())
+        )
 
     # Stopping
 
-    def _meets_atol(self) -> bool:
+    def meets_atol(self) -> bool:
         return self.residual_norm < self._limits.atol or not self.residual_norm
 
     def _is_done(self) -> bool:
-        within = self._allowance.excess(self._allowance.residuals) <= 1 or self._meets_atol()
+        within = self._allowance.excess(self._allowance.residuals) <= 1 or self.meets_atol()
         return (within and self.count >= self._fewest) or not self.residual_norm
 
     def _is_trusted(self) -> bool:
@@ -192,11 +202,11 @@ class Iteration:
         return precision * allowance.excess(self._fresh) < _TRUSTED
 
     def _is_balanced(self, r: NDArray) -> bool:
-        return self._meets_atol() or self._allowance.is_balanced(r, self._correction)
+        return self.meets_atol() or self._allowance.is_balanced(r, self._correction)
 
     def _verdict(self) -> int:
         """Return the reason, once the residual is as small as was asked or as rounding allows."""
-        if self._meets_atol():
+        if self.meets_atol():
             return _Reason.CONVERGED_ATOL
         if self.errors.max() <= self._goal.tolerances[0]:
             return _Reason.CONVERGED_RTOL

@@ -51,11 +51,10 @@ class System:
 
     def solvable(self, b: NDArray) -> NDArray:
         """Return a whole right-hand side without the part that is declared out of range."""
-        if not self._left_null:
-            return b
-        write(b, self._y)
-        self._left_null.remove(self._y)
-        return read(self._y).copy()
+        return self._remove(self._left_null, b)
+
+    def without_null_space(self, x: NDArray) -> NDArray:
+        return self._remove(self._null, x)
 
     def start(self, b: NDArray, guess: NDArray) -> tuple[NDArray, NDArray]:
         """Return a whole guess with the rows that are left out solved, and its short residual."""
@@ -137,6 +136,13 @@ class System:
         """Return a sample of the rounding error in A times values of these magnitudes."""
         first, second = self.signs(2)
         return np.finfo(float).eps * second * self.multiply(first * magnitudes)
+
+    def _remove(self, space: PETSc.NullSpace, whole: NDArray) -> NDArray:
+        if not space:
+            return whole
+        write(whole, self._y)
+        space.remove(self._y)
+        return read(self._y).copy()
 
     def _load(self, values: NDArray) -> None:
         with writing(self._x) as whole:

@@ -4,8 +4,15 @@ Takes a PC. Gives the `FrontEnd` that knows its matrix's fields. A finite elemen
 imported once the user's program has imported it.
 """
 
-from .choice import front_end_for
+from .choice import front_end_for, has_a_librarys_default
 from .fenics import configure, set_form, solve
 from .index_sets import set_fields
 
-__all__ = ["configure", "front_end_for", "set_fields", "set_form", "solve"]
+__all__ = [
+    "configure",
+    "front_end_for",
+    "has_a_librarys_default",
+    "set_fields",
+    "set_form",
+    "solve",
+]

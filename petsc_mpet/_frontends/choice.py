@@ -26,3 +26,12 @@ def front_end_for(pc: PETSc.PC, settings: Settings) -> FrontEnd:
         "petsc_mpet.configure(solver, a) or set_form(pc, a), or their index sets to "
         "petsc_mpet.set_fields(pc, ...)."
     )
+
+
+def has_a_librarys_default(pc: PETSc.PC) -> bool:
+    """Whether the option `pc_type` is a finite element library's, and not the user's."""
+    if "firedrake" not in sys.modules:
+        return False
+    from .firedrake import has_firedrakes_default
+
+    return has_firedrakes_default(pc)

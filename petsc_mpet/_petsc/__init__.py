@@ -22,25 +22,33 @@ from .arrays import (
     write,
     writing,
 )
-from .callers import Caller, caller_of_ksp, in_mat_solve
 from .capi import (
     allow_no_norm,
     apply_as_the_ksp_does,
     count_solves,
     entries_within_rank,
     fewest_iterations,
-    has_default_test,
+    from_handle,
     has_failed,
-    inactive_rows,
+    identity,
     is_monitored,
     option_text,
     repeated,
     report_error,
     set_failed,
+    without_diagonal_scaling,
 )
 from .database import overriding, prefix_of, supplied, under
 from .direct import AT_ALL, CHOLESKY, LU, QUICKLY, is_factorable
 from .inner import SSOR, Defaults, InnerSolvers, boomeramg, install_levels, use_context
+from .introspection import (
+    Use,
+    has_petscs_test,
+    inactive_rows,
+    is_outermost_set_up,
+    python_callers,
+    use_of_the_pc,
+)
 from .matrices import (
     add,
     add_to_diagonal,
@@ -59,13 +67,12 @@ from .products import detach, energy, galerkin, gram, is_symmetric, multiply, ti
 from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_for_matrix, first_that_serves, trial
-from .versions import has_package, living, snes_iterate
+from .versions import has_package, living
 
 __all__ = [
     "AT_ALL",
     "BetweenRanks",
     "CHOLESKY",
-    "Caller",
     "Defaults",
     "InnerSolvers",
     "LU",
@@ -80,13 +87,13 @@ __all__ = [
     "Symmetric",
     "Transposable",
     "Trial",
+    "Use",
     "add",
     "add_to_diagonal",
     "allow_no_norm",
     "anywhere",
     "apply_as_the_ksp_does",
     "boomeramg",
-    "caller_of_ksp",
     "count_solves",
     "detach",
     "diagonal",
@@ -97,18 +104,20 @@ __all__ = [
     "fewest_iterations",
     "first_for_matrix",
     "first_that_serves",
+    "from_handle",
     "galerkin",
     "gather",
     "gram",
-    "has_default_test",
     "has_failed",
     "has_package",
-    "in_mat_solve",
+    "has_petscs_test",
+    "identity",
     "inactive_rows",
     "index_set",
     "install_levels",
     "is_factorable",
     "is_monitored",
+    "is_outermost_set_up",
     "is_symmetric",
     "kron_identity",
     "living",
@@ -122,12 +131,12 @@ __all__ = [
     "overriding",
     "picking",
     "prefix_of",
+    "python_callers",
     "read",
     "repeated",
     "report_error",
     "scale",
     "set_failed",
-    "snes_iterate",
     "solve",
     "sparse",
     "spread",
@@ -139,9 +148,11 @@ __all__ = [
     "triplets",
     "under",
     "use_context",
+    "use_of_the_pc",
     "values_at",
     "vector",
     "version",
+    "without_diagonal_scaling",
     "write",
     "writing",
 ]

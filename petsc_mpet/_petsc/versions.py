@@ -11,11 +11,6 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def snes_iterate(matrix: PETSc.Mat) -> PETSc.Vec | None:
-    """Return the iterate at which a SNES has last assembled this matrix."""
-    return matrix.query("__SNES_latest_X")
-
-
 def deactivate_dm(ksp: PETSc.KSP) -> None:
     if hasattr(PETSc.KSP, "DMActive"):
         ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)

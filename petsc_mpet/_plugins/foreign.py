@@ -20,9 +20,9 @@ class ForeignPC:
         self._known: Preconditioning | None = None
         self._measured: object = None
 
-    def _state(self, pc: PETSc.PC) -> State | None:
-        front_end = _front_end(pc)
-        return None if front_end is None else front_end.state(pc)
+    def _state(self, ksp: PETSc.KSP) -> State | None:
+        front_end = _front_end(ksp.pc)
+        return None if front_end is None else front_end.state(ksp)
 
     def _support(self, pc: PETSc.PC, transpose: bool) -> Support:
         present = *map(version, pc.getOperators()), pc.getType(), transpose

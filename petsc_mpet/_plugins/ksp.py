@@ -7,13 +7,28 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._accuracy import System, plain_gmres
-from .._petsc import Scope, allow_no_norm, caller_of_ksp, living, prefix_of, read, supplied
-from .choices import RESTART, calling_options, restart, why_petsc_decides
+from .._frontends import has_a_librarys_default
+from .._petsc import (
+    Scope,
+    allow_no_norm,
+    living,
+    prefix_of,
+    read,
+    supplied,
+    without_diagonal_scaling,
+)
+from .._report import MPETWarning, warn
+from .choices import RESTART, calling_options, has_true_norm, restart, why_petsc_decides
 from .foreign import ForeignPC
 from .pc import MPETPC
 from .solve import Progress, Solve, Supporter
 
 _Reason = PETSc.KSP.ConvergedReason
+_BROUGHT = "petsc_mpet_brought_its_pc"
+_HANDED_OVER = (
+    "MPETKSP leaves a solve that computes eigenvalues to PETSc's GMRES. Without MPETPC, that stops "
+    "on one norm of the residual, and a field may be less accurate than MPETKSP promises."
+)
 
 
 class MPETKSP:
@@ -36,8 +51,7 @@ class MPETKSP:
         living[id(self)] = "KSP", ksp.handle
         allow_no_norm(ksp)
         if ksp.pc.getType() is None:
-            ksp.pc.setType("python")
-            ksp.pc.setPythonType("petsc_mpet.MPETPC")
+            _bring_the_pc(ksp.pc)
 
     def destroy(self, ksp: PETSc.KSP) -> None:
         living.pop(id(self), None)
@@ -45,14 +59,23 @@ class MPETKSP:
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._stated |= calling_options(ksp)
         self._restart = restart(prefix_of(ksp), self._restart)
+        if ksp.getAttr(_BROUGHT) or has_a_librarys_default(ksp.pc):
+            # The library puts its default back for every solve, and removes it afterwards.
+            del PETSc.Options(prefix_of(ksp))["pc_type"]
+            ksp.setAttr(_BROUGHT, True)
+            if _mpet_context(ksp.pc) is None:
+                _bring_the_pc(ksp.pc)
+                ksp.pc.setFromOptions()  # PETSc up to 3.24 has done so before calling us.
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        """Leave to PETSc's GMRES what only that can do. MPETPC then finishes its solves."""
-        on_the_left = ksp.getPCSide() == PETSc.PC.Side.LEFT
-        usual = on_the_left and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        if not usual or ksp.getComputeSingularValues():
-            ksp.setType("gmres")
-            ksp.setGMRESRestart(self._restart)
+        """Only PETSc's own methods can give eigenvalues. MPETPC then finishes their solves."""
+        if not ksp.getComputeSingularValues():
+            return
+        if _mpet_context(ksp.pc) is None:
+            warn(ksp.comm.rank, _HANDED_OVER, MPETWarning)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(self._restart)
+        with without_diagonal_scaling(ksp):  # The call that we are in will do that.
             ksp.setUp()
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -67,24 +90,25 @@ class MPETKSP:
                 viewer.printfASCII(f"  {line}\n")
 
     def _solve(self, ksp: PETSc.KSP, transpose: bool) -> None:
-        pc, caller = ksp.pc, caller_of_ksp()
-        context = pc.getPythonContext() if pc.getType() == "python" else None
-        supporter: Supporter = context if isinstance(context, MPETPC) else self._foreign
+        supporter: Supporter = _mpet_context(ksp.pc) or self._foreign
         with supplied(prefix_of(ksp), self._stated):
-            why = why_petsc_decides(ksp, caller)
-            state = None if why else supporter._state(pc)
+            why = why_petsc_decides(ksp)
+            if not why:
+                state = supporter._state(ksp)
+                solve = Solve(ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart)
         if why:
             self._stopping = [f"convergence test: PETSc's, {why}"]
             self._solve_for_its_own_test(ksp, transpose)
         else:
-            solve = Solve(ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart)
-            self._stopping = solve.run(ksp, supporter._support(pc, transpose), transpose, False)
+            self._stopping = solve.run(ksp, supporter._support(ksp.pc, transpose), transpose, False)
 
     def _solve_for_its_own_test(self, ksp: PETSc.KSP, transpose: bool) -> None:
         b, x, count = ksp.getRhs(), ksp.getSolution(), -1
 
         def stops(norm: float, iterate: Callable[[], NDArray]) -> bool:
             nonlocal count
+            if has_true_norm(ksp):
+                norm = system.norm(system.residual(rhs, iterate()))
             progress(count := count + 1, norm, lambda: system.expand(iterate()))
             reason = ksp.callConvergenceTest(count, norm)
             if not reason and not 0 < norm < np.inf:
@@ -97,3 +121,13 @@ class MPETKSP:
             progress = Progress(ksp, offset=0)
             rhs, guess = system.reduce(read(b)), system.reduce(read(x))
             plain_gmres(system, rhs, guess, self._restart, stops)
+
+
+def _bring_the_pc(pc: PETSc.PC) -> None:
+    pc.setType("python")
+    pc.setPythonType("petsc_mpet.MPETPC")
+
+
+def _mpet_context(pc: PETSc.PC) -> MPETPC | None:
+    context = pc.getPythonContext() if pc.getType() == "python" else None
+    return context if isinstance(context, MPETPC) else None

@@ -1,5 +1,6 @@
 """MPETPC: the methods that PETSc calls."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,28 +13,28 @@ from .._frontends import front_end_for
 from .._model import Model
 from .._options import read_options, solver_options, stated_options
 from .._petsc import (
-    Caller,
     Scope,
+    Use,
     apply_as_the_ksp_does,
-    caller_of_ksp,
     count_solves,
-    in_mat_solve,
+    identity,
+    is_outermost_set_up,
     living,
     prefix_of,
     report_error,
     set_failed,
     supplied,
+    use_of_the_pc,
 )
 from .._preconditioner import Preconditioner
 from .._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line, warn
 from .._system import State
 from .choices import PREONLY, calling_options, restart, why_petsc_decides
-from .columns import by_columns, solve_columns
 from .solve import Solve, Support
 
 _Reason = PETSc.KSP.ConvergedReason
-# After these there is nothing to finish: the user's atol is met, or the iterate is lost.
-_FINAL = _Reason.CONVERGED_ATOL, _Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED
+# After these there is no iterate to go on from.
+_LOST = _Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED
 _CITATION = """@misc{piersanti-mpet-congruence,
   title  = {Parameter robust preconditioning by congruence for multiple-network poroelasticity},
   author = {Piersanti, E. and Lee, J. J. and Thompson, T. and Mardal, K.-A. and Rognes, M. E.},
@@ -53,6 +54,9 @@ class MPETPC:
     `mpet_displacement_`, `mpet_total_pressure_`, `mpet_network_` and `mpet_network_0_`, ….
     """
 
+    _unattached: "weakref.ref[MPETPC] | None" = None
+    """petsc4py replaces the context whenever the options are read. It makes the new one first."""
+
     def __init__(self) -> None:
         self._inner: Preconditioner | None = None
         self._method: str | None = None
@@ -66,14 +70,21 @@ class MPETPC:
         self._applying = PETSc.Log.Event("MPETApply")
         self._stated: dict[str, Any] = {}
         self._for_solvers: dict[str, Any] = {}
+        self._read: dict[str, Any] = {}
+        """The inner solvers' options, as the database last had them."""
+        self._inherited: tuple[int, dict[str, Any], Preconditioner] | None = None
+        """The PC, options and set-up of the context that this one has replaced."""
+        MPETPC._unattached = weakref.ref(self)
 
     def create(self, pc: PETSc.PC) -> None:
         living[id(self)] = "PC", pc.handle
+        MPETPC._unattached = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Keep the options, as the caller may delete them before the set-up."""
         self._stated |= stated_options(prefix_of(pc))
         self._for_solvers |= solver_options(prefix_of(pc)) | calling_options(pc)
+        self._read = solver_options(prefix_of(pc))
 
     def setUp(self, pc: PETSc.PC) -> None:
         with (
@@ -88,6 +99,7 @@ class MPETPC:
                 )
             PETSc.Sys.registerCitation(_CITATION)
             self._options = options = read_options(prefix_of(pc), self._stated)
+            self._take_inheritance(pc)
             inner = self._inner
             if (
                 inner is None
@@ -113,8 +125,11 @@ class MPETPC:
         set_failed(pc, False)
         self._solving.pop(ksp.handle, None)
         with self._failing_cleanly(pc), supplied(prefix_of(pc), self._for_solvers):
-            caller, method = caller_of_ksp(), _method_of(ksp)
-            why = why_petsc_decides(ksp, caller)
+            method, why = _method_of(ksp), None
+            if method in PREONLY:
+                why = "inside another PC" if use_of_the_pc() is Use.CORRECTED else None
+            elif method != "mpet":
+                why = why_petsc_decides(ksp)
             self._method = "mpet" if method in PREONLY and not why else method
             inner = self._ready(pc)
             inner.suit(pc, self._method, in_use=bool(self._solving))
@@ -124,7 +139,7 @@ class MPETPC:
             if method != "mpet" and why:
                 self._stopping = [f"convergence test: PETSc's, {why}"]
             elif method != "mpet":
-                solve = Solve(ksp, b, x, self._state(pc), restart(prefix_of(ksp)))
+                solve = Solve(ksp, b, x, self._state(ksp), restart(prefix_of(ksp)))
             self._solving[ksp.handle] = method in {*FLEXIBLE_METHODS, *PREONLY, "richardson"}, solve
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -132,7 +147,9 @@ class MPETPC:
             return
         try:
             _, solve = self._solving.get(ksp.handle, (True, None))
-            if solve is not None and ksp.reason not in _FINAL:
+            if solve is not None and ksp.reason == _Reason.CONVERGED_ATOL and ksp.norm:
+                self._stopping = ["convergence test: PETSc's, as ksp_atol is met"]
+            elif solve is not None and ksp.reason not in (*_LOST, _Reason.CONVERGED_ATOL):
                 transpose = self._is_transposed(ksp)
                 self._stopping = solve.run(ksp, self._support(pc, transpose), transpose, True)
         finally:
@@ -159,13 +176,26 @@ class MPETPC:
             self._inner.view(viewer)
 
     def reset(self, pc: PETSc.PC) -> None:
-        if self._inner is not None:
-            self._inner.destroy()
-        self._inner = None
+        self._take_inheritance(pc)
+        inner, self._inner = self._inner, None
+        if inner is not None:
+            inner.destroy()
 
     def destroy(self, pc: PETSc.PC) -> None:
         living.pop(id(self), None)
+        self._take_inheritance(pc)
+        heir = MPETPC._unattached and MPETPC._unattached()
+        if heir and self._inner and not heir._inherited:
+            heir._inherited, self._inner = (identity(pc), self._read, self._inner), None
         self.reset(pc)
+
+    def _take_inheritance(self, pc: PETSc.PC) -> None:
+        if self._inherited is not None:
+            (owner, read, inner), self._inherited = self._inherited, None
+            if (owner, read) == (identity(pc), self._read):
+                self._inner = inner
+            else:
+                inner.destroy()
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner:
         if self._inner is None:  # PETSc does not call again for an update that raised.
@@ -173,8 +203,8 @@ class MPETPC:
         assert self._inner is not None
         return self._inner
 
-    def _state(self, pc: PETSc.PC) -> State | None:
-        return self._ready(pc).front_end.state(pc)
+    def _state(self, ksp: PETSc.KSP) -> State | None:
+        return self._ready(ksp.pc).front_end.state(ksp)
 
     def _support(self, pc: PETSc.PC, transpose: bool) -> Support:
         known, experience = self._ready(pc).knowledge(pc.getOperators()[0], transpose)
@@ -184,22 +214,45 @@ class MPETPC:
         if self._overheard is not None:
             self._overheard.append(transpose)
             return
-        with self._failing_cleanly(pc), self._applying:
+        with self._failing_cleanly(pc):
             inner = self._ready(pc)
-            inner.apply(x, y, transpose)
-        if inner.failed(all(flexible for flexible, _ in self._solving.values())):
+            if not self._solving and use_of_the_pc() is Use.FINAL:
+                failed = not self._solve_unannounced(pc, x, y, transpose)
+            else:
+                with self._applying:
+                    inner.apply(x, y, transpose)
+                failed = inner.failed(all(flexible for flexible, _ in self._solving.values()))
+        if failed:
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
             set_failed(pc, True)
             y.set(np.inf)
 
     def _apply_to_columns(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool) -> None:
-        if not in_mat_solve() or caller_of_ksp() is Caller.PRECONDITIONER:
-            by_columns(pc.applyTranspose if transpose else pc.apply, X, Y)
-            return
-        # KSPMatSolve calls neither preSolve nor postSolve, so this has to be the whole solve.
-        with self._failing_cleanly(pc), supplied(prefix_of(pc), self._for_solvers):
-            self._ready(pc).suit(pc, "mpet", in_use=bool(self._solving))
-            set_failed(pc, not solve_columns(pc, self._support(pc, transpose), X, Y, transpose))
+        set_failed(pc, False)
+        with Scope() as scope:
+            x, y = (scope.own(X.createVecLeft()) for _ in range(2))
+            for column in range(X.getSize()[1]):
+                self._apply(pc, X.getColumnVector(column, x), y, transpose)
+                Y.getDenseArray()[:, column] = y.array_r
+
+    def _solve_unannounced(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> bool:
+        """Solve for a `preonly` that has not called `preSolve`; return whether that converged.
+
+        `matSolve` does not, nor does a KSP whose own PC holds this one. Only the options can then
+        give the tolerances.
+        """
+        with Scope() as scope, supplied(prefix_of(pc), self._for_solvers):
+            self._ready(pc).suit(pc, "mpet", in_use=False)
+            self._method = "mpet"
+            ksp = scope.own(PETSc.KSP().create(pc.comm))
+            ksp.setType("preonly")
+            ksp.setOptionsPrefix(prefix_of(pc))
+            ksp.setPC(pc)
+            self._solving[ksp.handle] = True, None
+            solve = Solve(ksp, b, x, None, restart(prefix_of(pc)))
+            self._stopping = solve.run(ksp, self._support(pc, transpose), transpose, False)
+            self._solving.clear()
+            return ksp.reason > 0
 
     def _is_transposed(self, ksp: PETSc.KSP) -> bool:
         with self._overhearing() as calls, Scope() as scope:
@@ -224,7 +277,7 @@ class MPETPC:
     def _failing_cleanly(self, pc: PETSc.PC) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
+        except BaseException as error:  # Ctrl-C too leaves a set-up half done.
             self._solving.clear()
             self.reset(pc)
             self._method = None
@@ -243,5 +296,4 @@ def _method_of(ksp: PETSc.KSP) -> str:
 
 def _likely_method(stated: str) -> str:
     """Guess the type of a KSP that has not shown itself yet; `preSolve` puts a wrong one right."""
-    outermost = caller_of_ksp() in (Caller.PROGRAM, Caller.SNES)
-    return "mpet" if outermost and stated in ("", *PREONLY) else stated
+    return "mpet" if stated in ("", *PREONLY) and is_outermost_set_up() else stated

@@ -11,7 +11,7 @@ from .._accuracy import Beginning, Experience, Goal, Iteration, Limits, Precondi
 from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read, write
 from .._report import warn
 from .._system import State
-from .choices import PREONLY, tolerances
+from .choices import PREONLY, has_true_norm, stopping
 
 _Reason = PETSc.KSP.ConvergedReason
 # In operators. The rest of the PC keeps up to one and a half.
@@ -39,7 +39,7 @@ class _Memory:
 
 
 class Supporter(Protocol):
-    def _state(self, pc: PETSc.PC) -> State | None: ...
+    def _state(self, ksp: PETSc.KSP) -> State | None: ...
 
     def _support(self, pc: PETSc.PC, transpose: bool) -> Support: ...
 
@@ -67,10 +67,11 @@ class Solve:
     def __init__(
         self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, state: State | None, restart: int
     ) -> None:
-        self._b, self._x = b, x
+        # A product by finite differences may overwrite b, as that is a SNES's residual.
+        self._b, self._x = read(b).copy(), x
         self._guess = read(x).copy() if ksp.getInitialGuessNonzero() else None
         self._state, self._restart = state, restart
-        self._preonly, self._tolerances = ksp.getType() in PREONLY, tolerances(ksp)
+        self._preonly, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
 
     def run(self, ksp: PETSc.KSP, support: Support, transpose: bool, finishing: bool) -> list[str]:
         """Leave the solution and the reason in the KSP, and return lines for `-ksp_view`.
@@ -104,7 +105,9 @@ class Solve:
         if finishing and ksp.getComputeSingularValues():
             ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
 
-        lines = ["convergence test: each field's estimated error"]
+        lines = [f"convergence test: each field's estimated error{self._stopping.note}"]
+        if iteration.residual_norm and iteration.meets_atol():
+            lines = ["convergence test: PETSc's, as ksp_atol is met"]
         if reason == _Reason.DIVERGED_NANORINF:
             failed = anywhere(mpi(ksp), has_failed(ksp.pc))
             ksp.setConvergedReason(_Reason.DIVERGED_PCSETUP_FAILED if failed else reason)
@@ -120,7 +123,7 @@ class Solve:
         return lines
 
     def _goal(self, ksp: PETSc.KSP, system: System, finishing: bool) -> Goal:
-        memory, b = _memory(ksp), read(self._b).copy()
+        memory, b = _memory(ksp), self._b
         last, state = (
             memory.results.get(system.transpose),
             None if system.transpose else self._state,
@@ -132,7 +135,7 @@ class Solve:
         return Goal(
             system,
             b,
-            self._tolerances[0],
+            self._stopping.rtol,
             guess=self._guess,
             iterate=read(self._x) if finishing and not self._preonly else None,
             last=last,
@@ -141,7 +144,7 @@ class Solve:
         )
 
     def _limits(self, ksp: PETSc.KSP, system: System, done: int, history: int) -> Limits:
-        _, atol, divtol, most = self._tolerances
+        _, atol, divtol, most, _ = self._stopping
         matrix = ksp.getOperators()[0]
         if history and matrix.getType() in ("seqaij", "mpiaij"):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
@@ -149,7 +152,7 @@ class Solve:
             room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * rows)
             history = min(history, max(int(room), 3))
         fewest = fewest_iterations(ksp) - done
-        return Limits(atol, divtol, fewest, most - done, self._restart, history)
+        return Limits(atol, divtol, fewest, most - done, self._restart, history, has_true_norm(ksp))
 
 
 def _memory(ksp: PETSc.KSP) -> _Memory:

@@ -1,6 +1,5 @@
 """What the solvers may ask of a user's problem, in whatever library it was written."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._model import Parameters
-from .._petsc import Scope
+from .._petsc import Scope, read
 from .._report import MPETError, Report
 from .fields import Fields
 
@@ -62,14 +61,17 @@ class State:
     values: NDArray
     newton: Newton | None
     """None if the solver takes one step only, as for a linear problem."""
-    replace: Callable[[NDArray], NDArray] | None = None
-    """Gives the solver another state and returns its residual there, if no harm can come of it."""
+    sets_rtol: bool = False
+    """Whether the solver overwrites the KSP's tolerance, by Eisenstat and Walker's rule."""
 
     @classmethod
-    def of(cls, snes: PETSc.SNES, values: NDArray) -> "State":
-        if snes.getType() == "ksponly":
-            return cls(values, None)
-        return cls(values, Newton(snes.getIterationNumber(), *snes.getTolerances()[:3]))
+    def of(cls, snes: PETSc.SNES | None, ksp: PETSc.KSP) -> "State | None":
+        """Return a SNES's, if the KSP is solving for that SNES's update."""
+        if snes is None or ksp.getSolution() != snes.getSolutionUpdate():
+            return None
+        newton = Newton(snes.getIterationNumber(), *snes.getTolerances()[:3])
+        values = read(snes.getSolution()).copy()
+        return cls(values, None if snes.getType() == "ksponly" else newton, snes.getUseEW())
 
 
 class FrontEnd:
@@ -91,7 +93,7 @@ class FrontEnd:
         """Parameters that were stated in Python."""
         return None
 
-    def state(self, pc: PETSc.PC) -> State | None:
+    def state(self, ksp: PETSc.KSP) -> State | None:
         """The state of the nonlinear solver that has called the KSP, if one has."""
         return None
 

@@ -27,7 +27,6 @@ from ..forms import (
 )
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
-from .state import snes_state
 from .versions import (
     boundary_conditions,
     check_release,
@@ -36,6 +35,7 @@ from .versions import (
     geometric_dimension,
     has_function_space,
     matrix_free_context,
+    running_snes,
     solver_context,
     topological_dimension,
 )
@@ -94,8 +94,8 @@ class FiredrakeProblem(FormProblem):
             raise MPETError(f'appctx["mpet"] is a {kind}; make it a petsc_mpet.Parameters.')
         return parameters
 
-    def state(self, pc: PETSc.PC) -> State | None:
-        return snes_state(pc)
+    def state(self, ksp: PETSc.KSP) -> State | None:
+        return State.of(running_snes(ksp.pc), ksp)
 
     def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         if matrix_free_context(operator) is not None:

@@ -2,14 +2,15 @@
 
 import importlib.metadata
 import re
-import traceback
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
 from firedrake.dmhooks import get_appctx
 from petsc4py import PETSc
+from petsctools import flatten_parameters
 
+from ..._petsc import python_callers
 from ..._report import MPETError
 
 _OLDEST = 2025, 10
@@ -23,40 +24,32 @@ def solver_context(pc: PETSc.PC) -> Any:
     return get_appctx(pc.getDM()) if pc.getDM() else None
 
 
-def running_snes(context: Any) -> PETSc.SNES | None:
-    """Return the SNES of the solver with this context, to which only Python's stack leads."""
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == "solve":
-            solver = frame.f_locals.get("self")
-            if isinstance(solver, fd.NonlinearVariationalSolver) and solver._ctx is context:
-                return solver.snes
-    return None
+def running_snes(pc: PETSc.PC) -> PETSc.SNES | None:
+    """Return the SNES of the Firedrake solver that has this PC, if that solver is at work."""
+    return next((solver.snes for solver, _ in _calls_of_the_owner(pc)), None)
+
+
+def has_firedrakes_default(pc: PETSc.PC) -> bool:
+    """Whether a Firedrake solver is being made, and has put in a `pc_type` as its user had none."""
+    for solver, variables in _calls_of_the_owner(pc):
+        # Only the wrapper round the constructor still has the parameters as they came.
+        if {"init", "kwargs"} <= variables.keys() and "pc_type" in solver.to_delete:
+            given = variables["kwargs"].get("solver_parameters") or {}
+            return "pc_type" not in flatten_parameters(given)
+    return False
+
+
+def _calls_of_the_owner(pc: PETSc.PC) -> Iterator[tuple[Any, dict[str, Any]]]:
+    for variables in python_callers():
+        solver: Any = variables.get("self")
+        is_solver = isinstance(solver, fd.NonlinearVariationalSolver) and hasattr(solver, "snes")
+        if is_solver and solver.snes.ksp.pc == pc:
+            yield solver, variables
 
 
 def matrix_free_context(matrix: PETSc.Mat) -> Any:
     context = matrix.getPythonContext() if matrix.getType() == "python" else None
     return context if hasattr(context, "row_bcs") else None
-
-
-def current_state(solver: Any) -> fd.Function:
-    """Return where a solver context last evaluated its residual or Jacobian."""
-    return solver._x
-
-
-def affine_function(solver: Any) -> Callable[[], fd.Cofunction] | None:
-    """Return a context's residual at its current state, if that is Ax − b and nothing more."""
-    if not (solver._problem.is_linear and solver.pre_apply_bcs):
-        return None
-    if solver._pre_function_callback or solver._post_function_callback:
-        return None
-
-    def evaluate() -> fd.Cofunction:
-        # The solver's own residual is the KSP's right-hand side, and is locked.
-        result = fd.Cofunction(solver._F.function_space())
-        solver._assemble_residual(tensor=result, current_state=solver._x)
-        return result
-
-    return evaluate
 
 
 def compiler_parameters(pc: PETSc.PC) -> dict[str, Any] | None:
