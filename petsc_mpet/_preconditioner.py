@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ._accuracy import Experience, Experiences, Preconditioning
 from ._audit import audit
 from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
 from ._condensation import Action, Core, renumbering_for
+from ._krylov import Experience, Experiences, Preconditioning
 from ._model import Model
 from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
@@ -32,7 +32,7 @@ from ._system import (
     FrontEnd,
     Layout,
     NetworkBlock,
-    StandIn,
+    ReducedOperator,
     layout_of,
 )
 
@@ -55,7 +55,7 @@ class Preconditioner:
     apply: Action
     _layout: Layout
     _model: Model
-    _stand_in: StandIn | None
+    _stand_in: ReducedOperator | None
     _diagonal: NDArray
     _experiences: Experiences
 

@@ -11,7 +11,7 @@ LAYERS = [
     {"__init__", "gallery"},
     {"_plugins"},
     {"_preconditioner"},
-    {"_frontends", "_solid", "_schur", "_networks", "_audit", "_accuracy", "_condensation"}
+    {"_frontends", "_solid", "_schur", "_networks", "_audit", "_krylov", "_condensation"}
     | {"_block_forms", "_paper_variant"},
     {"_system", "_options"},
     {"_model", "_petsc"},

@@ -10,10 +10,12 @@ from petsc4py import PETSc
 
 from .._kernels import take
 from .._petsc import OnArrays, Scope, spread, submatrix
-from .._system import Blocks, Layout, Rows, StandIn
+from .._system import Blocks, Layout, ReducedOperator, Rows
 
 
-def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope) -> StandIn | None:
+def stand_in_for(
+    matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope
+) -> ReducedOperator | None:
     """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
     labels, free = layout.labels, ~blocks.fixed
     by_field = [np.flatnonzero(free & (labels == f)) for f in range(len(layout.names))]
@@ -40,4 +42,4 @@ def stand_in_for(matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope
 
     else:
         return None
-    return StandIn(rows, product, not blocks.has_dirichlet_columns)
+    return ReducedOperator(rows, product, not blocks.has_dirichlet_columns)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from .._petsc import InnerSolvers, Scope, mpi, null_space, orthonormal, read
 from .._report import Report
-from .._system import Blocks, FrontEnd, Layout, StandIn
+from .._system import Blocks, FrontEnd, Layout, ReducedOperator
 from .compact import stand_in_for
 from .fluxes import Fluxes
 from .local import LocalFields
@@ -78,7 +78,7 @@ class Core:
         restricted = self.null_space(operator.getNullSpace())
         return lambda: restricted
 
-    def stand_in(self, blocks: Blocks, layout: Layout) -> StandIn | None:
+    def stand_in(self, blocks: Blocks, layout: Layout) -> ReducedOperator | None:
         """Return what multiplies as the operator does but faster, if anything."""
         return (
             None if self.steps else stand_in_for(self.matrix, blocks, layout, self._solvers.scope)

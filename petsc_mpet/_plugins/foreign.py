@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 from petsc4py import PETSc
 
-from .._accuracy import Experience, Preconditioning, System
 from .._condensation import renumbering_for
 from .._frontends import front_end_for
+from .._krylov import Experience, Preconditioning, System
 from .._options import read_options
 from .._petsc import Scope, diagonal, mpi, prefix_of, trial, version
 from .._report import MPETError

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._accuracy import System, plain_gmres
 from .._frontends import has_a_librarys_default
+from .._krylov import System, plain_gmres
 from .._petsc import (
     Scope,
     allow_no_norm,

@@ -7,7 +7,15 @@ from typing import Protocol
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._accuracy import Beginning, Experience, Goal, Iteration, Limits, Preconditioning, System
+from .._krylov import (
+    Experience,
+    Limits,
+    NewtonStart,
+    Preconditioning,
+    RestartedGMRES,
+    System,
+    Tolerances,
+)
 from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read, write
 from .._report import warn
 from .._system import State
@@ -35,7 +43,7 @@ class _Memory:
 
     results: dict[bool, NDArray] = field(default_factory=dict)
     """The last, by whether the solve was transposed."""
-    beginning: Beginning | None = None
+    beginning: NewtonStart | None = None
 
 
 class Supporter(Protocol):
@@ -99,7 +107,7 @@ class Solve:
                     PETSc.Sys.Print(f"{done + count:5} {_describe(system, errors)}", comm=ksp.comm)
 
             limits = self._limits(ksp, system, done, support.history)
-            iteration = Iteration(system, goal, limits, experience, monitor)
+            iteration = RestartedGMRES(system, goal, limits, experience, monitor)
             reason = iteration.run()
             write(solution := iteration.solution, x)
         if finishing and ksp.getComputeSingularValues():
@@ -122,17 +130,17 @@ class Solve:
         _memory(ksp).results[transpose] = goal.result(solution)
         return lines
 
-    def _goal(self, ksp: PETSc.KSP, system: System, finishing: bool) -> Goal:
+    def _goal(self, ksp: PETSc.KSP, system: System, finishing: bool) -> Tolerances:
         memory, b = _memory(ksp), self._b
         last, state = (
             memory.results.get(system.transpose),
             None if system.transpose else self._state,
         )
         if state is not None and state.newton is not None and not state.newton.step:
-            memory.beginning = Beginning(state.values.copy(), system.norm(system.reduce(b)))
+            memory.beginning = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
         if last is not None and anywhere(system.comm, len(last) != len(b)):
             last = None
-        return Goal(
+        return Tolerances(
             system,
             b,
             self._stopping.rtol,

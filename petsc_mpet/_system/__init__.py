@@ -11,7 +11,7 @@ from .fingerprint import Fingerprint
 from .front_end import Compliance, FrontEnd, Newton, Prolongation, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
-from .rows import Rows, StandIn
+from .rows import ReducedOperator, Rows
 
 __all__ = [
     "Blocks",
@@ -25,7 +25,7 @@ __all__ = [
     "Newton",
     "Prolongation",
     "Rows",
-    "StandIn",
+    "ReducedOperator",
     "State",
     "beyond_chance",
     "layout_by_energies",

@@ -48,7 +48,7 @@ class Rows:
         return take(values, self.places)
 
 
-class StandIn(NamedTuple):
+class ReducedOperator(NamedTuple):
     """A copy of the operator's free rows and columns."""
 
     rows: Rows

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
-from .balance import Balance
-from .estimate import Amplification
-from .history import History
+from .backward_error import BackwardErrorTest
+from .estimate import InverseNormEstimate
+from .fischer import FischerGuess
 
 
 @dataclass
@@ -15,9 +15,9 @@ class Experience:
     """Whether PETSc vouches that the operator is the one from which all this was learnt."""
     precision: float | None = None
     """How far the recurrence has strayed from the true residual, relative to the first one."""
-    amplification: Amplification | None = None
-    balance: Balance | None = None
-    history: History | None = None
+    amplification: InverseNormEstimate | None = None
+    balance: BackwardErrorTest | None = None
+    history: FischerGuess | None = None
     rounding: tuple[NDArray, NDArray] | None = None
     """The fields' magnitudes, and the rounding of the preconditioned residual at those."""
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .balance import Balance
-from .estimate import Amplification
-from .experience import Experience
-from .goal import Goal
+from .backward_error import BackwardErrorTest
+from .cache import Experience
+from .estimate import InverseNormEstimate
 from .system import System
+from .tolerances import Tolerances
 
 # A residual within this factor of a sample of its rounding error cannot be told from one.
 _ROUNDING_SPREAD = 3
@@ -19,7 +19,7 @@ _HARMLESS_GUESS = 100
 _MARGIN = 2
 
 
-class Allowance:
+class ConvergenceTest:
     """The first part of the stopping rule, which the second may tighten."""
 
     residuals: NDArray
@@ -29,10 +29,10 @@ class Allowance:
     unbalanced: int | None = None
     """The equation that the last check has found unsatisfied, if any."""
 
-    def __init__(self, system: System, goal: Goal, experience: Experience) -> None:
+    def __init__(self, system: System, goal: Tolerances, experience: Experience) -> None:
         self._system, self._goal, self._experience = system, goal, experience
         self._floor, self._caution = np.zeros(len(system.names)), 1.0
-        self.known = experience.amplification or Amplification(system.scales, system.weakness)
+        self.known = experience.amplification or InverseNormEstimate(system.scales, system.weakness)
 
     def measure(self, z: NDArray, correction: NDArray) -> None:
         """Take in an iterate and its preconditioned residual."""
@@ -105,7 +105,7 @@ class Allowance:
         self._caution = 1.0
         self._update()
 
-    def suit_newton(self, r: NDArray) -> None:
+    def tighten_forcing_term(self, r: NDArray) -> None:
         self._goal.tighten_by(r)
         self._update()
 
@@ -122,8 +122,8 @@ class Allowance:
             self._update()
         return self.unbalanced is None
 
-    def _balance(self) -> Balance:
-        self._experience.balance = self._experience.balance or Balance(self._system)
+    def _balance(self) -> BackwardErrorTest:
+        self._experience.balance = self._experience.balance or BackwardErrorTest(self._system)
         return self._experience.balance
 
     # The estimated errors

@@ -22,7 +22,7 @@ _ROUGHER = 100
 _ROUNDING = 30 * np.finfo(float).eps
 
 
-class Balance:
+class BackwardErrorTest:
     def __init__(self, system: System) -> None:
         (signs,) = system.signs(1)
         self._effects = np.transpose([_effect(system, signs, f) for f in range(len(system.fields))])

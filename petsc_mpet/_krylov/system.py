@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from .._kernels import put, take
 from .._petsc import Scope, anywhere, mpi, noise, read, total, write, writing
-from .._system import Layout, StandIn
+from .._system import Layout, ReducedOperator
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Preconditioning:
     layout: Layout
     weakness: float
     """The most by which a block's solver was seen to understate an error."""
-    stand_in: StandIn | None = None
+    stand_in: ReducedOperator | None = None
     """With one, the Dirichlet rows are solved at once and left out of the iteration."""
 
 

@@ -23,7 +23,7 @@ _INVARIANT = 1e-12
 _GROWN = 1.01
 
 
-class Cycle:
+class ArnoldiCycle:
     """Corrections Vy to an iterate whose preconditioned residual is z, with BAV = VH."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Cycle:
     def is_full(self) -> bool:
         return self.steps == self._length or self._exhausted
 
-    def is_spent(self, allowed: NDArray) -> bool:
+    def needs_restart(self, allowed: NDArray) -> bool:
         """Whether the basis is full, or no longer resolves what is asked of it."""
         reweighed = np.ptp(np.log(allowed / self._first_allowed)) > np.log(_RESOLVED)
         cancelled = (_RESOLVED**2 * self._size_squares() < self._largest_terms).any()
@@ -143,7 +143,7 @@ def plain_gmres(
     alike, z = np.ones(len(system.fields)), system.precondition(system.residual(b, x))
     stopped = stops(system.norm(z), x.copy)
     while not stopped:
-        cycle = Cycle(system, z, z[None], alike, restart)
+        cycle = ArnoldiCycle(system, z, z[None], alike, restart)
         while not (stopped or cycle.is_full()):
             try:
                 cycle.step(alike)

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .allowance import Allowance
-from .experience import Experience
-from .gmres import Cycle
-from .goal import Goal
-from .history import History
+from .cache import Experience
+from .convergence import ConvergenceTest
+from .fischer import FischerGuess
+from .gmres import ArnoldiCycle
 from .system import System
+from .tolerances import Tolerances
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -45,17 +45,22 @@ Monitor = Callable[[int, float, NDArray, Callable[[], NDArray]], None]
 """Takes the count, the residual's norm, the estimated errors and a way to the iterate."""
 
 
-class Iteration:
+class RestartedGMRES:
     """`run` returns PETSc's reason, and leaves the `solution`, its `errors` and any `failure`."""
 
     failure: str | None = None
     residual_norm = np.inf
-    _allowance: Allowance
+    _allowance: ConvergenceTest
     _fresh: NDArray
     """The fields' preconditioned residuals, when they were last computed from the true one."""
 
     def __init__(
-        self, system: System, goal: Goal, limits: Limits, experience: Experience, monitor: Monitor
+        self,
+        system: System,
+        goal: Tolerances,
+        limits: Limits,
+        experience: Experience,
+        monitor: Monitor,
     ) -> None:
         self._system, self._goal, self._limits = system, goal, limits
         self._experience, self._monitor = experience, monitor
@@ -89,7 +94,7 @@ class Iteration:
             r = self._system.residual(self._goal.rhs, self._correction)
             allowance.relax()
             if self._is_done():
-                allowance.suit_newton(r)
+                allowance.tighten_forcing_term(r)
             if not (self._is_done() and self._is_trusted()):
                 z = self._refresh(r, z)
             if allowance.guess_is_in_the_way() and self._goal.start_anew():
@@ -114,7 +119,7 @@ class Iteration:
 
     def _start(self) -> NDArray:
         system, history = self._system, self._experience.history
-        self._allowance = allowance = Allowance(system, self._goal, self._experience)
+        self._allowance = allowance = ConvergenceTest(system, self._goal, self._experience)
         self._correction, self._refreshed = np.zeros_like(self._correction), False
         z = system.precondition(self._goal.rhs)
         self._measure(z, find_rounding=False)
@@ -129,7 +134,7 @@ class Iteration:
         system, limits, experience = self._system, self._limits, self._experience
         allowance, origins = self._allowance, self._goal.origins(self._correction)
         first, known = allowance.residuals, allowance.known
-        cycle = Cycle(system, z, origins, allowance.allowed, limits.restart)
+        cycle = ArnoldiCycle(system, z, origins, allowance.allowed, limits.restart)
         while True:
             cycle.step(allowance.allowed)
             residuals = cycle.residual_norms()
@@ -140,14 +145,14 @@ class Iteration:
             allowance.follow(residuals, cycle.sizes())
             self.count += 1
             self._report(lambda: self._correction + cycle.correction())
-            spent = cycle.is_spent(allowance.allowed) or self.count >= limits.most
+            spent = cycle.needs_restart(allowance.allowed) or self.count >= limits.most
             if self._is_done() or spent or reduction * (experience.precision or 0) > _ASTRAY:
                 break
 
         correction, left = cycle.correction(), cycle.residual()
         self._correction, self._moved = self._correction + correction, True
         if limits.history > 1 and reduction > 1:
-            experience.history = experience.history or History(limits.history, system)
+            experience.history = experience.history or FischerGuess(limits.history, system)
             experience.history.add(system, correction, z - left, allowance.allowed)
         return left
 

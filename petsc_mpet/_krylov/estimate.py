@@ -18,7 +18,7 @@ _UNKNOWN = 1e3
 
 
 @dataclass(frozen=True)
-class Amplification:
+class InverseNormEstimate:
     """What is known of (BA)⁻¹."""
 
     scales: NDArray
@@ -35,7 +35,9 @@ class Amplification:
     def energy(self, norms: NDArray) -> NDArray:
         return np.linalg.norm(norms * self.scales, axis=-1)
 
-    def including(self, moved: NDArray, dropped: NDArray, reduction: float) -> "Amplification":
+    def including(
+        self, moved: NDArray, dropped: NDArray, reduction: float
+    ) -> "InverseNormEstimate":
         """Learn from changes in the iterate and in z, with a row of norms for each."""
         cause = self.energy(dropped)
         cause[cause == 0] = np.inf

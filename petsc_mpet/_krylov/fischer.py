@@ -17,7 +17,7 @@ _KEPT = 2 / 3
 _INDEPENDENT = 1e-6
 
 
-class History:
+class FischerGuess:
     """At most `capacity` pairs (d, BAd)."""
 
     def __init__(self, capacity: int, system: System) -> None:

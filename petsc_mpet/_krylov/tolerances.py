@@ -28,14 +28,14 @@ _TARGETS = 1e-30, 1e-2
 _NEWTON_SHARE = 0.5
 
 
-class Beginning(NamedTuple):
+class NewtonStart(NamedTuple):
     """The state and the residual's norm at the start of a nonlinear solve."""
 
     values: NDArray
     residual: float
 
 
-class Goal:
+class Tolerances:
     def __init__(
         self,
         system: System,
@@ -46,7 +46,7 @@ class Goal:
         iterate: NDArray | None = None,
         last: NDArray | None = None,
         state: State | None = None,
-        beginning: Beginning | None = None,
+        beginning: NewtonStart | None = None,
     ) -> None:
         """`iterate` is another method's, from the `guess`; `last` is this solver's last result.
 
