@@ -1,5 +1,7 @@
 """The steps of the method, and which of them are redone when."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +11,7 @@ from petsc4py import PETSc
 from ._audit import audit
 from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
 from ._condensation import Action, Core, renumbering_for
-from ._krylov import Experience, Experiences, Preconditioning
+from ._krylov import Preconditioning, SolveCache, SolveCaches
 from ._model import Model
 from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
@@ -57,7 +59,7 @@ class Preconditioner:
     _model: Model
     _stand_in: ReducedOperator | None
     _diagonal: NDArray
-    _experiences: Experiences
+    _caches: SolveCaches
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings, self._fields = front_end, settings, front_end.fields
@@ -99,7 +101,7 @@ class Preconditioner:
                 form.apply, layout_of(blocks, compliance), definite
             )
             self._stand_in = core.stand_in(blocks, self._layout)
-        self._experiences = Experiences()
+        self._caches = SolveCaches()
         self._fingerprint = fingerprint
 
     def suit(self, pc: PETSc.PC, method: str, in_use: bool) -> None:
@@ -108,15 +110,18 @@ class Preconditioner:
             self.update(pc, self._model, method)
         check_method(method, self._triangular, self._symmetric)
 
-    def knowledge(self, operator: PETSc.Mat, transpose: bool) -> tuple[Preconditioning, Experience]:
-        """Return what the set-up and earlier solves have shown, as far as it still holds."""
+    @contextmanager
+    def knowledge(
+        self, operator: PETSc.Mat, transpose: bool
+    ) -> Iterator[tuple[Preconditioning, SolveCache]]:
+        """Lend what the set-up and earlier solves have shown, as far as it still holds."""
         present = version(operator)
         current, weakness = present == self._version, max(x.weakness for x in self._stages)
         copy = self._stand_in
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
-        experience = self._experiences.get((transpose, not copy), present, seems_the_same=current)
-        return Preconditioning(self._layout, weakness, copy), experience
+        with self._caches.lending((transpose, not copy), present, current) as cache:
+            yield Preconditioning(self._layout, weakness, copy), cache
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)

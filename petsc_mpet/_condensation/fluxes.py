@@ -116,8 +116,7 @@ class Fluxes(SplitOff):
                 inner = self._apply_inner(action, inner - self._divergence.multiply(fluxes), False)
             self._join(inner, fluxes, y)
 
-        stiffness, compliances = self._stiffness(layout), 1 / np.abs(self._diagonal)
-        return apply, layout.extended(self._fields, self._kept, stiffness, compliances)
+        return apply, layout.extended(self._fields, self._kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:
         """Return each flux's, from its share of a rough pressure's energy."""

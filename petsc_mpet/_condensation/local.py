@@ -155,8 +155,7 @@ class LocalFields(SplitOff):
             self._join(u + p, local, y)
 
         scaled = replace(layout, factors=layout.factors * self._factors)
-        stiffness, compliances = self._stiffness(layout), 1 / np.abs(self._diagonal)
-        return apply, scaled.extended(self._fields, self._kept, stiffness, compliances)
+        return apply, scaled.extended(self._fields, self._kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:
         """Return each local field's, from the energy of the other fields that cause it."""

@@ -60,4 +60,4 @@ class Multipliers(SplitOff):
 
         # A unit multiplier is a force, whose energy its field's stiffness gives.
         energy = total(self._comm, (self._borders[0] ** 2 / layout.stiffness[layout.labels]).sum())
-        return apply, layout.extended(self._fields, self._kept, energy / self._count, 1)
+        return apply, layout.extended(self._fields, self._kept, energy / self._count)

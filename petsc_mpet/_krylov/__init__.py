@@ -1,25 +1,25 @@
 """Solving until every field is right.
 
-Takes a `System`, which is an operator with a preconditioner and the fields' `Layout`, and a `Tolerances`.
-Gives a solution whose error is estimated field by field, or a reason for there being none. It
-knows of no KSP.
+Takes `Tolerances` and a `System`, which is an operator with a preconditioner and the fields'
+`Layout`. Gives a solution whose error is estimated or measured field by field, or a reason for
+there being none. It knows of no KSP.
 """
 
-from .cache import Experience, Experiences
+from .cache import SolveCache, SolveCaches
 from .gmres import plain_gmres
 from .iteration import Limits, Monitor, RestartedGMRES
 from .system import Preconditioning, System
 from .tolerances import NewtonStart, Tolerances
 
 __all__ = [
-    "NewtonStart",
-    "Experience",
-    "Experiences",
-    "Tolerances",
-    "RestartedGMRES",
     "Limits",
     "Monitor",
+    "NewtonStart",
     "Preconditioning",
+    "RestartedGMRES",
+    "SolveCache",
+    "SolveCaches",
     "System",
+    "Tolerances",
     "plain_gmres",
 ]

@@ -1,56 +1,70 @@
-"""Holding each equation's true residual against what acceptable errors would leave of it.
+"""The last check: each equation's true residual against what acceptable errors would leave of it.
 
-An error that the preconditioner hardly moves shows in the true residual alone. With eᵍ the error
-that field g is allowed, equation f may be left with
+An error that the preconditioner hardly moves shows in the true residual alone, so nothing here
+comes from the preconditioner. Row i has the weight wᵢ = 1 / |As|ᵢ, where s is random and as large
+as the solution in each field. If field g is allowed the error eᵍ, equation f may be left with
 
-    Σ Tᶠᵍ eᵍ,
+    ‖w rᶠ‖ ≤ Σ Tᶠᵍ eᵍ + rounding,
 
 where Tᶠᵍ is the effect of a random field g. Its own field is different: the errors that hide there
 are smooth, and a random one would excuse them all. So Tᶠᶠ is that of an error somewhat rougher than
-the correction itself, or no rougher if the preconditioner is weak. No choice of units or factor on
-an equation changes the comparison.
+the correction itself. No choice of units or factor on an equation changes the comparison.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._petsc import noise, total
 from .system import System
 
-# How much rougher than the correction an error may be, under a PC that shows no weakness.
+# How much rougher than the correction an error may be, unless the PC is known to be weak.
 _ROUGHER = 100
 # What a row's sum may be off by, as a fraction of its terms.
 _ROUNDING = 30 * np.finfo(float).eps
+# In fewer random products, some rows would cancel by chance.
+_SAMPLES = 3
 
 
 class BackwardErrorTest:
-    def __init__(self, system: System) -> None:
-        (signs,) = system.signs(1)
-        self._effects = np.transpose([_effect(system, signs, f) for f in range(len(system.fields))])
-        self._own = np.zeros(len(system.fields))
+    def __init__(self, system: System, sizes: NDArray) -> None:
+        """`sizes` has a typical norm of each field."""
+        counts = total(system.comm, [part.stop - part.start for part in system.fields])
+        entries = np.repeat(sizes / np.sqrt(counts), [x.stop - x.start for x in system.fields])
+        *samples, signs = noise(system.comm, (_SAMPLES + 1, len(entries)))
+        terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
+        self._weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
+        fields = range(len(sizes))
+        self._effects = np.transpose([self._effect(system, np.sign(signs), f) for f in fields])
+        self._own = np.zeros(len(sizes))
+
+    def scaled_residual(self, system: System, r: NDArray) -> NDArray:
+        """Return ‖w r‖ for each equation."""
+        return system.norms(system.in_range(r) * self._weights)
 
     def rounding(self, magnitudes: NDArray) -> NDArray:
-        """Return the imbalance that rounding leaves in fields of these norms."""
+        """Return the scaled residual that rounding leaves in fields of these norms."""
         return _ROUNDING * self._effects @ magnitudes
 
     def excess(
         self,
         system: System,
-        imbalance: NDArray,
+        residual: NDArray,
         correction: NDArray,
         errors: NDArray,
-        magnitudes: NDArray,
+        rounding: NDArray,
     ) -> NDArray:
-        """Return each equation's imbalance over what those errors and rounding account for."""
+        """Return each equation's scaled residual over what those errors and rounding explain."""
         rough = self._effects.diagonal()
-        others = (self._effects - np.diag(rough)) @ errors + self.rounding(magnitudes)
-        # The smoothness of an earlier correction serves, until an equation fails by it.
-        for field in np.flatnonzero(imbalance > others + self._own * errors):
-            smooth = _effect(system, correction, int(field))[field] or np.inf
+        others = (self._effects - np.diag(rough)) @ errors + rounding
+        # The smoothness of an earlier correction will do, until an equation fails by it.
+        for field in np.flatnonzero(residual > others + self._own * errors):
+            smooth = self._effect(system, correction, int(field))[field] or np.inf
             self._own[field] = min(max(_ROUGHER / system.weakness, 1) * smooth, rough[field])
-        return imbalance / (others + self._own * errors).clip(np.finfo(float).tiny ** 0.5)
+        return residual / (others + self._own * errors).clip(np.finfo(float).tiny ** 0.5)
 
-
-def _effect(system: System, values: NDArray, field: int) -> NDArray:
-    """Return each equation's imbalance by one field of these values, for a unit norm of it."""
-    part = system.part(values, field)
-    return system.imbalance(system.multiply(part)) / (system.norms(part)[field] or 1)
+    def _effect(self, system: System, values: NDArray, field: int) -> NDArray:
+        """Return each equation's scaled residual of one field of these values, at unit norm."""
+        part = system.part(values, field)
+        return self.scaled_residual(system, system.multiply(part)) / (
+            system.norms(part)[field] or 1
+        )

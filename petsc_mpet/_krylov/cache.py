@@ -1,5 +1,7 @@
 """What solves with one operator have shown, for the next ones."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
@@ -10,34 +12,50 @@ from .fischer import FischerGuess
 
 
 @dataclass
-class Experience:
+class Roundoff:
+    """What rounding does to a solution whose fields have these magnitudes."""
+
+    magnitudes: NDArray
+    residuals: NDArray
+    """Each field's norm of the preconditioned residual that it causes."""
+    measured: bool = False
+    """Whether iterative refinement has confirmed that."""
+
+
+@dataclass
+class SolveCache:
     unchanged: bool = True
     """Whether PETSc vouches that the operator is the one from which all this was learnt."""
-    precision: float | None = None
+    residual_gap: float | None = None
     """How far the recurrence has strayed from the true residual, relative to the first one."""
-    amplification: InverseNormEstimate | None = None
-    balance: BackwardErrorTest | None = None
-    history: FischerGuess | None = None
-    rounding: tuple[NDArray, NDArray] | None = None
-    """The fields' magnitudes, and the rounding of the preconditioned residual at those."""
+    inverse_norm: InverseNormEstimate | None = None
+    backward_error: BackwardErrorTest | None = None
+    guess: FischerGuess | None = None
+    roundoff: Roundoff | None = None
 
 
-class Experiences:
-    """That with each kind of system that an operator gives, for as long as it holds."""
+class SolveCaches:
+    """One for each kind of system that an operator gives, for as long as it holds."""
 
     def __init__(self) -> None:
-        self._kept: dict[object, Experience] = {}
+        self._kept: dict[object, SolveCache] = {}
         self._version: object = None
 
-    def get(self, kind: object, version: object, seems_the_same: bool) -> Experience:
-        """`seems_the_same` is what a fingerprint says of an operator with a new `version`."""
+    @contextmanager
+    def lending(self, kind: object, version: object, seems_the_same: bool) -> Iterator[SolveCache]:
+        """`seems_the_same` is what a fingerprint says of an operator with a new `version`.
+
+        A solve that is interrupted does not give back what it may have left half updated.
+        """
         if version != self._version:
-            # The history proves itself in each solve, which the rest cannot.
+            # The guess proves itself in each solve, which the rest cannot.
             self._kept = {
                 key: replace(
-                    old if seems_the_same else Experience(history=old.history), unchanged=False
+                    old if seems_the_same else SolveCache(guess=old.guess), unchanged=False
                 )
                 for key, old in self._kept.items()
             }
         self._version = version
-        return self._kept.setdefault(kind, Experience())
+        cache = self._kept.pop(kind, None) or SolveCache()
+        yield cache
+        self._kept[kind] = cache

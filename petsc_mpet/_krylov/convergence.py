@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .backward_error import BackwardErrorTest
-from .cache import Experience
+from .cache import Roundoff, SolveCache
 from .estimate import InverseNormEstimate
 from .system import System
 from .tolerances import Tolerances
@@ -19,130 +19,151 @@ _HARMLESS_GUESS = 100
 _MARGIN = 2
 
 
-class ConvergenceTest:
-    """The first part of the stopping rule, which the second may tighten."""
+class ResidualTest:
+    """A limit on each field's norm of the preconditioned residual z."""
 
     residuals: NDArray
-    """Each field's norm of the preconditioned residual."""
     allowed: NDArray
-    """It may be this large."""
-    unbalanced: int | None = None
-    """The equation that the last check has found unsatisfied, if any."""
+    sizes: NDArray
+    """Each field's norm in each of the vectors that the iteration adds to."""
 
-    def __init__(self, system: System, goal: Tolerances, experience: Experience) -> None:
-        self._system, self._goal, self._experience = system, goal, experience
-        self._floor, self._caution = np.zeros(len(system.names)), 1.0
-        self.known = experience.amplification or InverseNormEstimate(system.scales, system.weakness)
+    def __init__(self, system: System, cache: SolveCache) -> None:
+        self._system, self._cache = system, cache
 
-    def measure(self, z: NDArray, correction: NDArray) -> None:
-        """Take in an iterate and its preconditioned residual."""
-        system, goal = self._system, self._goal
-        residuals = system.norms(z)
-        if not np.isfinite(residuals).all():
-            raise FloatingPointError
-        self._magnitudes = system.norms(goal.magnitudes(correction))
-        self.follow(
-            residuals, np.transpose([system.norms(x + z) for x in goal.origins(correction)])
-        )
+    @property
+    def estimate(self) -> InverseNormEstimate:
+        system = self._system
+        return self._cache.inverse_norm or InverseNormEstimate(system.scales, system.weakness)
 
     def follow(self, residuals: NDArray, sizes: NDArray) -> None:
-        """Take in the fields' norms alone: of the residual, and of the result and its change."""
-        self.residuals, self._sizes = residuals, sizes
-        self._update()
+        self.residuals, self.sizes = residuals, sizes
+        self.allowed = self._allowed()
 
     def excess(self, residuals: NDArray) -> float:
         return float(np.linalg.norm(residuals / self.allowed))
 
-    def _update(self) -> None:
-        sizes, scales = self._sizes, self._system.scales[:, None]
-        # A field that is exactly zero so far asks for nothing.
-        largest = (np.maximum(sizes, self.residuals[:, None]) * scales).max() or 1
-        errors = self._goal.allowed_errors(np.where(sizes > 0, sizes, largest / scales))
-        floor = self._floor * np.sqrt(len(sizes))
-        self._allowed_errors = np.maximum(errors, floor)
-        self.allowed = np.maximum(self.known.allowed_residuals(errors), floor) / self._caution
+    def is_met(self) -> bool:
+        return self.excess(self.residuals) <= 1
+
+    def _allowed(self) -> NDArray:
+        raise NotImplementedError
+
+
+class ConvergenceTest(ResidualTest):
+    """The limit that the promise sets, which the true residual may tighten and rounding loosen."""
+
+    unsatisfied: int | None = None
+    """The equation that has failed the last check of the true residual, if any."""
+    magnitudes: NDArray
+    """Each field's norm of the numbers that are summed for it."""
+
+    def __init__(self, system: System, tolerances: Tolerances, cache: SolveCache) -> None:
+        super().__init__(system, cache)
+        self._tolerances, self._caution = tolerances, 1.0
+        self.roundoff = Roundoff(*np.zeros((2, len(system.names))))
+
+    def take_in(self, z: NDArray, correction: NDArray) -> None:
+        """Take in an iterate and its preconditioned residual."""
+        system, tolerances = self._system, self._tolerances
+        residuals = system.norms(z)
+        if not np.isfinite(residuals).all():
+            raise FloatingPointError
+        self.magnitudes = system.norms(tolerances.magnitudes(correction))
+        sizes = [system.norms(x + z) for x in tolerances.origins(correction)]
+        self.follow(residuals, np.transpose(sizes))
+
+    def positive_sizes(self) -> NDArray:
+        """Return the sizes, with the largest in the place of any that is exactly zero so far."""
+        scales = self._system.scales[:, None]
+        largest = (np.maximum(self.sizes, self.residuals[:, None]) * scales).max() or 1
+        return np.where(self.sizes > 0, self.sizes, largest / scales)
+
+    def promised_errors(self) -> NDArray:
+        """Return each field's, by its result and by its change."""
+        return self._tolerances.promised * self.positive_sizes()[:, :2]
+
+    def targets(self) -> NDArray:
+        """Return the errors that the estimate aims at."""
+        return self._tolerances.allowed_errors(self.positive_sizes())
+
+    def _allowed(self) -> NDArray:
+        errors = self.targets()
+        floor = self._floor() * np.sqrt(len(errors))
+        return np.maximum(self.estimate.allowed_residuals(errors), floor) / self._caution
 
     # Rounding
 
-    def is_faint(self) -> bool:
+    def is_near_roundoff(self) -> bool:
         """Whether rounding may swamp the error that some field is allowed."""
-        return bool((self._goal.allowed_errors(self._sizes) < self._swamped()).any())
+        return bool((self._tolerances.allowed_errors(self.sizes) < self._roundoff_level()).any())
 
-    def allow_for_rounding(self, correction: NDArray) -> None:
+    def allow_for_roundoff(self, correction: NDArray) -> None:
         """Ask no field for less than what rounding alone leaves of its residual."""
-        system, experience, magnitudes = self._system, self._experience, self._magnitudes
-        earlier, rounding = experience.rounding or (magnitudes, None)
-        alike = np.abs(magnitudes - earlier) <= np.minimum(magnitudes, earlier) + self._swamped()
-        if rounding is None or not alike.all():
-            sample = system.rounding(self._goal.magnitudes(correction))
-            rounding = system.norms(system.precondition(sample))
-            experience.rounding = magnitudes, rounding
-        self._floor = _ROUNDING_SPREAD * rounding
-        self._update()
-
-    def settles_for(self, r: NDArray) -> bool:
-        """Take the present residual for the floor, if rounding explains the true one."""
-        if not (self._system.imbalance(r) <= self._balance().rounding(self._magnitudes)).all():
-            return False
-        self._floor, self.unbalanced = np.maximum(self._floor, self.residuals), None
-        return True
+        system, known, now = self._system, self._cache.roundoff, self.magnitudes
+        if known is None or np.any(
+            np.abs(now - known.magnitudes)
+            > np.minimum(now, known.magnitudes) + self._roundoff_level()
+        ):
+            sample = system.rounding(self._tolerances.magnitudes(correction))
+            known = Roundoff(now, system.norms(system.precondition(sample)))
+        self.roundoff = self._cache.roundoff = known
+        self.allowed = self._allowed()
 
     def guess_is_in_the_way(self) -> bool:
         """Whether the result is so much smaller than the guess that their difference is lost."""
-        target = max(self._goal.targets[0], _HARMLESS_GUESS * _NEAR_ROUNDING)
-        needed = np.maximum(target * self._sizes[:, 0], self._floor / _HARMLESS_GUESS)
-        return bool((_NEAR_ROUNDING * self._goal.guess_norms() > needed).any())
+        target = max(self._tolerances.targets[0], _HARMLESS_GUESS * _NEAR_ROUNDING)
+        needed = np.maximum(target * self.sizes[:, 0], self._floor() / _HARMLESS_GUESS)
+        return bool((_NEAR_ROUNDING * self._tolerances.guess_norms() > needed).any())
 
-    def _swamped(self) -> NDArray:
+    def is_in_doubt(self) -> bool:
+        """Whether the iteration has stopped at rounding, with an estimate above the promise.
+
+        That does not count for a change below rounding, or for a field that is known to be zero.
+        """
+        promised = self.promised_errors()
+        lost = np.transpose([self.zero_fields(), promised[:, 1] < self._floor()])
+        return bool(((self.estimate.errors(self.residuals)[:, None] > promised) & ~lost).any())
+
+    def zero_fields(self) -> NDArray:
+        """Return which have only rounding to show, as an earlier solve has measured it."""
+        return self.roundoff.measured & (self.sizes[:, 0] < self.estimate.errors(self._floor()))
+
+    def _floor(self) -> NDArray:
+        return _ROUNDING_SPREAD * self.roundoff.residuals
+
+    def _roundoff_level(self) -> NDArray:
         """Return how much of each field the rounding of the largest may swamp."""
         scales = self._system.scales
-        return _NEAR_ROUNDING * (self._magnitudes * scales).max() / scales
+        return _NEAR_ROUNDING * (self.magnitudes * scales).max() / scales
 
     # The true residual r
 
     def relax(self) -> None:
         """Drop the caution that stood in for r, once that is at hand."""
         self._caution = 1.0
-        self._update()
+        self.allowed = self._allowed()
 
     def tighten_forcing_term(self, r: NDArray) -> None:
-        self._goal.tighten_by(r)
-        self._update()
+        self._tolerances.tighten_forcing_term(r)
+        self.allowed = self._allowed()
 
-    def is_balanced(self, r: NDArray, correction: NDArray) -> bool:
-        """Check each equation, and ask that much more of the residual if one is not satisfied."""
-        system = self._system
-        self._magnitudes = system.norms(self._goal.magnitudes(correction))
-        excess = self._balance().excess(
-            system, system.imbalance(r), correction, self._allowed_errors, self._magnitudes
+    def accepts(self, r: NDArray, correction: NDArray, lost: NDArray) -> bool:
+        """Check each equation, and ask that much more of z if one is not satisfied.
+
+        The equation of a field that is `lost` in rounding has to be satisfied to rounding.
+        """
+        system, tolerances, cache = self._system, self._tolerances, self._cache
+        test = cache.backward_error = cache.backward_error or BackwardErrorTest(
+            system, np.maximum(self.positive_sizes()[:, 0], self.magnitudes)
         )
-        self.unbalanced = int(excess.argmax()) if excess.max() > 1 else None
-        if self.unbalanced is not None:
+        self.magnitudes = system.norms(tolerances.magnitudes(correction))
+        sizes = np.transpose([system.norms(x) for x in tolerances.origins(correction)])
+        residual, rounding = test.scaled_residual(system, r), test.rounding(self.magnitudes)
+        errors = tolerances.allowed_errors(sizes)
+        excess = test.excess(system, residual, correction, errors, rounding)
+        excess[lost] = (residual / rounding.clip(np.finfo(float).tiny ** 0.5))[lost]
+        self.unsatisfied = int(excess.argmax()) if excess.max() > 1 else None
+        if self.unsatisfied is not None and self.residuals.any():
             self._caution = _MARGIN * excess.max() / self.excess(self.residuals)
-            self._update()
-        return self.unbalanced is None
-
-    def _balance(self) -> BackwardErrorTest:
-        self._experience.balance = self._experience.balance or BackwardErrorTest(self._system)
-        return self._experience.balance
-
-    # The estimated errors
-
-    def relative_errors(self) -> NDArray:
-        """Return each field's, relative to the result and to its change."""
-        sizes = self._sizes[:, :2]
-        return self._absolute_errors()[:, None] / np.where(sizes > 0, sizes, np.inf)
-
-    def errors_are_negligible(self) -> bool:
-        """Whether they are within the tolerance of the largest field, if not of their own."""
-        norms = self._sizes[:, 0] if self._goal.is_final else self._magnitudes
-        scales, tolerance = self._system.scales, self._goal.tolerances[0]
-        return bool((self._absolute_errors() * scales <= tolerance * (norms * scales).max()).all())
-
-    def _absolute_errors(self) -> NDArray:
-        # Rounding is not made of the slowest modes, as what GMRES leaves is.
-        significant = (self.residuals - self._floor * np.sqrt(len(self._floor))).clip(0)
-        rounding = np.maximum(self.residuals - significant, self._floor / _ROUNDING_SPREAD)
-        return np.maximum(
-            self.known.errors(significant), np.sqrt(self.known.overall) * rounding / 2
-        )
+            self.allowed = self._allowed()
+        return self.unsatisfied is None

@@ -1,4 +1,4 @@
-"""Cycles of GMRES, until each field's estimated error is small and each equation is satisfied."""
+"""Cycles of GMRES, until each field's error is small and each equation is satisfied."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,25 +7,30 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .cache import Experience
-from .convergence import ConvergenceTest
+from .cache import SolveCache
+from .convergence import ConvergenceTest, ResidualTest
 from .fischer import FischerGuess
 from .gmres import ArnoldiCycle
+from .refinement import RefinementTest, has_blown_up, is_conclusive
 from .system import System
 from .tolerances import Tolerances
 
 _Reason = PETSc.KSP.ConvergedReason
 
-# With a less precise recurrence the PC is not linear, or the operator has changed.
+# With a larger residual gap the PC is not linear, or the operator has changed.
 _LINEAR = 1e-8
-# The recurrence stands for the true residual while it strays by less than this share of the limit.
+# The recurrence stands for the true residual while the gap is less than this share of the limit.
 _TRUSTED = 0.1
-# Once it may have strayed by this multiple of its own size, to go on with it is wasted work.
-_ASTRAY = 10
+# Once the gap may be this multiple of the residual, to go on with the recurrence is wasted work.
+_MAX_RESIDUAL_GAP = 10
 # After so many cycles in a row that lower the residual by less than this factor, none will.
 _IDLE_CYCLES, _GAIN = 3, 1.1
 # Newton's method may ask for less than our estimate of rounding. A step of zero would stall it.
 _NEWTON_ITERATIONS = 2
+# A solve that needs more has met small eigenvalues, and may not have met the smallest.
+_SLOW = 50
+# Each gains a factor of 30, and the estimate is not off by six decades.
+_MOST_REFINEMENTS = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Limits:
     divtol: float
     fewest: int
     most: int
+    done: int
+    """The iterations that another method has taken before ours. The limits include them."""
     restart: int
     history: int
     """How many earlier corrections may be kept."""
@@ -50,183 +57,213 @@ class RestartedGMRES:
 
     failure: str | None = None
     residual_norm = np.inf
-    _allowance: ConvergenceTest
+    measured: NDArray | None = None
+    """Each field's error before the last step of iterative refinement, if there was one."""
+    _test: ConvergenceTest
     _fresh: NDArray
     """The fields' preconditioned residuals, when they were last computed from the true one."""
 
     def __init__(
         self,
         system: System,
-        goal: Tolerances,
+        tolerances: Tolerances,
         limits: Limits,
-        experience: Experience,
+        cache: SolveCache,
         monitor: Monitor,
     ) -> None:
-        self._system, self._goal, self._limits = system, goal, limits
-        self._experience, self._monitor = experience, monitor
-        self._fewest = max(limits.fewest, 0 if goal.is_final else _NEWTON_ITERATIONS)
-        self._correction = np.zeros_like(goal.rhs)
-        self.count = 0
+        self._system, self._tolerances, self._limits = system, tolerances, limits
+        self._cache, self._monitor = cache, monitor
+        self.count = limits.done
+        self._fewest = max(limits.fewest, limits.done + _NEWTON_ITERATIONS * tolerances.is_a_step)
+        self._correction = np.zeros_like(tolerances.rhs)
 
     @property
     def solution(self) -> NDArray:
-        return self._goal.solution(self._correction)
+        return self._tolerances.solution(self._correction)
 
     @property
     def errors(self) -> NDArray:
-        """Each field's estimated error, relative to the result."""
-        return self._allowance.relative_errors()[:, 0]
-
-    def run(self) -> int:
-        try:
-            return self._run()
-        except FloatingPointError:
-            return _Reason.DIVERGED_NANORINF
-
-    def _run(self) -> int:
-        z = self._start()
-        self._report(lambda: self._correction)
-        first, best, idle = self._fresh, self._fresh, 0
-        while True:
-            allowance = self._allowance
-            if not self._is_done() and self.count < self._limits.most:
-                z = self._cycle(z)
-            r = self._system.residual(self._goal.rhs, self._correction)
-            allowance.relax()
-            if self._is_done():
-                allowance.tighten_forcing_term(r)
-            if not (self._is_done() and self._is_trusted()):
-                z = self._refresh(r, z)
-            if allowance.guess_is_in_the_way() and self._goal.start_anew():
-                z = self._start()
-                first, best = self._fresh, self._fresh
-                continue
-            if self._is_done() and self._is_balanced(r):
-                return self._verdict()
-
-            gained = allowance.excess(best) > _GAIN * allowance.excess(self._fresh)
-            best, idle = (self._fresh, 0) if gained else (best, idle + 1)
-            if idle == _IDLE_CYCLES:
-                return self._verdict_on_stagnation(r)
-            if allowance.excess(allowance.residuals) > self._limits.divtol * allowance.excess(
-                first
-            ):
-                return self._fail(_Reason.DIVERGED_DTOL, "the residual grows")
-            if self.count >= self._limits.most:
-                return self._fail(_Reason.DIVERGED_MAX_IT, "ksp_max_it was reached")
-
-    # Moving the iterate. Each returns its preconditioned residual z.
-
-    def _start(self) -> NDArray:
-        system, history = self._system, self._experience.history
-        self._allowance = allowance = ConvergenceTest(system, self._goal, self._experience)
-        self._correction, self._refreshed = np.zeros_like(self._correction), False
-        z = system.precondition(self._goal.rhs)
-        self._measure(z, find_rounding=False)
-        self._fresh, self._moved = allowance.residuals, False
-        if history is not None and not self._is_done():
-            self._correction, z = history.project(system, z, allowance.allowed)
-            self._measure(z, find_rounding=False)
-            self._moved = True
-        return z
-
-    def _cycle(self, z: NDArray) -> NDArray:
-        system, limits, experience = self._system, self._limits, self._experience
-        allowance, origins = self._allowance, self._goal.origins(self._correction)
-        first, known = allowance.residuals, allowance.known
-        cycle = ArnoldiCycle(system, z, origins, allowance.allowed, limits.restart)
-        while True:
-            cycle.step(allowance.allowed)
-            residuals = cycle.residual_norms()
-            reduction = allowance.excess(first) / max(allowance.excess(residuals), 1e-300)
-            allowance.known = experience.amplification = known.including(
-                *cycle.secants(), reduction
-            )
-            allowance.follow(residuals, cycle.sizes())
-            self.count += 1
-            self._report(lambda: self._correction + cycle.correction())
-            spent = cycle.needs_restart(allowance.allowed) or self.count >= limits.most
-            if self._is_done() or spent or reduction * (experience.precision or 0) > _ASTRAY:
-                break
-
-        correction, left = cycle.correction(), cycle.residual()
-        self._correction, self._moved = self._correction + correction, True
-        if limits.history > 1 and reduction > 1:
-            experience.history = experience.history or FischerGuess(limits.history, system)
-            experience.history.add(system, correction, z - left, allowance.allowed)
-        return left
-
-    def _refresh(self, r: NDArray, expected: NDArray) -> NDArray:
-        """Start from the true residual, and see how far the recurrence was from it."""
-        if not self._moved:
-            return expected
-        system, experience, allowance = self._system, self._experience, self._allowance
-        z = system.precondition(r)
-        self._measure(z, find_rounding=True)
-        if not self._refreshed:
-            strayed = system.norms(z - expected)
-            experience.precision = allowance.excess(strayed) / allowance.excess(self._fresh)
-            if experience.precision > _LINEAR:
-                experience.history = system.stand_in = None
-        self._fresh, self._moved, self._refreshed = allowance.residuals, False, True
-        return z
-
-    def _measure(self, z: NDArray, find_rounding: bool) -> None:
-        self._allowance.measure(z, self._correction)
-        self._take_norm(lambda: self._correction)
-        if (find_rounding or self._allowance.is_faint()) and not self._is_done():
-            self._allowance.allow_for_rounding(self._correction)
-
-    def _take_norm(self, correction: Callable[[], NDArray]) -> None:
-        system, norms = self._system, self._allowance.residuals
-        if self._limits.true_norm:
-            norms = system.norms(self._goal.rhs - system.multiply(correction()))
-        self.residual_norm = float(np.linalg.norm(norms))
-
-    def _report(self, correction: Callable[[], NDArray]) -> None:
-        self._take_norm(correction)
-        goal = self._goal
-        self._monitor(
-            self.count, self.residual_norm, self.errors, lambda: goal.solution(correction())
-        )
-
-    # Stopping
+        """Each field's error, relative to the result."""
+        return self._relative_errors()[:, 0]
 
     def meets_atol(self) -> bool:
         return self.residual_norm < self._limits.atol or not self.residual_norm
 
-    def _is_done(self) -> bool:
-        within = self._allowance.excess(self._allowance.residuals) <= 1 or self.meets_atol()
+    def run(self) -> int:
+        try:
+            return self._iterate()
+        except FloatingPointError:
+            return _Reason.DIVERGED_NANORINF
+
+    def _iterate(self) -> int:
+        z = self._start()
+        self._report(lambda: self._correction)
+        first, best, idle = self._fresh, self._fresh, 0
+        while True:
+            test = self._test
+            if not self._is_done() and self.count < self._limits.most:
+                z, _ = self._cycle(z, test, self._tolerances.origins(self._correction))
+            r = self._residual()
+            test.relax()
+            if self._is_done():
+                test.tighten_forcing_term(r)
+            if not (self._is_done() and self._is_trusted()):
+                z = self._replace_residual(r, z)
+            if test.guess_is_in_the_way() and self._tolerances.start_anew():
+                z = self._start()
+                first, best = self._fresh, self._fresh
+                continue
+            if self._is_done() and self.meets_atol():
+                return _Reason.CONVERGED_ATOL
+            if self._is_done() and test.accepts(r, self._correction, test.zero_fields()):
+                if self._is_slow() or test.is_in_doubt():
+                    return self._refine(r, z)
+                return self._converged_reason(test.zero_fields())
+
+            gained = test.excess(best) > _GAIN * test.excess(self._fresh)
+            best, idle = (self._fresh, 0) if gained else (best, idle + 1)
+            if test.excess(test.residuals) > self._limits.divtol * test.excess(first):
+                return self._fail(_Reason.DIVERGED_DTOL, "the residual grows")
+            if self.count >= self._limits.most:
+                return self._break_down()
+            if idle == _IDLE_CYCLES:
+                return self._refine(r, z)
+
+    def _refine(self, r: NDArray, z: NDArray) -> int:
+        """Measure the error, and remove it, until it keeps the promise or is rounding."""
+        system, test = self._system, self._test
+        z, earlier = self._replace_residual(r, z), np.full(len(system.names), np.inf)
+        for _ in range(_MOST_REFINEMENTS):
+            if (solved := self._solve_loosely(z)) is None:
+                break
+            self.measured = errors = system.norms(solved[1])
+            z = self._replace_residual(r := self._residual(), solved[0])
+            lost = errors > test.promised_errors()[:, 0]
+            if is_conclusive(test, errors, earlier) and test.accepts(r, self._correction, lost):
+                if has_blown_up(system, errors * lost, test.magnitudes):
+                    break
+                test.roundoff.measured = True
+                return self._converged_reason(lost)
+            earlier = errors
+        return self._break_down()
+
+    # Moving the iterate. Each returns its preconditioned residual z.
+
+    def _start(self) -> NDArray:
+        system, guess = self._system, self._cache.guess
+        self._test = test = ConvergenceTest(system, self._tolerances, self._cache)
+        self._correction, self._replaced = np.zeros_like(self._correction), False
+        z = system.precondition(self._tolerances.rhs)
+        self._take_in(z, find_roundoff=False)
+        self._fresh, self._moved = test.residuals, False
+        if guess is not None and not self._is_done():
+            self._correction, z = guess.project(system, z, test.allowed)
+            self._take_in(z, find_roundoff=False)
+            self._moved = True
+        return z
+
+    def _cycle(self, z: NDArray, test: ResidualTest, origins: NDArray) -> tuple[NDArray, NDArray]:
+        """Also return what was added to the iterate."""
+        system, limits, cache = self._system, self._limits, self._cache
+        first, known = test.residuals, test.estimate
+        cycle = ArnoldiCycle(system, z, origins, test.allowed, limits.restart)
+        while True:
+            cycle.step(test.allowed)
+            residuals = cycle.residual_norms()
+            reduction = test.excess(first) / max(test.excess(residuals), 1e-300)
+            cache.inverse_norm = known.including(*cycle.secants(), reduction)
+            test.follow(residuals, cycle.sizes())
+            self._test.residuals = residuals
+            self.count += 1
+            self._report(lambda: self._correction + cycle.correction())
+            spent = cycle.needs_restart(test.allowed) or self.count >= limits.most
+            astray = reduction * (cache.residual_gap or 0) > _MAX_RESIDUAL_GAP
+            if self._is_done(test) or spent or astray:
+                break
+
+        added, left = cycle.correction(), cycle.residual()
+        self._correction, self._moved = self._correction + added, True
+        if limits.history > 1 and reduction > 1:
+            cache.guess = cache.guess or FischerGuess(limits.history, system)
+            cache.guess.add(system, added, z - left, test.allowed)
+        return left, added
+
+    def _solve_loosely(self, z: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Also return the error that z has shown; or nothing, if GMRES cannot find it."""
+        test, error = RefinementTest(self._system, self._cache, self._test), np.zeros_like(z)
+        while not self._is_done(test):
+            if self.count >= self._limits.most:
+                return None
+            before = test.residuals
+            z, added = self._cycle(z, test, error[None])
+            error = error + added
+            if not (
+                self._is_done(test) or test.excess(before) > _GAIN * test.excess(test.residuals)
+            ):
+                return None
+        return z, error
+
+    def _replace_residual(self, r: NDArray, expected: NDArray) -> NDArray:
+        """Start from the true residual, and see how far the recurrence was from it."""
+        if not self._moved:
+            return expected
+        system, cache, test = self._system, self._cache, self._test
+        z = system.precondition(r)
+        self._take_in(z, find_roundoff=True)
+        if not self._replaced:
+            cache.residual_gap = test.excess(system.norms(z - expected)) / test.excess(self._fresh)
+            if cache.residual_gap > _LINEAR:
+                cache.guess = system.stand_in = None
+        self._fresh, self._moved, self._replaced = test.residuals, False, True
+        return z
+
+    def _residual(self) -> NDArray:
+        return self._system.residual(self._tolerances.rhs, self._correction)
+
+    def _take_in(self, z: NDArray, find_roundoff: bool) -> None:
+        self._test.take_in(z, self._correction)
+        self._take_norm(lambda: self._correction)
+        if (find_roundoff or self._test.is_near_roundoff()) and not self._is_done():
+            self._test.allow_for_roundoff(self._correction)
+
+    def _take_norm(self, correction: Callable[[], NDArray]) -> None:
+        system, norms = self._system, self._test.residuals
+        if self._limits.true_norm:
+            norms = system.norms(self._tolerances.rhs - system.multiply(correction()))
+        self.residual_norm = float(np.linalg.norm(norms))
+
+    def _report(self, correction: Callable[[], NDArray]) -> None:
+        self._take_norm(correction)
+        solution = self._tolerances.solution
+        self._monitor(self.count, self.residual_norm, self.errors, lambda: solution(correction()))
+
+    # Stopping
+
+    def _is_done(self, test: ResidualTest | None = None) -> bool:
+        within = (test or self._test).is_met() or self.meets_atol()
         return (within and self.count >= self._fewest) or not self.residual_norm
 
     def _is_trusted(self) -> bool:
         """Whether the recurrence is known to be precise enough to stand for the true z."""
-        precision, allowance = self._experience.precision, self._allowance
-        if not self._experience.unchanged or precision is None or allowance.unbalanced is not None:
+        gap, test = self._cache.residual_gap, self._test
+        if not self._cache.unchanged or gap is None or test.unsatisfied is not None:
             return False
-        return precision * allowance.excess(self._fresh) < _TRUSTED
+        return gap * test.excess(self._fresh) < _TRUSTED
 
-    def _is_balanced(self, r: NDArray) -> bool:
-        return self.meets_atol() or self._allowance.is_balanced(r, self._correction)
+    def _is_slow(self) -> bool:
+        # MINRES takes twice our count at its best.
+        return self.count - self._limits.done / 2 > _SLOW
 
-    def _verdict(self) -> int:
-        """Return the reason, once the residual is as small as was asked or as rounding allows."""
-        if self.meets_atol():
-            return _Reason.CONVERGED_ATOL
-        if self.errors.max() <= self._goal.tolerances[0]:
+    def _converged_reason(self, lost: NDArray) -> int:
+        if not lost.any():
             return _Reason.CONVERGED_RTOL
-        # A field that is zero beside the others has only rounding to show.
-        if self._allowance.errors_are_negligible():
-            return _Reason.CONVERGED_ATOL
-        return self._break_down()
-
-    def _verdict_on_stagnation(self, r: NDArray) -> int:
-        if self._allowance.settles_for(r):
-            return self._verdict()
-        promised = (self._allowance.relative_errors() <= self._goal.tolerances).all()
-        return _Reason.CONVERGED_RTOL if promised and self._is_balanced(r) else self._break_down()
+        if self._tolerances.promised[0] < np.finfo(float).eps:
+            return self._break_down()
+        return _Reason.CONVERGED_ATOL
 
     def _break_down(self) -> int:
+        if self.count >= self._limits.most:
+            return self._fail(_Reason.DIVERGED_MAX_IT, "ksp_max_it was reached")
         return self._fail(
             _Reason.DIVERGED_BREAKDOWN,
             "the iteration gains nothing more. The system may be singular, so that it needs a "
@@ -237,8 +274,8 @@ class RestartedGMRES:
     def _fail(self, reason: int, cause: str) -> int:
         names, errors, asked = (
             self._system.names,
-            self._allowance.relative_errors(),
-            self._goal.tolerances,
+            self._relative_errors(),
+            self._tolerances.promised,
         )
         of_change = int(errors[:, 0].max() <= asked[0] and errors[:, 1].max() > asked[1])
         worst = int(errors[:, of_change].argmax())
@@ -246,7 +283,13 @@ class RestartedGMRES:
             f"{'the change in ' * of_change}{names[worst]} has an estimated relative error of "
             f"{errors[worst, of_change]:.0e}, where {asked[of_change]:.0e} was asked"
         )
-        if (unbalanced := self._allowance.unbalanced) is not None:
-            fault = f"the equation for {names[unbalanced]} is not satisfied"
+        if (unsatisfied := self._test.unsatisfied) is not None:
+            fault = f"the equation for {names[unsatisfied]} is not satisfied"
         self.failure = f"{fault}, and {cause}"
         return reason
+
+    def _relative_errors(self) -> NDArray:
+        """Return each field's, relative to the result and to its change."""
+        test, sizes = self._test, self._test.sizes[:, :2]
+        errors = test.estimate.errors(test.residuals) if self.measured is None else self.measured
+        return errors[:, None] / np.where(sizes > 0, sizes, np.inf)

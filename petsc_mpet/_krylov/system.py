@@ -46,7 +46,7 @@ class System:
     def of_one_field(cls, pc: PETSc.PC, like: PETSc.Vec, transpose: bool, scope: Scope) -> "System":
         size = like.getLocalSize()
         ones, zeros = np.ones(size), np.zeros(size, dtype=int)
-        layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones, ones)
+        layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones)
         return cls(pc, Preconditioning(layout, 1), like, transpose, scope)
 
     def solvable(self, b: NDArray) -> NDArray:
@@ -93,20 +93,18 @@ class System:
             found.append(self.reduce(np.ones(self._rows.size)))
         return np.reshape(found, (len(found), len(self.free)))
 
-    def imbalance(self, r: NDArray) -> NDArray:
-        """Return each equation's norm of a residual, in the units of its own field.
+    def in_range(self, r: NDArray) -> NDArray:
+        """Return a residual without the part that no correction can remove."""
+        if not (null := self.matrix.getNullSpace()):
+            return r
+        # Where the rows are scaled to be symmetric, that is the left null space too.
+        factors = 1 if self.transpose else self.layout.factors
+        return take(self._remove(null, self.expand(r) * factors) / factors, self._rows.order)
 
-        A row counts by how far its unknown would have to move to satisfy it alone.
-        """
-        rows = self._rows
-        scaled = r.copy() if self.transpose else r * rows.factors
-        if null := self.matrix.getNullSpace():  # Which is the left one too, in this scaling.
-            self._load(scaled)
-            null.remove(self._x)
-            scaled = take(read(self._x), rows.order)
-        scaled *= rows.compliances
-        scaled[rows.extra] = r[rows.extra]
-        return self.norms(scaled)
+    def dual_norm(self, r: NDArray) -> float:
+        """Return about the energy norm of the roughest error that could leave this residual."""
+        scaled = r * self.free * (1 if self.transpose else self._rows.factors)
+        return float(np.linalg.norm(self.norms(scaled) / self.scales))
 
     def unmet_conditions(self, r: NDArray) -> NDArray:
         """Return how far each field is from satisfying the rows that are left out."""
@@ -153,7 +151,7 @@ class System:
         return read(self._y)
 
     def _of_residual(self, whole: NDArray) -> NDArray:
-        """Reduce it, with what is left out counted as in `imbalance`."""
+        """Reduce it, with what is left out counted by how far its unknowns would have to move."""
         rows = self._rows
         values = take(whole, rows.order)
         pairs = zip(rows.left_out, rows.inverses, strict=True)

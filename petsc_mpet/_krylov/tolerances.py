@@ -53,11 +53,11 @@ class Tolerances:
         These vectors are whole, and a correction is short.
         """
         self._system, self._b = system, system.solvable(b)
-        self.tolerances = _PROMISED * rtol
-        self.targets = np.clip(self.tolerances / _SAFETY, *_TARGETS)
+        self.promised = _PROMISED * rtol
+        self.targets = np.clip(self.promised / _SAFETY, *_TARGETS)
         self._newton = newton = None if state is None else state.newton
-        self.is_final = newton is None
-        """Whether the result is the user's, and not a step on the way to it."""
+        self.is_a_step = newton is not None
+        """Whether the result is only on the way to the user's."""
 
         zero = np.zeros_like(b)
         self._subtracted = zero if state is None else state.values
@@ -96,7 +96,7 @@ class Tolerances:
             return promised  # This step only confirms that Newton's method has converged.
         return np.minimum(promised, max(self.targets[1], self._forcing) * sizes[:, 2])
 
-    def tighten_by(self, residual: NDArray) -> None:
+    def tighten_forcing_term(self, residual: NDArray) -> None:
         """Ask more of a step whose true residual would cost Newton's method another one."""
         if self._began is not None:
             norm, enough = self._system.norm(residual), _NEWTON_SHARE * self._needed
@@ -137,6 +137,6 @@ class Tolerances:
     def _start_at_the_better(self, other: NDArray) -> None:
         system, present, rhs = self._system, self._start, self.rhs
         self._start_at(other)
-        old, new = (np.linalg.norm(system.imbalance(r) * system.scales) for r in (rhs, self.rhs))
+        old, new = map(system.dual_norm, (rhs, self.rhs))
         if not new < old:
             self._start, self.rhs = present, rhs

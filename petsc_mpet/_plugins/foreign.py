@@ -1,13 +1,14 @@
 """What MPETKSP finds out for itself when its PC is not MPETPC."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._condensation import renumbering_for
 from .._frontends import front_end_for
-from .._krylov import Experience, Preconditioning, System
+from .._krylov import Preconditioning, SolveCache, System
 from .._options import read_options
 from .._petsc import Scope, diagonal, mpi, prefix_of, trial, version
 from .._report import MPETError
@@ -24,14 +25,15 @@ class ForeignPC:
         front_end = _front_end(ksp.pc)
         return None if front_end is None else front_end.state(ksp)
 
-    def _support(self, pc: PETSc.PC, transpose: bool) -> Support:
+    @contextmanager
+    def _support(self, pc: PETSc.PC, transpose: bool) -> Iterator[Support]:
         present = *map(version, pc.getOperators()), pc.getType(), transpose
         if self._known is None or present != self._measured:
             layout = _layout(pc)
             self._known = Preconditioning(layout, _weakness(pc, layout, transpose))
             self._measured = present
         # Such a PC may change without our knowing, so nothing is kept from earlier solves.
-        return Support(self._known, Experience())
+        yield Support(self._known, SolveCache())
 
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:

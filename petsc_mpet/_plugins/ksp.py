@@ -100,7 +100,7 @@ class MPETKSP:
             self._stopping = [f"convergence test: PETSc's, {why}"]
             self._solve_for_its_own_test(ksp, transpose)
         else:
-            self._stopping = solve.run(ksp, supporter._support(ksp.pc, transpose), transpose, False)
+            self._stopping = solve.run(ksp, supporter, transpose, False)
 
     def _solve_for_its_own_test(self, ksp: PETSc.KSP, transpose: bool) -> None:
         b, x, count = ksp.getRhs(), ksp.getSolution(), -1

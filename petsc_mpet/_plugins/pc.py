@@ -151,7 +151,7 @@ class MPETPC:
                 self._stopping = ["convergence test: PETSc's, as ksp_atol is met"]
             elif solve is not None and ksp.reason not in (*_LOST, _Reason.CONVERGED_ATOL):
                 transpose = self._is_transposed(ksp)
-                self._stopping = solve.run(ksp, self._support(pc, transpose), transpose, True)
+                self._stopping = solve.run(ksp, self, transpose, True)
         finally:
             self._solving.pop(ksp.handle, None)
             with self._overhearing():
@@ -206,9 +206,10 @@ class MPETPC:
     def _state(self, ksp: PETSc.KSP) -> State | None:
         return self._ready(ksp.pc).front_end.state(ksp)
 
-    def _support(self, pc: PETSc.PC, transpose: bool) -> Support:
-        known, experience = self._ready(pc).knowledge(pc.getOperators()[0], transpose)
-        return Support(known, experience, self._options.history, self._options.monitor)
+    @contextmanager
+    def _support(self, pc: PETSc.PC, transpose: bool) -> Iterator[Support]:
+        with self._ready(pc).knowledge(pc.getOperators()[0], transpose) as (known, cache):
+            yield Support(known, cache, self._options.history, self._options.monitor)
 
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         if self._overheard is not None:
@@ -250,7 +251,7 @@ class MPETPC:
             ksp.setPC(pc)
             self._solving[ksp.handle] = True, None
             solve = Solve(ksp, b, x, None, restart(prefix_of(pc)))
-            self._stopping = solve.run(ksp, self._support(pc, transpose), transpose, False)
+            self._stopping = solve.run(ksp, self, transpose, False)
             self._solving.clear()
             return ksp.reason > 0
 

@@ -1,6 +1,7 @@
 """One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -8,11 +9,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._krylov import (
-    Experience,
     Limits,
     NewtonStart,
     Preconditioning,
     RestartedGMRES,
+    SolveCache,
     System,
     Tolerances,
 )
@@ -32,7 +33,7 @@ class Support:
     """What a PC gives to an iteration."""
 
     known: Preconditioning
-    experience: Experience
+    cache: SolveCache
     history: int = 0
     show: bool = False
 
@@ -49,7 +50,7 @@ class _Memory:
 class Supporter(Protocol):
     def _state(self, ksp: PETSc.KSP) -> State | None: ...
 
-    def _support(self, pc: PETSc.PC, transpose: bool) -> Support: ...
+    def _support(self, pc: PETSc.PC, transpose: bool) -> AbstractContextManager[Support]: ...
 
 
 class Progress:
@@ -81,19 +82,19 @@ class Solve:
         self._state, self._restart = state, restart
         self._preonly, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
 
-    def run(self, ksp: PETSc.KSP, support: Support, transpose: bool, finishing: bool) -> list[str]:
+    def run(self, ksp: PETSc.KSP, pc: Supporter, transpose: bool, finishing: bool) -> list[str]:
         """Leave the solution and the reason in the KSP, and return lines for `-ksp_view`.
 
         If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
         """
         x, done = self._x, ksp.getIterationNumber() if finishing else 0
-        with Scope() as scope:
-            known, experience = support.known, support.experience
+        with pc._support(ksp.pc, transpose) as support, Scope() as scope:
+            known, cache = support.known, support.cache
             system = System(ksp.pc, known, x, transpose, scope)
             goal = self._goal(ksp, system, finishing)
             if not goal.meets_conditions():  # The entries have changed, and PETSc was not told.
                 system = System(ksp.pc, replace(known, stand_in=None), x, transpose, scope)
-                goal, experience = self._goal(ksp, system, finishing), Experience()
+                goal, cache = self._goal(ksp, system, finishing), SolveCache()
             offset: NDArray | float | None = 0 if is_monitored(ksp) else None
             if finishing and offset is not None:
                 # A method builds its iterate by adding what it has not yet added, as it believes.
@@ -101,13 +102,14 @@ class Solve:
             progress = Progress(ksp, offset)
 
             def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
-                if count or not finishing:
-                    progress(done + count, norm, iterate)
-                if count and support.show:
-                    PETSc.Sys.Print(f"{done + count:5} {_describe(system, errors)}", comm=ksp.comm)
+                if count > done or not finishing:
+                    progress(count, norm, iterate)
+                if count > done and support.show:
+                    line = f"{count:5} estimated errors: {_describe(system, errors)}"
+                    PETSc.Sys.Print(line, comm=ksp.comm)
 
             limits = self._limits(ksp, system, done, support.history)
-            iteration = RestartedGMRES(system, goal, limits, experience, monitor)
+            iteration = RestartedGMRES(system, goal, limits, cache, monitor)
             reason = iteration.run()
             write(solution := iteration.solution, x)
         if finishing and ksp.getComputeSingularValues():
@@ -122,7 +124,8 @@ class Solve:
             return lines
         ksp.setConvergedReason(reason)
         ksp.setResidualNorm(iteration.residual_norm)
-        lines.append(f"  {_describe(system, iteration.errors)}")
+        how = "estimated" if iteration.measured is None else "measured"
+        lines.append(f"  {how} errors: {_describe(system, iteration.errors)}")
         if iteration.failure:
             # Not an MPETWarning, which a program may have made an error of its own kind.
             warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
@@ -159,8 +162,8 @@ class Solve:
             rows = system.comm.allreduce(len(system.free))
             room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * rows)
             history = min(history, max(int(room), 3))
-        fewest = fewest_iterations(ksp) - done
-        return Limits(atol, divtol, fewest, most - done, self._restart, history, has_true_norm(ksp))
+        fewest, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
+        return Limits(atol, divtol, fewest, most, done, self._restart, history, true_norm)
 
 
 def _memory(ksp: PETSc.KSP) -> _Memory:
@@ -171,4 +174,4 @@ def _memory(ksp: PETSc.KSP) -> _Memory:
 
 def _describe(system: System, errors: NDArray) -> str:
     pairs = zip(system.names, errors, strict=True)
-    return "estimated errors: " + ", ".join(f"{name} {error:.1e}" for name, error in pairs)
+    return ", ".join(f"{name} {error:.1e}" for name, error in pairs)

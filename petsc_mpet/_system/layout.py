@@ -28,8 +28,6 @@ class Layout:
     """Which of this rank's rows are Dirichlet conditions."""
     factors: NDArray
     """The factor on each row that makes the operator symmetric."""
-    compliances: NDArray
-    """How far each row's unknown yields to a unit residual in that scaling; zero if it is fixed."""
 
     @cached_property
     def rows(self) -> Rows:
@@ -39,12 +37,10 @@ class Layout:
 
     def moved(self, move: Callable[[NDArray], NDArray]) -> "Layout":
         """Return the layout with its rows rearranged."""
-        by_row = "labels", "fixed", "factors", "compliances"
+        by_row = "labels", "fixed", "factors"
         return replace(self, **{name: move(getattr(self, name)) for name in by_row})  # type: ignore[arg-type]
 
-    def extended(
-        self, fields: Fields, kept: NDArray, stiffness: ArrayLike, compliances: ArrayLike
-    ) -> "Layout":
+    def extended(self, fields: Fields, kept: NDArray, stiffness: ArrayLike) -> "Layout":
         """Return the layout of `fields`, of whose rows this one has the `kept`."""
 
         def joined(old: NDArray, new: ArrayLike) -> NDArray:
@@ -58,7 +54,6 @@ class Layout:
             np.append(self.stiffness, stiffness),
             joined(self.fixed, False),
             joined(self.factors, 1),
-            joined(self.compliances, compliances),
         )
 
 
@@ -89,5 +84,4 @@ def layout_by_energies(
     terms = np.log(energies[counted]), None
     sums, counts = total(comm, [np.bincount(labels[counted], x, len(names)) for x in terms])
     stiffness = np.exp(sums / counts.clip(1))
-    compliances = ~fixed / np.where(counted, energies, stiffness[labels])
-    return Layout(names, labels, stiffness, fixed, factors, compliances)
+    return Layout(names, labels, stiffness, fixed, factors)

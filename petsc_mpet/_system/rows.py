@@ -37,7 +37,6 @@ class Rows:
         self.inverses = [1 / diagonal[rows] for rows in self.left_out]
         self.free = take(~layout.fixed, self.order) > 0
         self.factors = take(layout.factors, self.order)
-        self.compliances = take(layout.compliances, self.order)
 
     def reduce(self, whole: NDArray) -> NDArray:
         values = take(whole, self.order)

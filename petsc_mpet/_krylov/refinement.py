@@ -1,0 +1,48 @@
+"""Measuring an error by a step of iterative refinement: a loose solve of A e = r."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cache import SolveCache
+from .convergence import ConvergenceTest, ResidualTest
+from .system import System
+
+# The error e is found to this fraction of itself, or of the error that is promised.
+_LOOSE = 0.03
+# However small the estimate already is, the residual has to fall this much to test it.
+_LEAST_REDUCTION = 10
+# Errors that shrink by less than this factor from step to step are rounding.
+_SHRINKING = 3
+# A solution of which rounding leaves fewer digits belongs to a singular system.
+_BLOWN_UP = 1e-2
+
+
+class RefinementTest(ResidualTest):
+    """When to stop the loose solve. Its one vector is e."""
+
+    def __init__(self, system: System, cache: SolveCache, outer: ConvergenceTest) -> None:
+        super().__init__(system, cache)
+        self._targets, self._first = outer.targets(), outer.residuals
+        self.follow(outer.residuals, outer.residuals[:, None])
+
+    def is_met(self) -> bool:
+        return self.excess(self.residuals) <= min(1, self.excess(self._first) / _LEAST_REDUCTION)
+
+    def _allowed(self) -> NDArray:
+        errors = _LOOSE * np.maximum(self._targets, self.sizes[:, 0])
+        return self.estimate.allowed_residuals(errors)
+
+
+def is_conclusive(test: ConvergenceTest, errors: NDArray, earlier: NDArray) -> bool:
+    """Whether each field's measured error keeps the promise, or a further step would find noise.
+
+    `test` has taken in the refined iterate.
+    """
+    left = _LOOSE * errors <= np.maximum(test.residuals, test.roundoff.residuals)
+    promised = errors <= test.promised_errors().min(axis=1)
+    return bool((promised | left | (_SHRINKING * errors > earlier)).all())
+
+
+def has_blown_up(system: System, errors: NDArray, magnitudes: NDArray) -> bool:
+    """Whether the errors are large even beside the largest field."""
+    return bool((errors * system.scales).max() > _BLOWN_UP * (magnitudes * system.scales).max())
