@@ -4,7 +4,17 @@ Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 """
 
 from .blocks import Entries, nonzeros
+from .library import load_kernels
 from .triangle import GaussSeidel, Triangle
 from .vectors import put, subtract_and_dot, take
 
-__all__ = ["Entries", "GaussSeidel", "Triangle", "nonzeros", "put", "subtract_and_dot", "take"]
+__all__ = [
+    "Entries",
+    "GaussSeidel",
+    "Triangle",
+    "load_kernels",
+    "nonzeros",
+    "put",
+    "subtract_and_dot",
+    "take",
+]

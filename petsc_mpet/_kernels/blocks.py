@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .library import call
+from .library import call, require
 
 SPARSE = "i8 i4 f8"
 """The signature of the `Entries` that the kernels make."""
@@ -35,6 +35,11 @@ def lower_blocks(
     `rows` has one for each node and component, or −1, and each counts times its factor.
     """
     (nodes, width), index = rows.shape, entries.columns.dtype.str[1:]
+    height = len(entries.starts) - 1
+    require(1 <= width <= 3, f"blocks of one to three unknowns, not {width}")
+    require(entries.starts[-1] <= min(entries.columns.size, entries.values.size), "all entries")
+    require(rows.max(initial=-1) < min(height, len(factors)), "rows that exist and have a factor")
+    require(entries.columns.max(initial=-1) < len(positions), "a position for each column")
     diagonal = np.zeros((nodes, width, width))
     rows, positions = (np.ascontiguousarray(x, np.int32) for x in (rows, positions))
     factors = np.ascontiguousarray(factors, float)
@@ -46,6 +51,7 @@ def lower_blocks(
 def galerkin_product(lower: Entries, diagonal: NDArray, P: Any) -> Any:
     """Return (P⊗I)ᵀ (L + D + Lᵀ) (P⊗I) in scipy's CSR, for a sparse P with a row for each node."""
     count, width = P.shape[1], diagonal.shape[1]
+    require(P.shape[0] == len(diagonal) > lower.columns.max(initial=-1), "a row for each node")
     inputs = *lower, diagonal, count, *_entries(P.T), *_entries(P)
     half = _made("coarsen", f"{SPARSE} f8 int {SPARSE} {SPARSE}", inputs, (count, count), width)
     matrix = scipy.sparse.bsr_matrix(half[::-1], shape=(count * width,) * 2)

@@ -20,7 +20,13 @@ def call(name: str, signature: str, *arguments: Any) -> None:
     That has a word for each: "int", "real", or an array's type in numpy's words. None is NULL.
     """
     passed = [convert(x) for convert, x in zip(_converters(signature), arguments, strict=True)]
-    getattr(_library(), name)(*passed)
+    getattr(load_kernels(), name)(*passed)
+
+
+def require(holds: object, what: str) -> None:
+    """The kernels trust their arguments, so each wrapper checks them."""
+    if not holds:
+        raise ValueError(f"A kernel needs {what}.")
 
 
 @cache
@@ -38,7 +44,7 @@ def _address(kind: np.dtype, array: NDArray | None) -> c_void_p | None:
 
 
 @cache
-def _library() -> CDLL:
+def load_kernels() -> CDLL:
     try:
         return CDLL(os.fspath(built()))
     except OSError:  # A checkout that cannot be written to.

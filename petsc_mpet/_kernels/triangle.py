@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .blocks import SPARSE, Entries, galerkin_product, lower_blocks
-from .library import call
+from .library import call, require
 
 
 class Triangle:
@@ -28,7 +28,8 @@ class Triangle:
     def add_product(self, x: NDArray, y: NDArray) -> None:
         """Add Ax to y."""
         sizes = self.width, self.nodes, self._first
-        assert min(len(x), len(y)) >= self.width * (self._first + self.nodes)
+        needed = self.width * (self._first + self.nodes)
+        require(min(x.size, y.size) >= needed, "vectors as long as the matrix")
         call("multiply", f"int int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
 
     def inverted_diagonal(self, shift: NDArray | None = None) -> NDArray:
@@ -57,7 +58,8 @@ class GaussSeidel:
         unit = np.abs(matrix.diagonal).max(initial=0) or 1.0
         single = np.zeros(blocks.size + 1, np.float32)  # The kernel reads one entry too many.
         np.divide(blocks.ravel(), unit, single[:-1], casting="same_kind")
-        self._width = matrix.width
+        require(columns.max(initial=-1) < matrix.nodes, "a square matrix")
+        self._width, self._size = matrix.width, matrix.width * matrix.nodes
         self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal(shift)
 
     def forward(self, x: NDArray, r: NDArray) -> None:
@@ -69,5 +71,6 @@ class GaussSeidel:
         self._sweep(True, x, b)
 
     def _sweep(self, backward: bool, x: NDArray, r: NDArray) -> None:
+        require(x.size == r.size == self._size, "vectors as long as the matrix")
         signature = "int int int i8 i4 f4 real f8 f8 f8"
         call("sweep", signature, self._width, backward, *self._matrix, x, r)

@@ -4,16 +4,30 @@
 /* So many entries of a hundred vectors stay in the second-level cache. */
 enum { STRIP = 512 };
 
+/* These two leave out a row beyond the `length` of the whole vector, and count such rows. */
+
 /* out = values[rows], and zero where a row is -1. */
-KERNEL take(int64_t count, const int32_t *rows, const double *restrict values, double *restrict out)
+KERNEL take(int64_t count, const int32_t *rows, int64_t length, const double *restrict values,
+            double *restrict out, int64_t *beyond)
 {
-    EACH(k, count) out[k] = rows[k] < 0 ? 0 : values[rows[k]];
+    int64_t found = 0;
+    EACH(k, count) {
+        out[k] = (uint32_t)rows[k] < length ? values[rows[k]] : 0;
+        found += rows[k] >= length;
+    }
+    *beyond = found;
 }
 
 /* out[rows] = values, leaving out rows of -1. */
-KERNEL put(int64_t count, const int32_t *rows, const double *restrict values, double *restrict out)
+KERNEL put(int64_t count, const int32_t *rows, int64_t length, const double *restrict values,
+           double *restrict out, int64_t *beyond)
 {
-    EACH(k, count) if (rows[k] >= 0) out[rows[k]] = values[k];
+    int64_t found = 0;
+    EACH(k, count) {
+        if ((uint32_t)rows[k] < length) out[rows[k]] = values[k];
+        found += rows[k] >= length;
+    }
+    *beyond = found;
 }
 
 /* In the entries from `begin` to `end`: take a combination of `count` vectors from x, and add

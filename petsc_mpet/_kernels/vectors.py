@@ -5,19 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .library import call
+from .library import call, require
 
 
 def take(values: NDArray, rows: NDArray, out: NDArray | None = None) -> NDArray:
     """Return values[rows], and zero where there is no row."""
     out = np.empty(rows.size) if out is None else out
-    call("take", "int i4 f8 f8", rows.size, rows, np.ascontiguousarray(values, float), out)
-    return out
+    require(out.size == rows.size, "an entry of the result for each row")
+    return _move("take", rows, values.size, values, out)
 
 
 def put(values: NDArray, rows: NDArray, out: NDArray) -> NDArray:
     """Set out[rows] to the values, and return `out`."""
-    call("put", "int i4 f8 f8", rows.size, rows, np.ascontiguousarray(values, float), out)
+    require(values.size == rows.size, "a value for each row")
+    return _move("put", rows, out.size, values, out)
+
+
+def _move(name: str, rows: NDArray, length: int, values: NDArray, out: NDArray) -> NDArray:
+    beyond, values = np.zeros(1, np.int64), np.ascontiguousarray(values, float)
+    call(name, "int i4 int f8 f8 i8", rows.size, rows, length, values, out, beyond)
+    require(not beyond[0], "rows within the vector")
     return out
 
 
@@ -26,7 +33,9 @@ def subtract_and_dot(
 ) -> NDArray:
     """Subtract weights @ vectors from x, and return the vectors' products with it in each part."""
     dots, weights = np.zeros((len(parts), len(vectors))), np.ascontiguousarray(weights)
+    require(vectors.shape == (weights.size, x.size), "a weight for each vector, as long as x")
     for part, found in zip(parts, dots, strict=True):
+        require(0 <= part.start <= part.stop <= x.size, "parts within the vector")
         arguments = *vectors.shape, vectors, weights, part.start, part.stop, x, found
         call("subtract_and_dot", "int int f8 f8 int int f8 f8", *arguments)
     return dots

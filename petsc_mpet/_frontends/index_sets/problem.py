@@ -190,6 +190,10 @@ class IndexSets(FrontEnd):
         if count == 1 and points is not None:
             rows, nodes = total(self._comm, [len(fields[0]), len(points)])
             count = max(round(rows / max(nodes, 1)), 1)
+        self._require(
+            count <= 3,
+            f"the displacement has {count} components, by its index sets or their block size",
+        )
         if len(sets) == 1 and (points is not None or given.prolongation is not None):
             table = side_by_side(self._comm, fields, count)  # Those refer to this very order.
         else:
