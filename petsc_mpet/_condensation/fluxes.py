@@ -119,7 +119,10 @@ class Fluxes(SplitOff):
         return apply, layout.extended(self._fields, self._kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:
-        """Return each flux's, from its share of a rough pressure's energy."""
+        """Return each flux's, from its share of a rough pressure's energy.
+
+        Over a step of no length it has no share, and counts as if it had all.
+        """
         probe = noise(self._comm, len(layout.labels)) * ~layout.fixed
         fluxes = multiply(self._gradient, probe) / self._diagonal
         scaling = layout.stiffness[layout.labels] / np.abs(self._inner_diagonal).clip(1e-300)
@@ -129,7 +132,8 @@ class Fluxes(SplitOff):
         which = self._fields.labels()[self._rows] - len(layout.names)
         count = len(self._fields.fluxes)
         energy, size = total(self._comm, [np.bincount(which, x, count) for x in (work, fluxes**2)])
-        return np.where(size > 0, np.abs(energy) / size.clip(1e-300), 1)
+        whole = total(self._comm, layout.stiffness[layout.labels] @ probe**2)
+        return np.divide(np.where(energy, abs(energy), whole), size, np.ones(count), where=size > 0)
 
 
 def _mass_solver(
