@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import InnerSolvers, Scope, mpi, null_space, orthonormal, read
+from .._petsc import InnerSolvers, Scope, identity, mpi, null_space, orthonormal, read
 from .._report import Report
 from .._system import Blocks, FrontEnd, Layout, ReducedOperator
 from .compact import stand_in_for
@@ -63,20 +63,25 @@ class Core:
         """Return a null or near-null space of the operator in the core's rows."""
         if not self.steps or not space:
             return space
-        comm, scope = mpi(self.matrix), self._solvers.scope
+        comm, scope = mpi(space), self._solvers.scope
         vectors = [read(x) for x in space.getVecs()]
         for step in self.steps:
             vectors = list(map(step.restrict, vectors))
-        size = self.matrix.getLocalSize()[0]
+        size = len(self.fields.labels())
         basis = orthonormal(comm, np.reshape(vectors, (len(vectors), size)))
         return null_space(comm, basis, scope)
 
     def null_space_of(self, operator: PETSc.Mat) -> Callable[[], PETSc.NullSpace]:
         """Return a way to the operator's null space, which a user may set after the set-up."""
-        if not self.steps:
-            return operator.getNullSpace
-        restricted = self.null_space(operator.getNullSpace())
-        return lambda: restricted
+        known: dict[int, PETSc.NullSpace] = {}
+
+        def present() -> PETSc.NullSpace:
+            space = operator.getNullSpace()
+            if space and identity(space) not in known:
+                known[identity(space)] = self.null_space(space)
+            return known[identity(space)] if space else space
+
+        return present
 
     def stand_in(self, blocks: Blocks, layout: Layout) -> ReducedOperator | None:
         """Return what multiplies as the operator does but faster, if anything."""
