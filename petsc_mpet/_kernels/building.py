@@ -24,16 +24,17 @@ def built(folder: Path = _HERE) -> Path:
 
 def _compile(sources: list[Path], library: Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or "cc")
+    flags = shlex.split(" ".join(os.environ.get(f"{x}FLAGS", "") for x in ("CPP", "C", "LD")))
     # Several ranks may be here at once, so the library appears whole or not at all.
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         draft = Path(folder, library.name)
         try:
-            command = [*compiler, *_FLAGS, *map(str, sources), "-o", str(draft)]
+            command = [*compiler, *_FLAGS, *flags, *map(str, sources), "-o", str(draft)]
             subprocess.run(command, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:
             raise RuntimeError(
-                f"petsc_mpet cannot compile its kernels with {compiler[0]}. Install GCC or Clang, "
-                f"or name one in the variable CC.\n{getattr(error, 'stderr', error)}"
+                f"{getattr(error, 'stderr', error)}\npetsc_mpet cannot compile its kernels with "
+                f"{compiler[0]}. Install GCC or Clang, or name one in the variable CC."
             ) from error
         draft.replace(library)
     for outdated in set(library.parent.glob(library.name.rpartition("-")[0] + "-*.so")) - {library}:

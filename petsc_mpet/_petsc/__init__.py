@@ -34,7 +34,7 @@ from .capi import (
     is_monitored,
     option_text,
     repeated,
-    report_error,
+    reporting_errors,
     set_failed,
     without_diagonal_scaling,
 )
@@ -64,6 +64,7 @@ from .matrices import (
 )
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
+from .requirements import check_installation
 from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_for_matrix, first_that_serves, trial
@@ -94,6 +95,7 @@ __all__ = [
     "anywhere",
     "apply_as_the_ksp_does",
     "boomeramg",
+    "check_installation",
     "count_solves",
     "detach",
     "diagonal",
@@ -134,7 +136,7 @@ __all__ = [
     "python_callers",
     "read",
     "repeated",
-    "report_error",
+    "reporting_errors",
     "scale",
     "set_failed",
     "solve",

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import Entries
+from .._report import internal_error, is_our_fault, last_line
 
 # Symbols resolve through the extension module to the PETSc that it is linked against.
 petsc = CDLL(PETSc.__file__)
@@ -57,8 +58,21 @@ def clear_type(kind: str, handle: int) -> None:
     getattr(petsc, f"{kind}SetType")(c_void_p(handle), b"none" if kind == "PC" else b"preonly")
 
 
-def report_error(message: str, ours: bool) -> None:
-    """Make `message` the last line of the `PETSc.Error` that wraps a Python exception."""
+@contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Make an exception's message the last line of the `PETSc.Error` that will wrap it."""
+    try:
+        yield
+    except Exception as error:
+        if is_our_fault(error):
+            fault = internal_error(error)
+            _report_error(str(fault), ours=True)
+            raise fault from error
+        _report_error(last_line(error), ours=False)
+        raise
+
+
+def _report_error(message: str, ours: bool) -> None:
     comm, text = c_void_p(MPI._handleof(MPI.COMM_SELF)), message.replace("%", "%%").encode()
     code = _ERROR_IN_LIBRARY if ours else _ERROR_IN_USER_INPUT
     petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)

@@ -11,9 +11,11 @@ from .._krylov import System, plain_gmres
 from .._petsc import (
     Scope,
     allow_no_norm,
+    check_installation,
     living,
     prefix_of,
     read,
+    reporting_errors,
     supplied,
     without_diagonal_scaling,
 )
@@ -68,9 +70,13 @@ class MPETKSP:
                 ksp.pc.setFromOptions()  # PETSc up to 3.24 has done so before calling us.
 
     def setUp(self, ksp: PETSc.KSP) -> None:
+        with reporting_errors():
+            check_installation(ksp)
+        if ksp.getComputeSingularValues():
+            self._hand_over(ksp)
+
+    def _hand_over(self, ksp: PETSc.KSP) -> None:
         """Only PETSc's own methods can give eigenvalues. MPETPC then finishes their solves."""
-        if not ksp.getComputeSingularValues():
-            return
         if _mpet_context(ksp.pc) is None:
             warn(ksp.comm.rank, _HANDED_OVER, MPETWarning)
         ksp.setType("gmres")

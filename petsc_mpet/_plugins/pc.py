@@ -16,18 +16,19 @@ from .._petsc import (
     Scope,
     Use,
     apply_as_the_ksp_does,
+    check_installation,
     count_solves,
     identity,
     is_outermost_set_up,
     living,
     prefix_of,
-    report_error,
+    reporting_errors,
     set_failed,
     supplied,
     use_of_the_pc,
 )
 from .._preconditioner import Preconditioner
-from .._report import MPETError, MPETWarning, internal_error, is_our_fault, last_line, warn
+from .._report import MPETWarning, warn
 from .._system import State
 from .choices import PREONLY, calling_options, restart, why_petsc_decides
 from .solve import Solve, Support
@@ -92,11 +93,7 @@ class MPETPC:
             self._failing_cleanly(pc),
             supplied(prefix_of(pc), self._for_solvers),
         ):
-            if np.dtype(PETSc.ScalarType) != np.float64:
-                raise MPETError(
-                    f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. MPETPC needs one "
-                    "that is real and in double precision, not complex."
-                )
+            check_installation(pc)
             PETSc.Sys.registerCitation(_CITATION)
             self._options = options = read_options(prefix_of(pc), self._stated)
             self._take_inheritance(pc)
@@ -277,16 +274,12 @@ class MPETPC:
     @contextmanager
     def _failing_cleanly(self, pc: PETSc.PC) -> Iterator[None]:
         try:
-            yield
-        except BaseException as error:  # Ctrl-C too leaves a set-up half done.
+            with reporting_errors():
+                yield
+        except BaseException:  # Ctrl-C too leaves a set-up half done.
             self._solving.clear()
             self.reset(pc)
             self._method = None
-            if is_our_fault(error):
-                fault = internal_error(error)
-                report_error(str(fault), ours=True)
-                raise fault from error
-            report_error(last_line(error), ours=False)
             raise
 
 

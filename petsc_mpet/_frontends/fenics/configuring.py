@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..._model import numbers, solver_parameters
 from ..._options import read_options
-from ..._petsc import option_text, overriding, prefix_of, supplied, under
+from ..._petsc import check_installation, option_text, overriding, prefix_of, supplied, under
 from ..._report import MPETError
 from .problem import FEniCSProblem
 from .table import set_form
@@ -41,7 +41,7 @@ def configure(solver: _Solver, a: Any, **keywords: Any) -> _Solver:
 def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solver:
     if (held := held_by(solver)) is None:
         raise _unreachable(solver)
-    ksp = ksp_of(held)
+    check_installation(ksp := ksp_of(held))
     prefix, texts = prefix_of(ksp), {name: _text(name, x) for name, x in options.items()}
     set_form(ksp.pc, a)
     with supplied(prefix, texts), overriding(prefix, {name: texts[name] for name in _TYPES}):
