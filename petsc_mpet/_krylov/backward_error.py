@@ -1,8 +1,8 @@
 """The last check: each equation's true residual against what acceptable errors would leave of it.
 
 An error that the preconditioner hardly moves shows in the true residual alone, so nothing here
-comes from the preconditioner. Row i has the weight wᵢ = 1 / |As|ᵢ, where s is random and as large
-as the solution in each field. If field g is allowed the error eᵍ, equation f may be left with
+comes from the preconditioner. Row i has the weight wᵢ = 1 / |As|ᵢ, where s is random and
+its fields have like energies. If field g is allowed the error eᵍ, equation f may be left with
 
     ‖w rᶠ‖ ≤ Σ Tᶠᵍ eᵍ + rounding,
 
@@ -14,7 +14,7 @@ the correction itself. No choice of units or factor on an equation changes the c
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import noise, total
+from .._petsc import noise
 from .system import System
 
 # How much rougher than the correction an error may be, unless the PC is known to be weak.
@@ -26,24 +26,26 @@ _SAMPLES = 3
 
 
 class BackwardErrorTest:
-    def __init__(self, system: System, sizes: NDArray) -> None:
-        """`sizes` has a typical norm of each field."""
-        counts = total(system.comm, [part.stop - part.start for part in system.fields])
-        entries = np.repeat(sizes / np.sqrt(counts), [x.stop - x.start for x in system.fields])
+    def __init__(self, system: System) -> None:
+        entries = np.repeat(1 / system.scales, [x.stop - x.start for x in system.fields])
         *samples, signs = noise(system.comm, (_SAMPLES + 1, len(entries)))
         terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
         self._weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
-        fields = range(len(sizes))
+        fields = range(len(system.fields))
         self._effects = np.transpose([self._effect(system, np.sign(signs), f) for f in fields])
-        self._own = np.zeros(len(sizes))
+        self._own = np.zeros(len(system.fields))
 
     def scaled_residual(self, system: System, r: NDArray) -> NDArray:
         """Return ‖w r‖ for each equation."""
         return system.norms(system.in_range(r) * self._weights)
 
-    def rounding(self, magnitudes: NDArray) -> NDArray:
+    def rounding(self, system: System, magnitudes: NDArray) -> NDArray:
         """Return the scaled residual that rounding leaves in fields of these norms."""
-        return _ROUNDING * self._effects @ magnitudes
+        sums, own = self._effects @ magnitudes, self._effects.diagonal()
+        # A small field has the rounding of its equation's largest term, up to the largest field's.
+        largest = (magnitudes * system.scales).max() / system.scales
+        caused = np.divide(sums, own, largest.copy(), where=sums < own * largest)
+        return _ROUNDING * self._effects @ caused
 
     def excess(
         self,

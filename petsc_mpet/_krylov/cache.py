@@ -11,7 +11,7 @@ from .estimate import InverseNormEstimate
 from .fischer import FischerGuess
 
 
-@dataclass
+@dataclass(frozen=True)
 class Roundoff:
     """What rounding does to a solution whose fields have these magnitudes."""
 

@@ -15,6 +15,8 @@ _ROUNDING_SPREAD = 3
 _NEAR_ROUNDING = 1e-12
 # A guess within this factor of the result is as good as none, whatever the tolerance.
 _HARMLESS_GUESS = 100
+# A field within this factor of its residual's rounding has no digit that is right.
+_NO_DIGITS = 10
 # A limit that is lowered to just what was missed would be missed again.
 _MARGIN = 2
 
@@ -54,13 +56,16 @@ class ConvergenceTest(ResidualTest):
 
     unsatisfied: int | None = None
     """The equation that has failed the last check of the true residual, if any."""
+    reached: NDArray
+    """The residuals by the recurrence, which goes on below the rounding of a true one."""
     magnitudes: NDArray
     """Each field's norm of the numbers that are summed for it."""
 
     def __init__(self, system: System, tolerances: Tolerances, cache: SolveCache) -> None:
         super().__init__(system, cache)
         self._tolerances, self._caution = tolerances, 1.0
-        self.roundoff = Roundoff(*np.zeros((2, len(system.names))))
+        self.reached = zeros = np.zeros(len(system.names))
+        self.roundoff = Roundoff(zeros, zeros)
 
     def take_in(self, z: NDArray, correction: NDArray) -> None:
         """Take in an iterate and its preconditioned residual."""
@@ -121,12 +126,22 @@ class ConvergenceTest(ResidualTest):
         That does not count for a change below rounding, or for a field that is known to be zero.
         """
         promised = self.promised_errors()
-        lost = np.transpose([self.zero_fields(), promised[:, 1] < self._floor()])
+        lost = np.transpose([self._zero_fields(), promised[:, 1] < self._floor()])
         return bool(((self.estimate.errors(self.residuals)[:, None] > promised) & ~lost).any())
 
-    def zero_fields(self) -> NDArray:
+    def lost_fields(self) -> NDArray:
+        """Return which are known to have more rounding than the promise allows."""
+        return self.roundoff.residuals > self.promised_errors()[:, 0]
+
+    def _zero_fields(self) -> NDArray:
         """Return which have only rounding to show, as an earlier solve has measured it."""
-        return self.roundoff.measured & (self.sizes[:, 0] < self.estimate.errors(self._floor()))
+        return self.roundoff.measured & (self.sizes[:, 0] < _NO_DIGITS * self._floor())
+
+    def settle(self) -> None:
+        """Take the present residual for rounding, now that its error has been measured."""
+        floor = np.maximum(self.roundoff.residuals, self.residuals / _ROUNDING_SPREAD)
+        self.roundoff = self._cache.roundoff = Roundoff(self.magnitudes, floor, measured=True)
+        self.allowed = self._allowed()
 
     def _floor(self) -> NDArray:
         return _ROUNDING_SPREAD * self.roundoff.residuals
@@ -147,23 +162,21 @@ class ConvergenceTest(ResidualTest):
         self._tolerances.tighten_forcing_term(r)
         self.allowed = self._allowed()
 
-    def accepts(self, r: NDArray, correction: NDArray, lost: NDArray) -> bool:
-        """Check each equation, and ask that much more of z if one is not satisfied.
-
-        The equation of a field that is `lost` in rounding has to be satisfied to rounding.
-        """
+    def accepts(self, r: NDArray, correction: NDArray) -> bool:
+        """Check each equation, and ask that much more of z if one is not satisfied."""
         system, tolerances, cache = self._system, self._tolerances, self._cache
-        test = cache.backward_error = cache.backward_error or BackwardErrorTest(
-            system, np.maximum(self.positive_sizes()[:, 0], self.magnitudes)
-        )
+        test = cache.backward_error = cache.backward_error or BackwardErrorTest(system)
         self.magnitudes = system.norms(tolerances.magnitudes(correction))
         sizes = np.transpose([system.norms(x) for x in tolerances.origins(correction)])
-        residual, rounding = test.scaled_residual(system, r), test.rounding(self.magnitudes)
+        residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)
         errors = tolerances.allowed_errors(sizes)
         excess = test.excess(system, residual, correction, errors, rounding)
-        excess[lost] = (residual / rounding.clip(np.finfo(float).tiny ** 0.5))[lost]
+        if excess.max() > 1 and not system.stand_in:
+            rounding += _ROUNDING_SPREAD * test.scaled_residual(system, system.noise(correction))
+            excess = test.excess(system, residual, correction, errors, rounding)
         self.unsatisfied = int(excess.argmax()) if excess.max() > 1 else None
         if self.unsatisfied is not None and self.residuals.any():
-            self._caution = _MARGIN * excess.max() / self.excess(self.residuals)
+            least = min(self.excess(self.residuals), self.excess(self.reached) or np.inf)
+            self._caution = _MARGIN * excess.max() / least
             self.allowed = self._allowed()
         return self.unsatisfied is None

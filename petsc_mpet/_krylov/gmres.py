@@ -56,7 +56,7 @@ class ArnoldiCycle:
         column = np.linalg.solve(np.tensordot(weights, self._gram[:, :k, :k], 1), products)
         remainder = self._append(image, column)
         self._hessenberg[: k + 1, k - 1] = *column, remainder
-        self._exhausted = remainder <= _INVARIANT * np.linalg.norm(column)
+        self._exhausted = bool(remainder <= _INVARIANT * np.linalg.norm(column))
         self.steps = k
 
         gram = np.tensordot(allowed**-2.0, self._gram[:, : k + 1, : k + 1], 1)

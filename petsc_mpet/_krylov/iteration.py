@@ -29,8 +29,8 @@ _IDLE_CYCLES, _GAIN = 3, 1.1
 _NEWTON_ITERATIONS = 2
 # A solve that needs more has met small eigenvalues, and may not have met the smallest.
 _SLOW = 50
-# Each gains a factor of 30, and the estimate is not off by six decades.
-_MOST_REFINEMENTS = 5
+# Each lowers the residual tenfold at least, which so many take down to rounding.
+_MOST_REFINEMENTS = 10
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class RestartedGMRES:
     residual_norm = np.inf
     measured: NDArray | None = None
     """Each field's error before the last step of iterative refinement, if there was one."""
+    _lost: NDArray | None = None
+    """Which fields' measured errors are rounding, and above the promise."""
     _test: ConvergenceTest
     _fresh: NDArray
     """The fields' preconditioned residuals, when they were last computed from the true one."""
@@ -115,10 +117,10 @@ class RestartedGMRES:
                 continue
             if self._is_done() and self.meets_atol():
                 return _Reason.CONVERGED_ATOL
-            if self._is_done() and test.accepts(r, self._correction, test.zero_fields()):
-                if self._is_slow() or test.is_in_doubt():
-                    return self._refine(r, z)
-                return self._converged_reason(test.zero_fields())
+            accepted = self._is_done() and test.accepts(r, self._correction)
+            is_sure = self._lost is not None or not (self._is_slow() or test.is_in_doubt())
+            if accepted and is_sure:
+                return self._converged_reason()
 
             gained = test.excess(best) > _GAIN * test.excess(self._fresh)
             best, idle = (self._fresh, 0) if gained else (best, idle + 1)
@@ -126,26 +128,10 @@ class RestartedGMRES:
                 return self._fail(_Reason.DIVERGED_DTOL, "the residual grows")
             if self.count >= self._limits.most:
                 return self._break_down()
-            if idle == _IDLE_CYCLES:
-                return self._refine(r, z)
-
-    def _refine(self, r: NDArray, z: NDArray) -> int:
-        """Measure the error, and remove it, until it keeps the promise or is rounding."""
-        system, test = self._system, self._test
-        z, earlier = self._replace_residual(r, z), np.full(len(system.names), np.inf)
-        for _ in range(_MOST_REFINEMENTS):
-            if (solved := self._solve_loosely(z)) is None:
-                break
-            self.measured = errors = system.norms(solved[1])
-            z = self._replace_residual(r := self._residual(), solved[0])
-            lost = errors > test.promised_errors()[:, 0]
-            if is_conclusive(test, errors, earlier) and test.accepts(r, self._correction, lost):
-                if has_blown_up(system, errors * lost, test.magnitudes):
-                    break
-                test.roundoff.measured = True
-                return self._converged_reason(lost)
-            earlier = errors
-        return self._break_down()
+            if accepted or idle == _IDLE_CYCLES:
+                if self._lost is not None or (refined := self._refine(r, z)) is None:
+                    return self._break_down()
+                z, best, idle = refined, self._fresh, 0
 
     # Moving the iterate. Each returns its preconditioned residual z.
 
@@ -173,7 +159,7 @@ class RestartedGMRES:
             reduction = test.excess(first) / max(test.excess(residuals), 1e-300)
             cache.inverse_norm = known.including(*cycle.secants(), reduction)
             test.follow(residuals, cycle.sizes())
-            self._test.residuals = residuals
+            self._test.residuals = self._test.reached = residuals
             self.count += 1
             self._report(lambda: self._correction + cycle.correction())
             spent = cycle.needs_restart(test.allowed) or self.count >= limits.most
@@ -187,6 +173,22 @@ class RestartedGMRES:
             cache.guess = cache.guess or FischerGuess(limits.history, system)
             cache.guess.add(system, added, z - left, test.allowed)
         return left, added
+
+    def _refine(self, r: NDArray, z: NDArray) -> NDArray | None:
+        """Measure the error, and remove it, until it keeps the promise or is rounding."""
+        system, test = self._system, self._test
+        z, earlier = self._replace_residual(r, z), np.full(len(system.names), np.inf)
+        for _ in range(_MOST_REFINEMENTS):
+            if (solved := self._solve_loosely(z)) is None:
+                return None
+            self.measured = errors = system.norms(solved[1])
+            z = self._replace_residual(self._residual(), solved[0])
+            if is_conclusive(test, errors, earlier):
+                self._lost = errors > test.promised_errors()[:, 0]
+                test.settle()
+                return None if has_blown_up(system, errors * self._lost, test.magnitudes) else z
+            earlier = errors
+        return None
 
     def _solve_loosely(self, z: NDArray) -> tuple[NDArray, NDArray] | None:
         """Also return the error that z has shown; or nothing, if GMRES cannot find it."""
@@ -254,8 +256,8 @@ class RestartedGMRES:
         # MINRES takes twice our count at its best.
         return self.count - self._limits.done / 2 > _SLOW
 
-    def _converged_reason(self, lost: NDArray) -> int:
-        if not lost.any():
+    def _converged_reason(self) -> int:
+        if not (self._test.lost_fields().any() or np.any(self._lost)):
             return _Reason.CONVERGED_RTOL
         if self._tolerances.promised[0] < np.finfo(float).eps:
             return self._break_down()

@@ -40,7 +40,11 @@ def is_conclusive(test: ConvergenceTest, errors: NDArray, earlier: NDArray) -> b
     """
     left = _LOOSE * errors <= np.maximum(test.residuals, test.roundoff.residuals)
     promised = errors <= test.promised_errors().min(axis=1)
-    return bool((promised | left | (_SHRINKING * errors > earlier)).all())
+    # Under a weak PC too the errors may be slow to shrink, but the true residual then still falls.
+    noise = test.residuals * (test.residuals > _SHRINKING * test.reached)
+    explained = _LOOSE * errors <= test.estimate.errors(noise)
+    is_noise = explained & (_SHRINKING * errors > earlier)
+    return bool((promised | left | is_noise).all())
 
 
 def has_blown_up(system: System, errors: NDArray, magnitudes: NDArray) -> bool:

@@ -135,6 +135,11 @@ class System:
         first, second = self.signs(2)
         return np.finfo(float).eps * second * self.multiply(first * magnitudes)
 
+    def noise(self, x: NDArray) -> NDArray:
+        """Return by how much products of this size fail to add up, as finite differences do."""
+        other = self.signs(1)[0] * x
+        return self.multiply(x + other) - self.multiply(other) - self.multiply(x)
+
     def _remove(self, space: PETSc.NullSpace, whole: NDArray) -> NDArray:
         if not space:
             return whole
