@@ -1,6 +1,7 @@
 """MPETKSP: the methods that PETSc calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,11 +103,12 @@ class MPETKSP:
             if not why:
                 state = supporter._state(ksp)
                 solve = Solve(ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart)
-        if why:
-            self._stopping = [f"convergence test: PETSc's, {why}"]
-            self._solve_for_its_own_test(ksp, transpose)
-        else:
-            self._stopping = solve.run(ksp, supporter, transpose, False)
+        with _on_the_left(ksp):
+            if why:
+                self._stopping = [f"convergence test: PETSc's, {why}"]
+                self._solve_for_its_own_test(ksp, transpose)
+            else:
+                self._stopping = solve.run(ksp, supporter, transpose, False)
 
     def _solve_for_its_own_test(self, ksp: PETSc.KSP, transpose: bool) -> None:
         b, x, count = ksp.getRhs(), ksp.getSolution(), -1
@@ -127,6 +129,21 @@ class MPETKSP:
             progress = Progress(ksp, offset=0)
             rhs, guess = system.reduce(read(b)), system.reduce(read(x))
             plain_gmres(system, rhs, guess, self._restart, stops)
+
+
+@contextmanager
+def _on_the_left(ksp: PETSc.KSP) -> Iterator[None]:
+    """Both sides search the same space, but PETSc would unwind the PC from a monitor's iterate."""
+    side = ksp.getPCSide()
+    if side == PETSc.PC.Side.LEFT:
+        yield
+        return
+    ksp.setNormType(ksp.getNormType())
+    ksp.setPCSide(PETSc.PC.Side.LEFT)
+    try:
+        yield
+    finally:
+        ksp.setPCSide(side)
 
 
 def _bring_the_pc(pc: PETSc.PC) -> None:
