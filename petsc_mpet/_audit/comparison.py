@@ -44,7 +44,9 @@ def audit(
         report.contradict(_blame(misses, model))
 
 
-def _compare(name: str, measured: ArrayLike, stated: ArrayLike, floor: ArrayLike = 0) -> Misses:
+def _compare(
+    name: str, measured: ArrayLike, stated: ArrayLike, floor: NDArray | float = 0
+) -> Misses:
     measured, stated = np.abs(np.atleast_1d(measured)), np.abs(np.atleast_1d(stated))
     missed = np.maximum(measured, stated) > _TOLERANCE * np.minimum(measured, stated) + floor
     with np.errstate(divide="ignore"):

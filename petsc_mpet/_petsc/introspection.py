@@ -140,7 +140,7 @@ def _call_sites_of_preonly() -> frozenset[int]:
 def _stack() -> list[int]:
     """Return where each C function that has led here will go on, from the inside out."""
     frames = (c_void_p * _DEEPEST)()
-    return frames[: _libc.backtrace(frames, _DEEPEST)]
+    return [address or 0 for address in frames[: _libc.backtrace(frames, _DEEPEST)]]
 
 
 class _Symbol(Structure):
