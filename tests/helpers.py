@@ -39,6 +39,15 @@ def iterations(solver):
     return solver.snes.ksp.getIterationNumber()
 
 
+def applications(solver):
+    """Return how often a solve from zero applies the PC, and its iterations."""
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("MPETPressures")
+    before = event.getPerfInfo()["count"]
+    count = iterations(solver)
+    return event.getPerfInfo()["count"] - before, count
+
+
 def restarted_iterations(solver):
     """Return the most that solves from the last solution take, down to a residual of rounding."""
     counts = []
@@ -55,6 +64,13 @@ def field_error(found, reference):
         with a.dat.vec_ro as x, b.dat.vec_ro as y:
             errors.append((x - y).norm() / y.norm())
     return max(errors)
+
+
+def norms(x, less=None):
+    """Return that of each field's unknowns, in a function or in the difference of two."""
+    parts = x.dat.data_ro, [0] * len(x.subfunctions) if less is None else less.dat.data_ro
+    squares = [((a - b) ** 2).sum() for a, b in zip(*parts, strict=True)]
+    return np.sqrt(fd.COMM_WORLD.allreduce(np.array(squares)))
 
 
 def direct_solution(problem, singular=False):

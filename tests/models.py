@@ -136,3 +136,11 @@ def biot(mesh=None, total=False, Q=None, V=None, extra=(), **values):
     problem.values, problem.form, problem.mesh = c, form, mesh
     problem.trials, problem.tests = fd.TrialFunctions(W), tests
     return problem
+
+
+def clay_column():
+    """Nearly undrained, in SI: u is 3e-8 m beside pressures of 2e5 Pa."""
+    clay = dict(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=1e-12, dt=1, weight=2e4, source=0)
+    problem = biot(fd.RectangleMesh(4, 40, 1, 10), **clay)
+    problem.bcs.append(fd.DirichletBC(problem.space.sub(0).sub(0), 0, (1, 2)))
+    return problem
