@@ -1,16 +1,18 @@
 """Bad input: the last line of the traceback names the cause, on every rank."""
 
+import os
+import shutil
+import sys
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dx, grad, inner, sym
 from firedrake.petsc import PETSc
-from helpers import checked_iterations, options, refused
+from helpers import ROOT, checked_iterations, options, refused, run
 from models import spelled
 
 from petsc_mpet import MPETPC, Parameters, gallery
-
-pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +51,7 @@ BAD_OPTIONS = [
 ]
 
 
+@pytest.mark.mpi("{'conductivity': '1,2,3'}")
 @pytest.mark.parametrize(("bad", "words"), BAD_OPTIONS, ids=[str(x)[:50] for x, _ in BAD_OPTIONS])
 def test_bad_options(problem, bad, words):
     with refused(*words):
@@ -60,16 +63,19 @@ def test_parameters_are_checked_when_they_are_made():
         Parameters(storage=[0, -1])
 
 
+@pytest.mark.mpi
 def test_a_coefficient_that_varies_cannot_be_stated(problem):
     with refused("pc_mpet_mu", "leave a coefficient that varies in space unset"):
         problem.solver(options(pc_mpet_mu=problem.solution.sub(1))).solve()
 
 
+@pytest.mark.mpi
 def test_an_appctx_of_the_wrong_type(problem):
     with refused("appctx", "dict", "Parameters"):
         problem.solver(options(), appctx={"mpet": {"mu": 1}}).solve()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("method", ["minres", "cg"])
 def test_triangular_under_a_symmetric_method(problem, method):
     with refused("triangular", method, "diagonal"):
@@ -82,12 +88,28 @@ def test_triangular_under_a_symmetric_method(problem, method):
     assert checked_iterations(problem, solver) <= 30
 
 
-def test_petsc_with_complex_scalars(problem, monkeypatch):
+@pytest.mark.mpi
+@pytest.mark.parametrize("part", ["KSP", "PC"])
+def test_petsc_with_complex_scalars(problem, monkeypatch, part):
     solver = problem.solver(options())
     solver.solve()
+    plugin = solver.snes.ksp if part == "KSP" else solver.snes.ksp.pc
     with monkeypatch.context() as patch, refused("complex128", "real"):
         patch.setattr(PETSc, "ScalarType", np.complex128)
-        solver.snes.ksp.pc.getPythonContext().setUp(solver.snes.ksp.pc)
+        plugin.getPythonContext().setUp(plugin)
+
+
+def test_without_a_compiler_the_remedy_is_named(tmp_path):
+    ignore = shutil.ignore_patterns("*.so")
+    shutil.copytree(ROOT / "petsc_mpet", tmp_path / "petsc_mpet", ignore=ignore)
+    program = (
+        "import petsc_mpet; from petsc4py import PETSc\n"
+        "pc = PETSc.PC().createPython(petsc_mpet.MPETPC())\n"
+        "pc.setOperators(PETSc.Mat().createConstantDiagonal(3, 1)); pc.setUp()"
+    )
+    with pytest.raises(AssertionError, match="Install GCC or Clang") as caught:
+        run(sys.executable, "-c", program, cwd=tmp_path, env=os.environ | {"CC": "absent"})
+    assert "a fault in" not in str(caught.value)
 
 
 def stokes(u, p, v, q):
@@ -121,6 +143,8 @@ FOREIGN = {
 }
 
 
+@pytest.mark.sweep("Stokes", "elasticity", "Helmholtz")
+@pytest.mark.mpi("Helmholtz")
 @pytest.mark.parametrize("name", FOREIGN)
 def test_systems_that_are_not_served(name):
     elements, integrand, words = FOREIGN[name]
@@ -138,6 +162,7 @@ def test_systems_that_are_not_served(name):
         fd.solve(equation, fd.Function(W), solver_parameters=options())
 
 
+@pytest.mark.mpi
 def test_a_matrix_without_fields():
     A = PETSc.Mat().createConstantDiagonal(10, 1.0)
     pc = PETSc.PC().createPython(MPETPC())
@@ -146,6 +171,7 @@ def test_a_matrix_without_fields():
         pc.setUp()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("constant_jacobian", [False, True])
 def test_the_solver_can_be_used_again_after_an_error(problem, constant_jacobian):
     dt = fd.Constant(-1)
@@ -161,6 +187,7 @@ def test_the_solver_can_be_used_again_after_an_error(problem, constant_jacobian)
         assert checked_iterations(problem, solver) <= 30
 
 
+@pytest.mark.mpi
 def test_an_operator_with_nan():
     problem = gallery.square(4)
     solver = problem.solver(options(), appctx={})
@@ -171,6 +198,7 @@ def test_an_operator_with_nan():
     assert checked_iterations(problem, solver) <= 30
 
 
+@pytest.mark.mpi("cut short-network_1", "diverging-displacement")
 @pytest.mark.parametrize(
     "block", ["displacement", "displacement_coarse", "total_pressure", "network_1"]
 )

@@ -131,6 +131,27 @@ def test_taking_and_putting():
     assert list(put(np.array([4.0, 5, 6]), rows, np.ones(3))) == [6, 1, 4]
 
 
+def test_arguments_of_the_wrong_size_are_refused():
+    case, rows = Case(2), np.array([3, 0], np.int32)
+    short, smoother = np.zeros(len(case.x) - 1), GaussSeidel(case.triangle)
+    for call in [
+        lambda: take(np.zeros(3), rows),
+        lambda: take(np.zeros(4), rows, np.zeros(1)),
+        lambda: put(np.zeros(2), rows, np.zeros(3)),
+        lambda: put(np.zeros(1), rows, np.zeros(4)),
+        lambda: subtract_and_dot(np.zeros(3), np.ones(1), np.ones((1, 4)), [slice(0, 3)]),
+        lambda: subtract_and_dot(np.zeros(3), np.ones(1), np.ones((1, 3)), [slice(0, 4)]),
+        lambda: case.triangle.add_product(case.x, short),
+        lambda: case.triangle.coarsened(scipy.sparse.eye(3)),
+        lambda: smoother.forward(case.x, short),
+        lambda: smoother.backward(short, case.x),
+        lambda: Triangle(case.entries, case.rows[:12].reshape(-1, 6), case.factors),
+        lambda: Triangle(case.entries, case.rows.reshape(-1, 2), case.factors[:2]),
+    ]:
+        with pytest.raises(ValueError, match="A kernel needs"):
+            call()
+
+
 def test_the_step_of_gram_schmidt():
     random, parts = np.random.default_rng(0), [slice(0, 1300), slice(1300, 1300), slice(1300, 1501)]
     vectors, x, weights = random.normal(size=(5, 1501)), random.normal(size=1501), np.arange(5.0)
@@ -153,6 +174,14 @@ def test_an_edit_is_compiled_and_nothing_but_libc_is_linked(sources):
     assert CDLL(str(library)).answer() == 42 and list(sources.glob("*.so")) == [library]
     linked = subprocess.run(["ldd", library], capture_output=True, text=True).stdout
     assert "petsc" not in linked and "mpi" not in linked and "omp" not in linked
+
+
+def test_the_usual_flags_reach_the_compiler(sources, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-DANSWER=42 -O0")
+    monkeypatch.setenv("LDFLAGS", "-Wl,-soname,named")
+    (sources / "more.c").write_text("int answer(void) { return ANSWER; }")
+    library = run_path(str(sources / "building.py"))["built"]()
+    assert CDLL(str(library)).answer() == 42 and b"\0named\0" in library.read_bytes()
 
 
 def test_a_missing_compiler_is_named(sources, monkeypatch):

@@ -10,6 +10,8 @@ from models import biot
 
 import petsc_mpet
 
+CLAY = dict(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=-1e-12, dt=1, rate=-1, source=0)
+"""Symmetric and in SI, with a displacement that one norm of the residual overlooks."""
 _prefixes = (f"bare{k}_" for k in count())
 
 
@@ -24,8 +26,8 @@ def lopsided_mesh():
 
 
 class Bare:
-    def __init__(self, mat_type="aij", **values):
-        self.problem = biot(lopsided_mesh(), **values)
+    def __init__(self, mat_type="aij", problem=None, **values):
+        self.problem = problem or biot(lopsided_mesh(), **values)
         self.A, self.b = self.matrix(mat_type=mat_type, sub_mat_type="aij"), self.load()
 
     def load(self):
@@ -36,17 +38,21 @@ class Bare:
         return fd.assemble(self.problem.a, bcs=self.problem.bcs, **keywords).petscmat
 
     def set_up(self, solver, ksp, chosen):
+        solver.setOptionsPrefix(next(_prefixes))
+        self.read_options(solver, chosen)
+        u, p = (PETSc.IS().createGeneral(x.indices) for x in self.problem.space.dof_dset.field_ises)
+        u.setBlockSize(2)
+        petsc_mpet.set_fields(ksp.pc, displacement=u, networks=[p])
+        return solver
+
+    def read_options(self, solver, chosen):
         """Give a KSP, SNES or TS these options, and take them from the database again."""
-        solver.setOptionsPrefix(prefix := next(_prefixes))
+        prefix = solver.getOptionsPrefix()
         for name, value in chosen.items():
             PETSc.Options(prefix)[name] = value
         solver.setFromOptions()
         for name in chosen.keys() - {"mat_mumps_icntl_14"}:  # MUMPS reads that later.
             del PETSc.Options(prefix)[name]
-        u, p = (PETSc.IS().createGeneral(x.indices) for x in self.problem.space.dof_dset.field_ises)
-        u.setBlockSize(2)
-        petsc_mpet.set_fields(ksp.pc, displacement=u, networks=[p])
-        return solver
 
     def ksp(self, chosen, A=None):
         ksp = PETSc.KSP().create()

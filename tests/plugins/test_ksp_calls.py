@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from bare import Bare
+from bare import CLAY, Bare
 from firedrake.petsc import PETSc
 from helpers import MUMPS, options
 from viewing import Viewed
@@ -12,7 +12,7 @@ from viewing import Viewed
 from petsc_mpet import solver_parameters
 from petsc_mpet._petsc.capi import entries_between_ranks, entries_within_rank
 
-pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
+pytestmark = pytest.mark.three_ranks
 Reason = PETSc.KSP.ConvergedReason
 METHODS = ["ours", "preonly", "none", "gmres", "fgmres", "gcr", "bcgs", "bicg", "lgmres"]
 
@@ -24,24 +24,12 @@ def bare():
 
 @pytest.fixture(scope="module")
 def clay():
-    """Symmetric and in SI, with a displacement that one norm of the residual overlooks."""
-    return Bare(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=-1e-12, dt=1, rate=-1, source=0)
+    return Bare(**CLAY)
 
 
 def test_the_ksp_brings_its_pc(bare):
     ksp = bare.ksp({"ksp_type": "python", "ksp_python_type": "petsc_mpet.MPETKSP"})
     assert bare.error(bare.solve(ksp)) < 100 * ksp.rtol and Viewed(ksp).form == "triangular"
-
-
-@pytest.mark.parametrize("pc", ["lu", "jacobi", "none"])
-def test_the_ksp_with_another_pc(clay, pc):
-    chosen = {name: x for name, x in options(pc_type=pc).items() if name != "pc_python_type"}
-    ksp, x = clay.ksp(chosen | {"pc_factor_mat_solver_type": "mumps"}), clay.b.duplicate()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        ksp.solve(clay.b, x)
-    assert ksp.pc.getType() == pc and (ksp.reason > 0 or pc != "lu")
-    assert ksp.reason < 0 or clay.error(x) < 1e-6
 
 
 @pytest.mark.parametrize("method", [*METHODS, "minres", "richardson", "tfqmr"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import P1, Case, U, residual
-from checks import COMM, MUMPS, PREFIXES, configure
+from checks import COMM, MUMPS, PREFIXES, configure, ksp_for, largest_error, solution
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -68,3 +68,73 @@ def test_the_exception_is_ours():
         petsc_mpet.configure(problem.linear({}), problem.a).solve()
     with pytest.raises(petsc_mpet.MPETError, match="configure"):
         petsc_mpet.solve(problem.a == problem.L, fem.Function(problem.W), problem.bcs)
+
+
+@pytest.mark.skipif(not OLD, reason="later releases have SNES in its place")
+@pytest.mark.parametrize("takes", ["a Vec", "nothing"])
+def test_newton_solvers_of_other_signatures(takes):
+    from dolfinx.cpp.nls.petsc import NewtonSolver
+
+    class Keeping(NewtonSolver):
+        def solve(self):
+            return super().solve(self.w.vector)
+
+    problem, found = Problem(CASE), []
+    for ours in True, False:  # The second is of the class that configure has wrapped.
+        w = fem.Function(problem.W)
+        F = residual(CASE, problem.named(ufl.split(w)), problem.tests, problem.x, problem.constant)
+        equations = petsc.NonlinearProblem(F, w, problem.bcs, J := ufl.derivative(F, w))
+        A, b = petsc.create_matrix(equations.a), petsc.create_vector(equations.L)
+        solver = (NewtonSolver if takes == "a Vec" else Keeping)(COMM)
+        solver.setF(equations.F, b)
+        solver.setJ(equations.J, A)
+        solver.set_form(equations.form)
+        petsc_mpet.configure(solver, J) if ours else configure(solver.krylov_solver, MUMPS)
+        if takes == "nothing":
+            solver.w = w
+        solver.solve(*[w.vector] * (takes == "a Vec"))
+        found.append(w)
+    assert problem.error(*found) < 1e-6
+
+
+def snes_for(A, b):
+    snes = PETSc.SNES().create(COMM)
+    snes.setFunction(lambda snes, x, F: (A * x - b).copy(F), b.duplicate())
+    snes.setJacobian(lambda *_: None, A)
+    return snes
+
+
+def test_bounds_although_the_options_still_name_a_direct_solver():
+    problem, found = Problem(CASE), []
+    A, b = problem.system()
+    rows, lower, upper = problem.rows, b.duplicate(), b.duplicate()
+    lower.set(PETSc.NINFINITY)
+    upper.set(PETSc.INFINITY)
+    upper.array[rows[-1]] = 0.15
+    for ours in True, False:
+        snes = snes_for(A, b)
+        snes.setOptionsPrefix(prefix := next(PREFIXES))
+        for name, value in (MUMPS | {"snes_type": "vinewtonrsls"}).items():
+            if not ours or name.startswith(("pc_", "snes_", "ksp_type")):
+                PETSc.Options(prefix)[name] = value
+        snes.setFromOptions()
+        snes.setVariableBounds(lower, upper)
+        if ours:
+            petsc_mpet.configure(snes, problem.a)
+        snes.solve(None, x := 0 * b)
+        assert snes.reason > 0 and snes.its > 1 and (snes.ksp.pc.getType() == "python") == ours
+        found.append([x.array_r[field].copy() for field in rows])
+    assert largest_error(*found) < 1e-6
+
+
+def test_the_snes_of_a_time_stepper():
+    """The state falls by four decades in one step, so a right update is not enough."""
+    problem = Problem(CASE)
+    A, b = problem.system()
+    right, ts = solution(ksp_for(A, MUMPS), b), PETSc.TS().create(COMM)
+    ts.setIFunction(lambda ts, t, x, rate, F: (A * x - b).copy(F), b.duplicate())
+    ts.setIJacobian(lambda *_: None, A)
+    configure(ts, {"ts_type": "beuler", "ts_max_steps": 1, "snes_type": "ksponly"})
+    petsc_mpet.configure(ts.getSNES(), problem.a)
+    ts.solve(x := 1e4 * right)
+    assert largest_error(*([y.array_r[f] for f in problem.rows] for y in (x, right))) < 1e-6

@@ -1,0 +1,50 @@
+"""Ctrl-C at any of our calls leaves a solver that works, or one that raises."""
+
+import sys
+from contextlib import suppress
+from itertools import count
+
+import pytest
+from bare import Bare
+from firedrake.petsc import PETSc
+from helpers import options
+
+from petsc_mpet import solver_parameters
+
+
+def interrupted(action, at):
+    """Return whether the action has made so many of our calls."""
+    calls = count()
+
+    def interrupt(frame, event, _):
+        if event == "call" and "/petsc_mpet/" in frame.f_code.co_filename and next(calls) == at:
+            raise KeyboardInterrupt
+
+    sys.setprofile(interrupt)
+    with suppress(BaseException):
+        action()
+    sys.setprofile(None)
+    return next(calls) > at
+
+
+@pytest.mark.sweep("ours-211")
+@pytest.mark.parametrize(("method", "stride"), [("ours", 211), ("ours", 13), ("gmres", 101)])
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_in_a_second_set_up_and_its_solve(method, stride):
+    bare = Bare()
+    bare.problem.values.dt.assign(50)
+    bare.problem.values.mu.assign(2)
+    changed = bare.matrix()
+    right = bare.exact(A=changed)
+    for at in count(0, stride):
+        ksp = bare.ksp(solver_parameters() if method == "ours" else options(method))
+        bare.solve(ksp)
+        ksp.setOperators(changed)
+        if not interrupted(lambda ksp=ksp: bare.solve(ksp), at):
+            break
+        try:
+            assert bare.error(bare.solve(ksp), right) < 1e-6, at
+        except PETSc.Error as error:  # PETSc's GMRES leaves its own vectors locked.
+            assert method == "gmres" and "locked" in str(error)
+        ksp.destroy()
+    assert at > 2000
