@@ -8,6 +8,7 @@ from helpers import checked_iterations
 from petsc_mpet import gallery
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_counts(name):
     case, n = CASES[name], CASES[name].cells
@@ -27,5 +28,5 @@ def test_counts(name):
     held = {"u": (0, 1)} | dict.fromkeys(case.drained, (0.1, 2))
     bcs = [fd.DirichletBC(W.sub(i), *held[x]) for i, x in enumerate(case.names) if x in held]
     count = checked_iterations(gallery.Problem(a, L, fd.Function(W), fd.Function(W), None, bcs))
-    # The order of the unknowns alone moves a count by a third.
-    assert count == pytest.approx(case.firedrake, rel=0.4)
+    # The recorded count is the most on any partition, so it may be a little above this one.
+    assert 0.8 * case.firedrake <= count <= case.firedrake

@@ -1,6 +1,6 @@
 """Errors that a weak preconditioner leaves out of its residual."""
 
-import warnings
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,6 @@ from models import biot
 from petsc_mpet import solver_parameters
 from petsc_mpet.gallery import Problem
 
-pytestmark = pytest.mark.mpi
 # On flat cells these take diagonal neighbours for strong ones.
 WEAK_SOLVERS = {
     "BoomerAMG": {"mpet_network_pc_hypre_boomeramg_strong_threshold": 0.25},
@@ -48,44 +47,46 @@ def reservoir():
     return problem
 
 
-def is_right_or_fails(problem, solver):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        try:
-            solver.solve()
-        except fd.ConvergenceError:
-            return True
+def is_right(problem, solver):
+    solver.solve()
     return field_error(problem.solution, direct_solution(problem)) < 100 * solver.snes.ksp.rtol
 
 
+@pytest.mark.sweep("aquifer-BoomerAMG-ours", "aquifer-GAMG-gmres")
+@pytest.mark.mpi("reservoir-BoomerAMG-ours")
 @pytest.mark.parametrize("method", ["ours", "gmres"])
 @pytest.mark.parametrize("weak", WEAK_SOLVERS)
 @pytest.mark.parametrize("make", [aquifer, reservoir])
 def test_flat_cells_under_a_weak_solver(make, weak, method):
     problem = make()
-    chosen = options(method, ksp_max_it=600) | WEAK_SOLVERS[weak]
-    assert is_right_or_fails(problem, problem.solver(chosen))
+    chosen = options(method, ksp_max_it=3000) | WEAK_SOLVERS[weak]
+    assert is_right(problem, problem.solver(chosen))
 
 
+@pytest.mark.mpi("300-1e-08")
 @pytest.mark.parametrize("rtol", [1e-5, 1e-8])
 @pytest.mark.parametrize("aspect", [30, 300, 3000])
 def test_a_weak_pc_that_is_not_ours(aspect, rtol):
     problem = aquifer(aspect)
-    chosen = options(pc_type="gamg", ksp_max_it=600, ksp_rtol=rtol)
-    assert is_right_or_fails(problem, problem.solver(chosen))
+    chosen = options(pc_type="gamg", ksp_max_it=3000, ksp_rtol=rtol)
+    assert is_right(problem, problem.solver(chosen))
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e-4, 1e4])
+@pytest.mark.filterwarnings("ignore:MPETPC has not converged")
 def test_a_pc_that_is_kept_while_the_conductivity_changes(factor):
     problem = biot(K=1e-2 / factor)
     solver = problem.solver(
-        solver_parameters() | {"snes_lag_preconditioner": -2, "ksp_max_it": 300}
+        solver_parameters() | {"snes_lag_preconditioner": -2, "ksp_max_it": 3000}
     )
     solver.solve()
     problem.values.K.assign(1e-2)
-    assert is_right_or_fails(problem, solver)
+    # A PC that is off by twelve decades may fail.
+    with suppress(*[fd.ConvergenceError] * (factor == 1e-12)):
+        assert is_right(problem, solver)
 
 
+@pytest.mark.slow
 def test_a_change_in_an_equation_with_a_tiny_factor():
     mesh = fd.UnitSquareMesh(8, 8)
     problem = biot(mesh, extra=[fd.FunctionSpace(mesh, "CG", 1)])
@@ -99,6 +100,7 @@ def test_a_change_in_an_equation_with_a_tiny_factor():
         assert checked_iterations(problem, solver) <= 30
 
 
+@pytest.mark.slow
 def test_gmres_does_not_idle_until_its_restart():
     """A well under rate control, whose pressure is a Real unknown."""
     mesh = fd.SquareMesh(24, 24, 1000)

@@ -1,16 +1,13 @@
 """The promise on seeded random problems: any units, loads, guess, time step and block solver."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, dx
-from helpers import MUMPS, direct_solution, field_error, options
+from helpers import MUMPS, direct_solution, field_error, norms, options
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 
-pytestmark = pytest.mark.mpi
 WEAK = [
     ("network", "jacobi"),
     ("network", "none"),
@@ -73,6 +70,8 @@ def draw():
     return draw_from
 
 
+@pytest.mark.sweep("0", "1", "2", "3", "4")
+@pytest.mark.mpi("0", "1", "2", "3", "4")
 @pytest.mark.parametrize("seed", range(50))
 def test_any_units_loads_and_guess(draw, seed):
     problem, reference, rtol = draw(seed)
@@ -81,12 +80,8 @@ def test_any_units_loads_and_guess(draw, seed):
     assert field_error(problem.solution, reference) < 100 * rtol
 
 
-def norms(x, less=None):
-    parts = zip(x.dat.data_ro, (less or x).dat.data_ro, strict=True)
-    squares = [((a - b * (less is not None)) ** 2).sum() for a, b in parts]
-    return np.sqrt(fd.COMM_WORLD.allreduce(np.array(squares)))
-
-
+@pytest.mark.sweep("0", "11", "23")
+@pytest.mark.mpi("11")
 @pytest.mark.parametrize("seed", range(24))
 def test_many_steps_of_any_length(draw, seed):
     problem, start, _ = draw(100 + seed)
@@ -117,17 +112,18 @@ def test_many_steps_of_any_length(draw, seed):
         assert field_error(state, trajectory) < 1e-6
 
 
+@pytest.mark.sweep("0", "2")
 @pytest.mark.parametrize("seed", range(30))
-def test_a_weak_block_is_slow_or_fails_but_is_not_wrong(draw, seed):
+@pytest.mark.filterwarnings("ignore:MPETPC has not converged")
+def test_a_weak_block_is_slow_but_right(draw, seed):
     problem, reference, rtol = draw(200 + seed)
     block, weak = WEAK[seed % len(WEAK)]
-    chosen = options("gmres" if seed % 3 == 2 else "ours", ksp_rtol=rtol, ksp_max_it=300)
-    solver = problem.solver(chosen | {f"mpet_{block}_pc_type": weak}, appctx={})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        try:
-            solver.solve()
-        except fd.ConvergenceError:
-            assert solver.snes.ksp.its > 20
-            return
-    assert field_error(problem.solution, reference) < 100 * rtol
+    method = "gmres" if seed % 3 == 2 else "ours"
+    chosen = options(method, ksp_rtol=rtol, ksp_max_it=5000) | {f"mpet_{block}_pc_type": weak}
+    try:
+        problem.solver(chosen, appctx={}).solve()
+    except fd.ConvergenceError:
+        # Without any scaling a block is off by many decades, and PETSc's GMRES restarts too soon.
+        assert weak == "none" or method == "gmres"
+    else:
+        assert field_error(problem.solution, reference) < 100 * rtol
