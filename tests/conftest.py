@@ -15,6 +15,21 @@ os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 gc.set_threshold(100_000)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Apply the marks that name some of a test's cases."""
+    for item in items:
+        if not _is_named(item, "sweep"):
+            item.add_marker("slow")
+    if "mpi" in config.option.markexpr:
+        items[:] = [item for item in items if _is_named(item, "mpi")]
+
+
+def _is_named(item, mark):
+    ids = getattr(item.get_closest_marker(mark), "args", None)
+    return not ids or item.callspec.id in ids
+
+
 def pytest_collection_finish():
     # Not at import: a process that has started MPI cannot start pytest's workers.
     from firedrake.petsc import PETSc

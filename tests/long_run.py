@@ -12,6 +12,8 @@ from mpi4py import MPI
 
 from petsc_mpet import gallery
 
+# Under MPI, PETSc loses a vector for good if Python collects it during PETSc's own clean-up.
+gc.disable()
 PETSc.Log.begin()
 problems = [gallery.square(6, lmbda=1e3, clamped="on_boundary") for _ in range(2)]
 problems[1].bcs.pop()
@@ -45,6 +47,8 @@ def assert_flat(action, count):
     pages, *handles = footprint()
     for step in range(count):
         action(step)
+        if step % 20 == 0:
+            gc.collect()
     later_pages, *later_handles = footprint()
     assert later_handles == handles, (handles, later_handles)
     assert later_pages <= 1.05 * pages, (pages, later_pages)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import runpy
 import sys
 
 import pytest
@@ -25,6 +26,7 @@ def counts(output):
     return found
 
 
+@pytest.mark.sweep("1")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_footing(demo, tmp_path, ranks):
     asked = "-ksp_monitor -ksp_view -log_view -options_left -citations"
@@ -36,30 +38,36 @@ def test_footing(demo, tmp_path, ranks):
     assert {"footing.pvd", "footing.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
 
 
+@pytest.mark.slow
 def test_help(demo):
     assert "-exchange" in demo("footing", "--help")
     assert "-ksp_monitor" in demo("without_firedrake", "-help")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("cardiac", 12), ("perfusion", 40)])
 def test_pressure_only(demo, name, limit):
     assert max(counts(demo(name, "-n 6"))) <= limit
 
 
+@pytest.mark.slow
 def test_well(demo, tmp_path):
     assert max(counts(demo("well", "-n 4 -steps 2"))) <= 45
     assert {"well.pvd", "well.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
 
 
+@pytest.mark.slow
 def test_reservoir(demo, tmp_path):
     assert max(counts(demo("reservoir", "-refinement 3 -steps 2"))) <= 45
     assert {"reservoir.pvd", "reservoir.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
 
 
+@pytest.mark.slow
 def test_drop_in(demo):
     assert float(demo("drop_in", "-n 16").split()[-1]) < 1e-6
 
 
+@pytest.mark.sweep("1")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_without_firedrake(demo, ranks):
     output = demo("without_firedrake", "-n 200", ranks)
@@ -85,6 +93,7 @@ def gmsh_text(scale=1, keep=lambda element: True):
     return header + nodes + section("Elements", list(filter(keep, elements)))
 
 
+@pytest.mark.slow
 def test_brain_on_a_gmsh_mesh_in_any_unit_and_encoding(demo, tmp_path):
     (tmp_path / "mm.msh").write_text(gmsh_text())
     # As Notepad might save them.
@@ -114,13 +123,18 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("name", MISTAKES)
-def test_the_brain_demo_refuses_in_one_line(demo, tmp_path, name):
+def test_the_brain_demo_refuses_in_one_line(tmp_path, monkeypatch, name):
     flags, text, words = MISTAKES[name]
     if text:
         (tmp_path / "head.msh").write_text(text())
-    with pytest.raises(AssertionError) as caught:
-        demo("brain", flags + " -mesh head.msh" * bool(text))
-    (line,) = caught.value.args[0].split("\nassert")[0].strip().splitlines()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    monkeypatch.setattr(
+        sys, "argv", ["brain.py", *(flags + " -mesh head.msh" * bool(text)).split()]
+    )
+    with pytest.raises(SystemExit) as caught:
+        runpy.run_path(ROOT / "demos/brain.py")
+    (line,) = caught.value.code.splitlines()
     assert words in line
 
 
@@ -136,25 +150,30 @@ def table(demo, tmp_path):
     return run_and_read
 
 
+@pytest.mark.slow
 def test_the_papers_naive_table(table):
     rows = [row for row in table("paper_naive") if row["K2"] == 1]
     assert len(rows) == 4 and all(row["naive"] >= 8 * row["congruence"] for row in rows)
 
 
+@pytest.mark.slow
 def test_the_papers_robustness_figures(table):
     assert max(row["iterations"] for row in table("paper_robustness", suffix="_s0")) <= 50
 
 
+@pytest.mark.slow
 def test_the_papers_footing_table(table):
     # The smallest of the published counts; they hardly depend on the mesh.
     assert max(row["ours"] for row in table("paper_footing", "-n 4")) <= 87
 
 
+@pytest.mark.slow
 def test_the_vector_laplacian_explains_the_papers_footing_counts(table):
     for row in table("paper_footing", "-laplacian"):
         assert row["ours"] == pytest.approx(row["published"], rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "robust", "frail"),
     [

@@ -18,6 +18,7 @@ def code_in(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning_of_ours(page, tmp_path):
     strict = "import warnings, petsc_mpet; warnings.simplefilter('error', petsc_mpet.MPETWarning)"
@@ -25,6 +26,7 @@ def test_the_code_runs_without_a_warning_of_ours(page, tmp_path):
     assert "ran\n" in run(sys.executable, "-c", program, cwd=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2])
 def test_the_tutorial_under_mpi(ranks, tmp_path):
     output = run(

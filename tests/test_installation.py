@@ -22,6 +22,7 @@ print(petsc_mpet.__file__, importlib.metadata.version("petsc_mpet"))
 """
 
 
+@pytest.mark.sweep("wheel")
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_installs_and_solves_outside_the_checkout(tmp_path, source):
     copy, target = tmp_path / "copy", tmp_path / "installed"

@@ -19,7 +19,7 @@ def set_ups():
     return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("aij", "nest")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
 def test_only_what_has_changed_is_redone(mat_type):
@@ -41,7 +41,8 @@ def test_only_what_has_changed_is_redone(mat_type):
         assert (set_ups() - before).tolist() == redone
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("MPT")
+@pytest.mark.mpi("MPET")
 @pytest.mark.parametrize("make", [spelled, lambda: gallery.cardiac(4)], ids=["MPET", "MPT"])
 def test_the_users_matrix_vector_and_options_are_unchanged(make):
     problem = make()
@@ -103,6 +104,7 @@ def test_the_smallest_meshes():
         assert checked_iterations(problem) <= 30
 
 
+@pytest.mark.slow
 def test_si_units_and_millimetres_and_kilopascals():
     counts, solutions = [], []
     # A kilo of 1024 leaves the rounding alone, by which BoomerAMG breaks its ties.
@@ -130,6 +132,7 @@ def test_si_units_and_millimetres_and_kilopascals():
     assert np.ptp(counts, axis=0).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_long_runs_leave_nothing_behind(ranks):
     assert "flat" in run(sys.executable, Path(__file__).with_name("long_run.py"), ranks=ranks)

@@ -10,11 +10,15 @@ PYTEST = sys.executable, "-m", "pytest", "-q", "--color=no", "-p", "no:cacheprov
 WATCHDOG = "-o", "faulthandler_timeout=600", "-o", "faulthandler_exit_on_timeout=true"
 
 
-@pytest.mark.parametrize(("ranks", "mark"), [(2, "mpi"), (3, "three_ranks")])
-def test_on_several_ranks(ranks, mark):
-    assert " passed" in run(*PYTEST, *WATCHDOG, "-m", mark, ranks=ranks, timeout=3600)
+@pytest.mark.sweep("2-mpi and not slow")
+@pytest.mark.parametrize(
+    ("ranks", "marks"), [(2, "mpi and not slow"), (2, "mpi and slow"), (3, "three_ranks")]
+)
+def test_on_several_ranks(ranks, marks):
+    assert " passed" in run(*PYTEST, *WATCHDOG, "-m", marks, ranks=ranks, timeout=3600)
 
 
+@pytest.mark.slow
 def test_a_rank_that_fails_alone_stops_the_others(tmp_path):
     (tmp_path / "conftest.py").write_text((ROOT / "tests/conftest.py").read_text())
     (tmp_path / "test_alone.py").write_text(

@@ -25,6 +25,7 @@ def sweep(problem, method, count=checked_iterations):
     return np.array(counts)
 
 
+@pytest.mark.slow
 def test_minres_over_the_square_sweep_is_bounded_and_flat():
     coarse = sweep(gallery.square(16), "minres")
     fine = sweep(gallery.square(64), "minres", lambda _, solver: iterations(solver))
@@ -32,7 +33,8 @@ def test_minres_over_the_square_sweep_is_bounded_and_flat():
     assert (fine <= 1.25 * coarse).all()
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("1")
+@pytest.mark.mpi("on_boundary")
 @pytest.mark.parametrize("clamped", [1, "on_boundary"])
 def test_gmres_over_the_square_sweep(clamped):
     assert sweep(gallery.square(24, clamped=clamped), "gmres").max() <= 35
@@ -44,7 +46,9 @@ def randomise(problem, seed):
         assign(constants, 10 ** rng.uniform(-6, 6, len(constants)))
 
 
-@pytest.mark.parametrize("networks", [1, 2, pytest.param(3, marks=pytest.mark.mpi), 5, 8])
+@pytest.mark.sweep("True-2", "False-2")
+@pytest.mark.mpi("True-3", "False-3")
+@pytest.mark.parametrize("networks", [1, 2, 3, 5, 8])
 @pytest.mark.parametrize("stated", [True, False])
 def test_cg_on_random_networks(networks, stated):
     problem = gallery.mpt(fd.UnitSquareMesh(24, 24), np.ones(networks), 1)
@@ -63,7 +67,7 @@ def test_exact_modes_invert_the_cardiac_system():
     assert checked_iterations(gallery.cardiac(6), options("cg", mpet_network_pc_type="lu")) == 1
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("gmres-45")
 @pytest.mark.parametrize(("method", "limit"), [("gmres", 45), ("minres", 100)])
 def test_footing(method, limit):
     assert checked_iterations(gallery.footing(6), options(method)) <= limit
@@ -76,6 +80,7 @@ def test_the_whole_range_of_lambda(lmbda, method, limit):
     assert checked_iterations(problem, options(method)) <= limit
 
 
+@pytest.mark.sweep("1-2")
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 2), (1, 3), (2, 3), (2, 4)])
 def test_biot_with_inhomogeneous_data(dimension, degree):
     mesh = fd.UnitIntervalMesh(50) if dimension == 1 else fd.UnitSquareMesh(8, 8)
@@ -88,7 +93,8 @@ def test_biot_with_inhomogeneous_data(dimension, degree):
     assert checked_iterations(problem, options()) <= 40
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("100.0")
 @pytest.mark.parametrize("exchange", [1e-6, 1e2])
 def test_brain(exchange):
     problem = gallery.brain(gallery.shell_mesh(1), exchange=exchange)
@@ -96,4 +102,4 @@ def test_brain(exchange):
     for _ in range(2):
         assert checked_iterations(problem, solver) <= 45
         problem.advance()
-    assert Viewed(solver).networks == "coupled"
+    assert Viewed(solver).networks == ("coupled" if exchange > 1 else "one at a time")

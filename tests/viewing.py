@@ -28,7 +28,7 @@ class Viewed:
         """The type of each inner PC, by its prefix less `mpet_`."""
         self.block_sizes = set(map(int, re.findall(r"\bbs=(\d+)", text)))
         self.form = self._word(r"type: (triangular|diagonal|naive)")
-        self.networks = self._word(r"networks: (congruence|coupled)")
+        self.networks = self._word(r"networks: (congruence|coupled|one at a time)")
         self.source_of_p = self._word(r"P, from the (\w+)")
         self.has_factored_networks = "networks: factored" in text
         self.has_degree_1_level = "degree-1 level" in text

@@ -60,6 +60,7 @@ def test_a_forgotten_dt_is_noticed_beside_a_robin_term():
     assert "pc_mpet_dt" in message
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_warning_that_is_an_error_reaches_every_rank():
     problem = gallery.cardiac(4)

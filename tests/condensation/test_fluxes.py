@@ -78,6 +78,7 @@ def sweep(problem, lambdas, values):
     return max(counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "lambdas"),
     [(("u", "p0", *ORDER[1:]), (1, 1e3, 1e6)), (ORDER, (1, 1e6)), (ORDER[1:], (1,))],
@@ -87,7 +88,8 @@ def test_the_square_sweep(order, lambdas):
     assert sweep(darcy(square(16), order), lambdas, (1e-6, 1e-3, 1, 1e6)) <= 45
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("('RT', 1)")
+@pytest.mark.mpi("('RT', 1)", "('BDM', 2)")
 @pytest.mark.parametrize("flux", [("RT", 1), ("RT", 2), ("BDM", 1), ("BDM", 2)], ids=str)
 def test_counts_are_flat_in_the_mesh(flux):
     coarse, fine = (
@@ -106,19 +108,21 @@ CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CELLS)
 def test_other_cells(name):
     mesh, flux = CELLS[name]()
     assert checked_iterations(darcy(mesh, flux=flux, K2=1e-4, exchange=1e3, storage=0)) <= 45
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_any_order_sign_and_scaling():
     order, rows = ("p2", "z1", "u", "p1", "p0", "z2"), (-1e-3, 7, -1e4, -1, 1e6)
     assert checked_iterations(darcy(square(16), order, rows=rows, K2=1e-4, exchange=1e3)) <= 45
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("((1, 2, 3), (2, 4))-1")
 @pytest.mark.parametrize("exchange", [1e-4, 1, 1e4])
 @pytest.mark.parametrize("sealed", [((1, 2, 3), (2, 4)), ((1, 2, 3, 4), (3,))], ids=str)
 def test_no_flow_boundaries_that_differ(sealed, exchange):
@@ -126,7 +130,8 @@ def test_no_flow_boundaries_that_differ(sealed, exchange):
     assert checked_iterations(problem) <= 45
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("10000.0")
 @pytest.mark.parametrize("exchange", [1e-4, 1e4])
 def test_a_jump_and_a_tensor(exchange):
     mesh = square(24)
@@ -156,7 +161,6 @@ def test_minres_is_refused_if_a_flux_equation_has_the_other_sign():
         darcy(square(4), rows=(1, -1, 1, 1, 1)).solver(options("minres")).solve()
 
 
-@pytest.mark.mpi
 def test_each_cell_conserves_mass():
     problem = darcy(square(16), K2=1e-4, exchange=1e3)
     problem.solver(petsc_mpet.solver_parameters()).solve()
@@ -173,6 +177,7 @@ def test_each_cell_conserves_mass():
         assert (lost < 1e-6 * fd.assemble(turnover).dat.data_ro).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_convergence_to_a_manufactured_solution(degree):
     errors = []
@@ -202,6 +207,30 @@ def test_convergence_to_a_manufactured_solution(degree):
 
 
 @pytest.mark.mpi
+def test_a_null_space_that_is_set_after_the_set_up():
+    sides, counts = (1, 2, 3, 4), []
+    problem = darcy(square(8), sealed=(sides, sides), storage=0)
+    W, x = problem.space, fd.SpatialCoordinate(problem.space.mesh().unique())
+    problem.bcs[0] = fd.DirichletBC(W.sub(0), 0, sides)
+    problem.L = (x[0] - 0.5) * problem.tests["p1"] * dx
+    constant = fd.Function(W)
+    for pressure in constant.subfunctions[3:]:
+        pressure.assign(1)
+    (basis := fd.VectorSpaceBasis([constant])).orthonormalize()
+    for late in False, True:
+        solver = fd.LinearSolver(
+            fd.assemble(problem.a, bcs=problem.bcs), solver_parameters=options()
+        )
+        load = fd.assemble(problem.L, bcs=problem.bcs)
+        if late:
+            solver.solve(problem.solution.zero(), fd.Cofunction(W.dual()))
+        solver.A.petscmat.setNullSpace(basis.nullspace())
+        solver.solve(problem.solution.zero(), load)
+        counts.append(solver.ksp.its)
+    assert counts[0] == counts[1] <= 30
+
+
+@pytest.mark.mpi
 def test_index_sets():
     problem = darcy(square(16), K2=1e-4, exchange=1e3)
     solver = problem.solver(options())
@@ -211,6 +240,7 @@ def test_index_sets():
     assert "flux" in Viewed(solver).pcs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exchange", [1e-16, 1e-14, 1e-8])
 def test_the_well(exchange):
     problem = gallery.well(4, exchange=exchange)
@@ -222,6 +252,7 @@ def test_the_well(exchange):
         problem.advance()
 
 
+@pytest.mark.slow
 def test_a_displacement_in_hdiv_is_refused_by_name():
     mesh = square(4)
     W = (

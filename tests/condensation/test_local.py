@@ -89,7 +89,8 @@ def sandstone(name, n=12, flux=False, velocity=False, **changes):
     return problem
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("strain")
+@pytest.mark.mpi("strain", "porosity by cell", "rates")
 @pytest.mark.parametrize("name", MODELS)
 def test_from_drained_to_undrained(name):
     for n in 10, 30:
@@ -98,9 +99,11 @@ def test_from_drained_to_undrained(name):
         for case in (1e-16, 4e9), (1e-11, 4e9), (1e-6, 4e9), (1e-16, 1e7), (1e-13, 1e13):
             assign([c.K, c.lmbda], case)
             assert checked_iterations(problem, solver) <= 45, (n, case)
-    assert Viewed(solver).fields("networks") == [1] and Viewed(solver).fields("local fields") == [2]
+    assert Viewed(solver).fields("networks") == [1]
+    assert Viewed(solver).fields("local fields") == list(range(2, len(problem.space)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["strain", "porosity", "rates"])
 def test_coefficients_that_jump(name):
     def jumping(outside, inside):
@@ -115,12 +118,14 @@ def test_coefficients_that_jump(name):
     assert checked_iterations(sandstone(name, 20, K=jumping(1e-16, 1e-12), **changes)) <= 45
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("strain")
 @pytest.mark.parametrize("name", ["strain", "strain by cell", "porosity"])
 def test_beside_fluxes(name):
     assert checked_iterations(sandstone(name, flux=True, K=1e-11)) <= 45
 
 
+@pytest.mark.slow
 def test_the_solids_velocity():
     assert checked_iterations(sandstone("rates", velocity=True)) <= 45
 
@@ -135,7 +140,6 @@ def test_the_transposed_pc_is_the_transpose():
     ).all()
 
 
-@pytest.mark.mpi
 def test_minres_where_the_system_is_symmetric():
     problem = sandstone("strain in the solid alone", mu=2, lmbda=1, dt=1, K=1e-4)
     assert checked_iterations(problem, options("minres")) <= 90

@@ -6,8 +6,6 @@ from firedrake import dx, inner
 from helpers import checked_newton_steps, iterations, options
 from models import biot
 
-pytestmark = pytest.mark.mpi
-
 
 def checked(problem, mat_type):
     """MUMPS cannot take Real fields either, so the reference is Firedrake's own elimination."""
@@ -20,6 +18,8 @@ def checked(problem, mat_type):
     return count
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("mat_type", ["matfree", "nest"])
 @pytest.mark.parametrize("weight", [0, 1], ids=["balanced", "falling"])
 def test_a_floating_body(mat_type, weight):
@@ -33,6 +33,7 @@ def test_a_floating_body(mat_type, weight):
         assert checked(problem, mat_type) <= 45
 
 
+@pytest.mark.mpi
 def test_a_mean_pressure_in_a_sealed_and_clamped_body():
     mesh = fd.UnitSquareMesh(16, 16)
     problem = biot(mesh, extra=[fd.FunctionSpace(mesh, "R", 0)], storage=0)
@@ -42,6 +43,7 @@ def test_a_mean_pressure_in_a_sealed_and_clamped_body():
     assert checked(problem, "matfree") <= 45
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("field", "bound"), [(1, 0.2), (0, 0.01)], ids=["pressure", "contact"])
 def test_bounds(field, bound):
     problem = biot(fd.UnitSquareMesh(12, 12))

@@ -20,8 +20,6 @@ from viewing import Viewed
 from petsc_mpet import gallery
 from petsc_mpet._petsc.versions import deactivate_dm
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.fixture
 def problem():
@@ -40,6 +38,7 @@ def test_solve(problem):
     assert agrees(problem.solution, problem)
 
 
+@pytest.mark.mpi
 def test_a_nonlinear_residual(problem):
     x, q = problem.solution, fd.TestFunctions(problem.space)[2]
     F = fd.action(problem.a, x) - problem.L - 1e-3 * fd.split(x)[2] ** 3 * q * dx
@@ -50,6 +49,7 @@ def test_a_nonlinear_residual(problem):
     assert field_error(found, x) < 1e-6
 
 
+@pytest.mark.mpi("nest")
 @pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
 def test_linear_solver_on_an_assembled_matrix(problem, mat_type):
     A = fd.assemble(problem.a, bcs=problem.bcs, mat_type=mat_type)
@@ -76,6 +76,7 @@ def test_inside_assembled_pc(problem):
     assert checked_iterations(problem, outer) <= 45
 
 
+@pytest.mark.sweep("True")
 @pytest.mark.parametrize("coupled", [True, False])
 def test_a_separate_jp(problem, coupled):
     (u, p0, *p), (v, q0, *q) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
@@ -89,6 +90,8 @@ def test_a_separate_jp(problem, coupled):
     assert Viewed(solver).ignores_jp != coupled
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("True")
 @pytest.mark.parametrize("differing", [False, True])
 def test_restricted_spaces(problem, differing):
     sides = [[1], [], ["on_boundary"], [2] if differing else ["on_boundary"]]
@@ -106,6 +109,8 @@ def test_restricted_spaces(problem, differing):
     assert Viewed(solver).networks == ("coupled" if differing else "congruence")
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_a_problem_that_firedrake_restricts(problem):
     arguments = problem.a == problem.L, problem.solution, problem.bcs
     fd.solve(*arguments, restrict=True)
@@ -117,6 +122,7 @@ def test_a_problem_that_firedrake_restricts(problem):
     assert field_error(problem.solution, reference) < 1e-6
 
 
+@pytest.mark.mpi("baij-2")
 @pytest.mark.parametrize("networks", [1, 2])
 @pytest.mark.parametrize("mat_type", ["aij", "baij"])
 def test_networks_in_a_space_that_is_not_mixed(networks, mat_type):
@@ -131,6 +137,8 @@ def test_networks_in_a_space_that_is_not_mixed(networks, mat_type):
     assert checked_iterations(problem, options("cg", mat_type=mat_type)) <= 15
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_several_solvers_at_once():
     problems = [gallery.square(8, K2=1e-4), gallery.cardiac(4), gallery.square(8, exchange=1e5)]
     solvers = [problem.solver(options()) for problem in problems]
@@ -208,6 +216,8 @@ def assert_is_the_floating_solution(found):
         assert fd.norm(error) < 1e-5 * fd.norm(size)
 
 
+@pytest.mark.sweep("even-gmres-45")
+@pytest.mark.mpi("even-gmres-45", "stretched-minres-100")
 @pytest.mark.parametrize(("method", "limit"), [("gmres", 45), ("minres", 100)])
 @pytest.mark.parametrize("cells", [None, (2, 24)], ids=["even", "stretched"])
 def test_pure_traction_with_a_null_space(method, limit, cells):
@@ -223,6 +233,8 @@ def test_pure_traction_with_a_null_space(method, limit, cells):
     assert_is_the_floating_solution(problem.solution)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("bicg-rows1")
 @pytest.mark.parametrize(
     ("method", "rows"),
     [("gmres", (1, -1, -50, -3)), ("bicg", (1, -1, -50, -3)), ("fgmres", (1, 1, 1, 1))],
@@ -245,6 +257,8 @@ def test_a_sealed_and_clamped_body_with_a_null_space(method, rows):
     assert field_error(problem.solution, reference) < 1e-6
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_real_multipliers_through_a_fieldsplit():
     problem, _ = floating(multipliers=True)
     splits = {

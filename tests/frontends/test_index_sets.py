@@ -10,8 +10,6 @@ from models import DT, VALUES, Spelling, spelled
 
 from petsc_mpet import MPETPC, Parameters, set_fields
 
-pytestmark = pytest.mark.mpi
-
 
 def fields_of(problem):
     u, *pressures = problem.space._ises
@@ -51,6 +49,7 @@ def plain_iterations(problem, matrix=None, **given):
 SPELLINGS = [Spelling(), Spelling(rows=(DT, -1, -1 / DT, -1)), Spelling(order=("u", "p1", "p2"))]
 
 
+@pytest.mark.mpi("two-field")
 @pytest.mark.parametrize("spelling", SPELLINGS, ids=["symmetric", "scaled", "two-field"])
 def test_the_same_pc_as_through_firedrake(spelling):
     problem = spelled(spelling)
@@ -59,6 +58,8 @@ def test_the_same_pc_as_through_firedrake(spelling):
     assert plain_iterations(problem, **extras(problem)) <= 1.2 * stated
 
 
+@pytest.mark.sweep("300-symmetric")
+@pytest.mark.mpi("300-scaled")
 @pytest.mark.parametrize("spelling", SPELLINGS, ids=["symmetric", "scaled", "two-field"])
 @pytest.mark.parametrize("lmbda", [300, 1500])
 def test_index_sets_alone(spelling, lmbda):
@@ -69,6 +70,8 @@ def test_an_incompressible_solid_without_a_mass_matrix():
     assert plain_iterations(spelled(lmbda=np.inf)) <= 45
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("False")
 @pytest.mark.parametrize("with_mass", [False, True])
 def test_a_shear_modulus_that_jumps(with_mass):
     mesh = fd.UnitSquareMesh(16, 16)
@@ -77,6 +80,7 @@ def test_a_shear_modulus_that_jumps(with_mass):
     assert plain_iterations(problem, mass=extras(problem)["mass"] if with_mass else None) <= 45
 
 
+@pytest.mark.mpi
 def test_dirichlet_rows_without_their_columns():
     problem = spelled()
     matrix = fd.assemble(problem.a).petscmat
@@ -89,6 +93,7 @@ def test_dirichlet_rows_without_their_columns():
     assert plain_iterations(problem, matrix) <= 45
 
 
+@pytest.mark.mpi
 def test_index_sets_in_any_order_of_nodes():
     problem = spelled()
     rng, given = np.random.default_rng(0), fields_of(problem)
@@ -107,6 +112,7 @@ def test_index_sets_in_any_order_of_nodes():
     assert plain_iterations(problem, **shuffled) <= 45
 
 
+@pytest.mark.mpi
 def test_a_displacement_by_components():
     problem = spelled()
     rows = fields_of(problem)["displacement"].indices
@@ -114,6 +120,7 @@ def test_a_displacement_by_components():
     assert plain_iterations(problem, displacement=components) == plain_iterations(problem)
 
 
+@pytest.mark.mpi
 def test_a_displacement_that_is_not_node_by_node_is_noticed():
     problem = spelled()
     rows = np.random.default_rng(0).permutation(fields_of(problem)["displacement"].indices)
@@ -131,16 +138,19 @@ def test_contradictions_are_noticed(mistake, words):
         plain_iterations(spelled(), parameters=Parameters(**VALUES | mistake))
 
 
+@pytest.mark.mpi
 def test_index_sets_that_do_not_fit():
     problem = spelled()
     given, matrix = fields_of(problem), fd.assemble(problem.a, bcs=problem.bcs).petscmat
     everything = [given["displacement"], given["total_pressure"], *given["networks"]]
+    nothing = PETSc.IS().createGeneral([])
     for mistake, words in [
         ({"total_pressure": None}, "every row"),
         (
             {"displacement": None, "total_pressure": None, "networks": everything},
             "different spaces",
         ),
+        ({"displacement": [given["displacement"], *[nothing] * 3]}, "4 components"),
         ({"mass": matrix}, "mass must have the layout"),
         ({"coordinates": np.zeros((3, 2))}, "coordinates"),
     ]:

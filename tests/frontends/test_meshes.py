@@ -12,8 +12,6 @@ from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery, solver_parameters
 
-pytestmark = pytest.mark.mpi
-
 
 def ragged():
     """Columns of different heights."""
@@ -48,6 +46,8 @@ SURFACES = {
 }
 
 
+@pytest.mark.sweep("refined")
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", SOLIDS)
 def test_solids(name):
     """Springs hold the solid, as some of these meshes have no boundary."""
@@ -61,6 +61,8 @@ def test_solids(name):
     assert Viewed(solver).has_degree_1_level
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", SURFACES)
 def test_networks_on_a_surface(name):
     mesh = SURFACES[name]()
@@ -70,6 +72,8 @@ def test_networks_on_a_surface(name):
     assert checked_iterations(problem, solver_parameters()) <= 15
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_a_discontinuous_pressure_on_a_periodic_extrusion():
     mesh = SOLIDS["periodic extrusion"]()
     problem = biot(mesh, Q=fd.FunctionSpace(mesh, "DQ", 1))

@@ -20,8 +20,6 @@ from viewing import Viewed
 from petsc_mpet import gallery
 from petsc_mpet._networks import choice
 
-pytestmark = pytest.mark.mpi
-
 
 def problem_on(W, a, L, bcs):
     return gallery.Problem(a, L, fd.Function(W), fd.Function(W), None, bcs)
@@ -61,6 +59,8 @@ def bernardi_raugel(n):
     return biot(mesh, V=fd.FunctionSpace(mesh, "BR", 1))
 
 
+@pytest.mark.sweep("reservoir")
+@pytest.mark.mpi
 @pytest.mark.parametrize("make", [reservoir, scalar_components, bernardi_raugel])
 def test_other_spaces(make):
     if make is not scalar_components and version("firedrake") < "2026":
@@ -72,6 +72,7 @@ def test_other_spaces(make):
         assert Viewed(solver).has_degree_1_level
 
 
+@pytest.mark.slow
 def test_a_modulus_at_quadrature_points():
     mesh = fd.UnitSquareMesh(12, 12)
     points = fd.FunctionSpace(
@@ -97,17 +98,20 @@ def test_firedrakes_pcs_are_refused_in_a_block(block, name):
         biot().solver(options(**chosen)).solve()
 
 
+@pytest.mark.mpi
 def test_a_mistyped_inner_solver_is_named():
     with refused("mpet_network_", "hyper"):
         biot().solver(options(mpet_network_pc_type="hyper")).solve()
 
 
+@pytest.mark.mpi
 def test_a_fault_of_ours_says_so(monkeypatch):
     monkeypatch.setattr(choice, "Probes", None)
     with refused("a fault in petsc_mpet", "TypeError", "pc_type lu"):
         biot().solver(options()).solve()
 
 
+@pytest.mark.slow
 def test_stokes_coupled_to_biot_is_refused_by_name():
     mesh = fd.UnitSquareMesh(4, 4)
     fluid = [fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)]
@@ -137,6 +141,8 @@ def runge_kutta(mesh, chosen):
     return problem.solution, stepper.solver.snes.ksp.its
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_the_stages_of_a_runge_kutta_method():
     mesh = fd.UnitSquareMesh(12, 12)
     with refused("2 displacements", "Runge-Kutta", "one split for each stage"):

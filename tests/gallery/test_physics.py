@@ -43,6 +43,7 @@ def manufactured_errors(n, lmbda):
     return np.sqrt([fd.assemble(fd.inner(error, error) * dx(**measure)) for error in errors])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lmbda", [1, 1e6])
 def test_taylor_hood_rates(lmbda):
     rates = np.log2(manufactured_errors(16, lmbda) / manufactured_errors(32, lmbda))
@@ -73,6 +74,7 @@ def test_terzaghi_consolidation():
     assert problem.solution.sub(2).dat.data_ro == pytest.approx(series, abs=2e-3 * initial)
 
 
+@pytest.mark.slow
 def test_geertsmas_subsidence():
     """A level disc that is depleted evenly, as it is after one step of a century."""
     radius, depth, thickness, alpha, mu, poisson = 1000, 1500, 30, 0.8, 2e9, 0.25
@@ -93,6 +95,7 @@ def test_geertsmas_subsidence():
     assert found == pytest.approx(bowl, abs=0.05 * bowl[0])
 
 
+@pytest.mark.slow
 def test_strong_exchange_makes_two_networks_one():
     mesh, solutions = fd.UnitSquareMesh(12, 12), []
     for J in 1, 2:

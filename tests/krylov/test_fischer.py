@@ -8,8 +8,6 @@ from models import biot
 
 from petsc_mpet import solver_parameters
 
-pytestmark = pytest.mark.mpi
-
 
 def stepping():
     problem = biot(total=True)
@@ -31,6 +29,7 @@ def counts(problem, solver, steps, change=lambda step: None):
     return np.array(found)
 
 
+@pytest.mark.mpi("True")
 @pytest.mark.parametrize("constant_jacobian", [True, False])
 def test_later_steps_are_cheap(constant_jacobian):
     problem = stepping()
@@ -39,6 +38,7 @@ def test_later_steps_are_cheap(constant_jacobian):
     assert found[-5:].mean() <= 3 < found[0] / 4
 
 
+@pytest.mark.mpi
 def test_a_history_that_is_full_keeps_the_latest_steps():
     problem = stepping()
     found = counts(problem, problem.solver(solver_parameters() | {"pc_mpet_history": 9}), 30)

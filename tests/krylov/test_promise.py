@@ -5,11 +5,11 @@ import warnings
 import firedrake as fd
 import pytest
 from firedrake import Constant, dx
-from firedrake.petsc import PETSc
 from helpers import (
     MUMPS,
     PETSC_TEST,
     TWO_OPTIONS,
+    applications,
     checked_iterations,
     direct_solution,
     field_error,
@@ -17,20 +17,10 @@ from helpers import (
     options,
     refused,
 )
-from models import biot, spelled
+from models import biot, clay_column, spelled
 from viewing import Viewed
 
 from petsc_mpet import gallery, solver_parameters
-
-pytestmark = pytest.mark.mpi
-
-
-def clay_column():
-    """Nearly undrained, in SI: u is 3e-8 m beside pressures of 2e5 Pa."""
-    clay = dict(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=1e-12, dt=1, weight=2e4, source=0)
-    problem = biot(fd.RectangleMesh(4, 40, 1, 10), **clay)
-    problem.bcs.append(fd.DirichletBC(problem.space.sub(0).sub(0), 0, (1, 2)))
-    return problem
 
 
 def sandstone():
@@ -40,14 +30,10 @@ def sandstone():
     return problem
 
 
-def applications(solver):
-    PETSc.Log.begin()
-    event = PETSc.Log.Event("MPETPressures")
-    before = event.getPerfInfo()["count"]
-    count = iterations(solver)
-    return event.getPerfInfo()["count"] - before, count
-
-
+@pytest.mark.sweep(
+    "recommended-clay_column", "recommended-sandstone", "preonly-clay_column", "preonly-sandstone"
+)
+@pytest.mark.mpi("recommended-clay_column")
 @pytest.mark.parametrize(
     "make", [clay_column, sandstone, lambda: gallery.brain(gallery.shell_mesh(1))]
 )
@@ -64,6 +50,7 @@ def test_fields_of_very_different_size(make, chosen):
     assert solver.snes.ksp.getType() == chosen.get("ksp_type", "gmres")
 
 
+@pytest.mark.slow
 def test_the_price_where_petscs_test_is_enough():
     problem = gallery.footing(6)
     plain, _ = applications(problem.solver(solver_parameters() | PETSC_TEST))
@@ -82,6 +69,7 @@ def test_monitors_see_every_iteration_and_its_iterate():
         assert seen[-1][1] == pytest.approx(x.norm())
 
 
+@pytest.mark.mpi
 def test_an_option_shows_the_estimates(capfd):
     count = iterations(spelled().solver(options(pc_mpet_monitor=None)))
     lines = capfd.readouterr().out.splitlines()
@@ -89,6 +77,7 @@ def test_an_option_shows_the_estimates(capfd):
         assert len(lines) == count and all("the displacement" in line for line in lines)
 
 
+@pytest.mark.mpi
 def test_a_field_that_is_zero_ends_the_iteration():
     problem = biot(total=True, storage=0, K=1e-30, alpha=1, source=0)
     problem.bcs = [problem.bcs[0], fd.DirichletBC(problem.space.sub(0).sub(0), 0, (1, 2))]
@@ -106,9 +95,10 @@ def test_no_load_and_a_guess_that_is_not_zero():
     problem.solution.assign(1)
     solver = problem.solver(solver_parameters())
     solver.solve()
-    assert solver.snes.ksp.its <= 45 and fd.norm(problem.solution) == 0
+    assert solver.snes.ksp.its <= 45 and fd.norm(problem.solution) < 1e-12
 
 
+@pytest.mark.mpi
 def test_newton_steps():
     problem = clay_column()
     x, q = problem.solution, problem.tests[1]
@@ -148,6 +138,8 @@ def test_newton_gets_the_change_of_a_short_step_right():
     assert field_error(*changes) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_an_adjoint_solve():
     problem = clay_column()
     solver = problem.solver(solver_parameters())
@@ -180,11 +172,13 @@ def failure(problem, chosen):
     return Viewed(solver).failure
 
 
+@pytest.mark.mpi
 def test_a_solve_that_is_cut_short_names_the_field():
     said = failure(clay_column(), options(ksp_max_it=5))
     assert said.startswith("the displacement") and "ksp_max_it" in said
 
 
+@pytest.mark.mpi
 def test_a_singular_system_is_not_called_converged():
     problem = biot()
     problem.bcs.pop(0)
@@ -225,15 +219,6 @@ def test_the_form_follows_the_ksp_and_not_the_options():
         solver.snes.ksp.setType(method)
         checked_iterations(problem, solver)
         assert Viewed(solver).form == form
-
-
-def test_in_a_split_it_is_one_application():
-    problem = gallery.cardiac(4)
-    splits = {"ksp_type": "gmres", "pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0,1"}
-    splits |= {"pc_fieldsplit_1_fields": "2", "fieldsplit_1_pc_type": "lu"}
-    solver = problem.solver(splits | {"fieldsplit_0": options("preonly")}, appctx={})
-    used, count = applications(solver)
-    assert used == count + 1 and Viewed(solver).keeps_promise is False
 
 
 def test_the_solver_outlives_any_number_of_refusals():

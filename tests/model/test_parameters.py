@@ -84,6 +84,7 @@ def test_every_way_of_stating_gives_the_same_pc(problem):
     assert len(reports) == 1 and "P, from the parameters" in reports.pop()
 
 
+@pytest.mark.slow
 def test_values_longer_than_petsc4py_reads():
     table = np.random.default_rng(0).random((8, 8))
     table = (table + table.T) * (1 - np.eye(8))

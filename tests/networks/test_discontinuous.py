@@ -6,8 +6,6 @@ from firedrake import avg, dot, dS, grad, jump
 from helpers import checked_iterations, direct_solution, iterations, options
 from models import biot
 
-pytestmark = pytest.mark.mpi
-
 P1, P0 = fd.FiniteElement("CG", "triangle", 1), fd.FiniteElement("DG", "triangle", 0)
 ELEMENTS = {"constant": P0, "linear": fd.FiniteElement("DG", "triangle", 1), "enriched": P1 + P0}
 
@@ -30,6 +28,8 @@ def two_soils(n, element, total, conductivities):
     return problem
 
 
+@pytest.mark.sweep("constant-False-two soils")
+@pytest.mark.mpi("constant-False-two soils", "linear-False-two soils", "enriched-False-two soils")
 @pytest.mark.parametrize("conductivities", [(1, 1), (1e-5, 1)], ids=["one soil", "two soils"])
 @pytest.mark.parametrize(
     ("name", "total"),
@@ -47,6 +47,8 @@ def test_interior_penalty(name, total, conductivities):
     assert max(counts) <= 45 and counts[1] <= counts[0] + 8
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("linear-True")
 @pytest.mark.parametrize("total", [False, True])
 @pytest.mark.parametrize("element", [P0, P1], ids=["constant", "linear"])
 def test_an_undrained_step_without_diffusion(element, total):

@@ -44,7 +44,9 @@ def with_random_boundaries(n, networks):
     return problem, draw
 
 
-@pytest.mark.parametrize("networks", [2, pytest.param(3, marks=pytest.mark.mpi), 8])
+@pytest.mark.sweep("2")
+@pytest.mark.mpi("2", "3")
+@pytest.mark.parametrize("networks", [2, 3, 8])
 def test_boundaries_that_differ_by_network(networks):
     for n, seeds in (12, 6), (48, 2):
         problem, draw = with_random_boundaries(n, networks)
@@ -53,7 +55,7 @@ def test_boundaries_that_differ_by_network(networks):
             assert checked_iterations(problem, options("cg")) <= 20
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
 def test_differing_boundaries_where_only_the_solid_couples_the_networks():
     problem = spelled(
         conductivity=[1e-7, 1e-8], exchange=0, storage=[0, 0], mesh=fd.UnitSquareMesh(32, 32)
@@ -93,7 +95,8 @@ def coefficient(mesh, kind, j):
     return fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(expression)
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("0.01-jumps", "0.01-tensors")
 @pytest.mark.parametrize("kind", ["smooth", "jumps", "tensors"])
 @pytest.mark.parametrize("exchange", [1e-8, 1e-2, 1e3])
 def test_conductivities_that_vary_in_space(kind, exchange):
@@ -105,7 +108,8 @@ def test_conductivities_that_vary_in_space(kind, exchange):
     assert Viewed(solver).networks == "coupled" and not Viewed(solver).has_factored_networks
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("order0")
 @pytest.mark.parametrize("order", [("u", "p0", "p1", "p2"), ("u", "p1", "p2")])
 def test_every_coefficient_varies(order):
     mesh = fd.UnitSquareMesh(24, 24)
@@ -117,6 +121,7 @@ def test_every_coefficient_varies(order):
     assert checked_iterations(spelled(Spelling(order=order), mesh, varying=True, **changes)) <= 45
 
 
+@pytest.mark.slow
 def test_a_shared_variation_keeps_congruence():
     mesh = fd.UnitSquareMesh(24, 24)
     K = [fd.Constant(x) * coefficient(mesh, "jumps", 0) for x in (1e-3, 1e-5)]
@@ -126,16 +131,18 @@ def test_a_shared_variation_keeps_congruence():
     assert Viewed(solver).networks == "congruence"
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_perfusion():
     assert checked_iterations(gallery.perfusion(10), options("cg")) <= 40
 
 
+@pytest.mark.slow
 def test_perfusion_on_the_fine_mesh():
     assert iterations(gallery.perfusion(24).solver(options("cg"))) <= 40
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("0.01-congruence", "100000.0-coupled")
 @pytest.mark.parametrize("choice", ["congruence", "coupled"])
 @pytest.mark.parametrize("exchange", [1e-2, 1e5])
 def test_all_neumann_with_a_null_space(choice, exchange):

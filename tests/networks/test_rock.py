@@ -37,24 +37,27 @@ def drawn(seed):
     }
 
 
+@pytest.mark.sweep("triangles-0", "triangles-1")
+@pytest.mark.mpi("triangles-1", "quadrilaterals-1", "tetrahedra-1", "prisms-1", "bricks-1")
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("cells", CELLS)
-@pytest.mark.mpi
 def test_nodal_pressures(cells, seed):
     assert checked_iterations(rock(cells, 8).reshape(**drawn(seed))) <= 45
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("RT on triangles-1", "BDM on tetrahedra-1")
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("name", FLUXES)
-@pytest.mark.mpi
 def test_fluxes(name, seed):
     cells, flux = FLUXES[name]
     assert checked_iterations(rock(cells, 5, flux).reshape(**drawn(100 + seed))) <= 45
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("RT on triangles-30")
 @pytest.mark.parametrize("angle", [0, 30])
 @pytest.mark.parametrize("name", FLUXES)
-@pytest.mark.mpi
 def test_fluxes_are_flat_in_the_anisotropy(name, angle):
     cells, flux = FLUXES[name]
     for anisotropy in 1, 10, 100, 1000:
@@ -62,8 +65,9 @@ def test_fluxes_are_flat_in_the_anisotropy(name, angle):
         assert checked_iterations(problem) <= 45
 
 
-@pytest.mark.parametrize("cells", ["quadrilaterals", "prisms", "bricks"])
+@pytest.mark.slow
 @pytest.mark.mpi
+@pytest.mark.parametrize("cells", ["quadrilaterals", "prisms", "bricks"])
 def test_multigrid_serves_flat_cells_on_any_mesh(cells):
     for n in 8, 24:
         problem = Rock(cells, n, solid=False).reshape(aspect=1000, decades=0.5)
@@ -79,8 +83,8 @@ def test_a_slow_block_that_is_too_large_to_factor_is_named(monkeypatch):
         assert checked_iterations(problem, options(ksp_max_it=2000)) > 45
 
 
+@pytest.mark.mpi("bjacobi")
 @pytest.mark.parametrize("chosen", ["lu", "cholesky", "bjacobi", "gamg"])
-@pytest.mark.mpi
 def test_a_factorization_of_entries_below_petscs_least_pivot(chosen):
     shale = dict(mu=4e9, lmbda=4e9, storage=1e-10, K=1e-17, dt=1, weight=2e4, source=0)
     problem = biot(fd.SquareMesh(16, 16, 0.1), **shale)

@@ -11,8 +11,6 @@ from viewing import Viewed
 
 from petsc_mpet.gallery import Problem
 
-pytestmark = pytest.mark.mpi
-
 
 @cache
 def bedded(n, d=2, total=False):
@@ -49,12 +47,16 @@ def bedded(n, d=2, total=False):
     return material
 
 
+@pytest.mark.sweep("1-0", "30-30", "100-90")
+@pytest.mark.mpi("30-30")
 @pytest.mark.parametrize("angle", [0, 30, 90])
 @pytest.mark.parametrize("ratio", [1, 3, 10, 30, 100])
 def test_stiff_bedding(ratio, angle):
     assert max(checked_iterations(bedded(n)(ratio, angle)) for n in (12, 32)) <= 45
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("{'d': 3, 'n': 6}-30")
 @pytest.mark.parametrize("ratio", [3, 30])
 @pytest.mark.parametrize("kind", [{"d": 3, "n": 6}, {"total": True, "n": 24}], ids=str)
 def test_in_3d_and_with_a_total_pressure(kind, ratio):
@@ -79,6 +81,7 @@ def test_only_an_anisotropic_solid_gets_the_correction():
         assert ("directions" in Viewed(solver).pcs) == (ratio > 1)
 
 
+@pytest.mark.mpi
 def test_the_transposed_correction_is_the_transpose():
     solver = bedded(12)(30, 30).solver(options())
     solver.solve()

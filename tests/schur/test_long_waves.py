@@ -10,8 +10,6 @@ from viewing import Viewed
 
 from petsc_mpet import gallery
 
-pytestmark = pytest.mark.mpi
-
 
 def channel(cells=4, length=50, **values):
     problem = biot(fd.RectangleMesh(cells * length, cells, length, 1), **values)
@@ -38,6 +36,8 @@ CASES = {
 }
 
 
+@pytest.mark.sweep("clamped channel", "channel in two fields")
+@pytest.mark.mpi("clamped channel", "inertia")
 @pytest.mark.parametrize("name", CASES)
 def test_long_waves(name):
     problem = CASES[name]()
@@ -46,6 +46,8 @@ def test_long_waves(name):
     assert any(name.startswith("long_waves") for name in Viewed(solver).pcs)
 
 
+@pytest.mark.sweep("gmres-35-order0")
+@pytest.mark.mpi("gmres-35-order0")
 @pytest.mark.parametrize("order", [("u", "p0", "p1", "p2"), ("u", "p1", "p2")])
 @pytest.mark.parametrize(("method", "limit"), [("gmres", 35), ("minres", 100)])
 def test_two_networks_in_a_channel(order, method, limit):
@@ -76,6 +78,8 @@ def folded_and_jagged(n):
     return fd.Mesh(plex)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("False")
 @pytest.mark.parametrize("storage", [True, False])
 def test_a_brain_that_is_folded_and_jagged(storage):
     problem = gallery.brain(folded_and_jagged(14))
@@ -99,6 +103,8 @@ def test_without_hypre(without_hypre):
     assert checked_iterations(problem) <= 50
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_one_node_without_storage_does_not_bring_in_the_networks():
     mesh = fd.RectangleMesh(288, 24, 12, 1)
     x, y = fd.SpatialCoordinate(mesh)
@@ -111,6 +117,7 @@ def test_one_node_without_storage_does_not_bring_in_the_networks():
     assert Viewed(solver).long_waves_on_the_load
 
 
+@pytest.mark.mpi("10-20")
 @pytest.mark.parametrize(("storage", "limit"), [(10, 20), (1.7, 20), (1e-3, 120)])
 def test_a_negative_lambda(storage, limit):
     assert checked_iterations(channel(total=True, lmbda=-0.5, storage=storage)) <= limit

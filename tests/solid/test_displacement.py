@@ -39,7 +39,8 @@ MESHES = {
 }
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("irregular", "graded", "stretched", "beam")
+@pytest.mark.mpi("irregular", "graded cube", "beam", "hexahedra", "plate")
 @pytest.mark.parametrize("name", MESHES)
 def test_meshes(name):
     assert checked_iterations(spelled(mesh=MESHES[name]())) <= 45
@@ -65,7 +66,8 @@ def test_a_large_slender_solid_gets_gamg(large):
     assert Viewed(solver).pcs["displacement_coarse"] == "gamg"
 
 
-@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.mpi("1000000.0")
 @pytest.mark.parametrize("contrast", [1e-6, 1e3, 1e6])
 def test_an_inclusion_of_another_stiffness(contrast):
     mesh = fd.UnitSquareMesh(16, 16)
@@ -152,7 +154,8 @@ STIFF = {
 }
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("two fields, 100")
+@pytest.mark.mpi("two fields, 100", "slip on a sphere", "fibres, 1e6")
 @pytest.mark.parametrize("name", STIFF)
 def test_stiff_terms(name):
     assert checked_iterations(STIFF[name]()) <= 80
@@ -169,7 +172,8 @@ def large(monkeypatch):
     return forbid
 
 
-@pytest.mark.mpi
+@pytest.mark.sweep("graded")
+@pytest.mark.mpi("graded", "graded cube")
 @pytest.mark.parametrize("name", ["graded", "graded cube", "boundary layer", "stretched"])
 def test_large_meshes_of_flat_cells_get_icc(name, large):
     large("QUICKLY")
@@ -189,7 +193,6 @@ def test_two_fields_beyond_factoring_are_right_and_warned_of(large):
     assert len(caught) == 1
 
 
-@pytest.mark.mpi
 def test_a_compressible_solid_in_two_fields_is_not_factored():
     problem = biot(fd.UnitSquareMesh(24, 24), lmbda=10)
     solver = problem.solver(options())

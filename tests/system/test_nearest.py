@@ -7,8 +7,6 @@ from helpers import checked_iterations, checked_newton_steps, options, refused
 from models import Spelling, biot, spelled
 from viewing import Viewed
 
-pytestmark = pytest.mark.mpi
-
 
 def square(n):
     return fd.UnitSquareMesh(n, n)
@@ -52,6 +50,8 @@ LINEAR = {
 }
 
 
+@pytest.mark.sweep("steady", "advection")
+@pytest.mark.mpi("advection", "temperature", "one-way exchange")
 @pytest.mark.parametrize("name", LINEAR)
 def test_linear_problems(name):
     coarse, fine = (checked_iterations(LINEAR[name](n)) for n in (12, 36))
@@ -83,6 +83,8 @@ NONLINEAR = {
 }
 
 
+@pytest.mark.sweep("strain")
+@pytest.mark.mpi("finite strain")
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_newton(name):
     total, residual = NONLINEAR[name]
@@ -93,11 +95,14 @@ def test_newton(name):
     assert max(counts) <= 45 and counts[1] <= counts[0] + 6
 
 
+@pytest.mark.slow
 def test_newton_reaches_a_residual_near_rounding():
     problem = biot(square(36), K=1, weight=0.3)
     assert checked_newton_steps(problem, finite_strain(problem), snes_rtol=1e-11) <= 45
 
 
+@pytest.mark.slow
+@pytest.mark.mpi("2")
 @pytest.mark.parametrize("field", [0, 2])
 def test_an_equation_on_the_boundary(field):
     problem = biot(square(24), total=True)
@@ -112,6 +117,7 @@ def test_an_equation_on_the_boundary(field):
     assert Viewed(solver).is_symmetrized
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("skew", [0, 0.01])
 def test_a_wrong_sign_is_refused(skew):
     problem = biot(square(8), rate=-1, storage=-1e-3)

@@ -7,8 +7,6 @@ from helpers import TWO_OPTIONS, checked_iterations, options, refused
 from models import DT, Spelling, spelled
 from viewing import Viewed
 
-pytestmark = pytest.mark.mpi
-
 P1, P2 = (fd.FiniteElement("CG", "triangle", degree) for degree in (1, 2))
 BUBBLE = fd.FiniteElement("B", "triangle", 3)
 TWO_FIELD = ("u", "p1", "p2")
@@ -32,6 +30,10 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.sweep(
+    "the paper's", "opposite total pressure", "divided by dt", "negated", "every row its own"
+)
+@pytest.mark.mpi("every row its own", "reordered", "discontinuous", "MINI", "vector of networks")
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spelling(name):
     problem = spelled(SPELLINGS[name])
@@ -42,6 +44,7 @@ def test_spelling(name):
     assert Viewed(stated).networks == Viewed(found).networks == "congruence"
 
 
+@pytest.mark.sweep("every row its own")
 @pytest.mark.parametrize("name", ["the paper's", "every row its own", "two-field, positive"])
 def test_only_the_two_options(name):
     problem = spelled(SPELLINGS[name])
@@ -55,6 +58,7 @@ def test_off_diagonal_storage_and_a_sink():
     assert Viewed(solver).networks == "congruence"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["divided by dt", "discontinuous"])
 @pytest.mark.parametrize("lmbda", [30, np.inf])
 def test_extreme_lambda_in_other_spellings(name, lmbda):
@@ -65,6 +69,7 @@ def test_a_network_that_does_not_load_the_solid():
     assert checked_iterations(spelled(Spelling(order=TWO_FIELD), alpha=[0.8, 0])) <= 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [("p1", "p2", "u"), ("p0", "p1", "u", "p2")])
 def test_fields_are_told_apart_in_one_dimension(order):
     problem = spelled(Spelling(order=order), fd.UnitIntervalMesh(40))
@@ -73,6 +78,7 @@ def test_fields_are_told_apart_in_one_dimension(order):
     assert Viewed(solver).fields("displacement") == [2]
 
 
+@pytest.mark.slow
 def test_fields_by_option():
     problem = spelled(SPELLINGS["reordered"])
     named = {"displacement_field": 1, "total_pressure_field": 3, "network_fields": "0,2"}
@@ -82,6 +88,7 @@ def test_fields_by_option():
     assert list(map(Viewed(solver).fields, roles)) == [[1], [3], [0, 2]]
 
 
+@pytest.mark.mpi
 def test_minres_is_refused_where_the_spelling_is_not_symmetric():
     with refused("not symmetric", "gmres"):
         spelled(SPELLINGS["positive networks"]).solver(options("minres")).solve()
