@@ -68,7 +68,7 @@ from .requirements import check_installation
 from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import BetweenRanks, Symmetric
 from .trial import Trial, first_for_matrix, first_that_serves, trial
-from .versions import has_package, living
+from .versions import deactivate_dm, has_package, living
 
 __all__ = [
     "AT_ALL",
@@ -97,6 +97,7 @@ __all__ = [
     "boomeramg",
     "check_installation",
     "count_solves",
+    "deactivate_dm",
     "detach",
     "diagonal",
     "diagonal_matrix",

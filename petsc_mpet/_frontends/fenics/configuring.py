@@ -7,7 +7,15 @@ from petsc4py import PETSc
 
 from ..._model import numbers, solver_parameters
 from ..._options import read_options
-from ..._petsc import check_installation, option_text, overriding, prefix_of, supplied, under
+from ..._petsc import (
+    check_installation,
+    deactivate_dm,
+    option_text,
+    overriding,
+    prefix_of,
+    supplied,
+    under,
+)
 from ..._report import MPETError
 from .problem import FEniCSProblem
 from .table import set_form
@@ -50,6 +58,8 @@ def configure_with(solver: _Solver, a: Any, options: Mapping[str, Any]) -> _Solv
         ksp.setFromOptions()
     if isinstance(held, PETSc.SNES):
         _move_away_from_types(ksp)
+        ksp.setDM(held.getDM())  # Where `vinewtonrsls` notes which rows it has kept.
+        deactivate_dm(ksp)
     watch(solver)
     return solver
 
