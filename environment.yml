@@ -11,7 +11,7 @@ channels:
 dependencies:
   - python=3.12
   # With hypre, MUMPS, PT-Scotch and a parallel HDF5. Each Firedrake needs its own PETSc.
-  - petsc=3.26=real*
+  - petsc 3.26.* real*
   - petsc4py=3.26
   - hypre=3.2
   - openmpi=5
