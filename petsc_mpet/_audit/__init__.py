@@ -4,5 +4,3 @@ Takes the `Model` and the `Blocks`. Gives a warning that names the parameter tha
 """
 
 from .comparison import audit
-
-__all__ = ["audit"]

@@ -7,5 +7,3 @@ the method's preconditioner into one for the operator.
 from .core import Core
 from .renumbering import renumbering_for
 from .step import Action
-
-__all__ = ["Action", "Core", "renumbering_for"]

@@ -7,12 +7,3 @@ imported once the user's program has imported it.
 from .choice import front_end_for, has_a_librarys_default
 from .fenics import configure, set_form, solve
 from .index_sets import set_fields
-
-__all__ = [
-    "configure",
-    "front_end_for",
-    "has_a_librarys_default",
-    "set_fields",
-    "set_form",
-    "solve",
-]

@@ -7,14 +7,3 @@ from .blocks import Entries, nonzeros
 from .library import load_kernels
 from .triangle import GaussSeidel, Triangle
 from .vectors import put, subtract_and_dot, take
-
-__all__ = [
-    "Entries",
-    "GaussSeidel",
-    "Triangle",
-    "load_kernels",
-    "nonzeros",
-    "put",
-    "subtract_and_dot",
-    "take",
-]

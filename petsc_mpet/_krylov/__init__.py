@@ -10,16 +10,3 @@ from .gmres import plain_gmres
 from .iteration import Limits, Monitor, RestartedGMRES
 from .system import Preconditioning, System
 from .tolerances import NewtonStart, Tolerances
-
-__all__ = [
-    "Limits",
-    "Monitor",
-    "NewtonStart",
-    "Preconditioning",
-    "RestartedGMRES",
-    "SolveCache",
-    "SolveCaches",
-    "System",
-    "Tolerances",
-    "plain_gmres",
-]

@@ -7,17 +7,3 @@ from .congruence import congruence
 from .parameters import MAX_NETWORKS, NAMES, Model, Parameters, Pencil, check_values, option_name
 from .recommended import solver_parameters
 from .values import numbers, refusal
-
-__all__ = [
-    "MAX_NETWORKS",
-    "Model",
-    "NAMES",
-    "Parameters",
-    "Pencil",
-    "check_values",
-    "congruence",
-    "numbers",
-    "option_name",
-    "refusal",
-    "solver_parameters",
-]

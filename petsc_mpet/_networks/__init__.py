@@ -6,5 +6,3 @@ It knows of no solid.
 
 from .choice import network_solver
 from .serving import Networks, serving_solver
-
-__all__ = ["Networks", "network_solver", "serving_solver"]

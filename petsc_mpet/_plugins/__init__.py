@@ -2,5 +2,3 @@
 
 from .ksp import MPETKSP
 from .pc import MPETPC
-
-__all__ = ["MPETKSP", "MPETPC"]

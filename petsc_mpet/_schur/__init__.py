@@ -8,12 +8,3 @@ from .compliance import estimate_compliance
 from .directions import correct_for_directions
 from .elimination import Elimination, PressureSolver, needs_elimination
 from .long_waves import add_long_waves
-
-__all__ = [
-    "Elimination",
-    "PressureSolver",
-    "add_long_waves",
-    "correct_for_directions",
-    "estimate_compliance",
-    "needs_elimination",
-]

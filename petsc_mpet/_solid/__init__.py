@@ -4,5 +4,3 @@ Takes the `Blocks`, and a front end for the degree-1 level. Gives a KSP that app
 """
 
 from .choice import DisplacementSolver
-
-__all__ = ["DisplacementSolver"]

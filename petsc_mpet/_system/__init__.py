@@ -12,25 +12,3 @@ from .front_end import Compliance, FrontEnd, Newton, Prolongation, State, rigid_
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
 from .rows import ReducedOperator, Rows
-
-__all__ = [
-    "Blocks",
-    "Compliance",
-    "Darcy",
-    "Fields",
-    "Fingerprint",
-    "FrontEnd",
-    "Layout",
-    "NetworkBlock",
-    "Newton",
-    "Prolongation",
-    "Rows",
-    "ReducedOperator",
-    "State",
-    "beyond_chance",
-    "layout_by_energies",
-    "layout_of",
-    "local_rows",
-    "moving_nodes",
-    "rigid_motions",
-]

@@ -8,5 +8,3 @@ from .configuring import configure
 from .problem import FEniCSProblem
 from .solving import solve
 from .table import set_form, table_of
-
-__all__ = ["FEniCSProblem", "configure", "set_form", "solve", "table_of"]

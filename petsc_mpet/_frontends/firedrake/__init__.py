@@ -5,5 +5,3 @@ Takes a PC inside a Firedrake solver, and gives a `FrontEnd` from its spaces and
 
 from .problem import FiredrakeProblem, made_by_firedrake
 from .versions import has_firedrakes_default
-
-__all__ = ["FiredrakeProblem", "has_firedrakes_default", "made_by_firedrake"]

@@ -13,20 +13,3 @@ from .moduli import Modulus, moduli_form
 from .problem import FormProblem, fields_by_role
 from .roles import Space, find_roles, sobolev_space
 from .terms import Piece, Structure, ufl_of
-
-__all__ = [
-    "FormProblem",
-    "Modulus",
-    "Nodes",
-    "Piece",
-    "Space",
-    "Structure",
-    "complete_degree",
-    "fields_by_role",
-    "find_roles",
-    "global_embedding",
-    "local_embedding",
-    "moduli_form",
-    "sobolev_space",
-    "ufl_of",
-]

@@ -4,5 +4,3 @@ Takes the index sets that the user gave to `set_fields`, and gives a `FrontEnd` 
 """
 
 from .problem import IndexSets, has_index_sets, set_fields
-
-__all__ = ["IndexSets", "has_index_sets", "set_fields"]
