@@ -29,12 +29,12 @@ from ._schur import (
 from ._solid import DisplacementSolver
 from ._system import (
     Blocks,
-    Compliance,
     Fingerprint,
     FrontEnd,
     Layout,
     NetworkBlock,
     ReducedOperator,
+    SchurMass,
     layout_of,
 )
 
@@ -44,7 +44,7 @@ class _Stage:
 
     def __init__(self, pc: PETSc.PC) -> None:
         self.solvers, self.report = InnerSolvers(pc), Report()
-        self.weakness = 1.0
+        self.inverse_norm = 1.0
 
     def clear(self) -> None:
         self.solvers.destroy()
@@ -57,7 +57,7 @@ class Preconditioner:
     apply: Action
     _layout: Layout
     _model: Model
-    _stand_in: ReducedOperator | None
+    _reduced_operator: ReducedOperator | None
     _diagonal: NDArray
     _caches: SolveCaches
 
@@ -93,18 +93,18 @@ class Preconditioner:
                 compliance = self._compliance(blocks, temporary)
                 elimination = self._eliminate_total_pressure(blocks, compliance, temporary)
                 networks = self._network_solver(core, blocks, elimination, compliance, temporary)
-                stage.weakness = networks.weakness
+                stage.inverse_norm = networks.inverse_norm
                 pressures = self._schur_solver(blocks, compliance, elimination, networks)
             form = self._block_form(pc, blocks, core, pressures)
             definite = self._type != "triangular"
             self.apply, self._layout = core.wrap(
                 form.apply, layout_of(blocks, compliance), definite
             )
-            self._stand_in = core.stand_in(blocks, self._layout)
+            self._reduced_operator = core.reduced_operator(blocks, self._layout)
         self._caches = SolveCaches()
         self._fingerprint = fingerprint
 
-    def suit(self, pc: PETSc.PC, method: str, in_use: bool) -> None:
+    def match_ksp_type(self, pc: PETSc.PC, method: str, in_use: bool) -> None:
         """Take the form for this Krylov method, unless the user has chosen one or it is in use."""
         if not in_use and self._type != self._type_for(method):
             self.update(pc, self._model, method)
@@ -116,12 +116,12 @@ class Preconditioner:
     ) -> Iterator[tuple[Preconditioning, SolveCache]]:
         """Lend what the set-up and earlier solves have shown, as far as it still holds."""
         present = version(operator)
-        current, weakness = present == self._version, max(x.weakness for x in self._stages)
-        copy = self._stand_in
+        current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._stages)
+        copy = self._reduced_operator
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
         with self._caches.lending((transpose, not copy), present, current) as cache:
-            yield Preconditioning(self._layout, weakness, copy), cache
+            yield Preconditioning(self._layout, inverse_norm, copy), cache
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)
@@ -165,7 +165,7 @@ class Preconditioner:
         ):
             return False
         self._fluid.clear()
-        self._stand_in = None
+        self._reduced_operator = None
         self._type, self._model = kind, model
         return True
 
@@ -179,7 +179,7 @@ class Preconditioner:
         blocks = Blocks(core.matrix, core.fields, fingerprint, bool(all_nodes), scope, temporary)
         self._symmetric = blocks.symmetric and core.symmetric
         self._diagonal = np.zeros(len(outer.solid)) if core.steps else blocks.diagonal
-        if blocks.nearest is not None:
+        if blocks.symmetrized is not None:
             self._fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
         return blocks
 
@@ -191,7 +191,7 @@ class Preconditioner:
         near, stage = core.null_space(operator.getNearNullSpace()), self._solid
         with PETSc.Log.Event("MPETSetUpSolid"):
             solver = DisplacementSolver(blocks, near, self.front_end, stage.solvers, stage.report)
-        stage.weakness = solver.weakness
+        stage.inverse_norm = solver.inverse_norm
         return solver.ksp
 
     def _block_form(
@@ -202,24 +202,24 @@ class Preconditioner:
         null_space = core.null_space_of(pc.getOperators()[0])
         return form(blocks, self._displacement, pressures, null_space, self._fluid.solvers.scope)
 
-    def _compliance(self, blocks: Blocks, temporary: Scope) -> Compliance | None:
+    def _compliance(self, blocks: Blocks, temporary: Scope) -> SchurMass | None:
         """Return the form's, against which the stated parameters are held, or else an estimate."""
         if self._fields.local:  # Their elimination has taken in the solid's response.
             return None
         front_end, model, report = self.front_end, self._model, self._fluid.report
         compliance = front_end.compliance(temporary)
         front_end.check(report)
-        if blocks.nearest is None:
+        if blocks.symmetrized is None:
             audit(model, blocks, compliance, front_end, report)
         elif compliance is not None and blocks.total_pressure is None:
-            compliance = replace(compliance, loads=compliance.loads * blocks.nearest.shares[1:])
+            compliance = replace(compliance, loads=compliance.loads * blocks.symmetrized.shares[1:])
         if compliance is None and self._displacement is not None:
             mass = front_end.mass(temporary, networks=False)
             return estimate_compliance(blocks, mass, self._displacement, model, temporary, report)
         return compliance
 
     def _eliminate_total_pressure(
-        self, blocks: Blocks, compliance: Compliance | None, temporary: Scope
+        self, blocks: Blocks, compliance: SchurMass | None, temporary: Scope
     ) -> Elimination:
         wanted = self.settings.eliminate
         if wanted is None:
@@ -234,7 +234,7 @@ class Preconditioner:
         core: Core,
         blocks: Blocks,
         elimination: Elimination,
-        compliance: Compliance | None,
+        compliance: SchurMass | None,
         temporary: Scope,
     ) -> Networks:
         block, stage = elimination.network_block, self._fluid
@@ -254,7 +254,7 @@ class Preconditioner:
     def _schur_solver(
         self,
         blocks: Blocks,
-        compliance: Compliance | None,
+        compliance: SchurMass | None,
         elimination: Elimination,
         networks: Networks,
     ) -> Transposable:

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._model import Model, option_name
 from .._report import Report
-from .._system import Blocks, Compliance, FrontEnd
+from .._system import Blocks, FrontEnd, SchurMass
 from .measurement import (
     NEGLIGIBLE,
     MeasuredNetworks,
@@ -25,7 +25,7 @@ Misses = dict[str, NDArray]
 
 
 def audit(
-    model: Model, blocks: Blocks, compliance: Compliance | None, front_end: FrontEnd, report: Report
+    model: Model, blocks: Blocks, compliance: SchurMass | None, front_end: FrontEnd, report: Report
 ) -> None:
     """Report what the operator says against the stated parameters, if anything."""
     if not model.stated:

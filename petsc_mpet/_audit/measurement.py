@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, energy, gather, gram, multiply, noise, spread, total
-from .._system import Blocks, Compliance, FrontEnd
+from .._petsc import Scope, allreduce, energy, gather, gram, multiply, random_vector, scatter
+from .._system import Blocks, FrontEnd, SchurMass
 
 # A coefficient below this fraction of the probe's energy is lost in rounding.
 NEGLIGIBLE = 1e-10
@@ -43,15 +43,15 @@ class MeasuredNetworks:
     alpha: NDArray | None
 
 
-def measure_solid(blocks: Blocks, compliance: Compliance | None) -> MeasuredSolid | None:
+def measure_solid(blocks: Blocks, compliance: SchurMass | None) -> MeasuredSolid | None:
     if compliance is None or compliance.measured is None or blocks.total_pressure is None:
         return None
     weight, (load,) = compliance.measured
     factor = abs(load)
-    constant = spread(1, blocks.total_pressure, len(blocks.free_pressures))
+    constant = scatter(1, blocks.total_pressure, len(blocks.free_pressures))
     response = multiply(blocks.pressures, constant)
     volume = energy(compliance.mass, blocks.total_pressure >= 0) / weight
-    own = total(blocks.comm, constant @ response) / volume
+    own = allreduce(blocks.comm, constant @ response) / volume
     mu, lmbda = 1 / (2 * weight * factor), factor / own if own else np.inf
     return MeasuredSolid(factor, mu, lmbda, response, compliance.mass, weight)
 
@@ -71,7 +71,9 @@ def measure_networks(
             mass = scope.own(solid.mass * (1 / solid.weight))
         # Robin and penalty terms do not reach the interior.
         inside = interior & (blocks.networks >= 0).all(axis=1)
-        probes = inside * np.array([np.ones(len(inside)), *noise(blocks.comm, (2, len(inside)))])
+        probes = inside * np.array(
+            [np.ones(len(inside)), *random_vector(blocks.comm, (2, len(inside)))]
+        )
         weights = np.array([[energy(laplacian, v), energy(mass, v)] for v in probes])
         overlap = multiply(mass, inside)
     if not weights.all() or np.linalg.cond(weights[:2] / weights[1]) > _ALIKE:
@@ -89,8 +91,10 @@ def measure_networks(
     if solid is not None and solid.lmbda < np.inf:
         if blocks.total_pressure is not None and not blocks.fields.separate_nodes:
             overlap *= blocks.total_pressure >= 0
-        coupling = total(blocks.comm, inside @ gather(solid.response, blocks.networks))
-        alpha = np.abs(coupling * solid.lmbda / solid.factor / total(blocks.comm, overlap.sum()))
+        coupling = allreduce(blocks.comm, inside @ gather(solid.response, blocks.networks))
+        alpha = np.abs(
+            coupling * solid.lmbda / solid.factor / allreduce(blocks.comm, overlap.sum())
+        )
         Gamma -= solid.factor * np.outer(alpha, alpha) / solid.lmbda
     elif blocks.total_pressure is not None and solid is None:
         return None  # Without a constant λ, ααᵀ/λ cannot be told from storage.

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import take
-from .._petsc import OnArrays, Scope, spread, submatrix
-from .._system import Blocks, Layout, ReducedOperator, Rows
+from .._petsc import OnArrays, Scope, scatter, submatrix
+from .._system import Blocks, FreeDofs, Layout, ReducedOperator
 
 
-def stand_in_for(
+def reduced_operator_for(
     matrix: PETSc.Mat, blocks: Blocks, layout: Layout, scope: Scope
 ) -> ReducedOperator | None:
     """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
@@ -21,7 +21,7 @@ def stand_in_for(
     by_field = [np.flatnonzero(free & (labels == f)) for f in range(len(layout.names))]
     # Without a solid, a solve takes too few products to pay for the triangle.
     if blocks.exactly_symmetric and blocks.displacement is not None:
-        rows = Rows([blocks.free_rows(), *by_field[1:]], layout, blocks.diagonal)
+        rows = FreeDofs([blocks.free_rows(), *by_field[1:]], layout, blocks.diagonal)
         symmetric, factors = blocks.triangles(rows.order, scope), blocks.row_factors
         inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
 
@@ -33,12 +33,12 @@ def stand_in_for(
             return symmetric.multiply(values) * inverses
 
     elif blocks.many_fixed:
-        rows = Rows(by_field, layout, blocks.diagonal)
+        rows = FreeDofs(by_field, layout, blocks.diagonal)
         places = np.flatnonzero(rows.order >= 0)
         copy = OnArrays(submatrix(matrix, rows.order[places], rows.order[places]), scope)
 
         def product(values: NDArray, transpose: bool) -> NDArray:
-            return spread(copy.multiply(values[places], transpose), places, len(values))
+            return scatter(copy.multiply(values[places], transpose), places, len(values))
 
     else:
         return None

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._petsc import InnerSolvers, Scope, identity, mpi, null_space, orthonormal, read
 from .._report import Report
 from .._system import Blocks, FrontEnd, Layout, ReducedOperator
-from .compact import stand_in_for
+from .compact import reduced_operator_for
 from .fluxes import Fluxes
 from .local import LocalFields
 from .multipliers import Multipliers
@@ -83,10 +83,12 @@ class Core:
 
         return present
 
-    def stand_in(self, blocks: Blocks, layout: Layout) -> ReducedOperator | None:
+    def reduced_operator(self, blocks: Blocks, layout: Layout) -> ReducedOperator | None:
         """Return what multiplies as the operator does but faster, if anything."""
         return (
-            None if self.steps else stand_in_for(self.matrix, blocks, layout, self._solvers.scope)
+            None
+            if self.steps
+            else reduced_operator_for(self.matrix, blocks, layout, self._solvers.scope)
         )
 
     def wrap(self, action: Action, layout: Layout, definite: bool) -> tuple[Action, Layout]:

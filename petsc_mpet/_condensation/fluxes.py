@@ -22,20 +22,20 @@ from .._petsc import (
     OnArrays,
     Scope,
     add,
-    anywhere,
+    allreduce,
+    any_rank,
     diagonal,
     first_for_matrix,
     is_factorable,
+    matmul,
     mpi,
     multiply,
-    noise,
     numbering,
+    random_vector,
     read,
     scale,
     sparse,
     submatrix,
-    times,
-    total,
 )
 from .._report import MPETError, Report
 from .._system import Darcy, Fields, Layout, NetworkBlock
@@ -63,7 +63,7 @@ class Fluxes(SplitOff):
 
         self._mass = OnArrays(mass := submatrix(matrix, rows, rows), scope)
         self._diagonal = diagonal(mass)
-        if anywhere(self._comm, self._diagonal == 0):
+        if any_rank(self._comm, self._diagonal == 0):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
         self._signs = np.sign(self._diagonal)
         scale(mass, self._signs)
@@ -74,20 +74,20 @@ class Fluxes(SplitOff):
         rows, size = self.inner_fields.networks, len(row_factors)
         shape, places = (size, rows.size), numbering(self._comm, rows.shape)
         selection = scope.own(sparse(self._comm, shape, rows, places, block.free))
-        gradient = scope.own(times(self._gradient, selection))
+        gradient = scope.own(matmul(self._gradient, selection))
         scale(gradient, self._signs)
         scale(selection, -row_factors)
         divergence = scope.own(
-            times(scope.own(selection.transpose(PETSc.Mat())), self._divergence.matrix)
+            matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence.matrix)
         )
         return Darcy(block, self._mass.matrix, self._solver, gradient, divergence)
 
     def is_symmetric(self) -> bool:
         """Whether the divergence is the transpose of the gradient."""
-        probe = noise(self._comm, len(self._rows))
+        probe = random_vector(self._comm, len(self._rows))
         mirrored = multiply(self._gradient, probe, transpose=True)
         gap = self._divergence.multiply(probe) - mirrored
-        skew, size = total(self._comm, [gap @ gap, mirrored @ mirrored])
+        skew, size = allreduce(self._comm, [gap @ gap, mirrored @ mirrored])
         return bool(skew <= ROUNDING * size)
 
     def condense(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -123,7 +123,7 @@ class Fluxes(SplitOff):
 
         Over a step of no length it has no share, and counts as if it had all.
         """
-        probe = noise(self._comm, len(layout.labels)) * ~layout.fixed
+        probe = random_vector(self._comm, len(layout.labels)) * ~layout.fixed
         fluxes = multiply(self._gradient, probe) / self._diagonal
         scaling = layout.stiffness[layout.labels] / np.abs(self._inner_diagonal).clip(1e-300)
         work = fluxes * self._divergence.multiply(
@@ -131,8 +131,10 @@ class Fluxes(SplitOff):
         )
         which = self._fields.labels()[self._rows] - len(layout.names)
         count = len(self._fields.fluxes)
-        energy, size = total(self._comm, [np.bincount(which, x, count) for x in (work, fluxes**2)])
-        whole = total(self._comm, layout.stiffness[layout.labels] @ probe**2)
+        energy, size = allreduce(
+            self._comm, [np.bincount(which, x, count) for x in (work, fluxes**2)]
+        )
+        whole = allreduce(self._comm, layout.stiffness[layout.labels] @ probe**2)
         return np.divide(np.where(energy, abs(energy), whole), size, np.ones(count), where=size > 0)
 
 

@@ -22,17 +22,17 @@ from .._petsc import (
     OnArrays,
     Scope,
     add,
+    allreduce,
     diagonal,
     gather,
     is_symmetric,
     mpi,
-    noise,
     numbering,
+    random_vector,
     read,
     scale,
     sparse,
     submatrix,
-    total,
     triplets,
     values_at,
 )
@@ -120,12 +120,14 @@ class LocalFields(SplitOff):
         if self.symmetric:
             return np.ones(len(labels))
         free = self._free[self._kept]
-        probe, sizes = noise(self._comm, len(labels)) * solid * free, []
+        probe, sizes = random_vector(self._comm, len(labels)) * solid * free, []
         for transpose in False, True:
             image = self._across.multiply(probe, transpose)
             image += self._felt(self._caused(probe, transpose), transpose)
             count = len(self.inner_fields.by_name())
-            sizes.append(total(self._comm, np.bincount(labels, free * ~solid * image**2, count)))
+            sizes.append(
+                allreduce(self._comm, np.bincount(labels, free * ~solid * image**2, count))
+            )
         dilation, load = sizes
         ratios = np.divide(load, dilation, np.ones(len(load)), where=load * dilation > 0)
         return np.where(free, np.sqrt(ratios)[labels], 1)
@@ -159,9 +161,9 @@ class LocalFields(SplitOff):
 
     def _stiffness(self, layout: Layout) -> NDArray:
         """Return each local field's, from the energy of the other fields that cause it."""
-        probe = np.sign(noise(self._comm, len(layout.labels))) * ~layout.fixed
+        probe = np.sign(random_vector(self._comm, len(layout.labels))) * ~layout.fixed
         caused = self._caused(probe / np.sqrt(layout.stiffness)[layout.labels])
         which = self._fields.labels()[self._rows] - len(layout.names)
         terms = [np.bincount(which, x, len(self._fields.local)) for x in (caused**2, None)]
-        squares, counts = total(self._comm, terms)
+        squares, counts = allreduce(self._comm, terms)
         return np.divide(counts, squares, np.ones(len(counts)), where=squares > 0)

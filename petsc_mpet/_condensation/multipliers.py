@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, multiply, numbering, read, spread, submatrix, total
+from .._petsc import Scope, allreduce, mpi, multiply, numbering, read, scatter, submatrix
 from .._report import MPETError
 from .._system import Fields, Layout
 from .step import Action, SplitOff
@@ -23,7 +23,7 @@ class Multipliers(SplitOff):
         super().__init__(comm, fields, rows, scope)
         self.inner_fields = fields.renumbered(self._kept, multipliers=None)
         self._numbers, self._count = numbering(comm, rows.shape), comm.allreduce(len(rows))
-        units = [spread(self._numbers == k, rows, len(self._kept)) for k in range(self._count)]
+        units = [scatter(self._numbers == k, rows, len(self._kept)) for k in range(self._count)]
         # Indexed by whether the system is transposed.
         borders = [np.array([multiply(operator, x, side) for x in units]) for side in (False, True)]
         self._borders = [border[:, self._kept] for border in borders]
@@ -37,7 +37,7 @@ class Multipliers(SplitOff):
         return scope.own(submatrix(matrix, others, others))
 
     def _everywhere(self, values: NDArray) -> NDArray:
-        return total(self._comm, spread(values[self._rows], self._numbers, self._count))
+        return allreduce(self._comm, scatter(values[self._rows], self._numbers, self._count))
 
     def wrap(self, action: Action, layout: Layout, definite: bool) -> tuple[Action, Layout]:
         if definite:
@@ -48,16 +48,18 @@ class Multipliers(SplitOff):
             columns, rows = self._borders[transpose], self._borders[not transpose]
             images = np.array([self._apply_inner(action, column, transpose) for column in columns])
             corner = self._corner.T if transpose else self._corner
-            return images, corner - total(self._comm, rows @ images.T)
+            return images, corner - allreduce(self._comm, rows @ images.T)
 
         def apply(x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
             images, schur = eliminated(transpose)
             values = read(x)
             inner = self._apply_inner(action, values[self._kept], transpose)
-            constraints = total(self._comm, self._borders[not transpose] @ inner)
+            constraints = allreduce(self._comm, self._borders[not transpose] @ inner)
             multipliers = np.linalg.solve(schur, self._everywhere(values) - constraints)
             self._join(inner - multipliers @ images, multipliers[self._numbers], y)
 
         # A unit multiplier is a force, whose energy its field's stiffness gives.
-        energy = total(self._comm, (self._borders[0] ** 2 / layout.stiffness[layout.labels]).sum())
+        energy = allreduce(
+            self._comm, (self._borders[0] ** 2 / layout.stiffness[layout.labels]).sum()
+        )
         return apply, layout.extended(self._fields, self._kept, energy / self._count)

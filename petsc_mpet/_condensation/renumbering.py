@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from .._petsc import (
     Scope,
     add_to_diagonal,
-    anywhere,
+    any_rank,
     inactive_rows,
     mpi,
     multiply,
     numbering,
-    picking,
     read,
+    restriction_matrix,
     write,
 )
 from .._report import MPETError
@@ -29,7 +29,9 @@ class Renumbering:
     def __init__(self, operator: PETSc.Mat, sources: NDArray, scope: Scope) -> None:
         """`sources` has the operator's global row for each of the fields' rows, or −1."""
         self._missing = sources < 0
-        self._gather = scope.own(picking(mpi(operator), sources, operator.getLocalSize()[0]))
+        self._gather = scope.own(
+            restriction_matrix(mpi(operator), sources, operator.getLocalSize()[0])
+        )
         self._outer = [scope.own(self._gather.createVecRight()) for _ in range(2)]
         self._inner = [scope.own(self._gather.createVecLeft()) for _ in range(2)]
 
@@ -66,7 +68,7 @@ def renumbering_for(pc: PETSc.PC, front_end: FrontEnd, scope: Scope) -> Renumber
     if inactive is not None and sources is None and comm.allreduce(len(inactive)) == size:
         sources = np.full(count, -1)
         sources[inactive - (comm.exscan(count) or 0)] = numbering(comm, inactive.shape)
-    elif size != expected or anywhere(
+    elif size != expected or any_rank(
         comm, sources is None and count != operator.getLocalSize()[0]
     ):
         raise MPETError(

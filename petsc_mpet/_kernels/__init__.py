@@ -5,5 +5,5 @@ Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 
 from .blocks import Entries, nonzeros
 from .library import load_kernels
-from .triangle import GaussSeidel, Triangle
+from .triangle import GaussSeidel, SymmetricBSR
 from .vectors import put, subtract_and_dot, take

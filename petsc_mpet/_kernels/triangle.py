@@ -9,7 +9,7 @@ from .blocks import SPARSE, Entries, galerkin_product, lower_blocks
 from .library import call, require
 
 
-class Triangle:
+class SymmetricBSR:
     def __init__(
         self, entries: Entries, rows: NDArray, factors: NDArray, before: NDArray | None = None
     ) -> None:
@@ -51,7 +51,7 @@ class GaussSeidel:
     The arithmetic is in double precision, so the sweeps are linear, and transposes of each other.
     """
 
-    def __init__(self, matrix: Triangle, shift: NDArray | None = None) -> None:
+    def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
         """The sweeps are those of the matrix with `shift` added to its diagonal."""
         starts, columns, blocks = matrix.lower
         # In a definite matrix no entry is larger, so no choice of units can overflow.

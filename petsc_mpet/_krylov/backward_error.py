@@ -14,7 +14,7 @@ the correction itself. No choice of units or factor on an equation changes the c
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import noise
+from .._petsc import random_vector
 from .system import System
 
 # How much rougher than the correction an error may be, unless the PC is known to be weak.
@@ -28,7 +28,7 @@ _SAMPLES = 3
 class BackwardErrorTest:
     def __init__(self, system: System) -> None:
         entries = np.repeat(1 / system.scales, [x.stop - x.start for x in system.fields])
-        *samples, signs = noise(system.comm, (_SAMPLES + 1, len(entries)))
+        *samples, signs = random_vector(system.comm, (_SAMPLES + 1, len(entries)))
         terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
         self._weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
         fields = range(len(system.fields))
@@ -61,7 +61,7 @@ class BackwardErrorTest:
         # The smoothness of an earlier correction will do, until an equation fails by it.
         for field in np.flatnonzero(residual > others + self._own * errors):
             smooth = self._effect(system, correction, int(field))[field] or np.inf
-            self._own[field] = min(max(_ROUGHER / system.weakness, 1) * smooth, rough[field])
+            self._own[field] = min(max(_ROUGHER / system.inverse_norm, 1) * smooth, rough[field])
         return residual / (others + self._own * errors).clip(np.finfo(float).tiny ** 0.5)
 
     def _effect(self, system: System, values: NDArray, field: int) -> NDArray:

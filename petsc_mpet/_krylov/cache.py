@@ -28,7 +28,7 @@ class SolveCache:
     """Whether PETSc vouches that the operator is the one from which all this was learnt."""
     residual_gap: float | None = None
     """How far the recurrence has strayed from the true residual, relative to the first one."""
-    inverse_norm: InverseNormEstimate | None = None
+    estimate: InverseNormEstimate | None = None
     backward_error: BackwardErrorTest | None = None
     guess: FischerGuess | None = None
     roundoff: Roundoff | None = None

@@ -35,7 +35,7 @@ class ResidualTest:
     @property
     def estimate(self) -> InverseNormEstimate:
         system = self._system
-        return self._cache.inverse_norm or InverseNormEstimate(system.scales, system.weakness)
+        return self._cache.estimate or InverseNormEstimate(system.scales, system.inverse_norm)
 
     def follow(self, residuals: NDArray, sizes: NDArray) -> None:
         self.residuals, self.sizes = residuals, sizes
@@ -171,7 +171,7 @@ class ConvergenceTest(ResidualTest):
         residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)
         errors = tolerances.allowed_errors(sizes)
         excess = test.excess(system, residual, correction, errors, rounding)
-        if excess.max() > 1 and not system.stand_in:
+        if excess.max() > 1 and not system.reduced_operator:
             rounding += _ROUNDING_SPREAD * test.scaled_residual(system, system.noise(correction))
             excess = test.excess(system, residual, correction, errors, rounding)
         self.unsatisfied = int(excess.argmax()) if excess.max() > 1 else None

@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._kernels import subtract_and_dot
-from .._petsc import total
+from .._petsc import allreduce
 from .system import System
 
 # A Gram matrix holds squares, so it resolves half the digits of what it is made from.
@@ -122,7 +122,7 @@ class ArnoldiCycle:
         system, k = self._system, len(column)
         products = subtract_and_dot(vector, column, self._basis[:k], system.fields)
         squares = [vector[field] @ vector[field] for field in system.fields]
-        products = total(system.comm, np.column_stack([products, squares]))
+        products = allreduce(system.comm, np.column_stack([products, squares]))
         length = np.sqrt(self._first_allowed**-2.0 @ products[:, k])
         np.divide(vector, length or 1, out=self._basis[k])
         if length > 0:

@@ -157,7 +157,7 @@ class RestartedGMRES:
             cycle.step(test.allowed)
             residuals = cycle.residual_norms()
             reduction = test.excess(first) / max(test.excess(residuals), 1e-300)
-            cache.inverse_norm = known.including(*cycle.secants(), reduction)
+            cache.estimate = known.including(*cycle.secants(), reduction)
             test.follow(residuals, cycle.sizes())
             self._test.residuals = self._test.reached = residuals
             self.count += 1
@@ -215,7 +215,7 @@ class RestartedGMRES:
         if not self._replaced:
             cache.residual_gap = test.excess(system.norms(z - expected)) / test.excess(self._fresh)
             if cache.residual_gap > _LINEAR:
-                cache.guess = system.stand_in = None
+                cache.guess = system.reduced_operator = None
         self._fresh, self._moved, self._replaced = test.residuals, False, True
         return z
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import put, take
-from .._petsc import Scope, anywhere, mpi, noise, read, total, write, writing
+from .._petsc import Scope, allreduce, any_rank, mpi, random_vector, read, write, writing
 from .._system import Layout, ReducedOperator
 
 
@@ -16,9 +16,9 @@ class Preconditioning:
     """What a PC's set-up has found out about its operator."""
 
     layout: Layout
-    weakness: float
+    inverse_norm: float
     """The most by which a block's solver was seen to understate an error."""
-    stand_in: ReducedOperator | None = None
+    reduced_operator: ReducedOperator | None = None
     """With one, the Dirichlet rows are solved at once and left out of the iteration."""
 
 
@@ -32,8 +32,12 @@ class System:
         self.matrix = matrix = pc.getOperators()[0]
         self.comm, self.transpose, layout = mpi(matrix), transpose, known.layout
         self.names, self.scales = layout.names, np.sqrt(layout.stiffness)
-        self.weakness, self.stand_in, self.layout = known.weakness, known.stand_in, layout
-        self._rows = rows = known.stand_in.rows if known.stand_in else layout.rows
+        self.inverse_norm, self.reduced_operator, self.layout = (
+            known.inverse_norm,
+            known.reduced_operator,
+            layout,
+        )
+        self._rows = rows = known.reduced_operator.rows if known.reduced_operator else layout.rows
         self.fields, self.reduce, self.expand = rows.fields, rows.reduce, rows.expand
         self.free = rows.free
 
@@ -61,14 +65,14 @@ class System:
         rows, start = self._rows, guess.copy()
         for part, inverses in zip(rows.left_out, rows.inverses, strict=True):
             put(take(b, part) * inverses, part, start)
-        if not anywhere(self.comm, start):
+        if not any_rank(self.comm, start):
             return start, self._of_residual(b)
         write(start, self._x)
         return start, self._of_residual(b - self._product())
 
     def multiply(self, values: NDArray) -> NDArray:
-        if self.stand_in:
-            return self.stand_in.multiply(values, self.transpose)
+        if self.reduced_operator:
+            return self.reduced_operator.multiply(values, self.transpose)
         self._load(values)
         return take(self._product(), self._rows.order)
 
@@ -108,11 +112,11 @@ class System:
 
     def unmet_conditions(self, r: NDArray) -> NDArray:
         """Return how far each field is from satisfying the rows that are left out."""
-        return np.sqrt(total(self.comm, r[self._rows.extra] ** 2))
+        return np.sqrt(allreduce(self.comm, r[self._rows.extra] ** 2))
 
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
         """Return the products of each row of `vectors` with `other`, for each field."""
-        return total(self.comm, [vectors[..., field] @ other[field] for field in self.fields])
+        return allreduce(self.comm, [vectors[..., field] @ other[field] for field in self.fields])
 
     def norms(self, values: NDArray) -> NDArray:
         return np.sqrt(self.dots(values, values))
@@ -128,7 +132,7 @@ class System:
 
     def signs(self, count: int) -> NDArray:
         """Return this many rows of random signs."""
-        return np.sign(noise(self.comm, (count, len(self.free))))
+        return np.sign(random_vector(self.comm, (count, len(self.free))))
 
     def rounding(self, magnitudes: NDArray) -> NDArray:
         """Return a sample of the rounding error in A times values of these magnitudes."""

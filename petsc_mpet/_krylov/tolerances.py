@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import ROUNDING, anywhere
+from .._petsc import ROUNDING, any_rank
 from .._system import State
 from .system import System
 
@@ -64,7 +64,7 @@ class Tolerances:
         self._before = guess = zero if guess is None else guess
         self._start_at(guess if iterate is None else iterate)
         free = ~system.layout.fixed
-        if last is not None and not anywhere(system.comm, (guess != self._subtracted) & free):
+        if last is not None and not any_rank(system.comm, (guess != self._subtracted) & free):
             self._before = guess + system.without_null_space(last + self._subtracted - guess)
             if iterate is None:
                 self._start_at_the_better(self._before)

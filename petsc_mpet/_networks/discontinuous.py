@@ -18,7 +18,7 @@ from .._petsc import (
     galerkin,
     kron_identity,
     multiply,
-    noise,
+    random_vector,
     scale,
 )
 from .._system import NetworkBlock
@@ -56,7 +56,9 @@ def subspace_solver(
     for embedding in embeddings:
         basis = scope.own(kron_identity(embedding, count))
         scale(basis, block.free.ravel())
-        free = multiply(basis, 1 + noise(block.comm, block.free.size) / 2, transpose=True) != 0
+        free = (
+            multiply(basis, 1 + random_vector(block.comm, block.free.size) / 2, transpose=True) != 0
+        )
         rows = np.where(free, np.arange(len(free)), -1).reshape(-1, count)
         with Scope() as temporary:
             selection = temporary.own(diagonal_matrix(block.comm, free))

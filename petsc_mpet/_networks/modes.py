@@ -12,15 +12,15 @@ from .._petsc import (
     InnerSolvers,
     Scope,
     add_to_diagonal,
-    anywhere,
+    allreduce,
+    any_rank,
     boomeramg,
     diagonal,
     energy,
     mpi,
     multiply,
-    noise,
+    random_vector,
     submatrix,
-    total,
 )
 from .._system import NetworkBlock, moving_nodes
 from .probes import Probes
@@ -80,7 +80,7 @@ def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
     low, high = ratio.argsort()[[0, -1]]
     modes = {k: scope.own(block.mode(P[:, k])) for k in (low, high)}
     comm, free = block.comm, block.free @ (P != 0)
-    probe = free * noise(comm, free.shape) / np.sqrt(rough)
+    probe = free * random_vector(comm, free.shape) / np.sqrt(rough)
     expected = probes.modal_product(P, probe)
     for k in sorted(set(range(len(P))) - {low, high}):
         share = (ratio[k] - ratio[low]) / (ratio[high] - ratio[low] or 1)
@@ -88,7 +88,7 @@ def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
         mode.scale((1 - share) * rough[k] / rough[low])
         mode.axpy(share * rough[k] / rough[high], modes[high])
         error = np.abs(multiply(mode, probe[:, k]) - expected[:, k]) * np.sqrt(rough[k])
-        if anywhere(comm, error > _SAME_MATRIX * diagonal(mode)):
+        if any_rank(comm, error > _SAME_MATRIX * diagonal(mode)):
             mode.destroy()
             modes[k] = scope.own(block.mode(P[:, k]))
         else:
@@ -100,6 +100,6 @@ def _regular(mode: PETSc.Mat, block: NetworkBlock, column: NDArray) -> PETSc.Mat
     """Shift a mode that is singular, as without storage or Dirichlet data, to make it definite."""
     comm = mpi(mode)
     rounding = ROUNDING * block.magnitude @ column**2
-    if energy(mode, rounding > 0) <= total(comm, rounding.sum()) / 10:
+    if energy(mode, rounding > 0) <= allreduce(comm, rounding.sum()) / 10:
         add_to_diagonal(mode, SHIFT * np.abs(diagonal(mode)) + rounding / 10)
     return mode

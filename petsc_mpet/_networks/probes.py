@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._model import congruence
-from .._petsc import ROUNDING, anywhere, noise, total
+from .._petsc import ROUNDING, allreduce, any_rank, random_vector
 from .._report import MPETError
 from .._system import NetworkBlock, beyond_chance
 
@@ -27,9 +27,9 @@ class Probes:
         self.block, self._comm = block, block.comm
         shared: NDArray = np.asarray(block.free.all(axis=1))
         self.shared = shared
-        self.rough = block.energies((shared * noise(self._comm, len(shared)))[:, None])
+        self.rough = block.energies((shared * random_vector(self._comm, len(shared)))[:, None])
         self.smooth = block.energies(shared[:, None])
-        self._size = np.sqrt(total(self._comm, block.magnitude[shared].sum(axis=0)))
+        self._size = np.sqrt(allreduce(self._comm, block.magnitude[shared].sum(axis=0)))
 
     def modal_energies(self, P: NDArray) -> tuple[NDArray, NDArray]:
         """Return the rough and the smooth probe's energy in each mode."""
@@ -71,17 +71,17 @@ class Probes:
         It is if it commutes with giving each mode a factor of its own.
         """
         free = self.block.free
-        if anywhere(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
+        if any_rank(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
             return False
         gross = np.sqrt(self.block.magnitude) @ np.abs(P)
-        modes = _quotient(noise(self._comm, free.shape), gross)
+        modes = _quotient(random_vector(self._comm, free.shape), gross)
         # Modes of equal energy, rather than equal size, let the slow ones be seen.
         net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)
         slowness = np.sqrt(ROUNDING + net)
         modes, factors = modes / slowness, np.linspace(1, 2, len(P))
         gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
         tolerance = _DECOUPLED * slowness + 10 * ROUNDING / slowness.min()
-        return not anywhere(self._comm, np.abs(gap) > tolerance * gross)
+        return not any_rank(self._comm, np.abs(gap) > tolerance * gross)
 
     def is_weakly_coupled(self) -> bool:
         """Whether at all nodes each network's own storage far outweighs its coupling.
@@ -104,12 +104,12 @@ class Probes:
 
     def is_singular(self) -> bool:
         """Whether some constant pressures have no energy, as without storage or Dirichlet data."""
-        size = np.sqrt(total(self._comm, self.block.magnitude.sum(axis=0)))
+        size = np.sqrt(allreduce(self._comm, self.block.magnitude.sum(axis=0)))
         constants = _quotient(self.block.energies(self.block.free), np.outer(size, size))
         return np.linalg.eigvalsh(constants)[0] < ROUNDING
 
     def boundaries_differ(self) -> bool:
-        return anywhere(self._comm, self.block.free.any(axis=1) & ~self.shared)
+        return any_rank(self._comm, self.block.free.any(axis=1) & ~self.shared)
 
 
 def _quotient(top: NDArray, bottom: NDArray, otherwise: float = 0) -> NDArray:

@@ -13,11 +13,11 @@ from .._petsc import (
     InnerSolvers,
     Solver,
     Trial,
+    allreduce,
     first_that_serves,
     is_factorable,
     multiply,
     solve,
-    total,
     trial,
 )
 from .._report import Report
@@ -34,7 +34,7 @@ _SLOW = 20
 @dataclass(frozen=True)
 class Networks:
     solver: Solver
-    weakness: float
+    inverse_norm: float
     with_fluxes: bool
     """Whether the fluxes are factored too, since the block is no stand-in for them."""
 
@@ -89,7 +89,7 @@ def serving_solver(
             "Multigrid is slow on the networks' block, which is too large to factor, so the solve "
             "may take many iterations. Look for flat cells, or strongly anisotropic conductivity.",
         )
-    return Networks(solver, trials[-1].weakness, is_darcy and is_factored)
+    return Networks(solver, trials[-1].inverse_norm, is_darcy and is_factored)
 
 
 def _trial(
@@ -97,7 +97,7 @@ def _trial(
 ) -> Trial:
     """The `constants` are left out, or else equal nodal values, as they may have no energy."""
     free = block.free
-    sums, counts = total(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
+    sums, counts = allreduce(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
     sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
     left_out = np.vstack([np.kron(x, np.eye(len(sums))) for x in constants or [np.ones(len(free))]])
 

@@ -6,17 +6,17 @@ Takes and gives PETSc objects and this rank's numpy arrays, and knows nothing of
 from .arrays import (
     ROUNDING,
     SHIFT,
-    anywhere,
+    allreduce,
+    any_rank,
     extremes,
     gather,
     mpi,
-    noise,
     null_space,
     numbering,
     orthonormal,
+    random_vector,
     read,
-    spread,
-    total,
+    scatter,
     values_at,
     vector,
     write,
@@ -56,16 +56,16 @@ from .matrices import (
     diagonal_matrix,
     index_set,
     kron_identity,
-    picking,
+    restriction_matrix,
     scale,
     sparse,
     submatrix,
     triplets,
 )
 from .ownership import Scope
-from .products import detach, energy, galerkin, gram, is_symmetric, multiply, times, version
+from .products import detach, energy, galerkin, gram, is_symmetric, matmul, multiply, version
 from .requirements import check_installation
 from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
-from .symmetric import BetweenRanks, Symmetric
+from .symmetric import OffDiagonalBlock, Symmetric
 from .trial import Trial, first_for_matrix, first_that_serves, trial
 from .versions import deactivate_dm, has_package, living

@@ -23,25 +23,25 @@ def mpi(thing: PETSc.Object) -> MPI.Intracomm:
     return thing.comm.tompi4py()
 
 
-def total(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
+def allreduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks."""
     result = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result[()]
 
 
-def anywhere(comm: MPI.Intracomm, local: ArrayLike) -> bool:
-    return bool(total(comm, np.any(local)))
+def any_rank(comm: MPI.Intracomm, local: ArrayLike) -> bool:
+    return bool(allreduce(comm, np.any(local)))
 
 
 def extremes(comm: MPI.Intracomm, local: NDArray) -> tuple[Any, Any]:
     """Return the least and the greatest of each column, over all ranks."""
     local = np.asarray(local, float)  # numpy's sums of no entries are integers.
-    least = total(comm, local.min(axis=0, initial=np.inf), MPI.MIN)
-    return least, total(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
+    least = allreduce(comm, local.min(axis=0, initial=np.inf), MPI.MIN)
+    return least, allreduce(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
-def noise(comm: MPI.Intracomm, shape: int | tuple[int, ...]) -> NDArray:
+def random_vector(comm: MPI.Intracomm, shape: int | tuple[int, ...]) -> NDArray:
     """Return reproducible values in (−1, 1)."""
     return np.random.default_rng(comm.rank).uniform(-1, 1, shape)
 
@@ -68,7 +68,7 @@ def gather(values: NDArray, rows: NDArray) -> NDArray:
     return np.append(values, np.zeros(1, values.dtype))[rows]
 
 
-def spread(values: ArrayLike, rows: NDArray, size: int) -> NDArray:
+def scatter(values: ArrayLike, rows: NDArray, size: int) -> NDArray:
     """Return the array of this size that has `values` at `rows`, leaving out rows of −1."""
     result = np.zeros(size + 1)
     result[rows] = values
@@ -126,8 +126,8 @@ def _gram_schmidt(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
     """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
     basis = np.empty((0, vectors.shape[1]))
     for candidate in vectors:
-        rest = candidate - total(comm, basis @ candidate) @ basis
-        length, before = np.sqrt(total(comm, [rest @ rest, candidate @ candidate]))
+        rest = candidate - allreduce(comm, basis @ candidate) @ basis
+        length, before = np.sqrt(allreduce(comm, [rest @ rest, candidate @ candidate]))
         if length > _INDEPENDENT * before:
             basis = np.vstack([basis, rest / length])
     return basis

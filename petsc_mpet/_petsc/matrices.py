@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .._kernels import Entries, nonzeros
-from .arrays import anywhere, mpi, numbering, spread, total, values_at, vector
+from .arrays import allreduce, any_rank, mpi, numbering, scatter, values_at, vector
 from .capi import entries_between_ranks, entries_within_rank
 from .ownership import Scope
 
@@ -28,14 +28,14 @@ def sparse(
     rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
     kept = (rows >= 0) & (values != 0)
     entries = values[kept].astype(float), (rows[kept], columns[kept])
-    local = scipy.sparse.csr_array(entries, shape=(shape[0], int(total(comm, shape[1]))))
+    local = scipy.sparse.csr_array(entries, shape=(shape[0], int(allreduce(comm, shape[1]))))
     return from_rows(comm, local, shape[1])
 
 
 def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
     """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns."""
     local.sort_indices()
-    sizes = (local.shape[0], int(total(comm, local.shape[0]))), (width, local.shape[1])
+    sizes = (local.shape[0], int(allreduce(comm, local.shape[0]))), (width, local.shape[1])
     csr = *(np.asarray(x, PETSc.IntType) for x in (local.indptr, local.indices)), local.data
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
@@ -74,7 +74,7 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
     with Scope() as scope:
         factors = [
             scope.own(vector(comm, side))
-            if side is not None and anywhere(comm, side != 1)
+            if side is not None and any_rank(comm, side != 1)
             else None
             for side in (rows, columns)
         ]
@@ -84,11 +84,13 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
 def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
     count, kept = len(values), values != 0
     rows = values[kept].astype(float), numbering(comm, (count,))[kept], np.append(0, kept.cumsum())
-    return from_rows(comm, scipy.sparse.csr_array(rows, (count, int(total(comm, count)))), count)
+    return from_rows(
+        comm, scipy.sparse.csr_array(rows, (count, int(allreduce(comm, count)))), count
+    )
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
-    if anywhere(mpi(matrix), values):
+    if any_rank(mpi(matrix), values):
         # MatDiagonalSet would allocate anew for every diagonal entry that is missing.
         with Scope() as scope:
             add(matrix, scope.own(diagonal_matrix(mpi(matrix), values)))
@@ -113,15 +115,15 @@ def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
         local.sort_indices()
         return local
 
-    positions = spread(1 + np.arange(len(columns)), columns, width) - 1
+    positions = scatter(1 + np.arange(len(columns)), columns, width) - 1
     local = part(entries_within_rank(matrix), positions, numbers.astype(PETSc.IntType))
     if comm.size > 1:
         entries, ghosts = entries_between_ranks(matrix)
-        numbers = values_at(comm, spread(1 + numbers, columns, width), ghosts).astype(int) - 1
+        numbers = values_at(comm, scatter(1 + numbers, columns, width), ghosts).astype(int) - 1
         local += part(entries, np.where(numbers < 0, -1, np.arange(len(ghosts))), numbers)
     return from_rows(comm, local, len(columns))
 
 
-def picking(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:
+def restriction_matrix(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:
     """Return the matrix that takes entries by global number from a vector of this local size."""
     return sparse(comm, (len(numbers), size), np.arange(len(numbers)), numbers, numbers >= 0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .arrays import SHIFT, anywhere, mpi, noise, read, total, write
+from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
 from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
@@ -26,15 +26,15 @@ def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDA
 
 def energy(matrix: PETSc.Mat, values: NDArray) -> float:
     """Return vᵀAv."""
-    return total(mpi(matrix), values.ravel() @ multiply(matrix, values))
+    return allreduce(mpi(matrix), values.ravel() @ multiply(matrix, values))
 
 
 def is_symmetric(matrix: PETSc.Mat, free: NDArray) -> bool:
     """Whether it is in these rows and columns, each row to within rounding of its own terms."""
-    probe = noise(mpi(matrix), len(free)) * free
+    probe = random_vector(mpi(matrix), len(free)) * free
     images = [multiply(matrix, probe, transpose) * free for transpose in (False, True)]
     terms = np.abs(images[0]) + np.abs(diagonal(matrix))
-    return not anywhere(mpi(matrix), np.abs(images[0] - images[1]) > SHIFT * terms * _CANCELLING)
+    return not any_rank(mpi(matrix), np.abs(images[0] - images[1]) > SHIFT * terms * _CANCELLING)
 
 
 def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:
@@ -42,7 +42,7 @@ def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.
     return detach(matrix.ptap(basis), block_size)
 
 
-def times(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """Return the product as a plain matrix, which does not keep its factors alive."""
     with Scope() as scope:
         return scope.own(left.matMult(right)).duplicate(copy=True)
@@ -79,7 +79,7 @@ def gram(
         i, j, entries = triplets(scope.own(matrix.ptap(probes)))
     table = np.zeros((count, count))
     table[i, j] = entries
-    return total(comm, table)
+    return allreduce(comm, table)
 
 
 def version(matrix: PETSc.Mat) -> tuple[int, int]:
@@ -88,5 +88,5 @@ def version(matrix: PETSc.Mat) -> tuple[int, int]:
         return identity(matrix), matrix.stateGet()
     # The state of a nest or a shell does not follow its parts, so only a product can tell.
     comm = mpi(matrix)
-    image = multiply(matrix, noise(comm, matrix.getLocalSize()[1]))
+    image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
     return identity(matrix), comm.allreduce(zlib.crc32(image.tobytes()))

@@ -7,14 +7,14 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Triangle, take
-from .arrays import mpi, numbering, spread, values_at
+from .._kernels import SymmetricBSR, take
+from .arrays import mpi, numbering, scatter, values_at
 from .capi import entries_between_ranks
-from .matrices import add, from_rows, kron_identity, picking, sparse
+from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse
 from .ownership import Scope
 
 
-class BetweenRanks:
+class OffDiagonalBlock:
     """O: what couples the `rows` of a symmetric matrix to those of other ranks.
 
     It is kept on the few unknowns that have such entries.
@@ -31,7 +31,7 @@ class BetweenRanks:
         if comm.size == 1:
             return
         entries, ghosts = entries_between_ranks(matrix)
-        wanted = values_at(comm, spread(1, rows, size), ghosts) > 0
+        wanted = values_at(comm, scatter(1, rows, size), ghosts) > 0
         values = entries.values * wanted[entries.columns]
         local = scipy.sparse.csr_matrix((values, *entries[1::-1]), (size, len(ghosts)), copy=True)
         local.eliminate_zeros()
@@ -40,7 +40,7 @@ class BetweenRanks:
 
         own = rows[self.places]
         # A column whose own row has nothing here is rounding, by symmetry.
-        numbers = values_at(comm, spread(1 + numbering(comm, own.shape), own, size), ghosts) - 1
+        numbers = values_at(comm, scatter(1 + numbering(comm, own.shape), own, size), ghosts) - 1
         strip = local[own].tocoo()
         columns = numbers[strip.col].astype(int)
         values = strip.data * factors[own][strip.row] * (columns >= 0)
@@ -58,9 +58,9 @@ class BetweenRanks:
 
 @dataclass(frozen=True)
 class Symmetric:
-    triangles: tuple[Triangle, ...]
+    triangles: tuple[SymmetricBSR, ...]
     """Each holds the rows that follow the last one's."""
-    between: BetweenRanks
+    between: OffDiagonalBlock
 
     def multiply(self, values: NDArray) -> NDArray:
         values, product = np.ascontiguousarray(values, float), np.zeros(len(values))
@@ -94,7 +94,7 @@ class Symmetric:
             )
             others = scope.own(from_rows(comm, local[size:], size))
             sent = scope.own(
-                scope.own(picking(comm, numbers[size:], size)).transposeMatMult(others)
+                scope.own(restriction_matrix(comm, numbers[size:], size)).transposeMatMult(others)
             )
             rest = scope.own(across.duplicate(copy=True))
             add(rest, sent)

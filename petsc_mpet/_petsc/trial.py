@@ -13,7 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .arrays import mpi, noise, orthonormal, total
+from .arrays import allreduce, mpi, orthonormal, random_vector
 from .inner import Defaults, InnerSolvers
 from .matrices import diagonal
 from .products import multiply
@@ -28,7 +28,7 @@ _Kind = TypeVar("_Kind", bound=Solver)
 class Trial(NamedTuple):
     steps: float
     """How many GMRES takes to remove nearly all of the error, or would at its rate."""
-    weakness: float
+    inverse_norm: float
     """The largest ratio of the error e to BAe on the way."""
 
 
@@ -89,26 +89,26 @@ def trial(
         return preconditioned(values * sizes) / units
 
     def norm(values: NDArray) -> float:
-        rest = values - total(comm, left_out @ values) @ left_out
-        return np.sqrt(total(comm, rest @ rest))
+        rest = values - allreduce(comm, left_out @ values) @ left_out
+        return np.sqrt(allreduce(comm, rest @ rest))
 
-    error = np.sign(noise(comm, len(sizes))) * (sizes > 0)
+    error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
     z, first, worst = image_of(error), norm(error), 1.0
     directions, images = np.empty((2, _STEPS, len(sizes)))
     for k in range(_STEPS):
-        left, shown = norm(error), np.sqrt(total(comm, z @ z))
+        left, shown = norm(error), np.sqrt(allreduce(comm, z @ z))
         if left <= _FOUND * first:
             return Trial(k, worst)
         if not 0 < shown < np.inf:
             break
         worst, image = max(worst, left / shown), image_of(z)
-        overlaps = total(comm, images[:k] @ image)
+        overlaps = allreduce(comm, images[:k] @ image)
         image -= overlaps @ images[:k]
-        length = np.sqrt(total(comm, image @ image))
+        length = np.sqrt(allreduce(comm, image @ image))
         if not 0 < length < np.inf:
             break
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
-        step = total(comm, images[k] @ z)
+        step = allreduce(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
     gained = np.log(first / left) if left < first else 0
     return Trial(_STEPS * np.log(1 / _FOUND) / gained if gained else np.inf, worst)

@@ -69,4 +69,4 @@ def _weakness(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
             sizes,
             system.null_vectors(),
             system.comm,
-        ).weakness
+        ).inverse_norm

@@ -129,7 +129,7 @@ class MPETPC:
                 why = why_petsc_decides(ksp)
             self._method = "mpet" if method in PREONLY and not why else method
             inner = self._ready(pc)
-            inner.suit(pc, self._method, in_use=bool(self._solving))
+            inner.match_ksp_type(pc, self._method, in_use=bool(self._solving))
             self._pass_on_warnings(pc, inner)
 
             solve, self._stopping = None, []
@@ -240,7 +240,7 @@ class MPETPC:
         give the tolerances.
         """
         with Scope() as scope, supplied(prefix_of(pc), self._for_solvers):
-            self._ready(pc).suit(pc, "mpet", in_use=False)
+            self._ready(pc).match_ksp_type(pc, "mpet", in_use=False)
             self._method = "mpet"
             ksp = scope.own(PETSc.KSP().create(pc.comm))
             ksp.setType("preonly")

@@ -17,7 +17,7 @@ from .._krylov import (
     System,
     Tolerances,
 )
-from .._petsc import Scope, anywhere, fewest_iterations, has_failed, is_monitored, mpi, read, write
+from .._petsc import Scope, any_rank, fewest_iterations, has_failed, is_monitored, mpi, read, write
 from .._report import warn
 from .._system import State
 from .choices import PREONLY, has_true_norm, stopping
@@ -93,7 +93,7 @@ class Solve:
             system = System(ksp.pc, known, x, transpose, scope)
             goal = self._goal(ksp, system, finishing)
             if not goal.meets_conditions():  # The entries have changed, and PETSc was not told.
-                system = System(ksp.pc, replace(known, stand_in=None), x, transpose, scope)
+                system = System(ksp.pc, replace(known, reduced_operator=None), x, transpose, scope)
                 goal, cache = self._goal(ksp, system, finishing), SolveCache()
             offset: NDArray | float | None = 0 if is_monitored(ksp) else None
             if finishing and offset is not None:
@@ -119,7 +119,7 @@ class Solve:
         if iteration.residual_norm and iteration.meets_atol():
             lines = ["convergence test: PETSc's, as ksp_atol is met"]
         if reason == _Reason.DIVERGED_NANORINF:
-            failed = anywhere(mpi(ksp), has_failed(ksp.pc))
+            failed = any_rank(mpi(ksp), has_failed(ksp.pc))
             ksp.setConvergedReason(_Reason.DIVERGED_PCSETUP_FAILED if failed else reason)
             return lines
         ksp.setConvergedReason(reason)
@@ -141,7 +141,7 @@ class Solve:
         )
         if state is not None and state.newton is not None and not state.newton.step:
             memory.beginning = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
-        if last is not None and anywhere(system.comm, len(last) != len(b)):
+        if last is not None and any_rank(system.comm, len(last) != len(b)):
             last = None
         return Tolerances(
             system,

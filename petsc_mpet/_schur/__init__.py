@@ -1,6 +1,6 @@
 """The pressures' Schur complement S + B A⁻¹ Bᵀ.
 
-Takes the `Blocks` and the solid's `Compliance`. Gives the block that is left for the networks and,
+Takes the `Blocks` and the solid's `SchurMass`. Gives the block that is left for the networks and,
 with a solver for that, one for all pressures.
 """
 

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 from .._model import Model
 from .._petsc import (
     Scope,
-    anywhere,
+    allreduce,
+    any_rank,
     diagonal,
     diagonal_matrix,
     energy,
@@ -15,16 +16,15 @@ from .._petsc import (
     galerkin,
     gather,
     multiply,
-    noise,
     numbering,
+    random_vector,
+    scatter,
     solve,
     sparse,
-    spread,
-    total,
     triplets,
 )
 from .._report import Report
-from .._system import Blocks, Compliance
+from .._system import Blocks, SchurMass
 
 # What boundaries and the shapes of cells do to the local estimate in a uniform solid.
 _UNIFORM_SPREAD = 30
@@ -39,7 +39,7 @@ def estimate_compliance(
     model: Model,
     scope: Scope,
     report: Report,
-) -> Compliance:
+) -> SchurMass:
     """Take its variation from the diagonal of B D Bᵀ, and its size from one solve."""
     comm, rows = blocks.comm, blocks.loading
     local = gather(_diagonal_estimate(blocks), rows)
@@ -48,21 +48,21 @@ def estimate_compliance(
     loads = np.sqrt(local / diagonal(weight)[:, None])
     seen = (rows >= 0).all(axis=1) & local.any(axis=1)
     least, greatest = extremes(comm, loads[seen] ** 2)
-    uniform = anywhere(comm, seen) and bool((greatest <= _UNIFORM_SPREAD * least).all())
+    uniform = any_rank(comm, seen) and bool((greatest <= _UNIFORM_SPREAD * least).all())
     if uniform:
-        loads[:] = np.sqrt(total(comm, local[seen].sum(axis=0)))
+        loads[:] = np.sqrt(allreduce(comm, local[seen].sum(axis=0)))
     else:
         # A node that no free displacement reaches still needs a weight.
         loads = np.where((local > 0) | (rows < 0), loads, extremes(comm, loads)[1])
 
     # On all of space, B A⁻¹ Bᵀ is exactly M/2μ, so any pressure that the mesh resolves will do.
-    nodal = multiply(weight, noise(comm, len(rows))) / diagonal(weight) ** 1.5
+    nodal = multiply(weight, random_vector(comm, len(rows))) / diagonal(weight) ** 1.5
     squares = (loads**2).sum(axis=1, keepdims=True)
     pressure = (rows >= 0) * nodal[:, None] * loads / np.where(squares > 0, squares, 1)
-    force = multiply(blocks.coupling, spread(pressure, rows, len(blocks.free_pressures)), True)
-    work = total(comm, force @ solve(displacement, comm, force))
+    force = multiply(blocks.coupling, scatter(pressure, rows, len(blocks.free_pressures)), True)
+    work = allreduce(comm, force @ solve(displacement, comm, force))
     weight.scale(work / energy(weight, (pressure * loads).sum(axis=1)))
-    estimate = Compliance(weight, loads, uniform)
+    estimate = SchurMass(weight, loads, uniform)
     _calibrate(estimate, blocks, mass, model, report)
     return estimate
 
@@ -79,7 +79,7 @@ def by_node(blocks: Blocks, tables: NDArray) -> PETSc.Mat:
     return sparse(blocks.comm, (size, size), rows[:, :, None], columns[:, None, :], tables)
 
 
-def loads_matrix(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
+def loads_matrix(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
     """Return Y."""
     rows = blocks.loading
     shape = len(rows), len(blocks.free_pressures)
@@ -89,7 +89,7 @@ def loads_matrix(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
 
 
 def _calibrate(
-    estimate: Compliance, blocks: Blocks, mass: PETSc.Mat | None, model: Model, report: Report
+    estimate: SchurMass, blocks: Blocks, mass: PETSc.Mat | None, model: Model, report: Report
 ) -> None:
     """Scale a uniform estimate to the stated moduli, or say how they contradict it."""
     rows = blocks.total_pressure
@@ -98,7 +98,9 @@ def _calibrate(
     estimated = energy(estimate.mass, estimate.loads[:, 0] * (rows >= 0))
     if model.lmbda < np.inf:
         # Taken from the block M/λ, the mass carries the equations' scaling with it.
-        stated = model.lmbda * energy(blocks.pressures, spread(1, rows, len(blocks.free_pressures)))
+        stated = model.lmbda * energy(
+            blocks.pressures, scatter(1, rows, len(blocks.free_pressures))
+        )
     else:
         stated = np.inf if mass is None else energy(mass, rows >= 0)
     ratio = stated / (2 * model.mu) / estimated
@@ -126,7 +128,7 @@ def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Sc
     comm = blocks.comm
     if blocks.total_pressure is not None:
         entries = gather(diagonal(blocks.pressures), blocks.total_pressure)
-        if not anywhere(comm, entries <= 0):
+        if not any_rank(comm, entries <= 0):
             with Scope() as temporary:
                 basis = temporary.own(blocks.selection(blocks.total_pressure))
                 return scope.own(galerkin(blocks.pressures, basis))

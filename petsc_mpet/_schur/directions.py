@@ -33,7 +33,7 @@ from .._petsc import (
     Trial,
     add,
     add_to_diagonal,
-    anywhere,
+    any_rank,
     boomeramg,
     diagonal,
     first_that_serves,
@@ -47,7 +47,7 @@ from .._petsc import (
     triplets,
 )
 from .._report import Report
-from .._system import Blocks, Compliance
+from .._system import Blocks, SchurMass
 from .compliance import by_node, loads_matrix, nodal_compliances
 
 # Isotropic solids have ratios up to 2 + λ/μ, and need nothing.
@@ -61,7 +61,7 @@ class _Corrected:
         self,
         first: Transposable,
         blocks: Blocks,
-        compliance: Compliance,
+        compliance: SchurMass,
         nodal: NDArray,
         solvers: InnerSolvers,
     ) -> None:
@@ -111,7 +111,7 @@ class _Corrected:
 def correct_for_directions(
     first: Transposable,
     blocks: Blocks,
-    compliance: Compliance,
+    compliance: SchurMass,
     displacement: Solver,
     solvers: InnerSolvers,
     report: Report,
@@ -119,7 +119,7 @@ def correct_for_directions(
     """Return the solver of Ŝ₀, corrected if the solid is anisotropic and that is seen to help."""
     comm, nodal = blocks.comm, nodal_compliances(blocks)
     spectra = np.linalg.eigvalsh(nodal)
-    if not anywhere(comm, (spectra[:, 0] > 0) & (spectra[:, -1] > _ANISOTROPIC * spectra[:, 0])):
+    if not any_rank(comm, (spectra[:, 0] > 0) & (spectra[:, -1] > _ANISOTROPIC * spectra[:, 0])):
         return first
     with Scope() as temporary:
         loads = temporary.own(loads_matrix(blocks, compliance))
@@ -155,7 +155,7 @@ def correct_for_directions(
     return solver
 
 
-def _response(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
+def _response(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
     """Return R, from the entries between each node's own pressures."""
     members, loads = blocks.loading, compliance.loads * (blocks.loading >= 0)
     if blocks.total_pressure is not None and not blocks.fields.separate_nodes:

@@ -19,7 +19,8 @@ from .._petsc import (
     Scope,
     Solver,
     add,
-    anywhere,
+    allreduce,
+    any_rank,
     diagonal,
     energy,
     galerkin,
@@ -27,18 +28,17 @@ from .._petsc import (
     gram,
     scale,
     sparse,
-    total,
     triplets,
 )
 from .._report import MPETError
-from .._system import Blocks, Compliance, NetworkBlock
+from .._system import Blocks, NetworkBlock, SchurMass
 from .compliance import loads_matrix
 
 # λ ≥ μ, with room for rounding, makes M/λ at most this multiple of M/2μ.
 _LARGEST_RATIO = 2.001
 
 
-def needs_elimination(blocks: Blocks, compliance: Compliance | None) -> bool:
+def needs_elimination(blocks: Blocks, compliance: SchurMass | None) -> bool:
     """Whether the paper's form, whose bounds grow with 2μ/λ, is out of its range.
 
     It is if λ < μ. Up to λ = 4μ it is if networks that neither store nor conduct can cancel
@@ -48,9 +48,9 @@ def needs_elimination(blocks: Blocks, compliance: Compliance | None) -> bool:
         return False
     own = gather(diagonal(blocks.pressures), blocks.total_pressure)
     solid = diagonal(compliance.mass) * compliance.loads[:, 0] ** 2
-    if anywhere(blocks.comm, (own < 0) | (own > _LARGEST_RATIO * solid)):
+    if any_rank(blocks.comm, (own < 0) | (own > _LARGEST_RATIO * solid)):
         return True
-    if not anywhere(blocks.comm, own > solid / 2):
+    if not any_rank(blocks.comm, own > solid / 2):
         return False
     fields = [blocks.total_pressure, *blocks.networks.T]
     table = gram(blocks.pressures, fields, [rows >= 0 for rows in fields])
@@ -65,7 +65,7 @@ class Elimination:
     def __init__(
         self,
         blocks: Blocks,
-        compliance: Compliance | None,
+        compliance: SchurMass | None,
         eliminate: bool,
         scope: Scope,
         temporary: Scope,
@@ -90,7 +90,7 @@ class Elimination:
                     self._eliminate(blocks, schur)
                 self._make_positive(blocks)
         self.network_block = NetworkBlock(schur, self.network_basis, blocks.networks)
-        self.network_block.symmetric = blocks.nearest is None
+        self.network_block.symmetric = blocks.symmetrized is None
         if blocks.fields.separate_nodes and compliance is not None and compliance.uniform:
             # Eliminating a total pressure from another space adds a third, but harmless, term.
             basis = temporary.own(blocks.selection(blocks.networks))
@@ -113,7 +113,7 @@ class Elimination:
                 kept &= columns // count == first + nodes
             else:
                 free = blocks.total_pressure >= 0
-                lumped *= energy(self.total_block, free) / total(comm, lumped[free].sum())
+                lumped *= energy(self.total_block, free) / allreduce(comm, lumped[free].sum())
             weights = -values[kept] / lumped[nodes[kept]]
             shape = self.network_basis.getLocalSize()
             slaved = temporary.own(sparse(comm, shape, rows[kept], columns[kept], weights))
@@ -124,14 +124,14 @@ class Elimination:
         assert self.total_block is not None and blocks.total_pressure is not None
         free = blocks.total_pressure >= 0
         negative = diagonal(self.total_block) < 0
-        if anywhere(blocks.comm, negative):
-            if anywhere(blocks.comm, free & ~negative):
+        if any_rank(blocks.comm, negative):
+            if any_rank(blocks.comm, free & ~negative):
                 raise MPETError("Not an MPET system: 1/(2 mu) + 1/lambda changes sign.")
             scale(self.total_block, np.where(free, -1.0, 1.0))
             self.total_sign = -1.0
 
 
-def _solid_part(blocks: Blocks, compliance: Compliance) -> PETSc.Mat:
+def _solid_part(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
     """Return Yᵀ W Y."""
     with Scope() as temporary:
         return compliance.mass.ptap(temporary.own(loads_matrix(blocks, compliance)))

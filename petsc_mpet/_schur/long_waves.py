@@ -27,24 +27,24 @@ from .._petsc import (
     Transposable,
     add,
     add_to_diagonal,
-    anywhere,
+    allreduce,
+    any_rank,
     boomeramg,
     diagonal,
     first_for_matrix,
     galerkin,
     gather,
     is_factorable,
+    matmul,
     mpi,
     multiply,
     scale,
+    scatter,
     solve,
-    spread,
-    times,
-    total,
     triplets,
 )
 from .._report import Report
-from .._system import Blocks, Compliance, NetworkBlock, beyond_chance
+from .._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 
 # A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
 _MOBILITY = 1 / 5
@@ -83,7 +83,7 @@ class _Sum:
 def add_long_waves(
     first: Transposable,
     blocks: Blocks,
-    compliance: Compliance,
+    compliance: SchurMass,
     displacement: Solver,
     solver_for: SolverFor,
     solvers: InnerSolvers,
@@ -91,7 +91,7 @@ def add_long_waves(
 ) -> Transposable:
     """Return the solver of the first term, with the second if some wave needs it."""
     assert blocks.coupling is not None
-    lead = int(total(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())
+    lead = int(allreduce(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())
     rows, loads = (
         blocks.loading[:, lead],
         compliance.loads[:, lead] * (blocks.loading[:, lead] >= 0),
@@ -102,11 +102,11 @@ def add_long_waves(
         scale(solid, loads, loads)
         basis = solvers.scope.own(blocks.selection(rows))
         own = temporary.own(galerkin(blocks.pressures, basis))
-        if anywhere(blocks.comm, diagonal(own) < 0):  # With λ < 0 the term would be indefinite.
+        if any_rank(blocks.comm, diagonal(own) < 0):  # With λ < 0 the term would be indefinite.
             return first
         if everyone is not None:
             own.scale(0)  # The networks can cancel all of it.
-        if not anywhere(blocks.comm, diagonal(solid) > _WORTHWHILE * multiply(own, rows >= 0)):
+        if not any_rank(blocks.comm, diagonal(solid) > _WORTHWHILE * multiply(own, rows >= 0)):
             return first
         add(solid, own)
         mobility = _mobility(blocks, displacement)
@@ -154,7 +154,7 @@ def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
     rows = np.column_stack([blocks.total_pressure, blocks.networks])
     # Diffusion drops out of the row sums, which leave a small table at each node.
     size = len(blocks.free_pressures)
-    sums = [gather(multiply(blocks.pressures, spread(1, field, size)), rows) for field in rows.T]
+    sums = [gather(multiply(blocks.pressures, scatter(1, field, size)), rows) for field in rows.T]
     tables = np.stack(sums, axis=2)[(rows >= 0).any(axis=1)]
     rounding = ROUNDING * np.abs(gather(diagonal(blocks.pressures), blocks.networks))
     rounding = np.where(rounding > 0, 100 * rounding, 1)[(rows >= 0).any(axis=1)]
@@ -177,7 +177,7 @@ def _mobility(blocks: Blocks, displacement: Solver) -> NDArray:
 
 def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
     with Scope() as temporary:
-        return times(matrix, temporary.own(matrix.transpose(PETSc.Mat())))
+        return matmul(matrix, temporary.own(matrix.transpose(PETSc.Mat())))
 
 
 def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: NDArray) -> float:
@@ -189,15 +189,15 @@ def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: N
     comm, entries = mpi(first), diagonal(first)
     rows, _, values = triplets(coupling)
     jacobi = np.bincount(rows, values**2, len(free)) + diagonal(own) + SHIFT * entries
-    gain = total(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
+    gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 
     weights = np.where(free, jacobi, 1)
     waves, images, wave = np.empty((0, len(free))), [], free.astype(float)
     for _ in range(_TRIAL_WAVES):
-        before = total(comm, wave @ (weights * wave))
+        before = allreduce(comm, wave @ (weights * wave))
         for _ in range(2):
-            wave = wave - total(comm, waves @ (weights * wave)) @ waves
-        if not (length := total(comm, wave @ (weights * wave))) > SHIFT * before:
+            wave = wave - allreduce(comm, waves @ (weights * wave)) @ waves
+        if not (length := allreduce(comm, wave @ (weights * wave))) > SHIFT * before:
             break
         wave = wave / np.sqrt(length)
         image = multiply(coupling, multiply(coupling, wave, transpose=True)) + multiply(own, wave)
@@ -205,6 +205,6 @@ def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: N
         images.append(image)
     if not images:
         return gain
-    stiff = total(comm, waves @ np.transpose([multiply(first, wave) for wave in waves]))
-    soft = total(comm, waves @ np.transpose(images)) + SHIFT * np.eye(len(waves))
+    stiff = allreduce(comm, waves @ np.transpose([multiply(first, wave) for wave in waves]))
+    soft = allreduce(comm, waves @ np.transpose(images)) + SHIFT * np.eye(len(waves))
     return max(gain, np.abs(np.linalg.eigvals(np.linalg.solve(soft, stiff))).max())

@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Triangle
+from .._kernels import SymmetricBSR
 from .._petsc import (
     AT_ALL,
     CHOLESKY,
     QUICKLY,
-    BetweenRanks,
     InnerSolvers,
+    OffDiagonalBlock,
     Scope,
     Symmetric,
-    anywhere,
+    allreduce,
+    any_rank,
     detach,
     diagonal_matrix,
     entries_within_rank,
@@ -26,7 +27,6 @@ from .._petsc import (
     orthonormal,
     scale,
     solve,
-    total,
     trial,
     use_context,
 )
@@ -87,7 +87,7 @@ class DisplacementSolver:
             self._build(self._two_level if levels else self._whole_block)
         else:
             served = self._first_that_serves(self._candidates(levels))
-        self.weakness = 1.0 if served else self._weakness()
+        self.inverse_norm = 1.0 if served else self._weakness()
         """The most by which `ksp` was seen to understate an error."""
 
     def _weakness(self) -> float:
@@ -97,7 +97,7 @@ class DisplacementSolver:
             return solve(self.ksp, blocks.comm, blocks.apply_elasticity(error))
 
         sizes = 1.0 * blocks.free_displacements
-        return trial(preconditioned, sizes, self._motions, blocks.comm).weakness
+        return trial(preconditioned, sizes, self._motions, blocks.comm).inverse_norm
 
     def _candidates(self, levels: bool) -> list[_Builder]:
         """Return the solvers to try, the cheapest first."""
@@ -111,7 +111,7 @@ class DisplacementSolver:
         return candidates
 
     def _is_factorable(self, limits: dict[int, int]) -> bool:
-        size = int(total(self._blocks.comm, len(self._blocks.free_displacements)))
+        size = int(allreduce(self._blocks.comm, len(self._blocks.free_displacements)))
         return is_factorable(size, self._blocks.fields.dimension, limits)
 
     def _first_that_serves(self, candidates: list[_Builder]) -> bool:
@@ -187,8 +187,8 @@ class DisplacementSolver:
             coarse = temporary.own(detach(coarse, self._components))
             if below is not None:
                 rows = np.where(level.free, np.arange(len(level.free)), -1).reshape(-1, below.width)
-                triangle = Triangle(entries_within_rank(coarse), rows, level.free)
-                matrix = Symmetric((triangle,), BetweenRanks(coarse, rows, level.free, scope))
+                triangle = SymmetricBSR(entries_within_rank(coarse), rows, level.free)
+                matrix = Symmetric((triangle,), OffDiagonalBlock(coarse, rows, level.free, scope))
         last = self._algebraic("displacement_coarse_", coarse, self._motions_below(levels))
         for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
             cycle.coarse = solver
@@ -240,5 +240,5 @@ class DisplacementSolver:
         rows, near = self._blocks.fields.displacement, self._near_null_space
         assert rows is not None
         given = np.array([x.array_r[rows.ravel()] for x in (near.getVecs() if near else ())])
-        motions = given if anywhere(self._blocks.comm, given) else self._front_end.rigid_motions()
+        motions = given if any_rank(self._blocks.comm, given) else self._front_end.rigid_motions()
         return motions.compress(self._blocks.kept_displacements, axis=1)

@@ -13,7 +13,8 @@ from .._petsc import (
     CHOLESKY,
     QUICKLY,
     InnerSolvers,
-    anywhere,
+    allreduce,
+    any_rank,
     boomeramg,
     diagonal,
     extremes,
@@ -21,7 +22,6 @@ from .._petsc import (
     mpi,
     multiply,
     solve,
-    total,
 )
 from .._report import Report
 from .rigid_motions import attach
@@ -54,7 +54,7 @@ def algebraic_solver(
     ksp = solvers.make(name, matrix, _BOOMERAMG)
     # The translations are what BoomerAMG does well; the other motions follow them.
     start = motions[matrix.getBlockSize() :].sum(axis=0)
-    if solvers.tuned(name) or not anywhere(mpi(matrix), start):
+    if solvers.tuned(name) or not any_rank(mpi(matrix), start):
         return ksp
     if (lowest := _lowest_eigenvalue(ksp, start)) > _WEAK:
         return ksp
@@ -87,12 +87,15 @@ def _lowest_eigenvalue(ksp: PETSc.KSP, start: NDArray) -> float:
     # A small stiff inclusion is a small part of the start, and takes longer to show.
     steps = 20 if greatest > _CONTRAST * least else 4
 
-    basis, hessenberg = [start / np.sqrt(total(comm, start @ start))], np.zeros((steps + 1, steps))
+    basis, hessenberg = (
+        [start / np.sqrt(allreduce(comm, start @ start))],
+        np.zeros((steps + 1, steps)),
+    )
     for k in range(steps):
         image = solve(ksp, comm, multiply(matrix, basis[k]))
-        hessenberg[: k + 1, k] = total(comm, np.array(basis) @ image)
+        hessenberg[: k + 1, k] = allreduce(comm, np.array(basis) @ image)
         image -= hessenberg[: k + 1, k] @ np.array(basis)
-        hessenberg[k + 1, k] = np.sqrt(total(comm, image @ image))
+        hessenberg[k + 1, k] = np.sqrt(allreduce(comm, image @ image))
         if ksp.reason < 0 or not np.isfinite(hessenberg).all():
             return 0
         if hessenberg[k + 1, k] < _INVARIANT:

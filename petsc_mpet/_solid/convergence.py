@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .._petsc import Solver, noise, solve, total
+from .._petsc import Solver, allreduce, random_vector, solve
 
 ENOUGH = 0.02
 """The fraction of the error that a cycle has to get down to."""
@@ -33,7 +33,7 @@ def error_left(
     It is measured in the 2-norm, as the energy would overlook the very modes that are slow. The
     orthonormal `motions` are left out, since a floating body's cannot be found at all.
     """
-    error = np.sign(noise(comm, len(free))) * free
+    error = np.sign(random_vector(comm, len(free))) * free
     first, residual = _square(error, motions, comm), multiply(error)
     if not first > 1:
         return [0]
@@ -41,12 +41,12 @@ def error_left(
     direction, previous = np.zeros(len(free)), np.inf
     for _ in range(steps):
         smoothed = solve(cycle, comm, residual)
-        energy = total(comm, smoothed @ residual)
+        energy = allreduce(comm, smoothed @ residual)
         if not 0 < energy < np.inf:
             return [*left, 0 if energy == 0 else np.inf]
         direction = smoothed + energy / previous * direction
         image, previous = multiply(direction), energy
-        length = energy / total(comm, direction @ image)
+        length = energy / allreduce(comm, direction @ image)
         error -= length * direction
         residual -= length * image
         left.append(np.sqrt(_square(error, motions, comm) / first))
@@ -56,5 +56,5 @@ def error_left(
 
 
 def _square(error: NDArray, motions: NDArray, comm: MPI.Intracomm) -> float:
-    rest = error - total(comm, motions @ error) @ motions
-    return total(comm, rest @ rest)
+    rest = error - allreduce(comm, motions @ error) @ motions
+    return allreduce(comm, rest @ rest)

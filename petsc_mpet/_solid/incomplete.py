@@ -2,7 +2,7 @@
 
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, noise, vector
+from .._petsc import Scope, mpi, random_vector, vector
 
 _MOST_FILL = 4
 # A stable factorization M of A keeps the eigenvalues of M⁻¹A below this.
@@ -60,7 +60,7 @@ class StableICC:
             lanczos.setPC(self._icc)
             lanczos.setTolerances(max_it=10)
             lanczos.setComputeSingularValues(True)
-            b = scope.own(vector(mpi(matrix), noise(mpi(matrix), matrix.getSize()[0])))
+            b = scope.own(vector(mpi(matrix), random_vector(mpi(matrix), matrix.getSize()[0])))
             lanczos.solve(b, scope.own(b.duplicate()))
             largest, _ = lanczos.computeExtremeSingularValues()
         return largest < _LARGEST_EIGENVALUE

@@ -13,7 +13,7 @@ from .._petsc import (
     multiply,
     repeated,
     scale,
-    spread,
+    scatter,
     submatrix,
 )
 from .._system import Blocks, Prolongation, moving_nodes
@@ -59,7 +59,7 @@ def levels_of(
 ) -> list[Level]:
     """Return those beneath the displacement block, the finest first."""
     levels, kept = [], blocks.kept_displacements
-    free = spread(blocks.free_displacements, np.flatnonzero(kept), len(kept)) > 0
+    free = scatter(blocks.free_displacements, np.flatnonzero(kept), len(kept)) > 0
     for nodal, width in prolongations:
         with Scope() as temporary:
             whole = temporary.own(repeated(nodal, width))

@@ -13,12 +13,12 @@ from .._petsc import (
     SHIFT,
     Scope,
     add_to_diagonal,
+    allreduce,
     diagonal,
     mpi,
     multiply,
     null_space,
     orthonormal,
-    total,
 )
 
 
@@ -33,8 +33,8 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
         return motions
     matrix.setNearNullSpace(null_space(comm, motions, scope))
 
-    stiffness = total(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
-    size = total(comm, (motions * entries) @ motions.T)
+    stiffness = allreduce(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
+    size = allreduce(comm, (motions * entries) @ motions.T)
     if scipy.linalg.eigvalsh(stiffness, size)[0] < ROUNDING:
         add_to_diagonal(matrix, SHIFT * entries)
     return motions

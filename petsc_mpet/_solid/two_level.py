@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import GaussSeidel
-from .._petsc import Scope, Solver, Symmetric, mpi, repeated, spread, vector
+from .._petsc import Scope, Solver, Symmetric, mpi, repeated, scatter, vector
 from .levels import Level
 
 
@@ -24,7 +24,7 @@ class TwoLevel:
     def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
         (triangle,), self._between = matrix.triangles, matrix.between
         self._shift = self._between.row_norms / 2
-        shift = spread(self._shift, self._between.places, triangle.nodes * triangle.width)
+        shift = scatter(self._shift, self._between.places, triangle.nodes * triangle.width)
         self._smoother, comm = GaussSeidel(triangle, shift), mpi(level.nodal)
         self._prolongation = P = scope.own(repeated(level.nodal, level.width))
         self._free = scope.own(vector(comm, level.free))

@@ -8,7 +8,7 @@ from .blocks import Blocks, moving_nodes
 from .darcy import Darcy
 from .fields import Fields, local_rows
 from .fingerprint import Fingerprint
-from .front_end import Compliance, FrontEnd, Newton, Prolongation, State, rigid_motions
+from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
-from .rows import ReducedOperator, Rows
+from .rows import FreeDofs, ReducedOperator

@@ -11,13 +11,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Triangle
+from .._kernels import SymmetricBSR
 from .._petsc import (
     ROUNDING,
-    BetweenRanks,
+    OffDiagonalBlock,
     Scope,
     Symmetric,
-    anywhere,
+    allreduce,
+    any_rank,
     diagonal,
     entries_within_rank,
     gather,
@@ -29,13 +30,12 @@ from .._petsc import (
     scale,
     sparse,
     submatrix,
-    total,
 )
 from .._report import MPETError
 from .fields import Fields
 from .fingerprint import Fingerprint
-from .nearest import Nearest, nearest_system
 from .row_scales import is_symmetric, row_scales
+from .symmetrized import SymmetrizedSystem, symmetrize
 
 # Skewness below this fraction of a row's terms costs no iteration.
 _SKEW = 1e-5
@@ -70,7 +70,7 @@ class Blocks:
     """Whether its free rows and columns are so to rounding, once they are scaled."""
     has_dirichlet_columns: bool
     """Whether those have entries in free rows, as is usual outside Firedrake."""
-    nearest: Nearest | None = None
+    symmetrized: SymmetrizedSystem | None = None
     """What the blocks are taken from, where no D makes the operator symmetric."""
 
     def __init__(
@@ -87,7 +87,7 @@ class Blocks:
         self.comm, self.fields, self._matrix = mpi(matrix), fields, matrix
         self.diagonal = diagonal(matrix)
         self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
-        self.many_fixed = total(self.comm, self.fixed.sum()) > _MANY * matrix.getSize()[0]
+        self.many_fixed = allreduce(self.comm, self.fixed.sum()) > _MANY * matrix.getSize()[0]
         rows = np.flatnonzero(~fingerprint.solid)
         self.free_pressures = ~self.fixed[rows]
 
@@ -108,8 +108,8 @@ class Blocks:
         if self._find_row_factors(fingerprint, rows):
             self._signs, factors = np.sign(self.diagonal), self.row_factors[rows]
         else:
-            self.nearest = nearest_system(matrix, fields, self.fixed, temporary)
-            self._matrix, self.row_factors = self.nearest.matrix, self.nearest.row_factors
+            self.symmetrized = symmetrize(matrix, fields, self.fixed, temporary)
+            self._matrix, self.row_factors = self.symmetrized.matrix, self.symmetrized.row_factors
             self.pressures, self.coupling = self._extract(temporary, temporary)
             self._signs, factors = np.ones(len(self.fixed)), np.ones(len(rows))
 
@@ -117,7 +117,7 @@ class Blocks:
         if self.lower is not None:
             scale(self.pressures, -weights, self.free_pressures)
             scale(self.lower, self.row_factors[rows] * self.free_pressures, self.free_displacements)
-        elif anywhere(self.comm, weights[self.free_pressures] != -1):
+        elif any_rank(self.comm, weights[self.free_pressures] != -1):
             self.pressures = temporary.own(self.pressures.duplicate(copy=True))
             scale(self.pressures, -weights)
 
@@ -160,24 +160,24 @@ class Blocks:
         """Return A in blocks of this width, with nothing in its Dirichlet rows and columns."""
         rows, triangle = self.free_rows().reshape(-1, width), self.triangle
         if width != triangle.width:
-            triangle = Triangle(entries_within_rank(self._matrix), rows, self._signs)
-        return Symmetric((triangle,), BetweenRanks(self._matrix, rows, self._signs, scope))
+            triangle = SymmetricBSR(entries_within_rank(self._matrix), rows, self._signs)
+        return Symmetric((triangle,), OffDiagonalBlock(self._matrix, rows, self._signs, scope))
 
     def triangles(self, rows: NDArray, scope: Scope) -> Symmetric:
         """Return D𝒜 in these rows and columns, which begin with the `free_rows`."""
         solid, others = np.split(rows, [len(self.free_displacements)])
         factors, entries = self.row_factors, entries_within_rank(self._matrix)
-        parts = self.triangle, Triangle(entries, others[:, None], factors, before=solid)
-        return Symmetric(parts, BetweenRanks(self._matrix, rows, factors, scope))
+        parts = self.triangle, SymmetricBSR(entries, others[:, None], factors, before=solid)
+        return Symmetric(parts, OffDiagonalBlock(self._matrix, rows, factors, scope))
 
     def apply_elasticity(self, values: NDArray) -> NDArray:
         """Return A times values that are zero in Dirichlet rows."""
         return self._elastic.multiply(values)
 
     @cached_property
-    def triangle(self) -> Triangle:
+    def triangle(self) -> SymmetricBSR:
         """A within this rank, node by node."""
-        return Triangle(entries_within_rank(self._matrix), self.free_rows(), self._signs)
+        return SymmetricBSR(entries_within_rank(self._matrix), self.free_rows(), self._signs)
 
     @cached_property
     def _elastic(self) -> Symmetric:
@@ -191,23 +191,23 @@ class Blocks:
         self.row_factors = factors[labels]
 
         mirrored = multiply(self._matrix, self.row_factors * probe, transpose=True)
-        self.has_dirichlet_columns = anywhere(self.comm, mirrored[self.fixed])
+        self.has_dirichlet_columns = any_rank(self.comm, mirrored[self.fixed])
         image = fingerprint.of_solid + fingerprint.of_fluid
         if self.has_dirichlet_columns:
             image = multiply(self._matrix, probe)
         image, mirrored = image * ~self.fixed, mirrored * ~self.fixed
-        typical = total(
+        typical = allreduce(
             self.comm, [np.bincount(labels, x, len(table)) for x in (abs(image), probe)]
         )
         terms = np.abs(self.diagonal) + np.abs(image) + (typical[0] / typical[1].clip(1))[labels]
         skew = np.abs(image - mirrored / self.row_factors)
-        serves = is_symmetric(factors[:, None] * table) and not anywhere(
+        serves = is_symmetric(factors[:, None] * table) and not any_rank(
             self.comm, skew > _SKEW * terms
         )
         self.symmetric &= serves
 
-        self.exactly_symmetric = serves and not anywhere(self.comm, skew > 10 * ROUNDING * terms)
-        if serves and anywhere(
+        self.exactly_symmetric = serves and not any_rank(self.comm, skew > 10 * ROUNDING * terms)
+        if serves and any_rank(
             self.comm, self.diagonal * factors[0] * self.solid * ~self.fixed < 0
         ):
             raise MPETError("Not an MPET system: the displacement block is not definite.")
@@ -224,12 +224,12 @@ class Blocks:
         upper = multiply(self._matrix, on_solid, transpose=True) * probe
         lower = multiply(self.lower, on_solid[self.displacement]) * probe[rows]
         table = np.pad(table, (1, 0))
-        table[0, 0] = total(self.comm, upper[self.solid].sum())
-        table[0, 1:] = total(self.comm, [gather(upper[rows], f).sum() for f in members])
-        table[1:, 0] = total(self.comm, [gather(lower, f).sum() for f in members])
+        table[0, 0] = allreduce(self.comm, upper[self.solid].sum())
+        table[0, 1:] = allreduce(self.comm, [gather(upper[rows], f).sum() for f in members])
+        table[1:, 0] = allreduce(self.comm, [gather(lower, f).sum() for f in members])
         return table
 
 
 def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:
     """Return which nodes have a free component; or all, since no solver takes an empty block."""
-    return np.asarray(free.any(axis=1)) | (not anywhere(comm, free))
+    return np.asarray(free.any(axis=1)) | (not any_rank(comm, free))

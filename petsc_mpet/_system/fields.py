@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._model import MAX_NETWORKS
-from .._petsc import anywhere
+from .._petsc import any_rank
 from .._report import MPETError
 
 
@@ -81,7 +81,7 @@ def local_rows(
 ) -> tuple[list[NDArray], NDArray | None]:
     """Return local rows for global ones, and a front end's `sources` if any are another rank's."""
     sources = np.concatenate([rows.ravel() for rows in fields])
-    if not anywhere(comm, ~np.isin(sources, owned)):
+    if not any_rank(comm, ~np.isin(sources, owned)):
         return [np.searchsorted(owned, rows) for rows in fields], None
     starts = np.cumsum([0, *(rows.size for rows in fields)])
     return [

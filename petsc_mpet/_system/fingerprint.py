@@ -5,7 +5,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import anywhere, mpi, multiply, noise, total
+from .._petsc import allreduce, any_rank, mpi, multiply, random_vector
 from .._report import MPETError
 
 # Ranks may add their contributions in another order at each assembly.
@@ -21,12 +21,12 @@ class Fingerprint:
         """`solid` tells which of this rank's rows are the displacement's."""
         self._comm = comm = mpi(operator)
         size = operator.getLocalSize()[0]
-        self.probe = 1 + noise(comm, size) / 2
+        self.probe = 1 + random_vector(comm, size) / 2
         self.solid, self.of_solid = solid, np.zeros(size)
-        if anywhere(comm, solid):
+        if any_rank(comm, solid):
             self.of_solid = multiply(operator, self.probe * self.solid)
         self.of_fluid = multiply(operator, self.probe * ~self.solid)
-        if anywhere(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
+        if any_rank(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
             raise MPETError("The operator has NaN or infinite entries; check its coefficients.")
 
     def fixed(self, diagonal: NDArray) -> NDArray:
@@ -41,11 +41,11 @@ class Fingerprint:
         """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
         new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
-        fields = range(int(total(self._comm, labels.max(initial=0), MPI.MAX)) + 1)
-        typical = total(self._comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
+        fields = range(int(allreduce(self._comm, labels.max(initial=0), MPI.MAX)) + 1)
+        typical = allreduce(self._comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
         same_coupling = self._agree(new, old, _TERMS * typical[labels], slice(None))
         return same_coupling and self._agree(self.of_fluid, other.of_fluid, diagonal, ~self.solid)
 
     def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray | slice) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
-        return not anywhere(self._comm, changed[rows])
+        return not any_rank(self._comm, changed[rows])

@@ -15,7 +15,7 @@ from .fields import Fields
 
 
 @dataclass(frozen=True)
-class Compliance:
+class SchurMass:
     """How the solid yields to pressure: B A⁻¹ Bᵀ ≈ Yᵀ W Y, in the operator's own scaling.
 
     Y sums the pressures that load the solid: the total pressure, or else the networks.
@@ -136,7 +136,7 @@ class FrontEnd:
         """Whether the solid or its Biot coefficients are known to depend on the direction."""
         return False
 
-    def compliance(self, scope: Scope) -> Compliance | None:
+    def compliance(self, scope: Scope) -> SchurMass | None:
         """The solid's compliance, where it is known without the operator's entries."""
         return None
 

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .._petsc import diagonal, total
+from .._petsc import allreduce, diagonal
 from .blocks import Blocks
 from .fields import Fields
-from .front_end import Compliance
-from .rows import Rows
+from .front_end import SchurMass
+from .rows import FreeDofs
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Layout:
     """The factor on each row that makes the operator symmetric."""
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> FreeDofs:
         """All of them."""
         by_field = [np.flatnonzero(self.labels == field) for field in range(len(self.names))]
-        return Rows(by_field, self, np.zeros(0))
+        return FreeDofs(by_field, self, np.zeros(0))
 
     def moved(self, move: Callable[[NDArray], NDArray]) -> "Layout":
         """Return the layout with its rows rearranged."""
@@ -57,7 +57,7 @@ class Layout:
         )
 
 
-def layout_of(blocks: Blocks, compliance: Compliance | None) -> Layout:
+def layout_of(blocks: Blocks, compliance: SchurMass | None) -> Layout:
     fields = blocks.fields
     energies = np.abs(blocks.diagonal * blocks.row_factors)
     if compliance is not None:
@@ -82,6 +82,6 @@ def layout_by_energies(
     # The geometric mean is not swayed by a few penalised rows.
     counted = ~fixed & (energies > 0)
     terms = np.log(energies[counted]), None
-    sums, counts = total(comm, [np.bincount(labels[counted], x, len(names)) for x in terms])
+    sums, counts = allreduce(comm, [np.bincount(labels[counted], x, len(names)) for x in terms])
     stiffness = np.exp(sums / counts.clip(1))
     return Layout(names, labels, stiffness, fixed, factors)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from .._petsc import (
     Scope,
+    allreduce,
     diagonal,
     galerkin,
     gather,
@@ -15,7 +16,6 @@ from .._petsc import (
     multiply,
     numbering,
     sparse,
-    total,
 )
 
 # Beside a Dirichlet boundary, diffusion cancels storage by chance at about this share of nodes.
@@ -24,7 +24,7 @@ _STRAYS = 5e-4
 
 def beyond_chance(comm: MPI.Intracomm, found: NDArray) -> bool:
     """Whether what a block's row sums show at these nodes is at more of them than chance gives."""
-    return total(comm, found.sum()) > _STRAYS * total(comm, len(found))
+    return allreduce(comm, found.sum()) > _STRAYS * allreduce(comm, len(found))
 
 
 class NetworkBlock:

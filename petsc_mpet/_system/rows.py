@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .layout import Layout
 
 
-class Rows:
+class FreeDofs:
     """Short vectors, in which each field is one slice and Dirichlet rows may be left out.
 
     A field's slice ends in one more entry, for the norm of what is left out of it. Norms of short
@@ -50,7 +50,7 @@ class Rows:
 class ReducedOperator(NamedTuple):
     """A copy of the operator's free rows and columns."""
 
-    rows: Rows
+    rows: FreeDofs
     multiply: Callable[[NDArray, bool], NDArray]
     """Takes a short vector, and whether to transpose."""
     transposable: bool

@@ -14,7 +14,7 @@ from helpers import ROOT
 from petsc_mpet._kernels import (
     Entries,
     GaussSeidel,
-    Triangle,
+    SymmetricBSR,
     nonzeros,
     put,
     subtract_and_dot,
@@ -40,7 +40,7 @@ class Case:
         self.rows[::7] = -1
         self.free = self.rows >= 0
         self.A = symmetric[np.ix_(self.rows, self.rows)] * np.outer(self.free, self.free)
-        self.triangle = Triangle(self.entries, self.rows.reshape(-1, width), self.factors)
+        self.triangle = SymmetricBSR(self.entries, self.rows.reshape(-1, width), self.factors)
         self.x, self.b = random.normal(size=(2, 60)) * self.free
         node = np.arange(60) // width
         self.L = self.A * (node[:, None] > node)
@@ -64,8 +64,8 @@ def test_the_product(width, index):
 def test_the_product_with_blocks_in_the_first_rows_only(width):
     case, y = Case(width), np.zeros(60)
     first, rest = case.rows[:36], case.rows[36:]
-    Triangle(case.entries, first.reshape(-1, width), case.factors).add_product(case.x, y)
-    Triangle(case.entries, rest[:, None], case.factors, before=first).add_product(case.x, y)
+    SymmetricBSR(case.entries, first.reshape(-1, width), case.factors).add_product(case.x, y)
+    SymmetricBSR(case.entries, rest[:, None], case.factors, before=first).add_product(case.x, y)
     assert close(y, case.A @ case.x, 1e-14)
 
 
@@ -120,7 +120,7 @@ def test_a_submatrix(index):
 
 def test_a_rank_without_rows():
     nothing = Entries(np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros(0))
-    triangle = Triangle(nothing, np.zeros((0, 3), int), np.zeros(0))
+    triangle = SymmetricBSR(nothing, np.zeros((0, 3), int), np.zeros(0))
     GaussSeidel(triangle).forward(np.zeros(0), np.zeros(0))
     assert triangle.coarsened(scipy.sparse.csr_matrix((0, 2))).nnz == 0
 
@@ -145,8 +145,8 @@ def test_arguments_of_the_wrong_size_are_refused():
         lambda: case.triangle.coarsened(scipy.sparse.eye(3)),
         lambda: smoother.forward(case.x, short),
         lambda: smoother.backward(short, case.x),
-        lambda: Triangle(case.entries, case.rows[:12].reshape(-1, 6), case.factors),
-        lambda: Triangle(case.entries, case.rows.reshape(-1, 2), case.factors[:2]),
+        lambda: SymmetricBSR(case.entries, case.rows[:12].reshape(-1, 6), case.factors),
+        lambda: SymmetricBSR(case.entries, case.rows.reshape(-1, 2), case.factors[:2]),
     ]:
         with pytest.raises(ValueError, match="A kernel needs"):
             call()

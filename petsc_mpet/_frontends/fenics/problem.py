@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._options import Settings
-from ..._petsc import Scope, mpi, multiply, repeated, times
+from ..._petsc import Scope, matmul, mpi, multiply, repeated
 from ..._system import Prolongation, State, local_rows, rigid_motions
 from ..forms import (
     FormProblem,
@@ -139,7 +139,9 @@ class FEniCSProblem(FormProblem):
         with Scope() as scope:
             rows, columns = (scope.own(self._renumbering(x)) for x in pair)
             matrix = scope.own(self._masses[pair](1 if weights is None else weights))
-            return times(scope.own(rows.transpose(PETSc.Mat())), scope.own(times(matrix, columns)))
+            return matmul(
+                scope.own(rows.transpose(PETSc.Mat())), scope.own(matmul(matrix, columns))
+            )
 
     def _renumbering(self, field: int) -> PETSc.Mat:
         """The library numbers a space of its own differently, and without periodicity."""

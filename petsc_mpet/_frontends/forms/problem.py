@@ -7,9 +7,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, anywhere, diagonal, extremes, scale, times, total
+from ..._petsc import Scope, allreduce, any_rank, diagonal, extremes, matmul, scale
 from ..._report import MPETError
-from ..._system import Compliance, Fields, FrontEnd, Prolongation
+from ..._system import Fields, FrontEnd, Prolongation, SchurMass
 from .elements import Nodes, continuous_subspaces
 from .moduli import Component, Modulus
 from .roles import Roles, Space
@@ -103,15 +103,18 @@ class FormProblem(FrontEnd):
         count = len(self._components(self._roles.local))
         direct = _through(table, 1)
         indirect = _through(table[:, 1:, 1:] + direct, count)
-        cells, local = total(self._comm, len(table)), [self._spaces[x] for x in self._roles.local]
+        cells, local = (
+            allreduce(self._comm, len(table)),
+            [self._spaces[x] for x in self._roles.local],
+        )
         by_cell = all(space.size == cells * space.components for space in local)
         if not by_cell:
             direct[:, count:, count:] += indirect
         terms = [
             (i, j, scope.own(self._mass(members[i][0], direct[:, i, j], members[j][0])))
-            for i, j in np.argwhere(total(self._comm, direct.any(axis=0)))
+            for i, j in np.argwhere(allreduce(self._comm, direct.any(axis=0)))
         ]
-        for i, j in np.argwhere(by_cell * total(self._comm, indirect.any(axis=0))):
+        for i, j in np.argwhere(by_cell * allreduce(self._comm, indirect.any(axis=0))):
             terms.append((count + i, count + j, scope.own(self._mass_of_means(indirect[:, i, j]))))
         return terms
 
@@ -121,7 +124,7 @@ class FormProblem(FrontEnd):
         with Scope() as scope:
             means = scope.own(self._mass(constant, None, network))
             scale(means, 1 / diagonal(scope.own(self._mass(constant, None))))
-            return times(scope.own(self._mass(network, weights, constant)), means)
+            return matmul(scope.own(self._mass(network, weights, constant)), means)
 
     @property
     def _loading(self) -> tuple[int, ...]:
@@ -135,18 +138,18 @@ class FormProblem(FrontEnd):
         return None if tables is None else tables[:, :, 0]
 
     def _varies_by_direction(self, row: NDArray) -> bool:
-        return anywhere(self._comm, abs(row).max(axis=1) > _ISOTROPIC * abs(row).min(axis=1))
+        return any_rank(self._comm, abs(row).max(axis=1) > _ISOTROPIC * abs(row).min(axis=1))
 
     def is_anisotropic(self) -> bool:
         return (row := self._solids_row()) is not None and self._varies_by_direction(row)
 
-    def compliance(self, scope: Scope) -> Compliance | None:
+    def compliance(self, scope: Scope) -> SchurMass | None:
         row, fields = self._solids_row(), self._loading
         if row is None or self._varies_by_direction(row):
             return None
         moduli = row[:, 0]
         stiffness, couplings = np.abs(moduli[:, 0]), moduli[:, 1:]
-        if anywhere(self._comm, ~(stiffness > 0)) or not anywhere(self._comm, couplings):
+        if any_rank(self._comm, ~(stiffness > 0)) or not any_rank(self._comm, couplings):
             return None
 
         mass = scope.own(self._mass(fields[0], 1 / stiffness))
@@ -158,10 +161,10 @@ class FormProblem(FrontEnd):
                 loaded = diagonal(
                     temporary.own(self._mass(fields[0], couplings[:, j] ** 2 / stiffness))
                 )
-            sign = np.sign(total(self._comm, couplings[:, j].sum()))
+            sign = np.sign(allreduce(self._comm, couplings[:, j].sum()))
             nodal[:, j] = sign * np.sqrt(loaded / diagonal(mass))
         measured = (1 / abs(greatest[0]), greatest[1:]) if constant.all() else None
-        return Compliance(mass, nodal, bool(constant.all()), measured, isotropic=True)
+        return SchurMass(mass, nodal, bool(constant.all()), measured, isotropic=True)
 
 
 def _directions(dimension: int) -> NDArray:

@@ -11,7 +11,16 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, anywhere, diagonal, mpi, multiply, picking, total, values_at
+from ..._petsc import (
+    Scope,
+    allreduce,
+    any_rank,
+    diagonal,
+    mpi,
+    multiply,
+    restriction_matrix,
+    values_at,
+)
 
 # A row sum below the first fraction of the diagonal is zero, and one above the second is not.
 _ZERO, _NOT_ZERO = 1e-8, 1e-3
@@ -48,16 +57,16 @@ class Patterns:
             return as_given
         if as_given is not None:
             signatures = values_at(comm, self._signatures, as_given)
-            if not anywhere(comm, signatures != signatures[:, :1]):
+            if not any_rank(comm, signatures != signatures[:, :1]):
                 return as_given
 
         signature, field, rank, place, row = self._sorted(fields).T
         _, starts, sizes = np.unique(signature, return_index=True, return_counts=True)
-        if anywhere(comm, sizes % count):
+        if any_rank(comm, sizes % count):
             return None
         start, nodes = np.repeat(starts, sizes), np.repeat(sizes // count, sizes)
         column = (np.arange(len(row)) - start) // nodes
-        if len(fields) > 1 and anywhere(comm, column != field):
+        if len(fields) > 1 and any_rank(comm, column != field):
             return None
         first = np.flatnonzero(column == 0)
         table = row[first[:, None] + nodes[first, None] * np.arange(count)]
@@ -76,7 +85,7 @@ class Patterns:
 
 def side_by_side(comm: MPI.Intracomm, fields: list[NDArray], count: int) -> NDArray | None:
     """Return the rows by node in the order given, if their numbers allow it."""
-    if anywhere(comm, len(set(map(len, fields))) > 1 or len(fields[0]) * len(fields) % count):
+    if any_rank(comm, len(set(map(len, fields))) > 1 or len(fields[0]) * len(fields) % count):
         return None
     return np.stack(fields, axis=1).reshape(-1, count)
 
@@ -89,13 +98,15 @@ def mixes_components(matrix: PETSc.Mat, displacement: NDArray) -> bool:
     entries = np.abs(diagonal(matrix)) * translations.sum(axis=0)
     inside = forces[0] < _ZERO * entries
     strained = inside & (forces[1:].max(axis=0) > _NOT_ZERO * entries)
-    return total(comm, strained.sum()) > _BY_CHANCE * total(comm, inside.sum())
+    return allreduce(comm, strained.sum()) > _BY_CHANCE * allreduce(comm, inside.sum())
 
 
 def times_listed(comm: MPI.Intracomm, rows: NDArray, size: int) -> NDArray:
     """Return how often each of this rank's `size` rows is among the `rows` of all ranks."""
     with Scope() as scope:
-        return multiply(scope.own(picking(comm, rows, size)), np.ones(len(rows)), transpose=True)
+        return multiply(
+            scope.own(restriction_matrix(comm, rows, size)), np.ones(len(rows)), transpose=True
+        )
 
 
 def _sent(comm: MPI.Intracomm, records: NDArray, ranks: NDArray) -> NDArray:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings
-from ..._petsc import Scope, anywhere, mpi, total
+from ..._petsc import Scope, allreduce, any_rank, mpi
 from ..._report import MPETError, Report
 from ..._system import Fields, FrontEnd, Prolongation, local_rows, rigid_motions
 from .nodes import Patterns, mixes_components, side_by_side, times_listed
@@ -138,7 +138,7 @@ class IndexSets(FrontEnd):
         return None if networks and self.fields.separate_nodes else self._given.mass
 
     def _require(self, holds: object, problem: str) -> None:
-        if anywhere(self._comm, not holds):
+        if any_rank(self._comm, not holds):
             raise MPETError(f"set_fields: {problem}.")
 
     def _check_rows(self, matrix: PETSc.Mat) -> None:
@@ -188,7 +188,7 @@ class IndexSets(FrontEnd):
         fields, points = [x.getIndices() for x in sets], given.coordinates
         count = len(sets) if len(sets) > 1 else sets[0].getBlockSize()
         if count == 1 and points is not None:
-            rows, nodes = total(self._comm, [len(fields[0]), len(points)])
+            rows, nodes = allreduce(self._comm, [len(fields[0]), len(points)])
             count = max(round(rows / max(nodes, 1)), 1)
         self._require(
             count <= 3,

@@ -14,7 +14,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, add_to_diagonal, diagonal, mpi, sparse, total, values_at
+from .._petsc import Scope, add_to_diagonal, allreduce, diagonal, mpi, sparse, values_at
 from .._report import MPETError
 from .fields import Fields
 from .row_scales import row_scales
@@ -24,7 +24,7 @@ _SAME_TERM = 0.99
 
 
 @dataclass(frozen=True)
-class Nearest:
+class SymmetrizedSystem:
     matrix: PETSc.Mat
     """Scaled. Only a network's own block may still be skew, as multigrid can follow it."""
     row_factors: NDArray
@@ -33,7 +33,9 @@ class Nearest:
     """The factor on each field's coupling to the first: 1 with a partner, and 0 without."""
 
 
-def nearest_system(matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Scope) -> Nearest:
+def symmetrize(
+    matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Scope
+) -> SymmetrizedSystem:
     comm, labels, names = mpi(matrix), fields.labels(), list(fields.by_name())
     count, entries = len(names), diagonal(matrix)
     rows, columns, own, mirrored = _entries_with_partners(matrix)
@@ -43,11 +45,11 @@ def nearest_system(matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Sco
     rows, columns, own, mirrored, i, j = (x[free] for x in (rows, columns, own, mirrored, i, j))
 
     def by_block(values: NDArray) -> NDArray:
-        return total(comm, np.bincount(i * count + j, values, count**2).reshape(count, count))
+        return allreduce(comm, np.bincount(i * count + j, values, count**2).reshape(count, count))
 
     squares, products = by_block(own**2), by_block(own * mirrored)
-    leaning = total(comm, np.bincount(labels, np.sign(entries) * ~fixed, count))
-    signs = _signs(fields, leaning, products)
+    diagonal_sign = allreduce(comm, np.bincount(labels, np.sign(entries) * ~fixed, count))
+    signs = _signs(fields, diagonal_sign, products)
     ratios = _partner_ratios(squares, products, signs, names, fields)
     norms = np.triu(np.sqrt(squares))
     factors = signs * np.abs(row_scales(norms + (norms * ratios).T, solid=False)[0])
@@ -57,13 +59,13 @@ def nearest_system(matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Sco
     values = np.where(i < j, own * weights[i, j], mirrored * weights[j, i])
     # A boundary equation may have the other sign than its field's.
     definite = np.arange(count) != (1 if fields.total_pressure is not None else -1)
-    turned = definite[labels] & (entries * leaning[labels] < 0)
+    turned = definite[labels] & (entries * diagonal_sign[labels] < 0)
     row_factors = factors[labels] * np.where(turned, -1, 1)
     elastic = (i == 0) & (fields.displacement is not None)
     within = np.where(elastic, (own + mirrored) / 2, own) * row_factors[rows]
     result = sparse(comm, matrix.getLocalSize(), rows, columns, np.where(i == j, within, values))
     add_to_diagonal(scope.own(result), fixed)
-    return Nearest(result, row_factors, shares[0])
+    return SymmetrizedSystem(result, row_factors, shares[0])
 
 
 def _entries_with_partners(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -78,9 +80,9 @@ def _entries_with_partners(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray
     return own.row, own.col, own.data, mirrored.data
 
 
-def _signs(fields: Fields, leaning: NDArray, products: NDArray) -> NDArray:
+def _signs(fields: Fields, diagonal_sign: NDArray, products: NDArray) -> NDArray:
     """Return the signs that make the solid's block positive, and the networks' negative."""
-    signs = np.where(leaning < 0, 1.0, -1.0)
+    signs = np.where(diagonal_sign < 0, 1.0, -1.0)
     if fields.displacement is not None:
         signs[0] *= -1
     if fields.total_pressure is not None:
