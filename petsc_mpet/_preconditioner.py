@@ -1,7 +1,5 @@
 """The steps of the method, and which of them are redone when."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +9,7 @@ from petsc4py import PETSc
 from ._audit import audit
 from ._block_forms import Apart, Diagonal, Triangular, check_method, form_for
 from ._condensation import Action, Core, renumbering_for
-from ._krylov import Preconditioning, SolveCache, SolveCaches
+from ._krylov import PCInfo, SolveCache
 from ._model import Model
 from ._networks import Networks, network_solver, serving_solver
 from ._options import Settings
@@ -59,7 +57,6 @@ class Preconditioner:
     _model: Model
     _reduced_operator: ReducedOperator | None
     _diagonal: NDArray
-    _caches: SolveCaches
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings, self._fields = front_end, settings, front_end.fields
@@ -67,7 +64,7 @@ class Preconditioner:
         self._displacement: PETSc.KSP | None = None
         self._fingerprint: Fingerprint | None = None
         self._type, self._symmetric = "", True
-        self._scope = Scope()
+        self._scope, self.cache = Scope(), SolveCache()
         self._renumbering = renumbering_for(pc, front_end, self._scope)
         self._labels = self._fields.labels()
         if self._renumbering is not None:
@@ -101,7 +98,6 @@ class Preconditioner:
                 form.apply, layout_of(blocks, compliance), definite
             )
             self._reduced_operator = core.reduced_operator(blocks, self._layout)
-        self._caches = SolveCaches()
         self._fingerprint = fingerprint
 
     def match_ksp_type(self, pc: PETSc.PC, method: str, in_use: bool) -> None:
@@ -110,18 +106,13 @@ class Preconditioner:
             self.update(pc, self._model, method)
         check_method(method, self._triangular, self._symmetric)
 
-    @contextmanager
-    def knowledge(
-        self, operator: PETSc.Mat, transpose: bool
-    ) -> Iterator[tuple[Preconditioning, SolveCache]]:
-        """Lend what the set-up and earlier solves have shown, as far as it still holds."""
-        present = version(operator)
+    def info(self, operator: PETSc.Mat, transpose: bool) -> PCInfo:
+        """Return what the set-up has shown, as far as it holds for this operator."""
+        present, copy = version(operator), self._reduced_operator
         current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._stages)
-        copy = self._reduced_operator
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
-        with self._caches.lending((transpose, not copy), present, current) as cache:
-            yield Preconditioning(self._layout, inverse_norm, copy), cache
+        return PCInfo(self._layout, inverse_norm, copy, self._layout, present, current)
 
     def failed(self, flexible: bool) -> bool:
         return any(stage.solvers.failed(flexible) for stage in self._stages)

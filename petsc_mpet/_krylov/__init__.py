@@ -5,8 +5,8 @@ Takes `Tolerances` and a `System`, which is an operator with a preconditioner an
 there being none. It knows of no KSP.
 """
 
-from .cache import SolveCache, SolveCaches
+from .cache import SolveCache, SystemRecord
 from .gmres import plain_gmres
 from .iteration import Limits, Monitor, RestartedGMRES
-from .system import Preconditioning, System
+from .system import PCInfo, System
 from .tolerances import NewtonStart, Tolerances

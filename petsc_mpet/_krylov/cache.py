@@ -1,4 +1,4 @@
-"""What solves with one operator have shown, for the next ones."""
+"""All that is kept from one solve to the next."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from .backward_error import BackwardErrorTest
 from .estimate import InverseNormEstimate
 from .fischer import FischerGuess
+from .system import PCInfo
+from .tolerances import NewtonStart
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Roundoff:
 
 
 @dataclass
-class SolveCache:
+class SystemRecord:
+    """What solves with one operator and one set-up of the PC have shown."""
+
     unchanged: bool = True
     """Whether PETSc vouches that the operator is the one from which all this was learnt."""
     residual_gap: float | None = None
@@ -34,28 +38,30 @@ class SolveCache:
     roundoff: Roundoff | None = None
 
 
-class SolveCaches:
-    """One for each kind of system that an operator gives, for as long as it holds."""
+class SolveCache:
+    """Each KSP has one."""
 
     def __init__(self) -> None:
-        self._kept: dict[object, SolveCache] = {}
-        self._version: object = None
+        self.results: dict[bool, NDArray] = {}
+        """The last, by whether the solve was transposed."""
+        self.newton_start: NewtonStart | None = None
+        self._records: dict[object, SystemRecord] = {}
+        self._set_up = self._version = object()
 
     @contextmanager
-    def lending(self, kind: object, version: object, seems_the_same: bool) -> Iterator[SolveCache]:
-        """`seems_the_same` is what a fingerprint says of an operator with a new `version`.
-
-        A solve that is interrupted does not give back what it may have left half updated.
-        """
-        if version != self._version:
+    def record(self, pc: PCInfo, transpose: bool) -> Iterator[SystemRecord]:
+        """Lend it. A solve that is interrupted does not give back what may be half updated."""
+        if pc.set_up is not self._set_up:
+            self._records = {}
+        elif pc.version != self._version:
             # The guess proves itself in each solve, which the rest cannot.
-            self._kept = {
+            self._records = {
                 key: replace(
-                    old if seems_the_same else SolveCache(guess=old.guess), unchanged=False
+                    old if pc.is_current else SystemRecord(guess=old.guess), unchanged=False
                 )
-                for key, old in self._kept.items()
+                for key, old in self._records.items()
             }
-        self._version = version
-        cache = self._kept.pop(kind, None) or SolveCache()
-        yield cache
-        self._kept[kind] = cache
+        self._set_up, self._version = pc.set_up, pc.version
+        key = transpose, pc.reduced_operator is None
+        yield (record := self._records.pop(key, None) or SystemRecord())
+        self._records[key] = record

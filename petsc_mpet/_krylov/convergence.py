@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .backward_error import BackwardErrorTest
-from .cache import Roundoff, SolveCache
+from .cache import Roundoff, SystemRecord
 from .estimate import InverseNormEstimate
 from .system import System
 from .tolerances import Tolerances
@@ -29,13 +29,13 @@ class ResidualTest:
     sizes: NDArray
     """Each field's norm in each of the vectors that the iteration adds to."""
 
-    def __init__(self, system: System, cache: SolveCache) -> None:
-        self._system, self._cache = system, cache
+    def __init__(self, system: System, record: SystemRecord) -> None:
+        self._system, self._record = system, record
 
     @property
     def estimate(self) -> InverseNormEstimate:
         system = self._system
-        return self._cache.estimate or InverseNormEstimate(system.scales, system.inverse_norm)
+        return self._record.estimate or InverseNormEstimate(system.scales, system.inverse_norm)
 
     def follow(self, residuals: NDArray, sizes: NDArray) -> None:
         self.residuals, self.sizes = residuals, sizes
@@ -61,8 +61,8 @@ class ConvergenceTest(ResidualTest):
     magnitudes: NDArray
     """Each field's norm of the numbers that are summed for it."""
 
-    def __init__(self, system: System, tolerances: Tolerances, cache: SolveCache) -> None:
-        super().__init__(system, cache)
+    def __init__(self, system: System, tolerances: Tolerances, record: SystemRecord) -> None:
+        super().__init__(system, record)
         self._tolerances, self._caution = tolerances, 1.0
         self.reached = zeros = np.zeros(len(system.names))
         self.roundoff = Roundoff(zeros, zeros)
@@ -104,14 +104,14 @@ class ConvergenceTest(ResidualTest):
 
     def allow_for_roundoff(self, correction: NDArray) -> None:
         """Ask no field for less than what rounding alone leaves of its residual."""
-        system, known, now = self._system, self._cache.roundoff, self.magnitudes
+        system, known, now = self._system, self._record.roundoff, self.magnitudes
         if known is None or np.any(
             np.abs(now - known.magnitudes)
             > np.minimum(now, known.magnitudes) + self._roundoff_level()
         ):
             sample = system.rounding(self._tolerances.magnitudes(correction))
             known = Roundoff(now, system.norms(system.precondition(sample)))
-        self.roundoff = self._cache.roundoff = known
+        self.roundoff = self._record.roundoff = known
         self.allowed = self._allowed()
 
     def guess_is_in_the_way(self) -> bool:
@@ -140,7 +140,7 @@ class ConvergenceTest(ResidualTest):
     def settle(self) -> None:
         """Take the present residual for rounding, now that its error has been measured."""
         floor = np.maximum(self.roundoff.residuals, self.residuals / _ROUNDING_SPREAD)
-        self.roundoff = self._cache.roundoff = Roundoff(self.magnitudes, floor, measured=True)
+        self.roundoff = self._record.roundoff = Roundoff(self.magnitudes, floor, measured=True)
         self.allowed = self._allowed()
 
     def _floor(self) -> NDArray:
@@ -164,8 +164,8 @@ class ConvergenceTest(ResidualTest):
 
     def accepts(self, r: NDArray, correction: NDArray) -> bool:
         """Check each equation, and ask that much more of z if one is not satisfied."""
-        system, tolerances, cache = self._system, self._tolerances, self._cache
-        test = cache.backward_error = cache.backward_error or BackwardErrorTest(system)
+        system, tolerances, record = self._system, self._tolerances, self._record
+        test = record.backward_error = record.backward_error or BackwardErrorTest(system)
         self.magnitudes = system.norms(tolerances.magnitudes(correction))
         sizes = np.transpose([system.norms(x) for x in tolerances.origins(correction)])
         residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)

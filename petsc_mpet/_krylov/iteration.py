@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .cache import SolveCache
+from .cache import SystemRecord
 from .convergence import ConvergenceTest, ResidualTest
 from .fischer import FischerGuess
 from .gmres import ArnoldiCycle
@@ -70,11 +70,11 @@ class RestartedGMRES:
         system: System,
         tolerances: Tolerances,
         limits: Limits,
-        cache: SolveCache,
+        record: SystemRecord,
         monitor: Monitor,
     ) -> None:
         self._system, self._tolerances, self._limits = system, tolerances, limits
-        self._cache, self._monitor = cache, monitor
+        self._record, self._monitor = record, monitor
         self.count = limits.done
         self._fewest = max(limits.fewest, limits.done + _NEWTON_ITERATIONS * tolerances.is_a_step)
         self._correction = np.zeros_like(tolerances.rhs)
@@ -136,8 +136,8 @@ class RestartedGMRES:
     # Moving the iterate. Each returns its preconditioned residual z.
 
     def _start(self) -> NDArray:
-        system, guess = self._system, self._cache.guess
-        self._test = test = ConvergenceTest(system, self._tolerances, self._cache)
+        system, guess = self._system, self._record.guess
+        self._test = test = ConvergenceTest(system, self._tolerances, self._record)
         self._correction, self._replaced = np.zeros_like(self._correction), False
         z = system.precondition(self._tolerances.rhs)
         self._take_in(z, find_roundoff=False)
@@ -150,28 +150,28 @@ class RestartedGMRES:
 
     def _cycle(self, z: NDArray, test: ResidualTest, origins: NDArray) -> tuple[NDArray, NDArray]:
         """Also return what was added to the iterate."""
-        system, limits, cache = self._system, self._limits, self._cache
+        system, limits, record = self._system, self._limits, self._record
         first, known = test.residuals, test.estimate
         cycle = ArnoldiCycle(system, z, origins, test.allowed, limits.restart)
         while True:
             cycle.step(test.allowed)
             residuals = cycle.residual_norms()
             reduction = test.excess(first) / max(test.excess(residuals), 1e-300)
-            cache.estimate = known.including(*cycle.secants(), reduction)
+            record.estimate = known.including(*cycle.secants(), reduction)
             test.follow(residuals, cycle.sizes())
             self._test.residuals = self._test.reached = residuals
             self.count += 1
             self._report(lambda: self._correction + cycle.correction())
             spent = cycle.needs_restart(test.allowed) or self.count >= limits.most
-            astray = reduction * (cache.residual_gap or 0) > _MAX_RESIDUAL_GAP
+            astray = reduction * (record.residual_gap or 0) > _MAX_RESIDUAL_GAP
             if self._is_done(test) or spent or astray:
                 break
 
         added, left = cycle.correction(), cycle.residual()
         self._correction, self._moved = self._correction + added, True
         if limits.history > 1 and reduction > 1:
-            cache.guess = cache.guess or FischerGuess(limits.history, system)
-            cache.guess.add(system, added, z - left, test.allowed)
+            record.guess = record.guess or FischerGuess(limits.history, system)
+            record.guess.add(system, added, z - left, test.allowed)
         return left, added
 
     def _refine(self, r: NDArray, z: NDArray) -> NDArray | None:
@@ -192,7 +192,7 @@ class RestartedGMRES:
 
     def _solve_loosely(self, z: NDArray) -> tuple[NDArray, NDArray] | None:
         """Also return the error that z has shown; or nothing, if GMRES cannot find it."""
-        test, error = RefinementTest(self._system, self._cache, self._test), np.zeros_like(z)
+        test, error = RefinementTest(self._system, self._record, self._test), np.zeros_like(z)
         while not self._is_done(test):
             if self.count >= self._limits.most:
                 return None
@@ -209,13 +209,13 @@ class RestartedGMRES:
         """Start from the true residual, and see how far the recurrence was from it."""
         if not self._moved:
             return expected
-        system, cache, test = self._system, self._cache, self._test
+        system, record, test = self._system, self._record, self._test
         z = system.precondition(r)
         self._take_in(z, find_roundoff=True)
         if not self._replaced:
-            cache.residual_gap = test.excess(system.norms(z - expected)) / test.excess(self._fresh)
-            if cache.residual_gap > _LINEAR:
-                cache.guess = system.reduced_operator = None
+            record.residual_gap = test.excess(system.norms(z - expected)) / test.excess(self._fresh)
+            if record.residual_gap > _LINEAR:
+                record.guess = system.reduced_operator = None
         self._fresh, self._moved, self._replaced = test.residuals, False, True
         return z
 
@@ -247,8 +247,8 @@ class RestartedGMRES:
 
     def _is_trusted(self) -> bool:
         """Whether the recurrence is known to be precise enough to stand for the true z."""
-        gap, test = self._cache.residual_gap, self._test
-        if not self._cache.unchanged or gap is None or test.unsatisfied is not None:
+        gap, test = self._record.residual_gap, self._test
+        if not self._record.unchanged or gap is None or test.unsatisfied is not None:
             return False
         return gap * test.excess(self._fresh) < _TRUSTED
 

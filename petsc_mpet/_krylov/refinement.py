@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .cache import SolveCache
+from .cache import SystemRecord
 from .convergence import ConvergenceTest, ResidualTest
 from .system import System
 
@@ -20,8 +20,8 @@ _BLOWN_UP = 1e-2
 class RefinementTest(ResidualTest):
     """When to stop the loose solve. Its one vector is e."""
 
-    def __init__(self, system: System, cache: SolveCache, outer: ConvergenceTest) -> None:
-        super().__init__(system, cache)
+    def __init__(self, system: System, record: SystemRecord, outer: ConvergenceTest) -> None:
+        super().__init__(system, record)
         self._targets, self._first = outer.targets(), outer.residuals
         self.follow(outer.residuals, outer.residuals[:, None])
 

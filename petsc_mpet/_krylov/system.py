@@ -1,6 +1,6 @@
 """The user's system on short vectors: numpy arrays in which each field is one slice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from .._system import Layout, ReducedOperator
 
 
 @dataclass(frozen=True)
-class Preconditioning:
+class PCInfo:
     """What a PC's set-up has found out about its operator."""
 
     layout: Layout
@@ -20,13 +20,21 @@ class Preconditioning:
     """The most by which a block's solver was seen to understate an error."""
     reduced_operator: ReducedOperator | None = None
     """With one, the Dirichlet rows are solved at once and left out of the iteration."""
+    set_up: object = field(default_factory=object)
+    """Stays the same object for as long as the PC is the same."""
+    version: object = None
+    """That of the KSP's operator."""
+    is_current: bool = False
+    """Whether the PC was set up for an operator with the same entries."""
+    history: int = 0
+    monitor: bool = False
 
 
 class System:
     """A and its preconditioner B, or their transposes."""
 
     def __init__(
-        self, pc: PETSc.PC, known: Preconditioning, like: PETSc.Vec, transpose: bool, scope: Scope
+        self, pc: PETSc.PC, known: PCInfo, like: PETSc.Vec, transpose: bool, scope: Scope
     ) -> None:
         """`like` is one of the KSP's vectors."""
         self.matrix = matrix = pc.getOperators()[0]
@@ -51,7 +59,7 @@ class System:
         size = like.getLocalSize()
         ones, zeros = np.ones(size), np.zeros(size, dtype=int)
         layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones)
-        return cls(pc, Preconditioning(layout, 1), like, transpose, scope)
+        return cls(pc, PCInfo(layout, 1), like, transpose, scope)
 
     def solvable(self, b: NDArray) -> NDArray:
         """Return a whole right-hand side without the part that is declared out of range."""
@@ -116,7 +124,7 @@ class System:
 
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
         """Return the products of each row of `vectors` with `other`, for each field."""
-        return allreduce(self.comm, [vectors[..., field] @ other[field] for field in self.fields])
+        return allreduce(self.comm, [vectors[..., part] @ other[part] for part in self.fields])
 
     def norms(self, values: NDArray) -> NDArray:
         return np.sqrt(self.dots(values, values))
@@ -124,9 +132,9 @@ class System:
     def norm(self, values: NDArray) -> float:
         return float(np.linalg.norm(self.norms(values)))
 
-    def part(self, values: NDArray, field: int) -> NDArray:
+    def part(self, values: NDArray, which: int) -> NDArray:
         """Return one field's free unknowns, with zeros for all others."""
-        rows, result = self.fields[field], np.zeros(len(values))
+        rows, result = self.fields[which], np.zeros(len(values))
         result[rows] = values[rows] * self.free[rows]
         return result
 

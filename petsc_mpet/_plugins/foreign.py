@@ -1,39 +1,37 @@
 """What MPETKSP finds out for itself when its PC is not MPETPC."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._condensation import renumbering_for
 from .._frontends import front_end_for
-from .._krylov import Preconditioning, SolveCache, System
+from .._krylov import PCInfo, System
 from .._options import read_options
 from .._petsc import Scope, diagonal, mpi, prefix_of, trial, version
 from .._report import MPETError
 from .._system import FrontEnd, Layout, State, layout_by_energies
-from .solve import Support
 
 
 class ForeignPC:
     def __init__(self) -> None:
-        self._known: Preconditioning | None = None
+        self._known: PCInfo | None = None
         self._measured: object = None
 
     def _state(self, ksp: PETSc.KSP) -> State | None:
         front_end = _front_end(ksp.pc)
         return None if front_end is None else front_end.state(ksp)
 
-    @contextmanager
-    def _support(self, pc: PETSc.PC, transpose: bool) -> Iterator[Support]:
+    def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
         present = *map(version, pc.getOperators()), pc.getType(), transpose
         if self._known is None or present != self._measured:
             layout = _layout(pc)
-            self._known = Preconditioning(layout, _weakness(pc, layout, transpose))
+            self._known = PCInfo(layout, _inverse_norm(pc, layout, transpose))
             self._measured = present
         # Such a PC may change without our knowing, so nothing is kept from earlier solves.
-        yield Support(self._known, SolveCache())
+        return replace(self._known, set_up=object())
 
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:
@@ -58,11 +56,11 @@ def _layout(pc: PETSc.PC) -> Layout:
     return layout_by_energies(mpi(matrix), names, labels, energies, fixed, np.ones(size))
 
 
-def _weakness(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
+def _inverse_norm(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
     with Scope() as scope:
         matrix = pc.getOperators()[0]
         like = scope.own(matrix.createVecRight())
-        system = System(pc, Preconditioning(layout, 1), like, transpose, scope)
+        system = System(pc, PCInfo(layout, 1), like, transpose, scope)
         sizes = system.reduce(1 / system.scales[layout.labels])
         return trial(
             lambda error: system.precondition(system.multiply(error)),

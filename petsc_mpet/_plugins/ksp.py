@@ -24,7 +24,7 @@ from .._report import MPETWarning, warn
 from .choices import RESTART, calling_options, has_true_norm, restart, why_petsc_decides
 from .foreign import ForeignPC
 from .pc import MPETPC
-from .solve import Progress, Solve, Supporter
+from .solve import AnyPC, Progress, Solve
 
 _Reason = PETSc.KSP.ConvergedReason
 _BROUGHT = "petsc_mpet_brought_its_pc"
@@ -97,18 +97,18 @@ class MPETKSP:
                 viewer.printfASCII(f"  {line}\n")
 
     def _solve(self, ksp: PETSc.KSP, transpose: bool) -> None:
-        supporter: Supporter = _mpet_context(ksp.pc) or self._foreign
+        pc: AnyPC = _mpet_context(ksp.pc) or self._foreign
         with supplied(prefix_of(ksp), self._stated):
             why = why_petsc_decides(ksp)
             if not why:
-                state = supporter._state(ksp)
+                state = pc._state(ksp)
                 solve = Solve(ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart)
         with _on_the_left(ksp):
             if why:
                 self._stopping = [f"convergence test: PETSc's, {why}"]
                 self._solve_for_its_own_test(ksp, transpose)
             else:
-                self._stopping = solve.run(ksp, supporter, transpose, False)
+                self._stopping = solve.run(ksp, pc, transpose, False)
 
     def _solve_for_its_own_test(self, ksp: PETSc.KSP, transpose: bool) -> None:
         b, x, count = ksp.getRhs(), ksp.getSolution(), -1

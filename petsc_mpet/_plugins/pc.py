@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from .._block_forms import FLEXIBLE_METHODS
 from .._frontends import front_end_for
+from .._krylov import PCInfo
 from .._model import Model
 from .._options import read_options, solver_options, stated_options
 from .._petsc import (
@@ -31,7 +33,7 @@ from .._preconditioner import Preconditioner
 from .._report import MPETWarning, warn
 from .._system import State
 from .choices import PREONLY, calling_options, restart, why_petsc_decides
-from .solve import Solve, Support
+from .solve import Solve
 
 _Reason = PETSc.KSP.ConvergedReason
 # After these there is no iterate to go on from.
@@ -203,10 +205,9 @@ class MPETPC:
     def _state(self, ksp: PETSc.KSP) -> State | None:
         return self._ready(ksp.pc).front_end.state(ksp)
 
-    @contextmanager
-    def _support(self, pc: PETSc.PC, transpose: bool) -> Iterator[Support]:
-        with self._ready(pc).knowledge(pc.getOperators()[0], transpose) as (known, cache):
-            yield Support(known, cache, self._options.history, self._options.monitor)
+    def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
+        info = self._ready(pc).info(pc.getOperators()[0], transpose)
+        return replace(info, history=self._options.history, monitor=self._options.monitor)
 
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         if self._overheard is not None:
@@ -240,7 +241,7 @@ class MPETPC:
         give the tolerances.
         """
         with Scope() as scope, supplied(prefix_of(pc), self._for_solvers):
-            self._ready(pc).match_ksp_type(pc, "mpet", in_use=False)
+            (inner := self._ready(pc)).match_ksp_type(pc, "mpet", in_use=False)
             self._method = "mpet"
             ksp = scope.own(PETSc.KSP().create(pc.comm))
             ksp.setType("preonly")
@@ -248,6 +249,7 @@ class MPETPC:
             ksp.setPC(pc)
             self._solving[ksp.handle] = True, None
             solve = Solve(ksp, b, x, None, restart(prefix_of(pc)))
+            solve.cache = inner.cache  # The KSP is gone by the next solve.
             self._stopping = solve.run(ksp, self, transpose, False)
             self._solving.clear()
             return ksp.reason > 0

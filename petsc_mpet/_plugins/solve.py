@@ -1,8 +1,7 @@
 """One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Protocol
 
 from numpy.typing import NDArray
@@ -11,10 +10,11 @@ from petsc4py import PETSc
 from .._krylov import (
     Limits,
     NewtonStart,
-    Preconditioning,
+    PCInfo,
     RestartedGMRES,
     SolveCache,
     System,
+    SystemRecord,
     Tolerances,
 )
 from .._petsc import Scope, any_rank, fewest_iterations, has_failed, is_monitored, mpi, read, write
@@ -25,32 +25,13 @@ from .choices import PREONLY, has_true_norm, stopping
 _Reason = PETSc.KSP.ConvergedReason
 # In operators. The rest of the PC keeps up to one and a half.
 _HISTORY_MEMORY = 1
-_MEMORY = "petsc_mpet_memory"
+_CACHE = "petsc_mpet_cache"
 
 
-@dataclass(frozen=True)
-class Support:
-    """What a PC gives to an iteration."""
-
-    known: Preconditioning
-    cache: SolveCache
-    history: int = 0
-    show: bool = False
-
-
-@dataclass
-class _Memory:
-    """What a KSP keeps of its solves, to tell what has changed."""
-
-    results: dict[bool, NDArray] = field(default_factory=dict)
-    """The last, by whether the solve was transposed."""
-    beginning: NewtonStart | None = None
-
-
-class Supporter(Protocol):
+class AnyPC(Protocol):
     def _state(self, ksp: PETSc.KSP) -> State | None: ...
 
-    def _support(self, pc: PETSc.PC, transpose: bool) -> AbstractContextManager[Support]: ...
+    def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo: ...
 
 
 class Progress:
@@ -79,22 +60,22 @@ class Solve:
         # A product by finite differences may overwrite b, as that is a SNES's residual.
         self._b, self._x = read(b).copy(), x
         self._guess = read(x).copy() if ksp.getInitialGuessNonzero() else None
-        self._state, self._restart = state, restart
+        self._state, self._restart, self.cache = state, restart, _cache_of(ksp)
         self._preonly, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
 
-    def run(self, ksp: PETSc.KSP, pc: Supporter, transpose: bool, finishing: bool) -> list[str]:
+    def run(self, ksp: PETSc.KSP, pc: AnyPC, transpose: bool, finishing: bool) -> list[str]:
         """Leave the solution and the reason in the KSP, and return lines for `-ksp_view`.
 
         If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
         """
         x, done = self._x, ksp.getIterationNumber() if finishing else 0
-        with pc._support(ksp.pc, transpose) as support, Scope() as scope:
-            known, cache = support.known, support.cache
-            system = System(ksp.pc, known, x, transpose, scope)
-            goal = self._goal(ksp, system, finishing)
-            if not goal.meets_conditions():  # The entries have changed, and PETSc was not told.
-                system = System(ksp.pc, replace(known, reduced_operator=None), x, transpose, scope)
-                goal, cache = self._goal(ksp, system, finishing), SolveCache()
+        info = pc._info(ksp.pc, transpose)
+        with self.cache.record(info, transpose) as record, Scope() as scope:
+            system = System(ksp.pc, info, x, transpose, scope)
+            tolerances = self._tolerances(system, finishing)
+            if not tolerances.meets_conditions():  # The entries have changed behind PETSc's back.
+                system = System(ksp.pc, replace(info, reduced_operator=None), x, transpose, scope)
+                tolerances, record = self._tolerances(system, finishing), SystemRecord()
             offset: NDArray | float | None = 0 if is_monitored(ksp) else None
             if finishing and offset is not None:
                 # A method builds its iterate by adding what it has not yet added, as it believes.
@@ -104,12 +85,12 @@ class Solve:
             def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
                 if count > done or not finishing:
                     progress(count, norm, iterate)
-                if count > done and support.show:
+                if count > done and info.monitor:
                     line = f"{count:5} estimated errors: {_describe(system, errors)}"
                     PETSc.Sys.Print(line, comm=ksp.comm)
 
-            limits = self._limits(ksp, system, done, support.history)
-            iteration = RestartedGMRES(system, goal, limits, cache, monitor)
+            limits = self._limits(ksp, system, done, info.history)
+            iteration = RestartedGMRES(system, tolerances, limits, record, monitor)
             reason = iteration.run()
             write(solution := iteration.solution, x)
         if finishing and ksp.getComputeSingularValues():
@@ -130,17 +111,14 @@ class Solve:
             # Not an MPETWarning, which a program may have made an error of its own kind.
             warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
             return [*lines, f"  not converged: {iteration.failure}"]
-        _memory(ksp).results[transpose] = goal.result(solution)
+        self.cache.results[transpose] = tolerances.result(solution)
         return lines
 
-    def _goal(self, ksp: PETSc.KSP, system: System, finishing: bool) -> Tolerances:
-        memory, b = _memory(ksp), self._b
-        last, state = (
-            memory.results.get(system.transpose),
-            None if system.transpose else self._state,
-        )
+    def _tolerances(self, system: System, finishing: bool) -> Tolerances:
+        cache, b = self.cache, self._b
+        last, state = cache.results.get(system.transpose), None if system.transpose else self._state
         if state is not None and state.newton is not None and not state.newton.step:
-            memory.beginning = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
+            cache.newton_start = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
         if last is not None and any_rank(system.comm, len(last) != len(b)):
             last = None
         return Tolerances(
@@ -151,7 +129,7 @@ class Solve:
             iterate=read(self._x) if finishing and not self._preonly else None,
             last=last,
             state=state,
-            beginning=memory.beginning,
+            beginning=cache.newton_start,
         )
 
     def _limits(self, ksp: PETSc.KSP, system: System, done: int, history: int) -> Limits:
@@ -166,10 +144,10 @@ class Solve:
         return Limits(atol, divtol, fewest, most, done, self._restart, history, true_norm)
 
 
-def _memory(ksp: PETSc.KSP) -> _Memory:
-    if ksp.getAttr(_MEMORY) is None:
-        ksp.setAttr(_MEMORY, _Memory())
-    return ksp.getAttr(_MEMORY)
+def _cache_of(ksp: PETSc.KSP) -> SolveCache:
+    if ksp.getAttr(_CACHE) is None:
+        ksp.setAttr(_CACHE, SolveCache())
+    return ksp.getAttr(_CACHE)
 
 
 def _describe(system: System, errors: NDArray) -> str:
