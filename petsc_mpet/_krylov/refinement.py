@@ -7,9 +7,9 @@ from .cache import SystemRecord
 from .convergence import ConvergenceTest, ResidualTest
 from .system import System
 
-# The error e is found to this fraction of itself, or of the error that is promised.
+# The error e is found to this fraction of itself, unless it is far below the promise.
 _LOOSE = 0.03
-# However small the estimate already is, the residual has to fall this much to test it.
+# To test the estimate, the residual goes this much further than it had come, and had to.
 _LEAST_REDUCTION = 10
 # Errors that shrink by less than this factor from step to step are rounding.
 _SHRINKING = 3
@@ -29,7 +29,7 @@ class RefinementTest(ResidualTest):
         return self.excess(self.residuals) <= min(1, self.excess(self._first) / _LEAST_REDUCTION)
 
     def _allowed(self) -> NDArray:
-        errors = _LOOSE * np.maximum(self._targets, self.sizes[:, 0])
+        errors = np.maximum(self._targets / _LEAST_REDUCTION, _LOOSE * self.sizes[:, 0])
         return self.estimate.allowed_residuals(errors)
 
 
