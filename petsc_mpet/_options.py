@@ -36,6 +36,7 @@ class Settings:
     eliminate: bool | None
     omit_storage: bool
     long_waves: bool
+    max_factor_size: int | None
     displacement_field: tuple[int, ...] | None
     total_pressure_field: tuple[int, ...] | None
     network_fields: tuple[int, ...] | None
@@ -89,6 +90,7 @@ def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
         eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
         omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
         long_waves=_TRUTH[_choice(values, "pc_mpet_long_waves", tuple(_TRUTH), "true")],
+        max_factor_size=_count(values, "pc_mpet_max_factor_size"),
         displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=False),
         total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),
         network_fields=_field_numbers(values, "pc_mpet_network_fields", single=False),
@@ -96,7 +98,8 @@ def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
     parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
     check_values(parameters)
     monitor = _TRUTH[_choice(values, "pc_mpet_monitor", tuple(_TRUTH), "false")]
-    return Options(settings, method, monitor, _count(values, "pc_mpet_history"), parameters)
+    history = _count(values, "pc_mpet_history") or 0
+    return Options(settings, method, monitor, history, parameters)
 
 
 def _value(name: str) -> Any:
@@ -121,8 +124,10 @@ def _choice(values: dict[str, Any], name: str, choices: tuple[str, ...], default
     return word
 
 
-def _count(values: dict[str, Any], name: str) -> int:
-    found = numbers(values.get(name, 0), name)
+def _count(values: dict[str, Any], name: str) -> int | None:
+    if name not in values:
+        return None
+    found = numbers(values[name], name)
     if len(found) != 1 or found[0] < 0 or not found[0].is_integer():
         raise refusal(name, values[name], "give a count, or 0 for none")
     return int(found[0])

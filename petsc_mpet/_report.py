@@ -79,7 +79,3 @@ class Report:
     def include(self, other: "Report") -> None:
         self.lines += other.lines
         self.warnings = other.warnings | self.warnings
-
-    def clear(self) -> None:
-        self.lines.clear()
-        self.warnings.clear()

@@ -24,6 +24,8 @@ EXACT_BLOCKS = {
     f"mpet_{block}_pc_type": "lu" for block in ("displacement", "total_pressure", "network")
 }
 TWO_OPTIONS = {"pc_type": "python", "pc_python_type": "petsc_mpet.MPETPC"}
+NO_FACTORS = {"pc_mpet_max_factor_size": 0}
+"""Gives a small problem the solvers of a large one."""
 PETSC_TEST = {"ksp_convergence_test": "default"}
 
 

@@ -8,6 +8,7 @@ from helpers import ROOT, run
 
 import petsc_mpet
 from petsc_mpet import gallery
+from petsc_mpet._method.candidates import CANDIDATES
 from petsc_mpet._options import KNOWN
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,7 +33,7 @@ def test_the_tutorial_under_mpi(ranks, tmp_path):
     output = run(
         sys.executable, "-c", code_in(ROOT / "docs/tutorial.md"), ranks=ranks, cwd=tmp_path
     )
-    assert "networks: coupled multigrid, as their Dirichlet boundaries differ" in output
+    assert "networks: coupled, as their Dirichlet boundaries differ" in output
 
 
 def test_the_reference_lists_every_option_and_name():
@@ -42,11 +43,25 @@ def test_the_reference_lists_every_option_and_name():
 
 def test_the_reference_lists_every_prefix_and_event():
     source = "".join(path.read_text() for path in ROOT.glob("petsc_mpet/**/*.py"))
-    made = re.findall(r'(?:make|first_for_matrix|_algebraic)\(\s*f?"([\w{}]+_)"', source)
+    made = re.findall(
+        r'(?:make|solver|solver_for_matrix)\(\s*(?:"[\w ]+", )?f?"([\w{}]+_)"', source
+    )
     listed = re.findall(r"^\| `mpet_(\w+)`", REFERENCE, re.MULTILINE)
     assert {name.format(k=0, name="network_") for name in made} == set(listed)
     events = set(re.findall(r'"(MPET(?:SetUp|Apply|Displacement|Pressures)\w*)"', source))
     assert events and all(f"`{event}`" in REFERENCE for event in events)
+
+
+def test_the_manual_prints_the_table_of_candidates():
+    def cell(steps):
+        return "" if steps is None else "any" if steps == float("inf") else f"{steps:g}"
+
+    table = "".join(
+        f"| {' | '.join([block * (k == 0), name, *map(cell, limits)])} |\n"
+        for block, rows in CANDIDATES.items()
+        for k, (name, limits, _) in enumerate(rows)
+    )
+    assert table in re.sub(r"\| (?=\|)", "|  ", (ROOT / "docs/method.md").read_text())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,8 +11,8 @@ LAYERS = [
     {"__init__", "gallery"},
     {"_plugins"},
     {"_preconditioner"},
-    {"_frontends", "_solid", "_schur", "_networks", "_audit", "_krylov", "_condensation"}
-    | {"_block_forms", "_paper_variant"},
+    {"_method"},
+    {"_frontends", "_audit", "_krylov", "_solvers"},
     {"_system", "_options"},
     {"_model", "_petsc"},
     {"_report", "_kernels"},

@@ -1,4 +1,4 @@
-"""PETSc beneath everything else: ownership, reductions, matrices and inner KSPs.
+"""PETSc beneath everything else: ownership, reductions, matrices and options.
 
 Takes and gives PETSc objects and this rank's numpy arrays, and knows nothing of poroelasticity.
 """
@@ -36,11 +36,10 @@ from .capi import (
     repeated,
     reporting_errors,
     set_failed,
+    was_used,
     without_diagonal_scaling,
 )
 from .database import overriding, prefix_of, supplied, under
-from .direct import AT_ALL, CHOLESKY, LU, QUICKLY, is_factorable
-from .inner import SSOR, Defaults, InnerSolvers, boomeramg, install_levels, use_context
 from .introspection import (
     Use,
     has_petscs_test,
@@ -65,7 +64,5 @@ from .matrices import (
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, matmul, multiply, version
 from .requirements import check_installation
-from .solver import OnArrays, OnSubspace, Solver, Transposable, solve
 from .symmetric import OffDiagonalBlock, Symmetric
-from .trial import Trial, first_for_matrix, first_that_serves, trial
 from .versions import deactivate_dm, has_package, living

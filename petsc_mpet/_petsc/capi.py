@@ -2,16 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import (
-    CDLL,
-    POINTER,
-    byref,
-    c_char_p,
-    c_double,
-    c_int,
-    c_int64,
-    c_void_p,
-)
+from ctypes import CDLL, POINTER, byref, c_char_p, c_double, c_int, c_int64, c_void_p
 from typing import Any
 
 import numpy as np

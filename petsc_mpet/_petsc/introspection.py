@@ -20,6 +20,7 @@ from .capi import Int, convergence_test, petsc
 from .ownership import Scope
 
 _libc = CDLL(None)
+# Frames. What lies beyond is not seen, so that a deeper PC solves in full.
 _DEEPEST = 512
 _APPLICATIONS = {
     *("PCApply", "PCApplyTranspose", "PCMatApply", "PCMatApplyTranspose"),

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from .._condensation import renumbering_for
 from .._frontends import front_end_for
 from .._krylov import PCInfo, System
+from .._method import renumbering_for
 from .._options import read_options
-from .._petsc import Scope, diagonal, mpi, prefix_of, trial, version
+from .._petsc import Scope, diagonal, mpi, prefix_of, version
 from .._report import MPETError
+from .._solvers import Operator, estimate_convergence
 from .._system import FrontEnd, Layout, State, layout_by_energies
 
 
@@ -46,10 +47,10 @@ def _layout(pc: PETSc.PC) -> Layout:
     size = matrix.getLocalSize()[0]
     names, labels = ["the solution"], np.zeros(size, dtype=int)
     if front_end is not None:
-        names, labels = list(front_end.fields.by_name()), front_end.fields.labels()
+        names, labels = front_end.fields.names, front_end.fields.labels()
         with Scope() as scope:
             if renumbering := renumbering_for(pc, front_end, scope):
-                labels = renumbering.extend(labels)
+                labels = renumbering.to_operator(labels)
     has_entries = matrix.getType().endswith("aij")
     energies = np.abs(diagonal(matrix)) if has_entries else np.zeros(size)
     fixed = np.zeros(size, dtype=bool)
@@ -62,9 +63,5 @@ def _inverse_norm(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
         like = scope.own(matrix.createVecRight())
         system = System(pc, PCInfo(layout, 1), like, transpose, scope)
         sizes = system.reduce(1 / system.scales[layout.labels])
-        return trial(
-            lambda error: system.precondition(system.multiply(error)),
-            sizes,
-            system.null_vectors(),
-            system.comm,
-        ).inverse_norm
+        B, A = (Operator(x, x) for x in (system.precondition, system.multiply))
+        return estimate_convergence(B @ A, sizes, system.comm, system.null_vectors()).inverse_norm

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._block_forms import FLEXIBLE_METHODS
 from .._frontends import front_end_for
 from .._krylov import PCInfo
+from .._method import FLEXIBLE_METHODS
 from .._model import Model
 from .._options import read_options, solver_options, stated_options
 from .._petsc import (
@@ -31,7 +31,7 @@ from .._petsc import (
 )
 from .._preconditioner import Preconditioner
 from .._report import MPETWarning, warn
-from .._system import State
+from .._system import Role, State
 from .choices import PREONLY, calling_options, restart, why_petsc_decides
 from .solve import Solve
 
@@ -110,7 +110,7 @@ class MPETPC:
                 self._inner = inner = Preconditioner(pc, front_end, options.settings)
 
             front_end = inner.front_end
-            networks = front_end.fields.network_count
+            networks = front_end.fields.count(Role.NETWORK)
             model = Model.read(options.parameters, front_end.parameters(pc), networks)
             inner.update(pc, model, self._method or _likely_method(options.krylov_method))
             self._pass_on_warnings(pc, inner)

@@ -32,7 +32,7 @@ from .._petsc import (
     submatrix,
 )
 from .._report import MPETError
-from .fields import Fields
+from .fields import Fields, Role
 from .fingerprint import Fingerprint
 from .row_scales import is_symmetric, row_scales
 from .symmetrized import SymmetrizedSystem, symmetrize
@@ -57,7 +57,7 @@ class Blocks:
     lower: PETSc.Mat | None
     """The operator's own block in B's place, which is B unless the operator is skew."""
     pressures: PETSc.Mat
-    """S, which is the user's own matrix where that serves as it is."""
+    """S, which is the user's own matrix where that needs no change."""
     networks: NDArray
     """The row of S for each node and network, or −1 where it is not free."""
     total_pressure: NDArray | None
@@ -84,7 +84,8 @@ class Blocks:
     ) -> None:
         """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
         self._temporary = temporary
-        self.comm, self.fields, self._matrix = mpi(matrix), fields, matrix
+        self.comm, self.fields = mpi(matrix), fields
+        self.matrix = self._matrix = matrix
         self.diagonal = diagonal(matrix)
         self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
         self.many_fixed = allreduce(self.comm, self.fixed.sum()) > _MANY * matrix.getSize()[0]
@@ -93,14 +94,15 @@ class Blocks:
 
         position = np.zeros(len(self.fixed), dtype=int)
         position[rows] = np.where(self.free_pressures, np.arange(1, len(rows) + 1), 0)
-        self.networks = gather(position, fields.networks) - 1
+        self.networks = gather(position, fields.table(Role.NETWORK)) - 1
         self.total_pressure = None
-        if fields.total_pressure is not None:
-            self.total_pressure = gather(position, fields.total_pressure) - 1
-        if fields.displacement is not None:
-            nodes = moving_nodes(self.comm, ~self.fixed[fields.displacement]) | all_nodes
-            self.kept_displacements = nodes.repeat(fields.displacement.shape[1])
-            self.displacement = fields.displacement[nodes]
+        if fields.count(Role.TOTAL_PRESSURE):
+            self.total_pressure = gather(position, fields.table(Role.TOTAL_PRESSURE)[:, 0]) - 1
+        if fields.count(Role.DISPLACEMENT):
+            solid = fields.table(Role.DISPLACEMENT)
+            nodes = moving_nodes(self.comm, ~self.fixed[solid]) | all_nodes
+            self.kept_displacements = nodes.repeat(solid.shape[1])
+            self.displacement = solid[nodes]
             self.free_displacements = ~self.fixed[self.displacement.ravel()]
 
         self.pressures, self.lower = self._extract(scope, temporary)
@@ -184,7 +186,7 @@ class Blocks:
         return self.elastic_triangle(self.triangle.width, self._temporary)
 
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> bool:
-        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x; return whether it serves."""
+        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x; return whether there is one."""
         probe, labels = fingerprint.probe * ~self.fixed, self.fields.labels()
         table = self._field_table(probe, rows)
         factors, self.symmetric = row_scales(table, solid=self.lower is not None)
@@ -201,17 +203,17 @@ class Blocks:
         )
         terms = np.abs(self.diagonal) + np.abs(image) + (typical[0] / typical[1].clip(1))[labels]
         skew = np.abs(image - mirrored / self.row_factors)
-        serves = is_symmetric(factors[:, None] * table) and not any_rank(
+        is_found = is_symmetric(factors[:, None] * table) and not any_rank(
             self.comm, skew > _SKEW * terms
         )
-        self.symmetric &= serves
+        self.symmetric &= is_found
 
-        self.exactly_symmetric = serves and not any_rank(self.comm, skew > 10 * ROUNDING * terms)
-        if serves and any_rank(
+        self.exactly_symmetric = is_found and not any_rank(self.comm, skew > 10 * ROUNDING * terms)
+        if is_found and any_rank(
             self.comm, self.diagonal * factors[0] * self.solid * ~self.fixed < 0
         ):
             raise MPETError("Not an MPET system: the displacement block is not definite.")
-        return serves
+        return is_found
 
     def _field_table(self, probe: NDArray, rows: NDArray) -> NDArray:
         members = list(self.networks.T)

@@ -1,7 +1,8 @@
 """Which row is which unknown."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from enum import IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,68 +13,70 @@ from .._petsc import any_rank
 from .._report import MPETError
 
 
+class Role(IntEnum):
+    """In the order in which `Fields` lists them."""
+
+    DISPLACEMENT = auto()
+    TOTAL_PRESSURE = auto()
+    NETWORK = auto()
+    FLUX = auto()
+    LOCAL = auto()
+    """A field that a mass matrix defines."""
+    MULTIPLIER = auto()
+    """Real unknowns, which constrain whole fields."""
+
+
+class Field(NamedTuple):
+    name: str
+    role: Role
+    rows: NDArray
+    """This rank's, for each node and component; −1 where a restricted space omits a node.
+
+    A network has one column, and so has an element whose nodes have no components.
+    """
+
+
 @dataclass(frozen=True)
 class Fields:
-    """This rank's rows of each unknown. A row is −1 where a restricted space omits a node."""
-
-    networks: NDArray
-    """A row for each node and network."""
-    displacement: NDArray | None
-    """A row for each node and component; one column if the element has no such nodes."""
-    total_pressure: NDArray | None
-    """A row for each node."""
+    members: list[Field]
+    dimension: int
+    description: str
     separate_nodes: bool
     """Whether there is a total pressure in another space than the networks'."""
-    description: str
-    dimension: int
-    fluxes: list[NDArray] = field(default_factory=list)
-    multipliers: NDArray | None = None
-    """Real unknowns, which constrain whole fields."""
-    local: dict[str, NDArray] = field(default_factory=dict)
-    """By name, the fields that a mass matrix defines, with a row for each node and component."""
-    names: dict[str, str] = field(default_factory=dict)
-    """What the user knows "network 0" or "flux 0" as, if not as that."""
 
     def __post_init__(self) -> None:
-        if self.network_count > MAX_NETWORKS:
-            raise MPETError(
-                f"The problem has {self.network_count} networks; at most {MAX_NETWORKS} are served."
-            )
+        self.members.sort(key=lambda field: field.role)
+        if (count := self.count(Role.NETWORK)) > MAX_NETWORKS:
+            raise MPETError(f"The problem has {count} networks; at most {MAX_NETWORKS} are served.")
 
     @property
-    def network_count(self) -> int:
-        return self.networks.shape[1]
+    def names(self) -> list[str]:
+        return [field.name for field in self.members]
 
-    def by_name(self) -> dict[str, NDArray]:
-        """Return each field's rows, the solid's first."""
-        named = {"the displacement": self.displacement, "the total pressure": self.total_pressure}
-        named |= {f"network {j}": rows for j, rows in enumerate(self.networks.T)}
-        named |= {f"flux {j}": rows for j, rows in enumerate(self.fluxes)}
-        named |= self.local
-        named |= {"the multipliers": self.multipliers}
-        present = {name: rows for name, rows in named.items() if rows is not None}
-        return {self.names.get(name, name): rows[rows >= 0] for name, rows in present.items()}
+    def count(self, role: Role) -> int:
+        return sum(field.role is role for field in self.members)
+
+    def table(self, role: Role) -> NDArray:
+        """Return the rows of the fields with this role side by side, as they share their nodes."""
+        return np.hstack([field.rows for field in self.members if field.role is role])
 
     def labels(self) -> NDArray:
-        """Return each row's position in `by_name`."""
-        members = self.by_name().values()
-        labels = np.empty(sum(map(len, members)), dtype=int)
-        for label, rows in enumerate(members):
-            labels[rows] = label
+        """Return each row's position in `members`."""
+        rows = [field.rows[field.rows >= 0] for field in self.members]
+        labels = np.empty(sum(map(len, rows)), dtype=int)
+        for label, own in enumerate(rows):
+            labels[own] = label
         return labels
 
-    def solid(self) -> NDArray:
-        """Return which rows are the displacement's."""
-        return (self.labels() == 0) & (self.displacement is not None)
+    def mask(self, role: Role) -> NDArray:
+        """Return which rows have this role."""
+        return np.array([field.role is role for field in self.members])[self.labels()]
 
-    def renumbered(self, kept: NDArray, **changes: Any) -> "Fields":
-        """Return the fields of a matrix that has only the `kept` rows."""
-        position = np.append(np.cumsum(kept) - 1, -1)
-        moved: dict[str, Any] = {"fluxes": [position[rows] for rows in self.fluxes]}
-        moved["local"] = {name: position[rows] for name, rows in self.local.items()}
-        for name in "networks", "displacement", "total_pressure":
-            moved[name] = None if getattr(self, name) is None else position[getattr(self, name)]
-        return replace(self, **moved | changes)
+    def without(self, role: Role) -> "Fields":
+        """Return the fields of a matrix that has only the other rows."""
+        position = np.append(np.cumsum(~self.mask(role)) - 1, -1)
+        kept = [x._replace(rows=position[x.rows]) for x in self.members if x.role is not role]
+        return replace(self, members=kept)
 
 
 def local_rows(

@@ -5,7 +5,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import allreduce, any_rank, mpi, multiply, random_vector
+from .._petsc import allreduce, any_rank, diagonal, mpi, multiply, random_vector
 from .._report import MPETError
 
 # Ranks may add their contributions in another order at each assembly.
@@ -29,23 +29,28 @@ class Fingerprint:
         if any_rank(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
             raise MPETError("The operator has NaN or infinite entries; check its coefficients.")
 
-    def fixed(self, diagonal: NDArray) -> NDArray:
-        """Return which rows have only their diagonal, as Dirichlet conditions leave them."""
-        return (self.of_solid + self.of_fluid == diagonal * self.probe) & (diagonal != 0)
+    def fixed(self, entries: NDArray) -> NDArray:
+        """Return which rows have only these diagonal entries, as Dirichlet rows do."""
+        return (self.of_solid + self.of_fluid == entries * self.probe) & (entries != 0)
 
-    def same_solid(self, other: "Fingerprint", diagonal: NDArray) -> bool:
+    def same_solid(self, other: "Fingerprint", entries: NDArray) -> bool:
         """Whether the displacement block is unchanged."""
-        return self._agree(self.of_solid, other.of_solid, diagonal, self.solid)
+        return self._agree(self.of_solid, other.of_solid, entries, self.solid)
 
-    def same_fluid(self, other: "Fingerprint", diagonal: NDArray, labels: NDArray) -> bool:
+    def same_fluid(self, other: "Fingerprint", entries: NDArray, labels: NDArray) -> bool:
         """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
         new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
         fields = range(int(allreduce(self._comm, labels.max(initial=0), MPI.MAX)) + 1)
         typical = allreduce(self._comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
         same_coupling = self._agree(new, old, _TERMS * typical[labels], slice(None))
-        return same_coupling and self._agree(self.of_fluid, other.of_fluid, diagonal, ~self.solid)
+        return same_coupling and self._agree(self.of_fluid, other.of_fluid, entries, ~self.solid)
 
     def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray | slice) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
         return not any_rank(self._comm, changed[rows])
+
+
+def free_rows(matrix: PETSc.Mat) -> NDArray:
+    entries = diagonal(matrix)
+    return ~Fingerprint(matrix, np.zeros(len(entries), bool)).fixed(entries)

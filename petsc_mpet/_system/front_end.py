@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .._model import Parameters
 from .._petsc import Scope, read
 from .._report import MPETError, Report
-from .fields import Fields
+from .fields import Fields, Role
 
 
 @dataclass(frozen=True)
@@ -115,18 +115,13 @@ class FrontEnd:
     def check(self, report: Report) -> None:
         """Warn of anything doubtful in what the user has given."""
 
-    def has_prolongations(self) -> bool:
-        """Whether the displacement has a degree-1 level beneath it."""
-        return False
-
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        """Embeddings of ever coarser displacement spaces, which go node by node."""
+        """Embeddings of ever coarser displacement spaces, down to degree 1, node by node."""
         return []
 
     def rigid_motions(self) -> NDArray:
         """The displacement's translations, and its rotations if they are known."""
-        assert self.fields.displacement is not None
-        return rigid_motions(self.fields.displacement.shape, None)
+        return rigid_motions(self.fields.table(Role.DISPLACEMENT).shape, None)
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
         """Embeddings of the spaces that hold the smooth errors of a discontinuous pressure."""

@@ -49,7 +49,7 @@ class Layout:
             return values
 
         return Layout(
-            list(fields.by_name()),
+            fields.names,
             fields.labels(),
             np.append(self.stiffness, stiffness),
             joined(self.fixed, False),
@@ -64,7 +64,7 @@ def layout_of(blocks: Blocks, compliance: SchurMass | None) -> Layout:
         loading, rows = blocks.loading, np.flatnonzero(~blocks.solid)
         solid = diagonal(compliance.mass)[:, None] * compliance.loads**2
         energies[rows[loading[loading >= 0]]] += solid[loading >= 0]
-    names, labels = list(fields.by_name()), fields.labels()
+    names, labels = fields.names, fields.labels()
     return layout_by_energies(
         blocks.comm, names, labels, energies, blocks.fixed, blocks.row_factors
     )

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from .._petsc import Scope, add_to_diagonal, allreduce, diagonal, mpi, sparse, values_at
 from .._report import MPETError
-from .fields import Fields
+from .fields import Fields, Role
 from .row_scales import row_scales
 
 # Blocks this closely proportional are one term of the model, so their sign is no accident.
@@ -36,7 +36,7 @@ class SymmetrizedSystem:
 def symmetrize(
     matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Scope
 ) -> SymmetrizedSystem:
-    comm, labels, names = mpi(matrix), fields.labels(), list(fields.by_name())
+    comm, labels, names = mpi(matrix), fields.labels(), fields.names
     count, entries = len(names), diagonal(matrix)
     rows, columns, own, mirrored = _entries_with_partners(matrix)
     free_labels = np.where(fixed, -1, labels)
@@ -58,10 +58,10 @@ def symmetrize(
     weights = factors[:, None] * shares
     values = np.where(i < j, own * weights[i, j], mirrored * weights[j, i])
     # A boundary equation may have the other sign than its field's.
-    definite = np.arange(count) != (1 if fields.total_pressure is not None else -1)
+    definite = np.arange(count) != (1 if fields.count(Role.TOTAL_PRESSURE) else -1)
     turned = definite[labels] & (entries * diagonal_sign[labels] < 0)
     row_factors = factors[labels] * np.where(turned, -1, 1)
-    elastic = (i == 0) & (fields.displacement is not None)
+    elastic = (i == 0) & bool(fields.count(Role.DISPLACEMENT))
     within = np.where(elastic, (own + mirrored) / 2, own) * row_factors[rows]
     result = sparse(comm, matrix.getLocalSize(), rows, columns, np.where(i == j, within, values))
     add_to_diagonal(scope.own(result), fixed)
@@ -83,9 +83,9 @@ def _entries_with_partners(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray
 def _signs(fields: Fields, diagonal_sign: NDArray, products: NDArray) -> NDArray:
     """Return the signs that make the solid's block positive, and the networks' negative."""
     signs = np.where(diagonal_sign < 0, 1.0, -1.0)
-    if fields.displacement is not None:
+    if fields.count(Role.DISPLACEMENT):
         signs[0] *= -1
-    if fields.total_pressure is not None:
+    if fields.count(Role.TOTAL_PRESSURE):
         signs[1] = signs[0] * (np.sign(products[0, 1]) or 1)
     return signs
 
@@ -96,7 +96,7 @@ def _partner_ratios(
     """Return cᵢⱼ with 𝒜ⱼᵢ ≈ cᵢⱼ 𝒜ᵢⱼᵀ for i < j, or zero where that has the wrong sign."""
     right = products * np.outer(signs, signs) > 0
     proportional = -products * np.outer(signs, signs) > _SAME_TERM * np.sqrt(squares * squares.T)
-    for i, j in np.argwhere(proportional[: len(names) - fields.network_count]):
+    for i, j in np.argwhere(proportional[: len(names) - fields.count(Role.NETWORK)]):
         raise MPETError(
             f"Not an MPET system: the coupling between {names[i]} and {names[j]} has the wrong "
             "sign in one of their equations, so the system is not definite."

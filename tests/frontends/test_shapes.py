@@ -6,19 +6,12 @@ import firedrake as fd
 import irksome
 import pytest
 from firedrake import div, dx, grad, inner, sym
-from helpers import (
-    MUMPS,
-    TWO_OPTIONS,
-    checked_iterations,
-    field_error,
-    options,
-    refused,
-)
+from helpers import MUMPS, TWO_OPTIONS, checked_iterations, field_error, options, refused
 from models import biot
 from viewing import Viewed
 
 from petsc_mpet import gallery
-from petsc_mpet._networks import choice
+from petsc_mpet._method.networks import decoupling
 
 
 def problem_on(W, a, L, bcs):
@@ -106,7 +99,7 @@ def test_a_mistyped_inner_solver_is_named():
 
 @pytest.mark.mpi
 def test_a_fault_of_ours_says_so(monkeypatch):
-    monkeypatch.setattr(choice, "Probes", None)
+    monkeypatch.setattr(decoupling, "Probes", None)
     with refused("a fault in petsc_mpet", "TypeError", "pc_type lu"):
         biot().solver(options()).solve()
 

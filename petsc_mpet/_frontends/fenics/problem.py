@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..._options import Settings
 from ..._petsc import Scope, matmul, mpi, multiply, repeated
-from ..._system import Prolongation, State, local_rows, rigid_motions
+from ..._system import Prolongation, Role, State, local_rows, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
@@ -98,15 +98,16 @@ class FEniCSProblem(FormProblem):
     def _level(self, degree: int | None) -> Nodes:
         return self._nodes(self._roles.displacement[0], degree and ("Lagrange", degree))
 
-    def has_prolongations(self) -> bool:
+    def _exceeds_degree_1(self) -> bool:
         return self._level(None).by_cell.shape[1] > self._level(1).by_cell.shape[1]
 
     def _complete_degree(self) -> int:
         return complete_degree(self._level(None), self._cell_dimension(self._roles.displacement[0]))
 
     def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
-        assert self.fields.displacement is not None
-        width = self.fields.displacement.shape[1] if fine is None else self.fields.dimension
+        width = (
+            self.fields.table(Role.DISPLACEMENT).shape[1] if fine is None else self.fields.dimension
+        )
         nodes = self._level(coarse).times(self.fields.dimension // width), self._level(fine)
         local = local_embedding(*nodes, self._cell_dimension(self._roles.displacement[0]))
         return Prolongation(scope.own(global_embedding(self._comm, local, *nodes)), width)

@@ -13,7 +13,7 @@ from ..._model import Parameters
 from ..._options import Settings
 from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
 from ..._report import MPETError
-from ..._system import Prolongation, State, rigid_motions
+from ..._system import Prolongation, Role, State, rigid_motions
 from ..forms import (
     FormProblem,
     Modulus,
@@ -106,8 +106,8 @@ class FiredrakeProblem(FormProblem):
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         settings = {"form_compiler_parameters": self._compiler}
-        if self.fields.multipliers is not None:  # Firedrake cannot assemble their rows as AIJ.
-            others = np.delete(np.arange(operator.getLocalSize()[0]), self.fields.multipliers)
+        if self.fields.count(Role.MULTIPLIER):  # Firedrake cannot assemble their rows as AIJ.
+            others = np.flatnonzero(~self.fields.mask(Role.MULTIPLIER))
             rows = scope.own(index_set(operator, others))
             operator = scope.own(operator.createSubMatrix(rows, rows))
         context = matrix_free_context(operator)
@@ -126,19 +126,18 @@ class FiredrakeProblem(FormProblem):
         make = fd.VectorFunctionSpace if self._solid.value_shape else fd.FunctionSpace
         return make(self._solid.mesh(), "CG", degree)
 
-    def has_prolongations(self) -> bool:
+    def _exceeds_degree_1(self) -> bool:
         return self._solid.dim() > self._lagrange(1).dim()
 
     def _complete_degree(self) -> int:
         return int(self._solid.ufl_element().embedded_subdegree)
 
     def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
-        assert self.fields.displacement is not None
         above = self._solid if fine is None else self._lagrange(fine)
         kept = self._mixed.kept_nodes(self._roles.displacement[0]) if fine is None else None
         with Scope() as temporary:
             nodal = kron_identity(temporary.own(embedding(self._lagrange(coarse), above)), 1, kept)
-        return Prolongation(scope.own(nodal), self.fields.displacement.shape[1])
+        return Prolongation(scope.own(nodal), self.fields.table(Role.DISPLACEMENT).shape[1])
 
     def rigid_motions(self) -> NDArray:
         if self._solid.value_shape:

@@ -3,12 +3,7 @@
 Takes the form and its spaces. Gives the role of each field.
 """
 
-from .elements import (
-    Nodes,
-    complete_degree,
-    global_embedding,
-    local_embedding,
-)
+from .elements import Nodes, complete_degree, global_embedding, local_embedding
 from .moduli import Modulus, moduli_form
 from .problem import FormProblem, fields_by_role
 from .roles import Space, find_roles, sobolev_space

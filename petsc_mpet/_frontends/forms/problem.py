@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..._petsc import Scope, allreduce, any_rank, diagonal, extremes, matmul, scale
 from ..._report import MPETError
-from ..._system import Fields, FrontEnd, Prolongation, SchurMass
+from ..._system import Field, Fields, FrontEnd, Prolongation, Role, SchurMass
 from .elements import Nodes, continuous_subspaces
 from .moduli import Component, Modulus
 from .roles import Roles, Space
@@ -45,6 +45,9 @@ class FormProblem(FrontEnd):
     def _cell_dimension(self, field: int) -> int:
         raise NotImplementedError
 
+    def _exceeds_degree_1(self) -> bool:
+        raise NotImplementedError
+
     def _complete_degree(self) -> int:
         """Return the degree up to which the displacement has all polynomials."""
         raise NotImplementedError
@@ -54,6 +57,8 @@ class FormProblem(FrontEnd):
         raise NotImplementedError
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
+        if not self._exceeds_degree_1():
+            return []
         degrees = [max(self._complete_degree() // 2, 1)]
         while degrees[-1] > 1:
             degrees.append(degrees[-1] // 2)
@@ -188,37 +193,32 @@ def fields_by_role(
     note: str = "",
 ) -> Fields:
     """Return the `Fields`, given each field's rows by node and the space of one component."""
-    for name, members in ("networks", roles.networks), ("components", roles.displacement):
-        for field in members[1:]:
-            if space_of(field) != space_of(members[0]):
+    for name, alike in ("networks", roles.networks), ("components", roles.displacement):
+        for field in alike[1:]:
+            if space_of(field) != space_of(alike[0]):
                 raise MPETError(
-                    f"Fields {members[0]} and {field} are {name} in different spaces, which are "
+                    f"Fields {alike[0]} and {field} are {name} in different spaces, which are "
                     f"not served. Give all {name} the same element on the same mesh."
                 )
 
-    def joined(members: tuple[int, ...]) -> NDArray:
-        return np.hstack([rows(field) for field in members])
-
-    widths = {field: rows(field).shape[1] for field in roles.networks}
-    networks = [
-        f"component {k} of " * (width > 1) + f"the pressure in field {field}"
-        for field, width in widths.items()
-        for k in range(width)
-    ]
-    names = {f"network {j}": name for j, name in enumerate(networks)}
-    names |= {f"flux {j}": f"the flux in field {field}" for j, field in enumerate(roles.fluxes)}
-    total = roles.total_pressure
-    return Fields(
-        networks=joined(roles.networks),
-        displacement=joined(roles.displacement) if roles.displacement else None,
-        total_pressure=None if total is None else rows(total)[:, 0],
-        separate_nodes=total is not None and space_of(total) != space_of(roles.networks[0]),
-        description=f"{roles}{note}",
-        dimension=dimension,
-        fluxes=[rows(field).ravel() for field in roles.fluxes],
-        multipliers=np.concatenate([rows(x).ravel() for x in roles.multipliers])
-        if roles.multipliers
-        else None,
-        local={f"field {field}": rows(field) for field in roles.local},
-        names=names,
+    members, total = (
+        [Field(f"field {x}", Role.LOCAL, rows(x)) for x in roles.local],
+        roles.total_pressure,
     )
+    if roles.displacement:
+        table = np.hstack(list(map(rows, roles.displacement)))
+        members.append(Field("the displacement", Role.DISPLACEMENT, table))
+    if total is not None:
+        members.append(Field("the total pressure", Role.TOTAL_PRESSURE, rows(total)))
+    if roles.multipliers:
+        table = np.concatenate(list(map(rows, roles.multipliers)), axis=None)[:, None]
+        members.append(Field("the multipliers", Role.MULTIPLIER, table))
+    for field in roles.networks:
+        columns = rows(field).T
+        for k, column in enumerate(columns):
+            name = f"component {k} of " * (len(columns) > 1) + f"the pressure in field {field}"
+            members.append(Field(name, Role.NETWORK, column[:, None]))
+    for field in roles.fluxes:
+        members.append(Field(f"the flux in field {field}", Role.FLUX, rows(field).reshape(-1, 1)))
+    separate = total is not None and space_of(total) != space_of(roles.networks[0])
+    return Fields(members, dimension, f"{roles}{note}", separate)

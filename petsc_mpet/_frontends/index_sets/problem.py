@@ -11,7 +11,7 @@ from ..._model import Parameters
 from ..._options import Settings
 from ..._petsc import Scope, allreduce, any_rank, mpi
 from ..._report import MPETError, Report
-from ..._system import Fields, FrontEnd, Prolongation, local_rows, rigid_motions
+from ..._system import Field, Fields, FrontEnd, Prolongation, Role, local_rows, rigid_motions
 from .nodes import Patterns, mixes_components, side_by_side, times_listed
 
 _ATTRIBUTE = "petsc_mpet_fields"
@@ -83,20 +83,22 @@ class IndexSets(FrontEnd):
             self._mixed_up = solid is not None and mixes_components(matrix, solid)
             owned = np.arange(*matrix.getOwnershipRange())
 
-        fluxes = [x.getIndices() for x in self._given.fluxes]
-        tables = {"displacement": solid, "total pressure": total_pressure, "networks": networks}
-        present = {name: rows for name, rows in tables.items() if rows is not None}
-        local, self.sources = local_rows(comm, [*present.values(), *fluxes], owned)
-        rows = dict(zip(present, local, strict=False))
-        names = [*present][:-1] + [f"{len(fluxes)} fluxes"] * bool(fluxes)
+        members = [] if solid is None else [Field("the displacement", Role.DISPLACEMENT, solid)]
+        if total_pressure is not None:
+            members.append(
+                Field("the total pressure", Role.TOTAL_PRESSURE, total_pressure[:, None])
+            )
+        members += [
+            Field(f"network {j}", Role.NETWORK, x[:, None]) for j, x in enumerate(networks.T)
+        ]
+        for j, flux in enumerate(self._given.fluxes):
+            members.append(Field(f"flux {j}", Role.FLUX, flux.getIndices()[:, None]))
+        local, self.sources = local_rows(comm, [field.rows for field in members], owned)
         self.fields = Fields(
-            rows["networks"],
-            rows.get("displacement"),
-            rows.get("total pressure"),
-            separate,
-            ", ".join([*names, f"{networks.shape[1]} networks (from index sets)"]),
+            [field._replace(rows=rows) for field, rows in zip(members, local, strict=True)],
             3 if solid is None else solid.shape[1],
-            local[len(present) :],
+            ", ".join(field.name for field in members) + " (from index sets)",
+            separate,
         )
 
     def follows(self, pc: PETSc.PC) -> bool:
@@ -119,16 +121,13 @@ class IndexSets(FrontEnd):
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         return pc.getAttr(_ATTRIBUTE).parameters
 
-    def has_prolongations(self) -> bool:
-        return self._given.prolongation is not None
-
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        assert self._given.prolongation is not None
+        if self._given.prolongation is None:
+            return []
         return [Prolongation(scope.own(self._given.prolongation.convert("aij", PETSc.Mat())), 1)]
 
     def rigid_motions(self) -> NDArray:
-        points, rows = self._given.coordinates, self.fields.displacement
-        assert rows is not None
+        points, rows = self._given.coordinates, self.fields.table(Role.DISPLACEMENT)
         if points is not None:
             # Some libraries give three coordinates in any dimension.
             points = points[:, : rows.shape[1]] if points.ndim == 2 else points.reshape(rows.shape)

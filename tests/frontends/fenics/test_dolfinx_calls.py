@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import P1, Case, U, residual
-from checks import COMM, MUMPS, PREFIXES, configure, ksp_for, largest_error, solution
+from checks import COMM, MUMPS, OURS, PREFIXES, configure, ksp_for, largest_error, solution
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -138,3 +138,27 @@ def test_the_snes_of_a_time_stepper():
     petsc_mpet.configure(ts.getSNES(), problem.a)
     ts.solve(x := 1e4 * right)
     assert largest_error(*([y.array_r[f] for f in problem.rows] for y in (x, right))) < 1e-6
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() >= (3, 26), reason="it has no ksp_diagonal_scale")
+@pytest.mark.parametrize("more", [{"ksp_pc_side": "right"}, {"ksp_compute_eigenvalues": None}])
+def test_a_matrix_that_petsc_scales_is_scaled_once(more):
+    problem = Problem(CASE)
+    A, b = problem.system()
+    right = solution(ksp_for(A, MUMPS), b)
+    ksp = ksp_for(A.copy(), OURS | more | {"ksp_diagonal_scale": None, "ksp_max_it": 2000})
+    petsc_mpet.set_form(ksp.pc, problem.a)
+    x = solution(ksp, b.copy())
+    assert largest_error(*([y.array_r[f] for f in problem.rows] for y in (x, right))) < 1e-6
+
+
+@pytest.mark.parametrize("outer", ["preonly", "fgmres"])
+def test_preonly_in_another_pc_solves_unless_it_is_corrected(outer):
+    problem = Problem(CASE)
+    A, b = problem.system()
+    ksp = ksp_for(A, {"ksp_type": outer, "ksp_rtol": 1e-10, "pc_type": "ksp"})
+    inner = configure(ksp.pc.getKSP(), OURS | {"ksp_type": "preonly"})
+    petsc_mpet.set_form(inner.pc, problem.a)
+    x, right = solution(ksp, b), solution(ksp_for(A, MUMPS), b)
+    assert largest_error(*([y.array_r[f] for f in problem.rows] for y in (x, right))) < 1e-6
+    assert (inner.its == 1) == (outer == "fgmres")

@@ -1,0 +1,9 @@
+"""The preconditioner for poroelasticity, made of general solvers. Start at `composition.py`.
+
+Each block's solver is a class whose constructor does what depends on the spaces and the Dirichlet
+rows alone, and whose `update` takes the entries and returns an `Operator`.
+"""
+
+from .composition import Composition
+from .condensation import renumbering_for
+from .forms import FLEXIBLE_METHODS, check_method, form_for

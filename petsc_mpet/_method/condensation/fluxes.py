@@ -1,0 +1,94 @@
+"""Darcy's law with the fluxes as unknowns.
+
+Eliminating each flux by the diagonal of its mass matrix Mⱼ leaves the pressures with
+
+    Γ⊗M + blockdiag(div diag(Mⱼ)⁻¹ divᵀ),
+
+which has the form τK⊗L + Γ⊗M again, so the same P decouples it. The fluxes are solved first,
+beside the displacement, and their divergence goes to the pressures.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import (
+    Scope,
+    add,
+    allreduce,
+    any_rank,
+    diagonal,
+    is_symmetric,
+    matmul,
+    multiply,
+    numbering,
+    random_vector,
+    scale,
+    sparse,
+    submatrix,
+)
+from ..._report import MPETError
+from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, scaling
+from ..._system import Layout, NetworkBlock, Role, free_rows
+from ..candidates import CHOLESKY, solver_for_matrix
+from ..networks import Darcy
+from .step import Step
+
+
+class Fluxes(Step):
+    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
+        own, rows, others = solvers.scope.own, self._rows, self._kept
+        self._divergence = own(submatrix(matrix, others, rows))
+        self._gradient = own(submatrix(matrix, rows, others))
+        self._mass, self._scope = own(submatrix(matrix, rows, rows)), solvers.scope
+        self._diagonal = diagonal(self._mass)
+        if any_rank(self._comm, self._diagonal == 0):
+            raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
+        self._signs = np.sign(self._diagonal)
+        scale(self._mass, self._signs)
+        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, 0, solvers)
+
+        self.is_symmetric = is_symmetric(matrix, free_rows(matrix))
+
+        result = submatrix(matrix, others, others)
+        with Scope() as temporary:
+            darcy = temporary.own(self._gradient.duplicate(copy=True))
+            scale(darcy, 1 / self._diagonal)
+            add(result, temporary.own(self._divergence.matMult(darcy)), -1)
+        self._inner_diagonal = diagonal(result)
+        return result
+
+    def darcy(self, block: NetworkBlock, row_factors: NDArray, scope: Scope) -> Darcy:
+        """Return the block as it would be with the whole mass matrices."""
+        rows, size = self.inner_fields.table(Role.NETWORK), len(row_factors)
+        shape, places = (size, rows.size), numbering(self._comm, rows.shape)
+        selection = scope.own(sparse(self._comm, shape, rows, places, block.free))
+        gradient = scope.own(matmul(self._gradient, selection))
+        scale(gradient, self._signs)
+        scale(selection, -row_factors)
+        divergence = scope.own(
+            matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence)
+        )
+        solver, is_factored = self._selected.solver, self._selected.candidate.options is CHOLESKY
+        return Darcy(block, self._mass, solver, is_factored, gradient, divergence)
+
+    def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
+        mass = self._selected.solver @ scaling(1 if definite else self._signs)
+        lower = None if definite else as_operator(self._divergence, self._scope)
+        solver = block_factorization((self._rows, mass), (self._kept, inner), lower)
+        return solver, layout.extended(self._fields, self._is_kept, self._stiffness(layout))
+
+    def _stiffness(self, layout: Layout) -> NDArray:
+        """Return each flux's, from its share of a rough pressure's energy.
+
+        Over a step of no length it has no share, and counts as if it had all.
+        """
+        probe = random_vector(self._comm, len(layout.labels)) * ~layout.fixed
+        fluxes = multiply(self._gradient, probe) / self._diagonal
+        shares = layout.stiffness[layout.labels] / np.abs(self._inner_diagonal).clip(1e-300)
+        forces = multiply(self._divergence, probe * np.where(self._inner_diagonal, shares, 0), True)
+        energy, size = self._by_field(fluxes * forces, fluxes**2)
+        whole = allreduce(self._comm, layout.stiffness[layout.labels] @ probe**2)
+        return np.divide(
+            np.where(energy, abs(energy), whole), size, np.ones(len(size)), where=size > 0
+        )

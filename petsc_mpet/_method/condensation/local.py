@@ -1,0 +1,152 @@
+"""Fields that a mass matrix defines: a volumetric strain, a porosity, a rate.
+
+Such a field e does not flow. With the solid's response added, as the product of the load in one
+equation and the dilation in the other, the rows beside the displacement's are
+
+    [ T   Tₚ ] e
+    [ N   S  ] p,        C = S − N T⁻¹ Tₚ.
+
+T is a mass matrix, and C is a network block of the usual kind once the front end has taken
+N T⁻¹ Tₚ point by point. The inner system is diag(A, C), and all couplings are applied here.
+A total pressure is the symmetric case, which `schur` keeps so as to add the long waves.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import (
+    Scope,
+    add,
+    allreduce,
+    any_rank,
+    diagonal,
+    gather,
+    is_symmetric,
+    numbering,
+    random_vector,
+    scale,
+    sparse,
+    submatrix,
+    triplets,
+    values_at,
+)
+from ..._solvers import (
+    IDENTITY,
+    InnerSolvers,
+    Operator,
+    as_operator,
+    block_factorization,
+    restriction,
+    scaling,
+)
+from ..._system import Fields, FrontEnd, Layout, Role, free_rows
+from .step import Step
+
+# ILU(0) is exact for fields that are local to the cell, and nearly so for continuous ones.
+# What it leaves is multiplied by λ/μ, so it is repeated.
+_DEFAULTS = {
+    "ksp_type": "richardson",
+    "ksp_max_it": 3,
+    "ksp_convergence_test": "skip",
+    "pc_type": "bjacobi",
+}
+
+
+class LocalFields(Step):
+    def __init__(self, comm: MPI.Intracomm, fields: Fields, front_end: FrontEnd) -> None:
+        super().__init__(comm, fields, Role.LOCAL)
+        self._front_end, self._solid = front_end, fields.mask(Role.DISPLACEMENT)
+
+    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
+        """Return diag(A, C), with each network's equation scaled as its coupling to the solid."""
+        self._free = free_rows(matrix)
+        self.is_symmetric = is_symmetric(matrix, self._free)
+        local, kept, solid = self._rows, self._kept, self._solid[self._kept]
+        with Scope() as temporary:
+            whole = temporary.own(self._with_local_terms(matrix))
+            self._into_local = solvers.operator(submatrix(whole, local, kept))
+            self._from_local = solvers.operator(submatrix(whole, kept, local))
+            mass = temporary.own(submatrix(whole, local, local))
+            signs = np.where(diagonal(mass) < 0, -1.0, 1.0)
+            scale(mass, signs)
+            ksp, self._signs = solvers.make("total_pressure_", mass, _DEFAULTS), scaling(signs)
+            transposed = as_operator(mass, solvers.scope, ksp.solveTranspose)
+            self._inverse = Operator(solvers.inverse(ksp), transposed) @ self._signs
+
+            both = temporary.own(submatrix(whole, kept, kept))
+            rows, columns, values = triplets(both)
+            across, shape = (
+                solid[rows] != values_at(self._comm, solid, columns),
+                both.getLocalSize(),
+            )
+            self._across = solvers.operator(
+                sparse(self._comm, shape, rows, columns, values * across)
+            )
+            self._factors = self._network_factors()
+            return sparse(self._comm, shape, rows, columns, values * ~across * self._factors[rows])
+
+    def _with_local_terms(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        comm, fields, size = self._comm, self._fields, len(self._is_kept)
+        tables = np.where(self._free, np.arange(size), -1), numbering(comm, (size,))
+        local = [field.rows for field in fields.members if field.role is Role.LOCAL]
+        members = [x for table in (*local, fields.table(Role.NETWORK)) for x in table.T]
+        result = matrix.duplicate(copy=True)
+        with Scope() as scope:
+            for i, j, term in self._front_end.local_terms(scope):
+                rows, columns, values = triplets(term)
+                rows = gather(tables[0] + 1, members[i])[rows] - 1
+                values *= values_at(comm, gather(self._free, members[j]), columns)
+                columns = values_at(comm, gather(tables[1], members[j]), columns)
+                add(result, scope.own(sparse(comm, (size, size), rows, columns, values)))
+        return result
+
+    def _network_factors(self) -> NDArray:
+        """Return the factor on each inner row that makes load and dilation mirror each other."""
+        labels, solid = self.inner_fields.labels(), self._solid[self._kept]
+        if self.is_symmetric:
+            return np.ones(len(labels))
+        free, count = self._free[self._kept], len(self.inner_fields.members)
+        probe = random_vector(self._comm, len(labels)) * solid * free
+        coupling = self._across + self._from_local @ scaling(-1) @ self._inverse @ self._into_local
+        squares = [free * ~solid * side(probe) ** 2 for side in (coupling, coupling.T)]
+        dilation, load = allreduce(self._comm, [np.bincount(labels, x, count) for x in squares])
+        ratios = np.divide(load, dilation, np.ones(len(load)), where=load * dilation > 0)
+        return np.where(free, np.sqrt(ratios)[labels], 1)
+
+    def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
+        size, solid = len(self._solid), self._solid[self._kept]
+        signs, upper = self._signs if definite else IDENTITY, self._inverse @ self._into_local
+        local = self._rows, signs @ self._inverse
+        networks = (
+            np.where(solid, -1, self._kept),
+            scaling(~solid) @ inner @ scaling(self._factors * ~solid),
+        )
+        fluid = block_factorization(local, networks, self._from_local @ signs, upper)
+
+        K, E = restriction(self._kept, size), restriction(self._rows, size)
+        lower = None if definite else K.T @ self._across + E.T @ self._into_local
+        first, others = np.where(solid, self._kept, -1), np.where(self._solid, -1, np.arange(size))
+        solver = block_factorization((first, scaling(solid) @ inner), (others, fluid), lower)
+        scaled = replace(layout, factors=layout.factors * self._factors)
+        return solver, scaled.extended(self._fields, self._is_kept, self._stiffness(layout))
+
+    def _stiffness(self, layout: Layout) -> NDArray:
+        """Return each local field's, from the energy of the other fields that cause it."""
+        probe = np.sign(random_vector(self._comm, len(layout.labels))) * ~layout.fixed
+        caused = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))
+        squares, counts = self._by_field(caused**2, None)
+        return np.divide(counts, squares, np.ones(len(counts)), where=squares > 0)
+
+
+def unless_zero(solver: Operator, comm: MPI.Intracomm) -> Operator:
+    """Return a solver that does no work for a zero load, as each block gets every other time."""
+
+    def lazy(apply: Operator) -> Callable[[NDArray], NDArray]:
+        return lambda b: apply(b) if any_rank(comm, b) else b
+
+    return Operator(lazy(solver), lazy(solver.T))

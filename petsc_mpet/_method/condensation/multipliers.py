@@ -1,0 +1,58 @@
+"""Real multipliers, as for a floating body's rigid motions or a pressure's mean.
+
+With K the rest of the operator and B ≈ K⁻¹, block elimination of [K C; R E] takes one application
+of B, since BC is kept and E − RBC is a small dense matrix.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import allreduce, multiply, numbering, scatter, sparse, submatrix
+from ..._report import MPETError
+from ..._solvers import InnerSolvers, Operator, block_factorization
+from ..._system import Fields, Layout, Role
+from .step import Step
+
+
+class Multipliers(Step):
+    def __init__(self, comm: MPI.Intracomm, fields: Fields) -> None:
+        super().__init__(comm, fields, Role.MULTIPLIER)
+        self._numbers, self._count = (
+            numbering(comm, self._rows.shape),
+            comm.allreduce(len(self._rows)),
+        )
+
+    def read_borders(self, operator: PETSc.Mat) -> None:
+        """Find C, R and E by products, as Firedrake cannot assemble them."""
+        size, numbers = len(self._is_kept), self._numbers
+        units = [scatter(numbers == k, self._rows, size) for k in range(self._count)]
+        columns, rows = (
+            np.array([multiply(operator, x, side) for x in units]) for side in (False, True)
+        )
+        self._C, self._R = columns[:, self._kept].T, rows[:, self._kept]
+        corner = [scatter(column[self._rows], numbers, self._count) for column in columns]
+        self._E = allreduce(self._comm, corner).T
+
+    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
+        """Return K, from a matrix that is either that or the whole operator."""
+        self._solvers = solvers
+        is_whole = matrix.getSize()[0] > self._comm.allreduce(len(self._kept))
+        rows = self._kept if is_whole else np.arange(len(self._kept))
+        return submatrix(matrix, rows, rows)
+
+    def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
+        if definite:
+            raise MPETError("Real multipliers need pc_mpet_type triangular, and ksp_type gmres.")
+        images = np.transpose([inner(column) for column in self._C.T])
+        schur = np.linalg.inv(self._E - allreduce(self._comm, self._R @ images))
+        S, R, BC = (self._from_multipliers(x) for x in (schur[self._numbers], self._R.T, images))
+        solver = block_factorization((self._kept, inner), (self._rows, S), R.T, BC)
+        # A unit multiplier is a force, whose energy its field's stiffness gives.
+        energy = allreduce(self._comm, (self._C.T**2 / layout.stiffness[layout.labels]).sum())
+        return solver, layout.extended(self._fields, self._is_kept, energy / self._count)
+
+    def _from_multipliers(self, rows: NDArray) -> Operator:
+        shape, (i, j) = (len(rows), len(self._rows)), np.indices(rows.shape)
+        return self._solvers.operator(sparse(self._comm, shape, i, j, rows))

@@ -1,0 +1,6 @@
+"""The displacement block.
+
+Takes the `Blocks`, and a front end for the degree-1 level. Gives one cycle of p-multigrid for A.
+"""
+
+from .solver import Elasticity

@@ -1,0 +1,51 @@
+"""The networks' block with the fluxes eliminated exactly: C₀ − D M⁻¹ G.
+
+On flat simplices, and where K is strongly anisotropic, the diagonal of M is no stand-in for it. No
+sparse matrix is, so the fluxes and the pressures are then factored together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import ROUNDING, Scope, add, diagonal, multiply, scale
+from ..._solvers import InnerSolvers, Operator, restriction, shift
+from ..._system import NetworkBlock
+from ..candidates import LU
+
+
+@dataclass(frozen=True)
+class Darcy:
+    block: NetworkBlock
+    """C₀ − D diag(M)⁻¹ G."""
+    mass: PETSc.Mat
+    mass_solver: Operator
+    mass_is_factored: bool
+    gradient: PETSc.Mat
+    divergence: PETSc.Mat
+
+    @property
+    def size(self) -> int:
+        return sum(self.gradient.getSize())
+
+    def multiply(self, pressures: NDArray) -> NDArray:
+        forces = multiply(self.gradient, pressures)
+        missed = self.mass_solver(forces) - forces / diagonal(self.mass)
+        return self.block.multiply(pressures) - multiply(self.divergence, missed)
+
+    def factored(self, solvers: InnerSolvers) -> Operator:
+        comm, (fluxes, pressures) = self.block.comm, self.gradient.getLocalSize()
+        with Scope() as temporary:
+            own = temporary.own(self.block.whole())
+            own.setBlockSize(1)
+            shift(own, ROUNDING)  # Sealed networks without storage are singular.
+            lumped = temporary.own(self.gradient.duplicate(copy=True))
+            scale(lumped, 1 / diagonal(self.mass))
+            add(own, temporary.own(self.divergence.matMult(lumped)))
+            table = [[self.mass, self.gradient], [self.divergence, own]]
+            nest = temporary.own(PETSc.Mat().createNest(table, comm=comm))
+            ksp = solvers.make("network_", temporary.own(nest.convert("aij", PETSc.Mat())), LU)
+        R = restriction(fluxes + np.arange(pressures), fluxes + pressures)
+        return R @ solvers.inverse(ksp) @ R.T

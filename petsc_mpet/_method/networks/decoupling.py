@@ -1,0 +1,90 @@
+"""The choice of solver for the networks, and of P."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._model import Pencil, congruence
+from ..._report import Report
+from ..._solvers import Defaults, InnerSolvers, Operator
+from ..._system import NetworkBlock
+from ..candidates import CHOLESKY, LU
+from .coupled import coupled_solver
+from .modes import mode_solver
+from .probes import Probes
+
+# The cosine between modes that parameters rounded to a few digits may leave.
+_CLOSE_ENOUGH = 0.02
+
+
+class Decoupling:
+    """Congruence where one P decouples the networks, and else a solver for all at once."""
+
+    P: NDArray | None
+
+    def __init__(
+        self, block: NetworkBlock, method: str = "auto", pencil: Pencil | None = None
+    ) -> None:
+        """`method` may overrule that with "congruence", "coupled" or "naive"."""
+        self._probes = probes = Probes(block)
+        self.report = report = Report()
+        self._measured = P = probes.transform()
+        obstacle = _obstacle(probes, P) if method == "auto" else None
+        why = obstacle or "by pc_mpet_network_solver"
+        if obstacle and probes.is_weakly_coupled():
+            report.note(f"networks: one at a time, {why} and their coupling is weak")
+            self.P = np.eye(len(P))
+        elif method == "coupled" or obstacle:
+            report.note(f"networks: coupled, {why}")
+            self.P = None
+        elif method == "naive":
+            report.note("networks: one at a time, with P = I")
+            self.P = np.eye(len(P))
+        else:
+            why = "as one P decouples them everywhere" if method == "auto" else why
+            report.note(f"networks: congruence, {why}")
+            self.P = _stated_or_measured(probes, P, pencil, report)
+
+    def solver(self, name: str, options: Defaults, solvers: InnerSolvers) -> Operator:
+        """The inner solvers have the prefix `mpet_` + name, and each mode these `options`."""
+        probes, is_direct = self._probes, options is CHOLESKY
+        options = LU if is_direct and not probes.block.symmetric else options
+        if self.P is not None:
+            return mode_solver(probes, self.P, name, options, solvers)
+        direct = options if is_direct else None
+        return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, direct))
+
+
+def _obstacle(probes: Probes, P: NDArray) -> str | None:
+    """Return why congruence would fail, if it would."""
+    if probes.is_decoupled_by(P):
+        return None
+    if probes.boundaries_differ():
+        return "as their Dirichlet boundaries differ"
+    if probes.block.idealised is not None:
+        idealised = Probes(probes.block.idealised)
+        if idealised.is_decoupled_by(idealised.transform()):
+            return None
+    return "as coefficients or boundary terms vary from one to another in space"
+
+
+def _stated_or_measured(
+    probes: Probes, measured: NDArray, pencil: Pencil | None, report: Report
+) -> NDArray:
+    """Return the stated parameters' P if it fits the operator, and else the operator's."""
+    if pencil is not None:
+        stated = congruence(pencil.K, pencil.Gamma)
+        if probes.coupling_left_by(stated.P) < _CLOSE_ENOUGH:
+            report.note("P, from the parameters:", *map(_row, stated.P))
+            report.note("modal coefficients, conductivity times dt:", _row(stated.K))
+            report.note("modal coefficients, Gamma:", _row(stated.Gamma))
+            return stated.P
+        if pencil.exact:
+            report.contradict("their P leaves the networks coupled; check pc_mpet_dt and units")
+    report.note("P, from the operator:", *map(_row, measured))
+    for name, energies in zip(("rough", "smooth"), probes.modal_energies(measured), strict=True):
+        report.note(f"modal coefficients, as energies of a {name} probe:", _row(energies))
+    return measured
+
+
+def _row(values: NDArray) -> str:
+    return "  " + " ".join(f"{value:13.6g}" for value in values)

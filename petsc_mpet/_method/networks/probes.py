@@ -1,0 +1,116 @@
+"""Reading the J×J structure of a network block C = K⊗L + Γ⊗M off its entries.
+
+For values v on the nodes, G(v)ᵢⱼ = vᵀCᵢⱼv = K vᵀLv + Γ vᵀMv. A rough and a smooth v give two
+independent combinations of K and Γ, and whatever decouples both decouples K and Γ.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._model import congruence
+from ..._petsc import ROUNDING, allreduce, any_rank, random_vector
+from ..._report import MPETError
+from ..._system import NetworkBlock, beyond_chance
+
+# A negative energy beyond this, relative to the diagonal, is a wrong sign and not rounding.
+_NEGATIVE = 1e-10
+# Coupling below this, relative to a mode's own energy, costs no iteration.
+_DECOUPLED = 1e-6
+# Leaving out coupling of this strength costs less than a coupled cycle does.
+_WEAK = 0.1
+
+
+class Probes:
+    """A network block, probed on the nodes where all networks are free."""
+
+    def __init__(self, block: NetworkBlock) -> None:
+        self.block, self._comm = block, block.comm
+        shared: NDArray = np.asarray(block.free.all(axis=1))
+        self.shared = shared
+        self.rough = block.energies((shared * random_vector(self._comm, len(shared)))[:, None])
+        self.smooth = block.energies(shared[:, None])
+        self._size = np.sqrt(allreduce(self._comm, block.magnitude[shared].sum(axis=0)))
+
+    def modal_energies(self, P: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the rough and the smooth probe's energy in each mode."""
+        return (P * (self.rough @ P)).sum(axis=0), (P * (self.smooth @ P)).sum(axis=0)
+
+    def transform(self) -> NDArray:
+        """Return the P that decouples both probes."""
+        if not self._size.all():
+            return np.eye(len(self._size))
+        # Exchange that outweighs all else by sixteen decades leaves only rounding in a mode.
+        rounding = np.diag(ROUNDING * self._size**2)
+        tables, units = [], np.outer(self._size, self._size)
+        for table in self.rough, self.smooth:
+            spectrum, directions = np.linalg.eigh(table / units)
+            if spectrum[0] < -_NEGATIVE:
+                # Flow through the boundary can give a smooth probe any sign.
+                if self.block.symmetric or table is self.rough:
+                    raise MPETError(
+                        "Not an MPET system: the networks' block is not definite. Check the signs "
+                        "of conductivity, storage, exchange and the coupling to the solid."
+                    )
+                table = units * (directions * np.abs(spectrum) @ directions.T)
+            tables.append(table + rounding)
+        return congruence(*tables).P
+
+    def coupling_left_by(self, P: NDArray) -> float:
+        """Return the largest cosine between two modes, in the energy of either probe."""
+        rounding = np.diag(1e3 * ROUNDING * (np.abs(P).T @ self._size) ** 2 + np.finfo(float).tiny)
+        worst = 0.0
+        for table in self.rough, self.smooth:
+            modal = P.T @ table @ P + rounding
+            size = np.sqrt(np.abs(modal.diagonal()))
+            worst = max(worst, np.abs(np.triu(modal, 1) / size / size[:, None]).max())
+        return worst
+
+    def is_decoupled_by(self, P: NDArray) -> bool:
+        """Whether (P⊗I)ᵀC(P⊗I) is block diagonal at every node, not just on average.
+
+        It is if it commutes with giving each mode a factor of its own.
+        """
+        free = self.block.free
+        if any_rank(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
+            return False
+        gross = np.sqrt(self.block.magnitude) @ np.abs(P)
+        modes = _quotient(random_vector(self._comm, free.shape), gross)
+        # Modes of equal energy, rather than equal size, let the slow ones be seen.
+        net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)
+        slowness = np.sqrt(ROUNDING + net)
+        modes, factors = modes / slowness, np.linspace(1, 2, len(P))
+        gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
+        tolerance = _DECOUPLED * slowness + 10 * ROUNDING / slowness.min()
+        return not any_rank(self._comm, np.abs(gap) > tolerance * gross)
+
+    def is_weakly_coupled(self) -> bool:
+        """Whether at all nodes each network's own storage far outweighs its coupling.
+
+        Diffusion drops out of the blocks' row sums, and can only weaken the coupling further.
+        """
+        free = self.block.free
+        sums = np.stack(
+            [self.block.multiply(free * unit) for unit in np.eye(free.shape[1])], axis=2
+        )
+        own = np.sqrt(np.abs(np.einsum("njj->nj", sums)))
+        coupling = np.abs(sums) * (1 - np.eye(free.shape[1])) * free[:, :, None] * free[:, None, :]
+        cosines = _quotient(coupling, own[:, :, None] * own[:, None, :], np.inf)
+        strong = (np.where(coupling > 0, cosines, 0).sum(axis=2) > _WEAK).any(axis=1)
+        return not beyond_chance(self._comm, strong)
+
+    def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
+        """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""
+        return self.block.multiply(modes @ P.T) @ P
+
+    def is_singular(self) -> bool:
+        """Whether some constant pressures have no energy, as without storage or Dirichlet data."""
+        size = np.sqrt(allreduce(self._comm, self.block.magnitude.sum(axis=0)))
+        constants = _quotient(self.block.energies(self.block.free), np.outer(size, size))
+        return np.linalg.eigvalsh(constants)[0] < ROUNDING
+
+    def boundaries_differ(self) -> bool:
+        return any_rank(self._comm, self.block.free.any(axis=1) & ~self.shared)
+
+
+def _quotient(top: NDArray, bottom: NDArray, otherwise: float = 0) -> NDArray:
+    return np.divide(top, bottom, np.full(top.shape, float(otherwise)), where=bottom > 0)

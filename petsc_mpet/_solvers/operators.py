@@ -1,0 +1,78 @@
+"""Linear maps between this rank's arrays, which are written as in a formula."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._kernels import put, take
+from .._petsc import Scope
+
+_Map = Callable[[NDArray], NDArray]
+_Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Neither map changes its argument, and either may return it."""
+
+    apply: _Map
+    apply_transpose: _Map
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.apply(x)
+
+    @property
+    def T(self) -> "Operator":
+        return Operator(self.apply_transpose, self.apply)
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return Operator(lambda x: self(other(x)), lambda x: other.T(self.T(x)))
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Operator(lambda x: self(x) + other(x), lambda x: self.T(x) + other.T(x))
+
+
+IDENTITY = Operator(np.asarray, np.asarray)
+
+
+def scaling(factors: NDArray | float) -> Operator:
+    if np.all(factors == 1):
+        return IDENTITY
+    return Operator(lambda x: factors * x, lambda x: factors * x)
+
+
+def restriction(rows: NDArray, size: int) -> Operator:
+    """Return the map to these rows of an array of this size. A row of −1 gives zero."""
+    rows = rows.astype(np.int32).ravel()
+    return Operator(lambda x: take(x, rows), lambda x: put(x, rows, np.zeros(size)))
+
+
+def as_operator(matrix: PETSc.Mat, scope: Scope, action: _Action | None = None) -> Operator:
+    """Return a matrix's product or, in its place, a symmetric `action` such as a KSP's solve."""
+    right, left = map(scope.own, matrix.createVecs())
+    forward, backward = (action, action) if action else (matrix.mult, matrix.multTranspose)
+    return Operator(_on_arrays(forward, right, left), _on_arrays(backward, left, right))
+
+
+def logged(operator: Operator, name: str) -> Operator:
+    """Return the operator as an event of `-log_view`."""
+    within = PETSc.Log.EventDecorator(name)
+    return Operator(within(operator.apply), within(operator.apply_transpose))
+
+
+def _on_arrays(action: _Action, x: PETSc.Vec, y: PETSc.Vec) -> _Map:
+    def apply(values: NDArray) -> NDArray:
+        result = np.zeros(y.getLocalSize())
+        x.placeArray(np.ascontiguousarray(values, float).ravel())
+        y.placeArray(result)
+        try:
+            action(x, y)
+        finally:
+            x.resetArray()
+            y.resetArray()
+        return result
+
+    return apply

@@ -1,0 +1,39 @@
+"""Solving with a block that is singular, as a floating body's or a sealed network's is."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import SHIFT, Scope, add_to_diagonal, diagonal, vector
+from .operators import Operator
+
+
+def shift(matrix: PETSc.Mat, fraction: float = SHIFT, of: NDArray | None = None) -> None:
+    """Make a semidefinite matrix definite, by a fraction of its diagonal or `of` other values.
+
+    An empty row gets a one.
+    """
+    entries = diagonal(matrix)
+    added = fraction * np.abs(entries if of is None else of)
+    add_to_diagonal(matrix, np.where(entries + added != 0, added, 1))
+
+
+def projection(
+    null_space: Callable[[], PETSc.NullSpace], comm: MPI.Intracomm, D: NDArray | float = 1
+) -> Operator:
+    """Return D⁻¹ Π D, where Π removes the null space of the moment.
+
+    A shifted solver would blow up what rounding leaves of that space.
+    """
+
+    def apply(x: NDArray, power: int) -> NDArray:
+        if not (space := null_space()):
+            return x
+        with Scope() as scope:
+            space.remove(copy := scope.own(vector(comm, x * D**power)))
+            return copy.array_r / D**power
+
+    return Operator(lambda x: apply(x, 1), lambda x: apply(x, -1))

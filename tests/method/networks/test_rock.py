@@ -1,0 +1,90 @@
+"""Reservoirs and aquifers: flat cells, dipping layers, anisotropy and contrast."""
+
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import NO_FACTORS, checked_iterations, options
+from models import biot
+from rocks import CELLS, Rock
+from viewing import Viewed
+
+from petsc_mpet import MPETWarning
+
+rock = cache(Rock)
+FLUXES = {
+    "RT on triangles": ("triangles", ("RT", 1)),
+    "BDM on triangles": ("triangles", ("BDM", 1)),
+    "RT on quadrilaterals": ("quadrilaterals", ("RTCF", 1)),
+    "RT on tetrahedra": ("tetrahedra", ("RT", 1)),
+    "BDM on tetrahedra": ("tetrahedra", ("BDM", 1)),
+}
+
+
+def drawn(seed):
+    rng = np.random.default_rng(seed)
+    aspect = 10 ** rng.uniform(0, 3.5)
+    return {
+        "aspect": aspect,
+        # Steeper beds of the flattest cells are beyond double precision, for MUMPS as well.
+        "dip": rng.integers(2) * rng.uniform(0, min(30, 5000 / aspect)),
+        "anisotropy": 10 ** rng.uniform(0, 3),
+        "decades": rng.uniform(0, 1.5),
+        "grading": rng.choice([1, 2]),
+        "dt": 10 ** rng.uniform(2, 10),
+        "seed": seed,
+    }
+
+
+@pytest.mark.sweep("triangles-0", "triangles-1")
+@pytest.mark.mpi("triangles-1", "quadrilaterals-1", "tetrahedra-1", "prisms-1", "bricks-1")
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("cells", CELLS)
+def test_nodal_pressures(cells, seed):
+    assert checked_iterations(rock(cells, 8).reshape(**drawn(seed))) <= 45
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("RT on triangles-1", "BDM on tetrahedra-1")
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("name", FLUXES)
+def test_fluxes(name, seed):
+    cells, flux = FLUXES[name]
+    assert checked_iterations(rock(cells, 5, flux).reshape(**drawn(100 + seed))) <= 45
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("RT on triangles-30")
+@pytest.mark.parametrize("angle", [0, 30])
+@pytest.mark.parametrize("name", FLUXES)
+def test_fluxes_are_flat_in_the_anisotropy(name, angle):
+    cells, flux = FLUXES[name]
+    for anisotropy in 1, 10, 100, 1000:
+        problem = rock(cells, 5, flux).reshape(anisotropy=anisotropy, angle=angle)
+        assert checked_iterations(problem) <= 45
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+@pytest.mark.parametrize("cells", ["quadrilaterals", "prisms", "bricks"])
+def test_multigrid_serves_flat_cells_on_any_mesh(cells):
+    for n in 8, 24:
+        problem = Rock(cells, n, solid=False).reshape(aspect=1000, decades=0.5)
+        solver = problem.solver(options())
+        assert checked_iterations(problem, solver) <= 25
+        assert set(Viewed(solver).pcs.values()) == {"hypre"}
+
+
+def test_a_slow_block_that_is_too_large_to_factor_is_named():
+    problem = Rock("triangles", 5, ("RT", 1), solid=False).reshape(aspect=30)
+    with pytest.warns(MPETWarning, match="networks' block"):
+        assert checked_iterations(problem, options(ksp_max_it=2000) | NO_FACTORS) > 45
+
+
+@pytest.mark.mpi("bjacobi")
+@pytest.mark.parametrize("chosen", ["lu", "cholesky", "bjacobi", "gamg"])
+def test_a_factorization_of_entries_below_petscs_least_pivot(chosen):
+    shale = dict(mu=4e9, lmbda=4e9, storage=1e-10, K=1e-17, dt=1, weight=2e4, source=0)
+    problem = biot(fd.SquareMesh(16, 16, 0.1), **shale)
+    assert checked_iterations(problem, options(mpet_network_pc_type=chosen)) <= 45

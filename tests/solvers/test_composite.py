@@ -1,0 +1,90 @@
+"""The general solvers against dense linear algebra."""
+
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+
+from petsc_mpet._solvers import (
+    Candidate,
+    Convergence,
+    InnerSolvers,
+    Operator,
+    block_factorization,
+    estimate_convergence,
+    kronecker,
+    select,
+    subspace_correction,
+)
+
+RANDOM = np.random.default_rng(0)
+K = RANDOM.normal(size=(12, 12)) + 6 * np.eye(12)
+inv = np.linalg.inv
+
+
+def operator(matrix):
+    return Operator(matrix.dot, matrix.T.dot)
+
+
+def equals(solver, matrix):
+    """Whether it does, and their transposes do too."""
+    found = [np.transpose(list(map(x, np.eye(len(matrix))))) for x in (solver, solver.T)]
+    return np.allclose(found, [matrix, matrix.T], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "lower", "full"])
+def test_a_block_factorization_with_exact_blocks(kind):
+    one, two = np.split(RANDOM.permutation(12), [7])
+    (A, G), (B, C) = ([K[np.ix_(i, j)] for j in (one, two)] for i in (one, two))
+    kept = K.copy()
+    if kind != "full":
+        kept[np.ix_(one, two)] = G = 0 * G
+    if kind == "diagonal":
+        kept[np.ix_(two, one)] = 0
+    lower, upper = operator(B), operator(inv(A) @ G)
+    couplings = {"diagonal": (), "lower": (lower,), "full": (lower, upper)}[kind]
+    blocks = (one, operator(inv(A))), (two, operator(inv(C - B @ inv(A) @ G)))
+    assert equals(block_factorization(*blocks, *couplings), inv(kept))
+
+
+def test_subspace_corrections():
+    bases = [RANDOM.normal(size=(12, 3)) for _ in range(2)]
+    parts = [(operator(Z), operator(inv(Z.T @ K @ Z))) for Z in bases]
+    first, second = (Z @ inv(Z.T @ K @ Z) @ Z.T for Z in bases)
+    assert equals(subspace_correction(parts), first + second)
+    left = np.linalg.multi_dot([np.eye(12) - x @ K for x in (first, second, first)])
+    assert equals(subspace_correction(parts, operator(K)), (np.eye(12) - left) @ inv(K))
+
+
+def test_a_kronecker_product():
+    P, blocks = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=(3, 4, 4))
+    expected = sum(np.kron(B, np.outer(p, p)) for B, p in zip(blocks, P.T, strict=True))
+    assert equals(kronecker(P, list(map(operator, blocks))), expected)
+
+
+@pytest.mark.parametrize("distinct", [1, 2, 4])
+def test_gmres_needs_a_step_for_each_distinct_eigenvalue(distinct):
+    eigenvalues = np.resize(0.1 ** np.arange(distinct), 400)
+    found = estimate_convergence(eigenvalues.__mul__, np.ones(400), PETSc.COMM_SELF.tompi4py())
+    assert distinct - 1 < found.steps <= distinct
+    assert 0.5 < found.inverse_norm * eigenvalues.min() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("steps", "built", "chosen"),
+    [
+        ((2, 1, 1), "a", "a"),
+        ((9, 3, 1), "ab", "b"),
+        ((9, 5, 7), "abcb", "b"),
+        ((9, 7, 5), "abc", "c"),
+    ],
+)
+def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, chosen):
+    seen, steps = [], dict(zip("abc", steps, strict=True))
+    selected = select(
+        "block",
+        [Candidate(name, 3, {}) for name in steps],
+        lambda candidate, _: seen.append(candidate.name) or candidate.name,
+        lambda name: Convergence(steps[name]),
+        InnerSolvers(PETSc.PC().create(PETSc.COMM_SELF), (0, 0)),
+    )
+    assert ("".join(seen), selected.solver, selected.is_good) == (built, chosen, steps[chosen] <= 3)
