@@ -56,13 +56,13 @@ _Limits = tuple[float | None, float | None, float | None]
 CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     # With so many steps, the outer count stays below about forty and seventy.
     "displacement": [
-        ("multigrid", (5.5, 12, 12), {}),
+        ("multigrid", (6, 12, 12), {}),
         ("ICC smoothing", (None, 12, 12), ICC_SMOOTHING),
         ("Cholesky", (inf, inf, None), CHOLESKY),
     ],
     # The likely cause is then λ, on which ICC takes longer than Cholesky.
     "displacement without a total pressure": [
-        ("multigrid", (5.5, 12, 12), {}),
+        ("multigrid", (6, 12, 12), {}),
         ("ICC smoothing", (None, None, 12), ICC_SMOOTHING),
         ("Cholesky", (inf, inf, None), CHOLESKY),
     ],
