@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels import take
-from .._petsc import Scope, multiply, scatter, submatrix
+from .._petsc import Scope, scatter, submatrix
 from .blocks import Blocks
 from .layout import Layout
 from .rows import FreeDofs, ReducedOperator
@@ -35,9 +35,12 @@ def reduced_operator_for(blocks: Blocks, layout: Layout, scope: Scope) -> Reduce
         rows = FreeDofs(by_field, layout, blocks.diagonal)
         places = np.flatnonzero(rows.order >= 0)
         copy = scope.own(submatrix(blocks.matrix, rows.order[places], rows.order[places]))
+        x, y = map(scope.own, copy.createVecs())
 
         def product(values: NDArray, transpose: bool) -> NDArray:
-            return scatter(multiply(copy, values[places], transpose), places, len(values))
+            x.array_w[:] = values[places]
+            (copy.multTranspose if transpose else copy.mult)(x, y)
+            return scatter(y.array_r, places, len(values))
 
     else:
         return None
