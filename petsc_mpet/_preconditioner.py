@@ -30,20 +30,16 @@ class Preconditioner:
         solid = (condensation.labels == 0) & condensation.has(Role.DISPLACEMENT)
         fingerprint, self._version = Fingerprint(operator, solid), version(operator)
         if self._drop_what_is_outdated(fingerprint, model, self._type_for(ksp_type)):
-            check_method(ksp_type, self._method.is_triangular(self._type), symmetric=True)
+            self._check(ksp_type, symmetric=True)
             self._method.update(pc, fingerprint, model, self._type)
-            check_method(
-                ksp_type, self._method.is_triangular(self._type), condensation.is_symmetric
-            )
+            self._check(ksp_type, condensation.is_symmetric)
             self._fingerprint = fingerprint
 
     def match_ksp_type(self, pc: PETSc.PC, ksp_type: str, in_use: bool) -> None:
         """Take the form for this Krylov method, unless the user has chosen one or it is in use."""
         if not in_use and self._type != self._type_for(ksp_type):
             self.update(pc, self._model, ksp_type)
-        check_method(
-            ksp_type, self._method.is_triangular(self._type), self._method.condensation.is_symmetric
-        )
+        self._check(ksp_type, self._method.condensation.is_symmetric)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         operator = self._method.operator
@@ -80,6 +76,9 @@ class Preconditioner:
 
     def destroy(self) -> None:
         self._scope.destroy()
+
+    def _check(self, ksp_type: str, symmetric: bool) -> None:
+        check_method(ksp_type, self._method.is_triangular(self._type), symmetric)
 
     def _type_for(self, ksp_type: str) -> str:
         return self.settings.type or form_for(ksp_type)
