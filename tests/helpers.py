@@ -35,6 +35,9 @@ def options(method="ours", **more):
     return TWO_OPTIONS | chosen | {"ksp_rtol": 1e-8, "ksp_max_it": 200} | more
 
 
+KSP_ALONE = {name: x for name, x in options().items() if name.startswith("ksp_")}
+
+
 def iterations(solver):
     solver._problem.u.zero()
     solver.solve()

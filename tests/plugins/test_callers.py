@@ -6,6 +6,7 @@ from bare import CLAY, Bare
 from firedrake import dx
 from firedrake.petsc import PETSc
 from helpers import (
+    KSP_ALONE,
     MUMPS,
     applications,
     checked_iterations,
@@ -164,10 +165,9 @@ def test_a_jacobian_by_finite_differences(values, method):
 
 @pytest.mark.mpi
 def test_the_ksp_alone_brings_the_pc_in_firedrake():
-    alone = {name: x for name, x in options().items() if name.startswith("ksp_")}
     problem = biot()
     for more in {}, {"mat_type": "nest"}:
-        assert checked_iterations(problem, solver := problem.solver(alone | more)) <= 30
+        assert checked_iterations(problem, solver := problem.solver(KSP_ALONE | more)) <= 30
         assert Viewed(solver).form == "triangular"
-    named = problem.solver(alone | {"pc": {"type": "lu", "factor_mat_solver_type": "mumps"}})
+    named = problem.solver(KSP_ALONE | {"pc": {"type": "lu", "factor_mat_solver_type": "mumps"}})
     assert checked_iterations(problem, named) <= 2 and named.snes.ksp.pc.getType() == "lu"

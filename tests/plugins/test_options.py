@@ -5,12 +5,10 @@ import warnings
 import pytest
 from bare import CLAY, Bare
 from firedrake.petsc import PETSc
-from helpers import options
+from helpers import KSP_ALONE, options
 from viewing import Viewed
 
 from petsc_mpet import MPETWarning, solver_parameters
-
-KSP_ALONE = {name: x for name, x in options().items() if name.startswith("ksp_")}
 
 
 @pytest.fixture(scope="module")
