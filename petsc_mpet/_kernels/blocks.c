@@ -16,11 +16,6 @@ INLINE int64_t place_of(Result out, int64_t row, int32_t column, int64_t *end)
     return out.places[column];
 }
 
-INLINE int64_t index_at(int wide, const void *indices, int64_t k)
-{
-    return wide ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
-}
-
 INLINE void extract_by(int w, int wide, const void *row_starts, const void *indices,
                        const double *values, int64_t nodes, int64_t first, const int32_t *rows,
                        const double *factors, const int32_t *positions, Result out,

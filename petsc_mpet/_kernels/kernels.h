@@ -19,5 +19,11 @@
         else function(1, __VA_ARGS__);                     \
     } while (0)
 
+/* PETSc's indices have either width. */
+INLINE int64_t index_at(int wide, const void *indices, int64_t k)
+{
+    return wide ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
+}
+
 #define EACH(index, count) for (int64_t index = 0; index < (count); index++)
 #define IN_ROW(index, starts, row) for (int64_t index = starts[row]; index < starts[row + 1]; index++)

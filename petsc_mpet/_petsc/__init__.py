@@ -39,7 +39,7 @@ from .capi import (
     was_used,
     without_diagonal_scaling,
 )
-from .database import overriding, prefix_of, supplied, under
+from .database import mark_as_used, overriding, prefix_of, supplied, under
 from .introspection import (
     Use,
     has_petscs_test,
@@ -59,8 +59,10 @@ from .matrices import (
     scale,
     sparse,
     submatrix,
+    to_rows,
     triplets,
 )
+from .mirrored import paired
 from .ownership import Scope
 from .products import detach, energy, galerkin, gram, is_symmetric, matmul, multiply, version
 from .requirements import check_installation

@@ -1,6 +1,6 @@
 """Reading PETSc's options database."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,12 @@ def under(prefix: str) -> dict[str, Any]:
     return {
         name[len(prefix) :]: x for name, x in options.items() if name.startswith(prefix.lower())
     }
+
+
+def mark_as_used(prefix: str, names: Iterable[str]) -> None:
+    """Keep `-options_left` from listing them."""
+    for name in names:
+        PETSc.Options(prefix).hasName(name)
 
 
 @contextmanager

@@ -40,6 +40,12 @@ def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def to_rows(matrix: PETSc.Mat) -> Any:
+    """Return this rank's rows in scipy's CSR."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
+
+
 def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
     """Return this rank's entries as local rows, global columns and values."""
     starts, columns, values = matrix.getValuesCSR()

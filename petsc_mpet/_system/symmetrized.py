@@ -10,11 +10,10 @@ which keeps ααᵀ/λ and the exchange semidefinite, and an entry without a par
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, add_to_diagonal, allreduce, diagonal, mpi, sparse, values_at
+from .._petsc import Scope, allreduce, diagonal, index_set, mpi, paired
 from .._report import MPETError
 from .fields import Fields, Role
 from .row_scales import row_scales
@@ -38,16 +37,9 @@ def symmetrize(
 ) -> SymmetrizedSystem:
     comm, labels, names = mpi(matrix), fields.labels(), fields.names
     count, entries = len(names), diagonal(matrix)
-    rows, columns, own, mirrored = _entries_with_partners(matrix)
-    free_labels = np.where(fixed, -1, labels)
-    i, j = free_labels[rows], values_at(comm, free_labels, columns)
-    free = (i >= 0) & (j >= 0)
-    rows, columns, own, mirrored, i, j = (x[free] for x in (rows, columns, own, mirrored, i, j))
-
-    def by_block(values: NDArray) -> NDArray:
-        return allreduce(comm, np.bincount(i * count + j, values, count**2).reshape(count, count))
-
-    squares, products = by_block(own**2), by_block(own * mirrored)
+    result = scope.own(matrix.duplicate())
+    parts = paired(matrix, result, np.where(fixed, -1, labels))
+    squares, products = allreduce(comm, sum(part.sums(count) for part in parts))
     diagonal_sign = allreduce(comm, np.bincount(labels, np.sign(entries) * ~fixed, count))
     signs = _signs(fields, diagonal_sign, products)
     ratios = _partner_ratios(squares, products, signs, names, fields)
@@ -55,29 +47,19 @@ def symmetrize(
     factors = signs * np.abs(row_scales(norms + (norms * ratios).T, solid=False)[0])
 
     shares = np.sqrt(np.abs(ratios * factors / factors[:, None]))
-    weights = factors[:, None] * shares
-    values = np.where(i < j, own * weights[i, j], mirrored * weights[j, i])
+    upper = np.triu(factors[:, None] * shares, 1)
+    weights = np.stack([upper + np.diag(factors), upper.T], axis=2)
+    if fields.count(Role.DISPLACEMENT):
+        weights[0, 0] = factors[0] / 2
     # A boundary equation may have the other sign than its field's.
     definite = np.arange(count) != (1 if fields.count(Role.TOTAL_PRESSURE) else -1)
-    turned = definite[labels] & (entries * diagonal_sign[labels] < 0)
-    row_factors = factors[labels] * np.where(turned, -1, 1)
-    elastic = (i == 0) & bool(fields.count(Role.DISPLACEMENT))
-    within = np.where(elastic, (own + mirrored) / 2, own) * row_factors[rows]
-    result = sparse(comm, matrix.getLocalSize(), rows, columns, np.where(i == j, within, values))
-    add_to_diagonal(scope.own(result), fixed)
-    return SymmetrizedSystem(result, row_factors, shares[0])
-
-
-def _entries_with_partners(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Return the local rows and global columns where aᵢⱼ and aⱼᵢ are both not zero, and those."""
-    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    with Scope() as scope:
-        own, mirrored = (
-            scipy.sparse.csr_matrix(side.getValuesCSR()[::-1], shape)
-            for side in (matrix, scope.own(matrix.transpose(PETSc.Mat())))
-        )
-    own, mirrored = own.multiply(mirrored != 0).tocoo(), mirrored.multiply(own != 0).tocoo()
-    return own.row, own.col, own.data, mirrored.data
+    turns = np.where(definite[labels] & (entries * diagonal_sign[labels] < 0), -1, 1)
+    for part in parts:
+        part.combine(weights, turns)
+    result.stateIncrease()
+    result.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    result.zeroRows(scope.own(index_set(result, np.flatnonzero(fixed))))
+    return SymmetrizedSystem(result, factors[labels] * turns, shares[0])
 
 
 def _signs(fields: Fields, diagonal_sign: NDArray, products: NDArray) -> NDArray:

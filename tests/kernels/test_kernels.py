@@ -14,7 +14,9 @@ from helpers import ROOT
 from petsc_mpet._kernels import (
     Entries,
     GaussSeidel,
+    Pairs,
     SymmetricBSR,
+    mirror,
     nonzeros,
     put,
     subtract_and_dot,
@@ -188,3 +190,22 @@ def test_a_missing_compiler_is_named(sources, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(RuntimeError, match="no-such-compiler. Install GCC"):
         run_path(str(sources / "building.py"))["built"]()
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_entries_beside_their_mirror_images(index):
+    matrix = scipy.sparse.random(30, 30, 0.4, "csr", random_state=1)
+    A, labels = matrix.toarray(), np.arange(30) % 3 - 1
+    entries = Entries(matrix.indptr.astype(index), matrix.indices.astype(index), matrix.data)
+    result = matrix * 0
+    mirror(entries, result.data)
+    assert (result.toarray() == A.T * (A != 0)).all()
+
+    pairs, member = Pairs(entries, result.data, labels, labels), labels[:, None] == np.arange(2)
+    terms = A**2 * (A.T != 0), A * A.T
+    assert np.allclose(pairs.sums(2), [member.T @ x @ member for x in terms])
+    weights, signs = np.arange(8.0).reshape(2, 2, 2), (-1.0) ** np.arange(30)
+    pairs.combine(weights, signs)
+    own, other = (member @ weights[..., k] @ member.T for k in range(2))
+    turned = np.where(labels[:, None] == labels, signs[:, None], 1)
+    assert np.allclose(result.toarray(), (own * A + other * A.T) * turned * (A * A.T != 0))

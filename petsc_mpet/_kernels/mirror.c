@@ -1,0 +1,53 @@
+/* Pairing each entry a_ij of a matrix in compressed rows with its mirror image a_ji.
+
+   A pair counts only if neither is zero. Labels give the block of each row and column, or -1. */
+#include "kernels.h"
+
+#define ENTRY_IN_ROW(k, i) \
+    for (int64_t k = index_at(wide, starts, i), end = index_at(wide, starts, i + 1); k < end; k++)
+
+/* The rows are sorted, so that each is searched once, from left to right, by its cursor. */
+KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *columns,
+              const double *values, int64_t *cursors, double *mirrored)
+{
+    EACH(i, rows) ENTRY_IN_ROW(k, i) {
+        const int64_t j = index_at(wide, columns, k);
+        if (j > i) break;
+        const int64_t last = index_at(wide, starts, j + 1);
+        int64_t m = cursors[j];
+        while (m < last && index_at(wide, columns, m) < i) m++;
+        cursors[j] = m;
+        if (m < last && index_at(wide, columns, m) == i) mirrored[k] = values[m], mirrored[m] = values[k];
+    }
+}
+
+/* Add up a_ij^2 and a_ij a_ji in each of count x count blocks. */
+KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
+                 const double *values, const double *mirrored, const int32_t *row_labels,
+                 const int32_t *column_labels, int64_t count, double *squares, double *products)
+{
+    EACH(i, rows) if (row_labels[i] >= 0) ENTRY_IN_ROW(k, i) {
+        const int32_t label = column_labels[index_at(wide, columns, k)];
+        if (label < 0 || mirrored[k] == 0) continue;
+        squares[row_labels[i] * count + label] += values[k] * values[k];
+        products[row_labels[i] * count + label] += values[k] * mirrored[k];
+    }
+}
+
+/* Replace each a_ji by v a_ij + w a_ji, with the weights (v, w) of its block. Within a diagonal
+   block, that is multiplied by the row's sign. */
+KERNEL combine_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
+                     const double *values, double *mirrored, const int32_t *row_labels,
+                     const int32_t *column_labels, int64_t count, const double *weights,
+                     const double *signs)
+{
+    EACH(i, rows) ENTRY_IN_ROW(k, i) {
+        const int32_t own = row_labels[i], other = column_labels[index_at(wide, columns, k)];
+        if (own < 0 || other < 0 || values[k] == 0 || mirrored[k] == 0) {
+            mirrored[k] = 0;
+            continue;
+        }
+        const double *w = weights + 2 * (own * count + other);
+        mirrored[k] = (w[0] * values[k] + w[1] * mirrored[k]) * (own == other ? signs[i] : 1);
+    }
+}
