@@ -30,7 +30,7 @@ from ..._petsc import (
 from ..._report import MPETError
 from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, scaling
 from ..._system import Layout, NetworkBlock, Role, free_rows
-from ..candidates import CHOLESKY, solver_for_matrix
+from ..candidates import solver_for_matrix
 from ..networks import Darcy
 from .step import Step
 
@@ -69,8 +69,7 @@ class Fluxes(Step):
         divergence = scope.own(
             matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence)
         )
-        solver, is_factored = self._selected.solver, self._selected.candidate.options is CHOLESKY
-        return Darcy(block, self._mass, solver, is_factored, gradient, divergence)
+        return Darcy(block, self._mass, self._selected, gradient, divergence)
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         mass = self._selected.solver @ scaling(1 if definite else self._signs)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, diagonal, multiply, scale
-from ..._solvers import InnerSolvers, Operator, restriction, shift
+from ..._solvers import InnerSolvers, Operator, Selected, restriction, shift
 from ..._system import NetworkBlock
 from ..candidates import LU
 
@@ -21,8 +21,7 @@ class Darcy:
     block: NetworkBlock
     """C₀ − D diag(M)⁻¹ G."""
     mass: PETSc.Mat
-    mass_solver: Operator
-    mass_is_factored: bool
+    mass_solver: Selected[Operator]
     gradient: PETSc.Mat
     divergence: PETSc.Mat
 
@@ -32,7 +31,7 @@ class Darcy:
 
     def multiply(self, pressures: NDArray) -> NDArray:
         forces = multiply(self.gradient, pressures)
-        missed = self.mass_solver(forces) - forces / diagonal(self.mass)
+        missed = self.mass_solver.solver(forces) - forces / diagonal(self.mass)
         return self.block.multiply(pressures) - multiply(self.divergence, missed)
 
     def factored(self, solvers: InnerSolvers) -> Operator:

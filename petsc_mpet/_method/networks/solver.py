@@ -49,7 +49,7 @@ class Networks:
                 return subspace_solver(block, subspaces, solver_for, own)
             return solver_for(block)
 
-        size = actual.size
+        size, fluxes = actual.size, actual.mass_solver if isinstance(actual, Darcy) else None
         if actual is block and (subspaces or decoupling(block).P is None):
             size *= block.free.shape[1]
         tried = candidates("networks", size, solvers)
@@ -58,14 +58,16 @@ class Networks:
         # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
         if not is_ours or len(subspaces) > 1:
             del tried[1:]
-        elif isinstance(actual, Darcy) and actual.mass_is_factored and len(tried) > 1:
+        elif fluxes and fluxes.candidate.options is CHOLESKY and len(tried) > 1:
             solvers.report.note("networks: factored, as that adds little to the fluxes' factor")
             del tried[0]
-        selected = select("networks", tried, build, partial(self._measure, block, actual), solvers)
+        measure = partial(self._measure, block, actual)
+        selected = select("networks", tried, build, measure, block.magnitude, solvers)
 
         solvers.inverse_norm = selected.convergence.inverse_norm
         self.with_fluxes = isinstance(actual, Darcy) and selected.candidate.options is CHOLESKY
-        if is_ours and not selected.is_good and selected.convergence.steps > _SLOW:
+        steps = selected.convergence.steps + (fluxes.convergence.steps if fluxes else 0)
+        if is_ours and not selected.is_good and steps > _SLOW:
             solvers.report.warn(
                 "networks",
                 "Multigrid is slow on the networks' block, which is too large to factor, so the "

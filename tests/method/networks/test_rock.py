@@ -77,7 +77,7 @@ def test_multigrid_serves_flat_cells_on_any_mesh(cells):
 
 
 def test_a_slow_block_that_is_too_large_to_factor_is_named():
-    problem = Rock("triangles", 5, ("RT", 1), solid=False).reshape(aspect=30)
+    problem = Rock("triangles", 12, ("RT", 1), solid=False).reshape(aspect=30)
     with pytest.warns(MPETWarning, match="networks' block"):
         assert checked_iterations(problem, options(ksp_max_it=2000) | NO_FACTORS) > 45
 
