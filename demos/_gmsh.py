@@ -19,7 +19,7 @@ from mpi4py import MPI
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3}
 # Gmsh's numbers for the elements of the first order.
 _FLAT, _VOLUMES = {15, 1, 2, 3}, {4, 5, 6, 7}
-# No brain is under a millimetre across, and none is over a metre.
+# No organ is under a millimetre across, and none is over a metre.
 _PLAUSIBLE = 1, 1000
 _BINARY = re.compile(rb"\s*\$MeshFormat\s+\S+\s+1\s")
 
@@ -50,8 +50,8 @@ def read_mesh(path: str, unit: str) -> Any:
     return mesh
 
 
-def check_tags(mesh: Any, **surfaces: tuple[int, ...]) -> None:
-    """Refuse unless the surfaces cover the boundary, and each part of it once."""
+def check_known_tags(mesh: Any, **surfaces: tuple[int, ...]) -> None:
+    """Refuse unless the mesh has each tag, and one surface alone has it."""
     tags = [tag for surface in surfaces.values() for tag in surface]
     flags = " and ".join(f"-{name}" for name in surfaces)
     for tag, count in Counter(tags).items():
@@ -60,9 +60,16 @@ def check_tags(mesh: Any, **surfaces: tuple[int, ...]) -> None:
     present = sorted(map(int, mesh.exterior_facets.unique_markers))
     if unknown := sorted(set(tags) - set(present)):
         refuse(f"There is no tag {unknown[0]}: choose from the mesh's boundary tags, {present}.")
+
+
+def check_tags(mesh: Any, **surfaces: tuple[int, ...]) -> None:
+    """Refuse unless the surfaces cover the boundary, and each part of it once."""
+    check_known_tags(mesh, **surfaces)
+    tags = [tag for surface in surfaces.values() for tag in surface]
+    flags = " and ".join(f"-{name}" for name in surfaces)
     whole, named = (fd.assemble(1 * fd.ds(x, domain=mesh)) for x in ("everywhere", tuple(tags)))
     if named < (1 - 1e-10) * whole:
-        left = sorted(set(present) - set(tags))
+        left = sorted(set(map(int, mesh.exterior_facets.unique_markers)) - set(tags))
         how = (
             f"has the tags {left}, which are not in {flags}" if left else "is untagged in the file"
         )

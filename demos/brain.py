@@ -6,13 +6,12 @@ Units are mm, Pa and s. Writes brain.pvd for ParaView, and brain.png.
 from pathlib import Path
 from time import perf_counter
 
-from _cli import FIRST_RANK, read_settings, recommended, say
+from _cli import read_settings, recommended, say
 
 import firedrake as fd
-import matplotlib.pyplot as plt
 import numpy as np
 from _gmsh import check_tags, read_mesh
-from mpi4py import MPI
+from _pictures import Section, centre_of
 
 from petsc_mpet import gallery
 
@@ -21,27 +20,11 @@ def draw(state: fd.Function, time: float, counts: list[int], path: Path) -> None
     """Draw |u| and the extracellular pressure on a sagittal plane through the motion."""
     u, _, extracellular, *_ = state.subfunctions
     mesh = u.function_space().mesh()
-    vertices = mesh.coordinates.dat.data_ro
-    low = [mesh.comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in vertices.T]
-    high = [mesh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in vertices.T]
-    weight, dx = fd.inner(u, u), fd.dx(degree=2)
-    x = fd.assemble(fd.SpatialCoordinate(mesh)[0] * weight * dx) / (fd.assemble(weight * dx) or 1)
-    y, z = np.meshgrid(*np.linspace(low, high, 240).T[1:])
-    points = np.column_stack([np.full(y.size, x), y.ravel(), z.ravel()])
-    at = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", tolerance=1e-6).evaluate
-    fields = {"displacement (µm)": 1e3 * np.linalg.norm(at(u), axis=1)}
-    fields["extracellular pressure (Pa)"] = at(extracellular)
-    if not FIRST_RANK:
-        return
-    figure, (*planes, steps) = plt.subplots(1, 3, figsize=(13, 3.3), layout="constrained")
-    for plane, (name, values) in zip(planes, fields.items(), strict=True):
-        figure.colorbar(plane.pcolormesh(y, z, values.reshape(y.shape)), shrink=0.8)
-        plane.set(
-            title=f"{name}, t = {time:.2f} s", xlabel="y (mm)", ylabel="z (mm)", aspect="equal"
-        )
-    steps.bar(np.arange(len(counts)) + 1, counts)
-    steps.set(title="iterations", xlabel="step")
-    figure.savefig(path, dpi=90)
+    section = Section(mesh, centre_of(fd.inner(u, u), mesh))
+    at, when = section.evaluator(mesh), f", t = {time:.2f} s"
+    fields = {f"displacement (µm){when}": 1e3 * np.linalg.norm(at(u), axis=1)}
+    fields[f"extracellular pressure (Pa){when}"] = at(extracellular)
+    section.draw(fields, counts, "step", path)
 
 
 settings = read_settings(

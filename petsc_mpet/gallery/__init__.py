@@ -2,6 +2,7 @@
 
 from ._brain import brain, shell_mesh
 from ._cases import cardiac, footing, mpt, square
+from ._heart import heart
 from ._perfusion import perfusion
 from ._problem import Problem, mpet_problem, mpt_problem
 from ._reservoir import reservoir
@@ -12,6 +13,7 @@ __all__ = [
     "brain",
     "cardiac",
     "footing",
+    "heart",
     "mpet_problem",
     "mpt",
     "mpt_problem",

@@ -1,0 +1,50 @@
+"""Drawing fields of a three-dimensional mesh on a plane, beside the iterations of each solve."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from _cli import FIRST_RANK
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+from mpi4py import MPI
+
+
+class Section:
+    """A grid of points in a plane of constant x, as large as the mesh."""
+
+    def __init__(self, mesh: Any, x: float) -> None:
+        vertices = mesh.coordinates.dat.data_ro
+        low = [mesh.comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in vertices.T]
+        high = [mesh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in vertices.T]
+        self.y, self.z = np.meshgrid(*np.linspace(low, high, 240).T[1:])
+        self._points = np.column_stack([np.full(self.y.size, x), self.y.ravel(), self.z.ravel()])
+
+    def evaluator(self, mesh: Any) -> Callable[[fd.Function], np.ndarray]:
+        """Return what gives a function's values at the points, and NaN outside its mesh."""
+        settings = {"missing_points_behaviour": "ignore", "tolerance": 1e-6}
+        return fd.PointEvaluator(mesh, self._points, **settings).evaluate
+
+    def draw(
+        self, fields: dict[str, np.ndarray], counts: list[int], solves: str, path: Path
+    ) -> None:
+        if not FIRST_RANK:
+            return
+        figure, (*planes, steps) = plt.subplots(1, 3, figsize=(13, 3.3), layout="constrained")
+        for plane, (name, values) in zip(planes, fields.items(), strict=True):
+            colours = plane.pcolormesh(self.y, self.z, values.reshape(self.y.shape))
+            figure.colorbar(colours, shrink=0.8)
+            plane.set(title=name, xlabel="y (mm)", ylabel="z (mm)", aspect="equal")
+        steps.bar(np.arange(len(counts)) + 1, counts)
+        steps.set(title="iterations", xlabel=solves)
+        figure.savefig(path, dpi=90)
+
+
+def centre_of(weight: Any, mesh: Any) -> float:
+    """Return the x-coordinate of a density's centroid."""
+    dx = fd.dx(mesh, degree=2)
+    return fd.assemble(fd.SpatialCoordinate(mesh)[0] * weight * dx) / (
+        fd.assemble(weight * dx) or 1
+    )
