@@ -1,47 +1,87 @@
 """Which parts of the method are redone when, and what is said about them."""
 
+from typing import NamedTuple
+
+import numpy as np
 from petsc4py import PETSc
 
 from ._krylov import PCInfo, SolveCache
-from ._method import Composition, check_method, form_for
+from ._method import (
+    MAX_DRIFT,
+    Composition,
+    Counts,
+    check_method,
+    fluid_drift,
+    form_for,
+    solid_drift,
+)
 from ._model import Model
 from ._options import Settings
 from ._petsc import Scope, has_package, read, version, write
-from ._solvers import IDENTITY
 from ._system import Fingerprint, FrontEnd, Role
 
 
-class Preconditioner:
-    """The solid's solvers, which last while its block does, and the fluid's, which are cheap."""
+class _Inputs(NamedTuple):
+    fingerprint: Fingerprint
+    model: Model
+    form: str
 
-    _model: Model
+
+class Preconditioner:
+    """The solid's solvers and the fluid's, each kept for as long as it does well."""
+
+    _latest: _Inputs
+    _of_solid: _Inputs
+    _of_fluid: _Inputs
+    """What they were built for."""
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings = front_end, settings
         self._scope, self.cache = Scope(), SolveCache()
         self._method = Composition(pc, front_end, settings, self._scope)
         self._solid, self._fluid = self._parts = self._method.solid, self._method.fluid
-        self._fingerprint: Fingerprint | None = None
-        self._type = ""
+        self._type, self._counts = "", Counts()
+        self._drift = 0.0
+        """The most by which the operator has moved since some solver was built."""
+        self._set_up = object()
 
-    def update(self, pc: PETSc.PC, model: Model, ksp_type: str) -> None:
-        """Redo what depends on anything that has changed since the last call."""
-        operator, condensation = self.front_end.operator(pc), self._method.condensation
-        solid = (condensation.labels == 0) & condensation.has(Role.DISPLACEMENT)
-        fingerprint, self._version = Fingerprint(operator, solid), version(operator)
-        if self._drop_what_is_outdated(fingerprint, model, self._type_for(ksp_type)):
-            self._check(ksp_type, symmetric=True)
-            self._method.update(pc, fingerprint, model, self._type)
-            self._check(ksp_type, condensation.is_symmetric)
-            self._fingerprint = fingerprint
+    def update(self, pc: PETSc.PC, model: Model, ksp_type: str, may_renew: bool = True) -> bool:
+        """Follow the operator. Return False, and do nothing, if that takes a forbidden renewal."""
+        operator, method = self.front_end.operator(pc), self._method
+        labels = method.condensation.labels
+        solid = (labels == 0) & method.condensation.has(Role.DISPLACEMENT)
+        new = _Inputs(Fingerprint(operator, solid, labels), model, self._type_for(ksp_type))
+        method.serve(pc)
+        method.condensation.given_null_space = pc.getOperators()[0].getNullSpace()
+        if new.form != self._type or self._counts.wants_renewal or not self._is_unchanged(new):
+            drifts = self._drifts(new)
+            if max(drifts) <= MAX_DRIFT:
+                method.keep(pc, new.fingerprint)
+            elif may_renew:
+                self._renew(pc, new, ksp_type, with_solid=drifts[0] > MAX_DRIFT)
+            else:
+                return False
+            self._drift = 0 if drifts[0] > MAX_DRIFT else max(x for x in drifts if x <= MAX_DRIFT)
+            self._latest, self._set_up = new, object()
+        self._version = version(operator)
+        return True
 
-    def match_ksp_type(self, pc: PETSc.PC, ksp_type: str, in_use: bool) -> None:
-        """Take the form for this Krylov method, unless the user has chosen one or it is in use."""
-        if not in_use and self._type != self._type_for(ksp_type):
-            self.update(pc, self._model, ksp_type)
+    def renew(self, pc: PETSc.PC, ksp_type: str) -> None:
+        self._counts.wants_renewal = True
+        self.update(pc, self._latest.model, ksp_type)
+
+    def prepare(self, pc: PETSc.PC, ksp_type: str, in_use: bool) -> None:
+        """Before a solve, take the form for its Krylov method, and renew what has been slow."""
+        slow = self._counts.wants_renewal and version(pc.getOperators()[1]) == self._version
+        if not in_use and (slow or self._type != self._type_for(ksp_type)):
+            self.update(pc, self._latest.model, ksp_type)
         self._check(ksp_type, self._method.condensation.is_symmetric)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+    def record(self, count: int) -> None:
+        self._counts.record(count, lagged=self._drift > 0)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+        self._method.condensation.given_null_space = pc.getOperators()[0].getNullSpace()
         operator = self._method.operator
         write((operator.T if transpose else operator)(read(x)), y)
 
@@ -55,7 +95,8 @@ class Preconditioner:
         current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._parts)
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
-        return PCInfo(layout, inverse_norm, copy, layout, present, current)
+        patience = self._counts.patience() if current and self._drift else None
+        return PCInfo(layout, inverse_norm, copy, self._set_up, present, current, patience)
 
     def failed(self, flexible: bool) -> bool:
         return any(part.failed(flexible) for part in self._parts)
@@ -64,9 +105,11 @@ class Preconditioner:
         return self._solid.report.warnings | self._fluid.report.warnings
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        parameters = [f"  {line}" for line in self._model.describe()]
+        parameters = [f"  {line}" for line in self._latest.model.describe()]
         lines = [f"type: {self._type}", f"fields: {self.front_end.fields.description}"]
         lines += ["parameters:" if parameters else "parameters: from the operator", *parameters]
+        if self._drift:
+            lines.append(f"solvers: kept from an earlier operator, at a drift of {self._drift:.2g}")
         if not has_package("hypre"):
             lines.append("multigrid: GAMG in place of BoomerAMG, as this PETSc has no hypre")
         for line in lines + self._solid.report.lines + self._fluid.report.lines:
@@ -83,16 +126,44 @@ class Preconditioner:
     def _type_for(self, ksp_type: str) -> str:
         return self.settings.type or form_for(ksp_type)
 
-    def _drop_what_is_outdated(self, new: Fingerprint, model: Model, kind: str) -> bool:
-        """Return whether anything was."""
-        old, method = self._fingerprint, self._method
-        if old is None or kind != self._type or not new.same_solid(old, method.diagonal):
+    def _is_unchanged(self, new: _Inputs) -> bool:
+        return self._has_the_operator_of(new, self._latest) and new.model.is_near(
+            self._latest.model, 0
+        )
+
+    def _has_the_operator_of(self, new: _Inputs, old: _Inputs) -> bool:
+        ours, theirs, method = new.fingerprint, old.fingerprint, self._method
+        return ours.same_solid(theirs, method.diagonal) and ours.same_fluid(
+            theirs, method.diagonal, method.condensation.labels
+        )
+
+    def _drifts(self, new: _Inputs) -> tuple[float, float]:
+        """Return the solid's and the fluid's; infinity for what has to be renewed anyway."""
+        if new.form != self._type:
+            return np.inf, np.inf
+        method, ours, theirs = self._method, new.fingerprint, self._of_solid.fingerprint
+        solid = 0.0
+        forced = self._counts.wants_renewal or not ours.same_rows(
+            self._latest.fingerprint, method.layout.fixed
+        )
+        if not ours.same_solid(theirs, method.diagonal):
+            solid = np.inf if forced else solid_drift(ours, theirs, method.operator)
+        # Parameters that change without the operator have to be held against it.
+        restated = not new.model.is_near(self._of_fluid.model, MAX_DRIFT)
+        if solid > MAX_DRIFT or forced or restated or self._has_the_operator_of(new, self._latest):
+            return solid, np.inf
+        return solid, fluid_drift(ours, self._of_fluid.fingerprint, method.operator, method.layout)
+
+    def _renew(self, pc: PETSc.PC, new: _Inputs, ksp_type: str, with_solid: bool) -> None:
+        if self._counts.wants_choice:
+            self._counts = Counts()
+            for part in self._parts:
+                part.findings.clear()
+        if with_solid:
             self._solid.destroy()
-        elif model.describe() == self._model.describe() and new.same_fluid(
-            old, method.diagonal, method.condensation.labels
-        ):
-            return False
+            self._of_solid = new
         self._fluid.destroy()
-        method.operator, method.reduced_operator = IDENTITY, None  # Frees their arrays.
-        self._type, self._model = kind, model
-        return True
+        self._type, self._of_fluid, self._counts.wants_renewal = new.form, new, False
+        self._check(ksp_type, symmetric=True)
+        self._method.update(pc, new.fingerprint, new.model, new.form)
+        self._check(ksp_type, self._method.condensation.is_symmetric)

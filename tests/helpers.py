@@ -53,6 +53,13 @@ def applications(solver):
     return event.getPerfInfo()["count"] - before, count
 
 
+def set_ups():
+    """Return how often the solid's solvers and the fluid's have been built."""
+    PETSc.Log.begin()
+    events = "MPETSetUpSolid", "MPETSetUpFluid"
+    return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
+
+
 def restarted_iterations(solver):
     """Return the most that solves from the last solution take, down to a residual of rounding."""
     counts = []

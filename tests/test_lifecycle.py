@@ -7,23 +7,17 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import checked_iterations, field_error, iterations, options, run
+from helpers import checked_iterations, field_error, iterations, options, run, set_ups
 from models import spelled
 from viewing import Viewed
 
 from petsc_mpet import Parameters, gallery
 
 
-def set_ups():
-    events = "MPETSetUpSolid", "MPETSetUpFluid"
-    return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
-
-
 @pytest.mark.mpi("aij", "nest")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
 def test_only_what_has_changed_is_redone(mat_type):
-    PETSc.Log.begin()
     problem = spelled()
     solver, given = problem.solver(options(mat_type=mat_type)), problem.parameters
     for constant, redone in [

@@ -36,6 +36,7 @@ class Viewed:
         self.ignores_jp = "(of J," in text
         self.long_waves_on_the_load = "second term on the pressure that loads" in text
         self.keeps_promise = {"each": True, "PETSc": False}.get(self._word(r"test: (\w+)"))
+        self.drift = float(self._word(r"a drift of (\S+)") or 0)
         self.failure = self._word(r"not converged: (.*)")
 
     def fields(self, role):

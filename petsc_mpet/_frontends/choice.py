@@ -1,6 +1,7 @@
 """Which front end knows a PC's matrix."""
 
 import sys
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -26,6 +27,23 @@ def front_end_for(pc: PETSc.PC, settings: Settings) -> FrontEnd:
         "petsc_mpet.configure(solver, a) or set_form(pc, a), or their index sets to "
         "petsc_mpet.set_fields(pc, ...)."
     )
+
+
+class Place(NamedTuple):
+    store: dict[str, Any]
+    """It lives as long as the function space."""
+    kind: object
+    """It is equal for forms that differ only in the values of their coefficients."""
+
+
+def place_for_set_ups(pc: PETSc.PC) -> Place | None:
+    """Return where a solver that is made for one solve leaves its set-up for the next."""
+    if has_index_sets(pc) or table_of(pc) is not None or "firedrake" not in sys.modules:
+        return None
+    from .firedrake import space_and_kind
+
+    found = space_and_kind(pc)
+    return found and Place(vars(found[0]), found[1])
 
 
 def has_a_librarys_default(pc: PETSc.PC) -> bool:

@@ -30,14 +30,14 @@ class BackwardErrorTest:
         entries = np.repeat(1 / system.scales, [x.stop - x.start for x in system.fields])
         *samples, signs = random_vector(system.comm, (_SAMPLES + 1, len(entries)))
         terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
-        self._weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
+        self.weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
         fields = range(len(system.fields))
         self._effects = np.transpose([self._effect(system, np.sign(signs), f) for f in fields])
         self._own = np.zeros(len(system.fields))
 
     def scaled_residual(self, system: System, r: NDArray) -> NDArray:
         """Return ‖w r‖ for each equation."""
-        return system.norms(system.in_range(r) * self._weights)
+        return system.norms(system.in_range(r) * self.weights)
 
     def rounding(self, system: System, magnitudes: NDArray) -> NDArray:
         """Return the scaled residual that rounding leaves in fields of these norms."""

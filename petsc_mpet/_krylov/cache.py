@@ -1,6 +1,7 @@
 """All that is kept from one solve to the next."""
 
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,9 @@ from .estimate import InverseNormEstimate
 from .fischer import FischerGuess
 from .system import PCInfo
 from .tolerances import NewtonStart
+
+# Each costs a solve one product. So many extrapolate a smooth motion as far as it pays.
+_EARLIER = 8
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,34 @@ class SystemRecord:
     backward_error: BackwardErrorTest | None = None
     guess: FischerGuess | None = None
     roundoff: Roundoff | None = None
+    earlier: Sequence[NDArray] = ()
+    """The latest whole corrections, for as long as some belong to another operator."""
 
 
 class SolveCache:
-    """Each KSP has one."""
+    """Each KSP has one, unless it lives for a single solve."""
 
     def __init__(self) -> None:
+        self.clear(0)
+
+    def clear(self, size: int) -> None:
+        self.size = size
+        """That of this rank's part of the vectors."""
         self.results: dict[bool, NDArray] = {}
         """The last, by whether the solve was transposed."""
         self.newton_start: NewtonStart | None = None
         self._records: dict[object, SystemRecord] = {}
         self._set_up = self._version = object()
+        self._corrections: dict[bool, deque[tuple[object, NDArray]]] = defaultdict(
+            lambda: deque(maxlen=_EARLIER)
+        )
+
+    def remember(self, correction: NDArray, transpose: bool) -> None:
+        """Keep a whole correction, which unlike the guess outlasts the operator."""
+        self._corrections[transpose].append((self._set_up, correction))
 
     @contextmanager
-    def record(self, pc: PCInfo, transpose: bool) -> Iterator[SystemRecord]:
+    def record(self, pc: PCInfo, transpose: bool, extrapolates: bool) -> Iterator[SystemRecord]:
         """Lend it. A solve that is interrupted does not give back what may be half updated."""
         if pc.set_up is not self._set_up:
             self._records = {}
@@ -63,5 +81,9 @@ class SolveCache:
             }
         self._set_up, self._version = pc.set_up, pc.version
         key = transpose, pc.reduced_operator is None
-        yield (record := self._records.pop(key, None) or SystemRecord())
+        record = self._records.pop(key, None) or SystemRecord()
+        latest = self._corrections[transpose]
+        outdated = any(set_up is not pc.set_up for set_up, _ in latest)
+        record.earlier = [x for _, x in latest] if outdated and extrapolates else ()
+        yield record
         self._records[key] = record

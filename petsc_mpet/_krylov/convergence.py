@@ -153,6 +153,12 @@ class ConvergenceTest(ResidualTest):
 
     # The true residual r
 
+    @property
+    def backward(self) -> BackwardErrorTest:
+        record = self._record
+        record.backward_error = record.backward_error or BackwardErrorTest(self._system)
+        return record.backward_error
+
     def relax(self) -> None:
         """Drop the caution that stood in for r, once that is at hand."""
         self._caution = 1.0
@@ -164,8 +170,7 @@ class ConvergenceTest(ResidualTest):
 
     def accepts(self, r: NDArray, correction: NDArray) -> bool:
         """Check each equation, and ask that much more of z if one is not satisfied."""
-        system, tolerances, record = self._system, self._tolerances, self._record
-        test = record.backward_error = record.backward_error or BackwardErrorTest(system)
+        system, tolerances, test = self._system, self._tolerances, self.backward
         self.magnitudes = system.norms(tolerances.magnitudes(correction))
         sizes = np.transpose([system.norms(x) for x in tolerances.origins(correction)])
         residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)

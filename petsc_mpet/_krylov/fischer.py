@@ -6,6 +6,8 @@ and its residual costs no product. PETSc's KSPGuess works on the true residual, 
 equation hides the others.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -72,3 +74,20 @@ class FischerGuess:
         self._gram[:, :k, :k] = change @ self._gram @ change.T
         self._solutions[:] = 0
         self._solutions[:, :k] = triangle.T
+
+
+def least_residual(
+    system: System, corrections: Sequence[NDArray], r: NDArray, weights: NDArray
+) -> NDArray:
+    """Return the combination of whole corrections that leaves the least of a true residual.
+
+    After a change of the operator their images are lost, and this costs no application of the PC.
+    """
+    directions = np.array([system.reduce(x) * system.free for x in corrections])
+    columns = np.array([*map(system.multiply, directions), r]) * weights
+    triangle = np.vstack(system.comm.allgather(np.linalg.qr(columns.T, mode="r")))
+    lengths = np.linalg.norm(triangle[:, :-1], axis=0).clip(np.finfo(float).tiny)
+    if not np.isfinite(triangle).all():
+        raise FloatingPointError
+    combination = np.linalg.lstsq(triangle[:, :-1] / lengths, triangle[:, -1], _INDEPENDENT**2)[0]
+    return combination / lengths @ directions

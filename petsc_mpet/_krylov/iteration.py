@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .cache import SystemRecord
 from .convergence import ConvergenceTest, ResidualTest
-from .fischer import FischerGuess
+from .fischer import FischerGuess, least_residual
 from .gmres import ArnoldiCycle
 from .refinement import RefinementTest, has_blown_up, is_conclusive
 from .system import System
@@ -84,6 +84,11 @@ class RestartedGMRES:
         return self._tolerances.solution(self._correction)
 
     @property
+    def correction(self) -> NDArray:
+        """What was added to the start, as a whole vector."""
+        return self._system.expand(self._correction)
+
+    @property
     def errors(self) -> NDArray:
         """Each field's error, relative to the result."""
         return self._relative_errors()[:, 0]
@@ -136,14 +141,17 @@ class RestartedGMRES:
     # Moving the iterate. Each returns its preconditioned residual z.
 
     def _start(self) -> NDArray:
-        system, guess = self._system, self._record.guess
+        system, record = self._system, self._record
         self._test = test = ConvergenceTest(system, self._tolerances, self._record)
         self._correction, self._replaced = np.zeros_like(self._correction), False
         z = system.precondition(self._tolerances.rhs)
         self._take_in(z, find_roundoff=False)
         self._fresh, self._moved = test.residuals, False
-        if guess is not None and not self._is_done():
-            self._correction, z = guess.project(system, z, test.allowed)
+        if record.earlier and not self._is_done():
+            d = least_residual(system, record.earlier, self._tolerances.rhs, test.backward.weights)
+            self._learn(d, system.precondition(system.multiply(d)), test.allowed)
+        if record.guess is not None and not self._is_done():
+            self._correction, z = record.guess.project(system, z, test.allowed)
             self._take_in(z, find_roundoff=False)
             self._moved = True
         return z
@@ -169,10 +177,15 @@ class RestartedGMRES:
 
         added, left = cycle.correction(), cycle.residual()
         self._correction, self._moved = self._correction + added, True
-        if limits.history > 1 and reduction > 1:
-            record.guess = record.guess or FischerGuess(limits.history, system)
-            record.guess.add(system, added, z - left, test.allowed)
+        if reduction > 1:
+            self._learn(added, z - left, test.allowed)
         return left, added
+
+    def _learn(self, correction: NDArray, image: NDArray, allowed: NDArray) -> None:
+        system, record, capacity = self._system, self._record, self._limits.history
+        if capacity > 1 and system.norm(image):
+            record.guess = record.guess or FischerGuess(capacity, system)
+            record.guess.add(system, correction, image, allowed)
 
     def _refine(self, r: NDArray, z: NDArray) -> NDArray | None:
         """Measure the error, and remove it, until it keeps the promise or is rounding."""

@@ -26,6 +26,8 @@ class PCInfo:
     """That of the KSP's operator."""
     is_current: bool = False
     """Whether the PC was set up for an operator with the same entries."""
+    patience: int | None = None
+    """If the PC has solvers from an earlier operator, the iterations after which to renew them."""
     history: int = 0
     monitor: bool = False
 

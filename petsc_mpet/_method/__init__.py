@@ -7,3 +7,4 @@ rows alone, and whose `update` takes the entries and returns an `Operator`.
 from .composition import Composition
 from .condensation import renumbering_for
 from .forms import FLEXIBLE_METHODS, check_method, form_for
+from .lagging import MAX_DRIFT, Counts, fluid_drift, solid_drift

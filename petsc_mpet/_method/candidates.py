@@ -128,5 +128,6 @@ def solver_for_matrix(
         [tried[tuned]] if solvers.tuned(name) else tried,
         lambda candidate, own: own.inverse(own.make(name, matrix, candidate.options)),
         lambda B: estimate_convergence(lambda e: B(multiply(matrix, e)), sizes, mpi(matrix)),
+        diagonal(matrix),
         solvers,
     )

@@ -30,6 +30,7 @@ from .._system import (
     Layout,
     ReducedOperator,
     Role,
+    ScaledOperator,
     layout_of,
     reduced_operator_for,
 )
@@ -50,7 +51,7 @@ class Composition:
         self.condensation = Condensation(pc, front_end, scope)
         self._elasticity = Elasticity(front_end, scope)
         self._schur = SchurComplement(front_end, settings, scope)
-        self._A = IDENTITY
+        self._A, self._copy = IDENTITY, scope.own(Scope())
         sizes = factor_sizes(front_end.fields.dimension, settings.max_factor_size)
         self.solid, self.fluid = (scope.own(InnerSolvers(pc, sizes)) for _ in range(2))
         self.diagonal = np.zeros(len(self.condensation.labels))
@@ -64,6 +65,8 @@ class Composition:
     def update(self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str) -> None:
         """The solver for A is kept, unless the solid's KSPs have been destroyed."""
         condensation, solid, fluid = self.condensation, self.solid, self.fluid
+        self.operator, self.reduced_operator = IDENTITY, None  # Frees their arrays.
+        self._copy.destroy()
         with Scope() as scope:
             blocks = condensation.update(pc, fingerprint, solid, fluid, scope)
             if blocks.displacement is not None and not solid.made:
@@ -74,14 +77,32 @@ class Composition:
 
             inverse = self._factorization(blocks, self._A, S, form)
             # In the symmetric scaling, the null space is the transpose's too.
-            null_space, D = condensation.null_space_of(pc), blocks.row_factors
+            null_space, D = condensation.null_space, blocks.row_factors
             left, right = (projection(null_space, blocks.comm, x) for x in (D, 1))
             self.operator, self.layout = condensation.extend(
                 right @ inverse @ left, layout_of(blocks, mass), definite=form != "triangular"
             )
             if not condensation.steps:
-                self.diagonal = blocks.diagonal
-                self.reduced_operator = reduced_operator_for(blocks, self.layout, fluid.scope)
+                self._copy_free_rows(blocks)
+
+    def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
+        """Keep all solvers for a slightly different operator, but not the copy of the old one."""
+        if self.reduced_operator is not None:
+            with Scope() as scope:
+                scaled = self.condensation.scaled(
+                    pc, fingerprint, self.layout.factors, self.solid, scope
+                )
+                self._copy_free_rows(scaled)
+
+    def serve(self, pc: PETSc.PC) -> None:
+        """Take the options from this PC, which may not be the first."""
+        self.solid.serve(pc)
+        self.fluid.serve(pc)
+
+    def _copy_free_rows(self, scaled: ScaledOperator) -> None:
+        self._copy.destroy()
+        self.diagonal, self.reduced_operator = scaled.diagonal, None
+        self.reduced_operator = reduced_operator_for(scaled, self.layout, self._copy)
 
     def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> Operator:
         """A and S are the solvers for A and Ŝ."""

@@ -169,6 +169,13 @@ class Model:
             Gamma += np.outer(self.alpha, self.alpha) / modulus
         return Pencil(np.diag(self.dt * self.conductivity), Gamma, exact)
 
+    def is_near(self, other: "Model", fraction: float) -> bool:
+        """Whether both state the same parameters, with values that differ by no more."""
+        pairs = [(vars(self)[x], vars(other)[x]) for x in vars(self) if x != "stated"]
+        return self.stated == other.stated and all(
+            np.allclose(x, y, fraction, 0) for x, y in pairs if x is not None
+        )
+
     def describe(self) -> list[str]:
         """Return a line for each parameter that has a value."""
         if not self.stated:

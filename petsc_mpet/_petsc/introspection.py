@@ -74,14 +74,14 @@ def has_petscs_test(ksp: PETSc.KSP) -> bool:
     return test.file == _symbol(default.value).file and test.name in ("", "KSPConvergedDefault")
 
 
-def python_callers() -> Iterator[dict[str, Any]]:
-    """Yield the variables of each function that has led here.
+def python_callers(module: str = "") -> Iterator[dict[str, Any]]:
+    """Yield the variables of each function in `firedrake.` + module that has led here.
 
     A Firedrake solver gives its KSP no link to its SNES, and keeps no record of which of its
-    options are its own defaults.
+    options are its own defaults, or of who has made it.
     """
     for frame, _ in traceback.walk_stack(None):
-        if frame.f_globals.get("__name__", "").startswith("firedrake."):
+        if frame.f_globals.get("__name__", "").startswith(f"firedrake.{module}"):
             yield frame.f_locals
 
 

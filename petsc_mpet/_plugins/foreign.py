@@ -34,6 +34,15 @@ class ForeignPC:
         # Such a PC may change without our knowing, so nothing is kept from earlier solves.
         return replace(self._known, set_up=object())
 
+    def _shared_cache(self) -> None:
+        """The KSP keeps its own."""
+
+    def _record(self, pc: PETSc.PC, count: int) -> None:
+        """Such a PC follows its operator by itself."""
+
+    def _renew(self, pc: PETSc.PC) -> None:
+        """Nor does it ask for this."""
+
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:
     settings = read_options(prefix_of(pc), {}).settings

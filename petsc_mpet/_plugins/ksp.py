@@ -102,7 +102,9 @@ class MPETKSP:
             why = why_petsc_decides(ksp)
             if not why:
                 state = pc._state(ksp)
-                solve = Solve(ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart)
+                solve = Solve(
+                    ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart, pc._shared_cache()
+                )
         with _on_the_left(ksp):
             if why:
                 self._stopping = [f"convergence test: PETSc's, {why}"]

@@ -1,16 +1,17 @@
 """MPETPC: the methods that PETSc calls."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._frontends import front_end_for
-from .._krylov import PCInfo
+from .._frontends import front_end_for, place_for_set_ups
+from .._krylov import PCInfo, SolveCache
 from .._method import FLEXIBLE_METHODS
 from .._model import Model
 from .._options import read_options, solver_options, stated_options
@@ -23,6 +24,7 @@ from .._petsc import (
     identity,
     is_outermost_set_up,
     living,
+    mark_as_used,
     prefix_of,
     reporting_errors,
     set_failed,
@@ -33,11 +35,13 @@ from .._preconditioner import Preconditioner
 from .._report import MPETWarning, warn
 from .._system import Role, State
 from .choices import PREONLY, calling_options, restart, why_petsc_decides
+from .shelf import Shelf
 from .solve import Solve
 
 _Reason = PETSc.KSP.ConvergedReason
 # After these there is no iterate to go on from.
 _LOST = _Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED
+_SHELF = "_petsc_mpet_shelf"
 _CITATION = """@misc{piersanti-mpet-congruence,
   title  = {Parameter robust preconditioning by congruence for multiple-network poroelasticity},
   author = {Piersanti, E. and Lee, J. J. and Thompson, T. and Mardal, K.-A. and Rognes, M. E.},
@@ -77,6 +81,8 @@ class MPETPC:
         """The inner solvers' options, as the database last had them."""
         self._inherited: tuple[int, dict[str, Any], Preconditioner] | None = None
         """The PC, options and set-up of the context that this one has replaced."""
+        self._shelf: weakref.ref[Shelf] | None = None
+        """Where the set-up stays after this PC has gone, if anywhere."""
         MPETPC._unattached = weakref.ref(self)
 
     def create(self, pc: PETSc.PC) -> None:
@@ -90,30 +96,52 @@ class MPETPC:
         self._read = solver_options(prefix_of(pc))
 
     def setUp(self, pc: PETSc.PC) -> None:
-        with (
-            PETSc.Log.Event("MPETSetUp"),
-            self._failing_cleanly(pc),
-            supplied(prefix_of(pc), self._for_solvers),
-        ):
+        with self._setting_up(pc):
             check_installation(pc)
             PETSc.Sys.registerCitation(_CITATION)
             self._options = options = read_options(prefix_of(pc), self._stated)
             self._take_inheritance(pc)
-            inner = self._inner
-            if (
-                inner is None
-                or inner.settings != options.settings
-                or not inner.front_end.follows(pc)
-            ):
-                self.reset(pc)
-                front_end = front_end_for(pc, options.settings)
-                self._inner = inner = Preconditioner(pc, front_end, options.settings)
+            inner, method = self._inner, self._method or _likely_method(options.krylov_method)
 
-            front_end = inner.front_end
-            networks = front_end.fields.count(Role.NETWORK)
-            model = Model.read(options.parameters, front_end.parameters(pc), networks)
-            inner.update(pc, model, self._method or _likely_method(options.krylov_method))
+            def follows(set_up: Preconditioner, may_renew: bool) -> bool:
+                front_end = set_up.front_end
+                networks = front_end.fields.count(Role.NETWORK)
+                model = Model.read(options.parameters, front_end.parameters(pc), networks)
+                return set_up.update(pc, model, method, may_renew)
+
+            if not (inner and inner.settings == options.settings and inner.front_end.follows(pc)):
+                self.reset(pc)
+                self._inner = inner = self._find_a_set_up(pc, partial(follows, may_renew=False))
+            follows(inner, may_renew=True)
             self._pass_on_warnings(pc, inner)
+
+    def _find_a_set_up(
+        self, pc: PETSc.PC, suits: Callable[[Preconditioner], bool]
+    ) -> Preconditioner:
+        """Return a new one, or an earlier solver's if both were made for a single solve."""
+        settings, place = self._options.settings, place_for_set_ups(pc)
+        if place is None:
+            return Preconditioner(pc, front_end_for(pc, settings), settings)
+        shelf, inner_options = (
+            place.store.setdefault(_SHELF, Shelf()),
+            solver_options(prefix_of(pc)),
+        )
+        self._shelf, kind = weakref.ref(shelf), (place.kind, settings, inner_options)
+        found = shelf.take(kind, self, lambda x: x.front_end.follows(pc) and suits(x))
+        if found is None:
+            shelf.add(
+                kind, self, found := Preconditioner(pc, front_end_for(pc, settings), settings)
+            )
+        else:
+            mark_as_used(prefix_of(pc), inner_options)
+        return found
+
+    def _let_go(self, set_up: Preconditioner) -> None:
+        if self._inner is set_up:
+            self._inner = None
+
+    def _shared_cache(self) -> SolveCache | None:
+        return self._inner.cache if self._inner and self._shelf else None
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._overheard is not None:
@@ -131,14 +159,16 @@ class MPETPC:
                 why = why_petsc_decides(ksp)
             self._method = "mpet" if method in PREONLY and not why else method
             inner = self._ready(pc)
-            inner.match_ksp_type(pc, self._method, in_use=bool(self._solving))
+            inner.prepare(pc, self._method, in_use=bool(self._solving))
             self._pass_on_warnings(pc, inner)
 
             solve, self._stopping = None, []
             if method != "mpet" and why:
                 self._stopping = [f"convergence test: PETSc's, {why}"]
             elif method != "mpet":
-                solve = Solve(ksp, b, x, self._state(ksp), restart(prefix_of(ksp)))
+                solve = Solve(
+                    ksp, b, x, self._state(ksp), restart(prefix_of(ksp)), self._shared_cache()
+                )
             self._solving[ksp.handle] = method in {*FLEXIBLE_METHODS, *PREONLY, "richardson"}, solve
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -177,14 +207,15 @@ class MPETPC:
     def reset(self, pc: PETSc.PC) -> None:
         self._take_inheritance(pc)
         inner, self._inner = self._inner, None
-        if inner is not None:
+        if inner is not None and self._shelf is None:
             inner.destroy()
+        self._shelf = None
 
     def destroy(self, pc: PETSc.PC) -> None:
         living.pop(id(self), None)
         self._take_inheritance(pc)
         heir = MPETPC._unattached and MPETPC._unattached()
-        if heir and self._inner and not heir._inherited:
+        if heir and self._inner and not (heir._inherited or self._shelf):
             heir._inherited, self._inner = (identity(pc), self._read, self._inner), None
         self.reset(pc)
 
@@ -209,6 +240,14 @@ class MPETPC:
         info = self._ready(pc).info(pc.getOperators()[0], transpose)
         return replace(info, history=self._options.history, monitor=self._options.monitor)
 
+    def _record(self, pc: PETSc.PC, count: int) -> None:
+        self._ready(pc).record(count)
+
+    def _renew(self, pc: PETSc.PC) -> None:
+        with self._setting_up(pc):
+            (inner := self._ready(pc)).renew(pc, self._method or "mpet")
+            self._pass_on_warnings(pc, inner)
+
     def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         if self._overheard is not None:
             self._overheard.append(transpose)
@@ -219,7 +258,7 @@ class MPETPC:
                 failed = not self._solve_unannounced(pc, x, y, transpose)
             else:
                 with self._applying:
-                    inner.apply(x, y, transpose)
+                    inner.apply(pc, x, y, transpose)
                 failed = inner.failed(all(flexible for flexible, _ in self._solving.values()))
         if failed:
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
@@ -241,15 +280,14 @@ class MPETPC:
         give the tolerances.
         """
         with Scope() as scope, supplied(prefix_of(pc), self._for_solvers):
-            (inner := self._ready(pc)).match_ksp_type(pc, "mpet", in_use=False)
+            (inner := self._ready(pc)).prepare(pc, "mpet", in_use=False)
             self._method = "mpet"
             ksp = scope.own(PETSc.KSP().create(pc.comm))
             ksp.setType("preonly")
             ksp.setOptionsPrefix(prefix_of(pc))
             ksp.setPC(pc)
             self._solving[ksp.handle] = True, None
-            solve = Solve(ksp, b, x, None, restart(prefix_of(pc)))
-            solve.cache = inner.cache  # The KSP is gone by the next solve.
+            solve = Solve(ksp, b, x, None, restart(prefix_of(pc)), inner.cache)
             self._stopping = solve.run(ksp, self, transpose, False)
             self._solving.clear()
             return ksp.reason > 0
@@ -274,12 +312,24 @@ class MPETPC:
             self._overheard = None
 
     @contextmanager
+    def _setting_up(self, pc: PETSc.PC) -> Iterator[None]:
+        with (
+            PETSc.Log.Event("MPETSetUp"),
+            self._failing_cleanly(pc),
+            supplied(prefix_of(pc), self._for_solvers),
+        ):
+            yield
+
+    @contextmanager
     def _failing_cleanly(self, pc: PETSc.PC) -> Iterator[None]:
         try:
             with reporting_errors():
                 yield
         except BaseException:  # Ctrl-C too leaves a set-up half done.
             self._solving.clear()
+            if self._inner and (shelf := self._shelf and self._shelf()):
+                shelf.discard(self._inner)
+            self._shelf = None
             self.reset(pc)
             self._method = None
             raise

@@ -23,6 +23,7 @@ from .._system import State
 from .choices import PREONLY, has_true_norm, stopping
 
 _Reason = PETSc.KSP.ConvergedReason
+_STALLED = _Reason.DIVERGED_MAX_IT, _Reason.DIVERGED_BREAKDOWN, _Reason.DIVERGED_DTOL
 # In operators. The rest of the PC keeps up to one and a half.
 _HISTORY_MEMORY = 1
 _CACHE = "petsc_mpet_cache"
@@ -32,6 +33,12 @@ class AnyPC(Protocol):
     def _state(self, ksp: PETSc.KSP) -> State | None: ...
 
     def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo: ...
+
+    def _shared_cache(self) -> SolveCache | None: ...
+
+    def _record(self, pc: PETSc.PC, count: int) -> None: ...
+
+    def _renew(self, pc: PETSc.PC) -> None: ...
 
 
 class Progress:
@@ -55,12 +62,21 @@ class Solve:
     """Made before any method has moved the guess."""
 
     def __init__(
-        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, state: State | None, restart: int
+        self,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        state: State | None,
+        restart: int,
+        cache: SolveCache | None,
     ) -> None:
+        """Without a `cache`, it has the KSP's own."""
         # A product by finite differences may overwrite b, as that is a SNES's residual.
         self._b, self._x = read(b).copy(), x
         self._guess = read(x).copy() if ksp.getInitialGuessNonzero() else None
-        self._state, self._restart, self.cache = state, restart, _cache_of(ksp)
+        self._state, self._restart, self.cache = state, restart, cache or _cache_of(ksp)
+        if any_rank(mpi(ksp), self.cache.size != len(self._b)):
+            self.cache.clear(len(self._b))
         self._preonly, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
 
     def run(self, ksp: PETSc.KSP, pc: AnyPC, transpose: bool, finishing: bool) -> list[str]:
@@ -69,30 +85,23 @@ class Solve:
         If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
         """
         x, done = self._x, ksp.getIterationNumber() if finishing else 0
-        info = pc._info(ksp.pc, transpose)
-        with self.cache.record(info, transpose) as record, Scope() as scope:
-            system = System(ksp.pc, info, x, transpose, scope)
-            tolerances = self._tolerances(system, finishing)
-            if not tolerances.meets_conditions():  # The entries have changed behind PETSc's back.
-                system = System(ksp.pc, replace(info, reduced_operator=None), x, transpose, scope)
-                tolerances, record = self._tolerances(system, finishing), SystemRecord()
-            offset: NDArray | float | None = 0 if is_monitored(ksp) else None
-            if finishing and offset is not None:
-                # A method builds its iterate by adding what it has not yet added, as it believes.
+        offset: NDArray | float | None = 0 if is_monitored(ksp) else None
+        if finishing and offset is not None:
+            # A method builds its iterate by adding what it has not yet added, as it believes.
+            with Scope() as scope:
                 offset = read(x) - read(ksp.buildSolution(scope.own(x.duplicate())))
-            progress = Progress(ksp, offset)
-
-            def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
-                if count > done or not finishing:
-                    progress(count, norm, iterate)
-                if count > done and info.monitor:
-                    line = f"{count:5} estimated errors: {_describe(system, errors)}"
-                    PETSc.Sys.Print(line, comm=ksp.comm)
-
-            limits = self._limits(ksp, system, done, info.history)
-            iteration = RestartedGMRES(system, tolerances, limits, record, monitor)
-            reason = iteration.run()
-            write(solution := iteration.solution, x)
+        progress, info = Progress(ksp, offset), pc._info(ksp.pc, transpose)
+        reason, iteration = self._iterate(ksp, info, transpose, progress, finishing, done)
+        if (
+            info.patience is not None
+            and reason in _STALLED
+            and iteration.count < self._stopping.max_it
+        ):
+            pc._renew(ksp.pc)
+            info, self._preonly = pc._info(ksp.pc, transpose), False
+            reason, iteration = self._iterate(ksp, info, transpose, progress, True, iteration.count)
+        elif info.is_current:
+            pc._record(ksp.pc, iteration.count)
         if finishing and ksp.getComputeSingularValues():
             ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
 
@@ -106,21 +115,53 @@ class Solve:
         ksp.setConvergedReason(reason)
         ksp.setResidualNorm(iteration.residual_norm)
         how = "estimated" if iteration.measured is None else "measured"
-        lines.append(f"  {how} errors: {_describe(system, iteration.errors)}")
+        lines.append(f"  {how} errors: {_describe(info, iteration.errors)}")
         if iteration.failure:
             # Not an MPETWarning, which a program may have made an error of its own kind.
             warn(ksp.comm.rank, f"MPETPC has not converged: {iteration.failure}.", RuntimeWarning)
             return [*lines, f"  not converged: {iteration.failure}"]
-        self.cache.results[transpose] = tolerances.result(solution)
         return lines
+
+    def _iterate(
+        self,
+        ksp: PETSc.KSP,
+        info: PCInfo,
+        transpose: bool,
+        progress: Progress,
+        finishing: bool,
+        done: int,
+    ) -> tuple[int, RestartedGMRES]:
+        def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
+            if count > done or not finishing:
+                progress(count, norm, iterate)
+            if count > done and info.monitor:
+                line = f"{count:5} estimated errors: {_describe(info, errors)}"
+                PETSc.Sys.Print(line, comm=ksp.comm)
+
+        x, cache, newton = self._x, self.cache, self._state and self._state.newton
+        # Only the first step of Newton's method is like those of earlier time steps.
+        extrapolates = info.history > 1 and not (newton and newton.step)
+        with cache.record(info, transpose, extrapolates) as record, Scope() as scope:
+            system = System(ksp.pc, info, x, transpose, scope)
+            tolerances = self._tolerances(system, finishing)
+            if not tolerances.meets_conditions():  # The entries have changed behind PETSc's back.
+                system = System(ksp.pc, replace(info, reduced_operator=None), x, transpose, scope)
+                tolerances, record = self._tolerances(system, finishing), SystemRecord()
+            limits = self._limits(ksp, system, done, info)
+            iteration = RestartedGMRES(system, tolerances, limits, record, monitor)
+            reason = iteration.run()
+            write(solution := iteration.solution, x)
+        if reason > 0:
+            cache.results[transpose] = tolerances.result(solution)
+        if reason > 0 and extrapolates:
+            cache.remember(iteration.correction, transpose)
+        return reason, iteration
 
     def _tolerances(self, system: System, finishing: bool) -> Tolerances:
         cache, b = self.cache, self._b
         last, state = cache.results.get(system.transpose), None if system.transpose else self._state
         if state is not None and state.newton is not None and not state.newton.step:
             cache.newton_start = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
-        if last is not None and any_rank(system.comm, len(last) != len(b)):
-            last = None
         return Tolerances(
             system,
             b,
@@ -132,9 +173,11 @@ class Solve:
             beginning=cache.newton_start,
         )
 
-    def _limits(self, ksp: PETSc.KSP, system: System, done: int, history: int) -> Limits:
+    def _limits(self, ksp: PETSc.KSP, system: System, done: int, info: PCInfo) -> Limits:
         _, atol, divtol, most, _ = self._stopping
-        matrix = ksp.getOperators()[0]
+        matrix, history = ksp.getOperators()[0], info.history
+        if info.patience is not None:
+            most = min(most, done + info.patience)
         if history and matrix.getType() in ("seqaij", "mpiaij"):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
             rows = system.comm.allreduce(len(system.free))
@@ -150,6 +193,6 @@ def _cache_of(ksp: PETSc.KSP) -> SolveCache:
     return ksp.getAttr(_CACHE)
 
 
-def _describe(system: System, errors: NDArray) -> str:
-    pairs = zip(system.names, errors, strict=True)
+def _describe(info: PCInfo, errors: NDArray) -> str:
+    pairs = zip(info.layout.names, errors, strict=True)
     return ", ".join(f"{name} {error:.1e}" for name, error in pairs)

@@ -7,8 +7,19 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._petsc import Scope, deactivate_dm, has_package, option_text, prefix_of, under, was_used
+from .._petsc import (
+    Scope,
+    deactivate_dm,
+    has_package,
+    mark_as_used,
+    mpi,
+    option_text,
+    prefix_of,
+    under,
+    was_used,
+)
 from .._report import MPETError, Report, last_line, root_cause
+from .memory import Findings
 from .operators import Operator, as_operator
 
 Defaults = Mapping[str, Any]
@@ -36,8 +47,14 @@ class InnerSolvers:
         self.factor_sizes = factor_sizes
         """The most unknowns that are factored cheaply, and at all."""
         self._comm, self._indent = pc.comm, pc.getTabLevel() + 1
-        self._prefix = prefix_of(pc) + "mpet_"
+        self.findings = Findings(mpi(pc))
+        """These outlast the solvers."""
+        self.serve(pc)
         self._start_empty()
+
+    def serve(self, pc: PETSc.PC) -> None:
+        """Read the options of this PC from now on."""
+        self._prefix = prefix_of(pc) + "mpet_"
 
     def _start_empty(self) -> None:
         self.scope, self.report = Scope(), Report()
@@ -166,7 +183,7 @@ def _beneath_user(prefix: str, defaults: Defaults, shared: str | None) -> Iterat
     finally:
         for name in inserted:
             if name in inherited and was_used(prefix + name):
-                database.hasName(f"{shared}{name}")  # Counts as a use, for -options_left.
+                mark_as_used(shared or "", [name])
             del database[prefix + name]
 
 

@@ -51,12 +51,36 @@ def select(
     candidates: list[Candidate],
     build: Callable[[Candidate, InnerSolvers], _Solver],
     measure: Callable[[_Solver], Convergence],
+    diagonal: NDArray,
     solvers: InnerSolvers,
 ) -> Selected[_Solver]:
     """Return the first candidate within its limit of steps, or else the one that needs the fewest.
 
-    Only one exists at a time, so the best is built again unless it was the last.
+    The choice stands for as long as the block's `diagonal` is much the same.
     """
+    known = solvers.findings.recall(block, diagonal)
+    if known is not None and known[0] == candidates:
+        _, best, seen = known
+        solver = build(candidates[best], own := solvers.branch())
+    else:
+        solver, own, best, seen = _try_in_turn(candidates, build, measure, solvers)
+        solvers.findings.keep(block, diagonal, (candidates, best, seen))
+    solvers.adopt(own)
+    if best:
+        first, steps = candidates[0], seen[0].steps
+        why = f"needs {steps:.1f} steps, and may have {first.max_steps:g}"
+        why = why if steps < np.inf else "is too slow"
+        solvers.report.note(f"{block}: {candidates[best].name}, as {first.name} {why}")
+    return Selected(solver, candidates[best], seen[best])
+
+
+def _try_in_turn(
+    candidates: list[Candidate],
+    build: Callable[[Candidate, InnerSolvers], _Solver],
+    measure: Callable[[_Solver], Convergence],
+    solvers: InnerSolvers,
+) -> tuple[_Solver, InnerSolvers, int, list[Convergence]]:
+    """Only one exists at a time, so the best is built again unless it was the last."""
     seen: list[Convergence] = []
     for candidate in candidates:
         solver = build(candidate, own := solvers.branch())
@@ -69,13 +93,7 @@ def select(
         own.destroy()
         best = seen.index(min(seen))
         solver = build(candidates[best], own := solvers.branch())
-    solvers.adopt(own)
-    if best:
-        first, steps = candidates[0], seen[0].steps
-        why = f"needs {steps:.1f} steps, and may have {first.max_steps:g}"
-        why = why if steps < np.inf else "is too slow"
-        solvers.report.note(f"{block}: {candidates[best].name}, as {first.name} {why}")
-    return Selected(solver, candidates[best], seen[best])
+    return solver, own, best, seen
 
 
 def estimate_convergence(

@@ -4,7 +4,7 @@ Takes a matrix and its `Fields`. Gives its `Blocks` in the symmetric scaling, a 
 tells what has changed, and the types in which the steps of the method talk to each other.
 """
 
-from .blocks import Blocks, moving_nodes
+from .blocks import Blocks
 from .fields import Field, Fields, Role, local_rows
 from .fingerprint import Fingerprint, free_rows
 from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, rigid_motions
@@ -12,3 +12,4 @@ from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
 from .reduced import reduced_operator_for
 from .rows import FreeDofs, ReducedOperator
+from .scaled import ScaledOperator, moving_nodes

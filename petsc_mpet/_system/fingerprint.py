@@ -14,14 +14,18 @@ _ROUNDING = 16 * np.finfo(float).eps
 _TERMS = 64
 
 
+# The probe's mean in each field in turn. Were these alike, exchange would not act on them.
+_MEANS = np.array([1, -1, 0.5, -0.5])
+
+
 class Fingerprint:
     """The operator's action on fixed random displacements, and on fixed random pressures."""
 
-    def __init__(self, operator: PETSc.Mat, solid: NDArray) -> None:
-        """`solid` tells which of this rank's rows are the displacement's."""
-        self._comm = comm = mpi(operator)
+    def __init__(self, operator: PETSc.Mat, solid: NDArray, labels: NDArray | int = 0) -> None:
+        """`solid` marks the displacement's rows, and `labels` has the field of each."""
+        self.comm = comm = mpi(operator)
         size = operator.getLocalSize()[0]
-        self.probe = 1 + random_vector(comm, size) / 2
+        self.probe = _MEANS[labels % len(_MEANS)] * (1 + random_vector(comm, size) / 2)
         self.solid, self.of_solid = solid, np.zeros(size)
         if any_rank(comm, solid):
             self.of_solid = multiply(operator, self.probe * self.solid)
@@ -33,6 +37,10 @@ class Fingerprint:
         """Return which rows have only these diagonal entries, as Dirichlet rows do."""
         return (self.of_solid + self.of_fluid == entries * self.probe) & (entries != 0)
 
+    def same_rows(self, other: "Fingerprint", rows: NDArray) -> bool:
+        new, old = (x.of_solid[rows] + x.of_fluid[rows] for x in (self, other))
+        return not any_rank(self.comm, new != old)
+
     def same_solid(self, other: "Fingerprint", entries: NDArray) -> bool:
         """Whether the displacement block is unchanged."""
         return self._agree(self.of_solid, other.of_solid, entries, self.solid)
@@ -41,14 +49,14 @@ class Fingerprint:
         """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
         new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
-        fields = range(int(allreduce(self._comm, labels.max(initial=0), MPI.MAX)) + 1)
-        typical = allreduce(self._comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
+        fields = range(int(allreduce(self.comm, labels.max(initial=0), MPI.MAX)) + 1)
+        typical = allreduce(self.comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
         same_coupling = self._agree(new, old, _TERMS * typical[labels], slice(None))
         return same_coupling and self._agree(self.of_fluid, other.of_fluid, entries, ~self.solid)
 
     def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray | slice) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
-        return not any_rank(self._comm, changed[rows])
+        return not any_rank(self.comm, changed[rows])
 
 
 def free_rows(matrix: PETSc.Mat) -> NDArray:

@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from .._kernels import take
 from .._petsc import Scope, scatter, submatrix
-from .blocks import Blocks
 from .layout import Layout
 from .rows import FreeDofs, ReducedOperator
+from .scaled import ScaledOperator
 
 
-def reduced_operator_for(blocks: Blocks, layout: Layout, scope: Scope) -> ReducedOperator | None:
+def reduced_operator_for(
+    blocks: ScaledOperator, layout: Layout, scope: Scope
+) -> ReducedOperator | None:
     """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
     labels, free = layout.labels, ~blocks.fixed
     by_field = [np.flatnonzero(free & (labels == f)) for f in range(len(layout.names))]

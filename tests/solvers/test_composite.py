@@ -80,11 +80,20 @@ def test_gmres_needs_a_step_for_each_distinct_eigenvalue(distinct):
 )
 def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, chosen):
     seen, steps = [], dict(zip("abc", steps, strict=True))
-    selected = select(
-        "block",
-        [Candidate(name, 3, {}) for name in steps],
-        lambda candidate, _: seen.append(candidate.name) or candidate.name,
-        lambda name: Convergence(steps[name]),
-        InnerSolvers(PETSc.PC().create(PETSc.COMM_SELF), (0, 0)),
-    )
-    assert ("".join(seen), selected.solver, selected.is_good) == (built, chosen, steps[chosen] <= 3)
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    solvers = InnerSolvers(pc, (0, 0))
+
+    def selection(diagonal):
+        seen.clear()
+        selected = select(
+            "block",
+            [Candidate(name, 3, {}) for name in steps],
+            lambda candidate, _: seen.append(candidate.name) or candidate.name,
+            lambda name: Convergence(steps[name]),
+            np.array(diagonal),
+            solvers,
+        )
+        assert (selected.solver, selected.is_good) == (chosen, steps[chosen] <= 3)
+        return "".join(seen)
+
+    assert [selection(x) for x in ([1, 1], [1, 3], [1, 5])] == [built, chosen, built]

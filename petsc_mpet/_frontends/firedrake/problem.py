@@ -34,6 +34,7 @@ from .versions import (
     form_cache,
     geometric_dimension,
     has_function_space,
+    is_made_by_solve,
     matrix_free_context,
     running_snes,
     solver_context,
@@ -45,6 +46,15 @@ _CACHE_KEY = "petsc_mpet_moduli"
 
 def made_by_firedrake(pc: PETSc.PC) -> bool:
     return has_function_space(pc) or bool(matrix_free_context(pc.getOperators()[1]))
+
+
+def space_and_kind(pc: PETSc.PC) -> tuple[Any, object] | None:
+    """Return those of a problem whose solver Firedrake's `solve` has made, and will drop."""
+    forms = [form for form in _forms(pc) if form is not None]
+    if len(forms) < 2 or not is_made_by_solve(pc):
+        return None
+    signatures = [form.signature() for form in forms]
+    return forms[0].arguments()[1].function_space(), (signatures, compiler_parameters(pc))
 
 
 class FiredrakeProblem(FormProblem):
@@ -81,6 +91,11 @@ class FiredrakeProblem(FormProblem):
             field for field, space in enumerate(self._spaces) for _ in range(space.components)
         ]
         return [Piece(form, (fields, fields))]
+
+    def follows(self, pc: PETSc.PC) -> bool:
+        """The next solver may have the same form with other coefficients."""
+        self._form = _forms(pc)[self._which] or self._form
+        return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
         self._conditions = boundary_conditions(pc, self._which)

@@ -39,6 +39,12 @@ def has_firedrakes_default(pc: PETSc.PC) -> bool:
     return False
 
 
+def is_made_by_solve(pc: PETSc.PC) -> bool:
+    """Whether `firedrake.solve` is at work with the solver that has this PC."""
+    solvers = [solver for solver, _ in _calls_of_the_owner(pc)][:1]
+    return any(x.get("solver") is solver for x in python_callers("solving") for solver in solvers)
+
+
 def _calls_of_the_owner(pc: PETSc.PC) -> Iterator[tuple[Any, dict[str, Any]]]:
     for variables in python_callers():
         solver: Any = variables.get("self")

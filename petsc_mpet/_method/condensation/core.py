@@ -1,13 +1,12 @@
 """The chain of steps from the KSP's operator down to an MPET matrix, and back."""
 
-from collections.abc import Callable
-
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, identity, mpi, null_space, orthonormal, read
 from ..._solvers import InnerSolvers, Operator
-from ..._system import Blocks, Fields, Fingerprint, FrontEnd, Layout, Role
+from ..._system import Blocks, Fields, Fingerprint, FrontEnd, Layout, Role, ScaledOperator
 from .fluxes import Fluxes
 from .local import LocalFields
 from .multipliers import Multipliers
@@ -18,6 +17,8 @@ from .step import Step
 class Condensation:
     is_symmetric = True
     """Whether the operator was, at the last update."""
+    given_null_space = PETSc.NullSpace()
+    """The operator's, which a user may set after the set-up."""
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, scope: Scope) -> None:
         self._front_end, comm, fields = front_end, mpi(pc), front_end.fields
@@ -57,6 +58,7 @@ class Condensation:
     ) -> Blocks:
         """Return the blocks of the MPET system. The `fingerprint` is that of the operator."""
         operator, self._scope = self._front_end.operator(pc), fluid.scope
+        self._null_spaces: dict[int, PETSc.NullSpace] = {}
         if self._multipliers:
             operator = self._front_end.transposable(operator, temporary)
         matrix = self._front_end.assemble(operator, temporary)
@@ -66,13 +68,26 @@ class Condensation:
             matrix = temporary.own(step.update(matrix, fluid))
         if self.steps:
             fingerprint = Fingerprint(matrix, self._fields.mask(Role.DISPLACEMENT))
-        # A PC of the user's may rely on the block's having the rows of the displacement's space.
-        all_nodes = bool(solid.chose("displacement_pc_type"))
-        blocks = Blocks(matrix, self._fields, fingerprint, all_nodes, fluid.scope, temporary)
+        blocks = Blocks(
+            matrix, self._fields, fingerprint, _all_nodes(solid), fluid.scope, temporary
+        )
         self.is_symmetric = blocks.symmetric and all(step.is_symmetric for step in self.steps)
         if blocks.symmetrized is not None:
             fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
         return blocks
+
+    def scaled(
+        self,
+        pc: PETSc.PC,
+        fingerprint: Fingerprint,
+        likely: NDArray,
+        solid: InnerSolvers,
+        scope: Scope,
+    ) -> ScaledOperator:
+        """Return an operator from which nothing has to be taken out, and whose D is `likely`."""
+        matrix = self._front_end.assemble(self._front_end.operator(pc), scope)
+        all_nodes = _all_nodes(solid)
+        return ScaledOperator(matrix, self._fields, fingerprint, all_nodes, scope, scope, likely)
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         """Return the solver and the layout for the operator, from those for the MPET system."""
@@ -83,17 +98,11 @@ class Condensation:
     def near_null_space(self, pc: PETSc.PC) -> PETSc.NullSpace:
         return self._restricted(self._front_end.operator(pc).getNearNullSpace())
 
-    def null_space_of(self, pc: PETSc.PC) -> Callable[[], PETSc.NullSpace]:
-        """Return a way to the operator's null space, which a user may set after the set-up."""
-        operator, known = pc.getOperators()[0], {}
-
-        def present() -> PETSc.NullSpace:
-            space = operator.getNullSpace()
-            if space and identity(space) not in known:
-                known[identity(space)] = self._restricted(space)
-            return known[identity(space)] if space else space
-
-        return present
+    def null_space(self) -> PETSc.NullSpace:
+        space, known = self.given_null_space, self._null_spaces
+        if space and identity(space) not in known:
+            known[identity(space)] = self._restricted(space)
+        return known[identity(space)] if space else space
 
     def _restricted(self, space: PETSc.NullSpace) -> PETSc.NullSpace:
         if not self.steps or not space:
@@ -103,3 +112,8 @@ class Condensation:
             vectors = list(map(step.restrict, vectors))
         rows = np.reshape(vectors, (len(vectors), len(self._fields.labels())))
         return null_space(mpi(space), orthonormal(mpi(space), rows), self._scope)
+
+
+def _all_nodes(solid: InnerSolvers) -> bool:
+    """A PC of the user's may rely on the block's having the rows of the displacement's space."""
+    return bool(solid.chose("displacement_pc_type"))

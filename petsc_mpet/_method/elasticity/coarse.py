@@ -47,7 +47,7 @@ def algebraic_solver(
         with Scope() as scope:
             return Convergence(1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING))
 
-    return select("rotations", tried, build, measure, solvers).solver
+    return select("rotations", tried, build, measure, diagonal(matrix), solvers).solver
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:

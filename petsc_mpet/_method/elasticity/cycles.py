@@ -40,7 +40,8 @@ class Cycles:
     blocks: Blocks
     levels: list[Level]
     components: int
-    motions: NDArray
+    motions: list[NDArray]
+    """Those with little or no energy, as rows, in the block and on each level."""
     sweeps: int = 1
     finest: TwoLevel | None = None
     """That of the solver that was built last, if it is Gauss–Seidel's."""
@@ -49,13 +50,13 @@ class Cycles:
         self.finest = None
         if candidate.options is CHOLESKY:
             block = self.blocks.elasticity(solvers.scope)
-            attach(self.motions, block, solvers.scope)
+            attach(self.motions[0], block, solvers.scope)
             return solvers.make("displacement_", block, CHOLESKY)
         return self.with_icc(solvers) if candidate.options else self.with_gauss_seidel(solvers)
 
     def algebraic(self, solvers: InnerSolvers) -> PETSc.KSP:
         block = self.blocks.elasticity(solvers.scope)
-        return algebraic_solver("displacement_", block, self.motions, solvers)
+        return algebraic_solver("displacement_", block, self.motions[0], solvers)
 
     def with_gauss_seidel(self, solvers: InnerSolvers) -> PETSc.KSP:
         blocks, levels, scope, cycles = self.blocks, self.levels, solvers.scope, []
@@ -103,10 +104,7 @@ class Cycles:
         with Scope() as scope:
             B = as_operator(ksp.getOperators()[0], scope, ksp.solve if iterating else ksp.pc.apply)
             A = Operator(blocks.apply_elasticity, blocks.apply_elasticity)
-            return estimate_convergence(B @ A, sizes, blocks.comm, self.motions, *max_steps)
+            return estimate_convergence(B @ A, sizes, blocks.comm, self.motions[0], *max_steps)
 
     def _coarse_solver(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.KSP:
-        motions = self.motions
-        for level in self.levels:
-            motions = level.sample(motions)
-        return algebraic_solver("displacement_coarse_", matrix, motions, solvers)
+        return algebraic_solver("displacement_coarse_", matrix, self.motions[-1], solvers)

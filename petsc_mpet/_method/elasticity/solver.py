@@ -23,6 +23,8 @@ class Elasticity:
         self._front_end, self._scope = front_end, scope.own(Scope())
         self._pattern = np.zeros(0)
         self._levels: list[Level] = []
+        self._motions: list[NDArray] = []
+        self._sweeps = 1
 
     @PETSc.Log.EventDecorator("MPETSetUpSolid")
     def update(
@@ -38,8 +40,18 @@ class Elasticity:
                 prolongations = self._front_end.prolongations(temporary)
                 self._levels = levels_of(prolongations, blocks, components, self._scope)
             self._pattern = pattern
-        cycles = Cycles(blocks, self._levels, components, self._motions(blocks, near_null_space))
-        return solvers.inverse(self._select(cycles, blocks, solvers))
+            solvers.findings.clear()
+        entries = blocks.diagonal[blocks.displacement]
+        if solvers.findings.recall("rigid motions", entries) is None:  # The mesh may have moved.
+            self._motions, self._sweeps = [self._motions_of(blocks, near_null_space)], 1
+            for level in self._levels:
+                self._motions.append(level.sample(self._motions[-1]))
+            solvers.findings.clear()
+            solvers.findings.keep("rigid motions", entries, True)
+        cycles = Cycles(blocks, self._levels, components, self._motions, self._sweeps)
+        ksp = self._select(cycles, blocks, solvers)
+        self._sweeps = cycles.sweeps
+        return solvers.inverse(ksp)
 
     def _select(self, cycles: Cycles, blocks: Blocks, solvers: InnerSolvers) -> PETSc.KSP:
         size = int(allreduce(blocks.comm, len(blocks.free_displacements)))
@@ -65,7 +77,8 @@ class Elasticity:
                     cycles.finest.sweeps = cycles.sweeps = 2
                 return cycles.convergence(ksp, False)
 
-            selected = select("displacement", tried, cycles.build, measure, solvers)
+            entries = blocks.diagonal[blocks.displacement]
+            selected = select("displacement", tried, cycles.build, measure, entries, solvers)
             if selected.is_good:
                 return selected.solver
             ksp = selected.solver
@@ -73,7 +86,7 @@ class Elasticity:
         solvers.inverse_norm = cycles.convergence(ksp, True).inverse_norm
         return ksp
 
-    def _motions(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
+    def _motions_of(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
         """Return the displacements with little or no energy, as rows."""
         rows = blocks.fields.table(Role.DISPLACEMENT).ravel()
         given = np.array([x.array_r[rows] for x in (near.getVecs() if near else ())])

@@ -20,7 +20,7 @@ from ..._petsc import (
     random_vector,
     scatter,
     sparse,
-    triplets,
+    to_rows,
 )
 from ..._report import Report
 from ..._solvers import Operator
@@ -114,11 +114,10 @@ def _calibrate(
 
 def _diagonal_estimate(blocks: Blocks) -> NDArray:
     assert blocks.coupling is not None
-    spectra, directions = np.linalg.eigh(nodal_compliances(blocks))
     with Scope() as temporary:
-        roots = temporary.own(by_node(blocks, directions * np.sqrt(spectra.clip(0))[:, None, :]))
-        rows, _, values = triplets(temporary.own(blocks.coupling.matMult(roots)))
-    return np.bincount(rows, values**2, len(blocks.free_pressures))
+        moved = blocks.coupling.matMult(temporary.own(by_node(blocks, nodal_compliances(blocks))))
+        BD, B = (to_rows(x) for x in (temporary.own(moved), blocks.coupling))
+    return np.ravel(BD.multiply(B).sum(axis=1)).clip(0)
 
 
 def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Scope) -> PETSc.Mat:

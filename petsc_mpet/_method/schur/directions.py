@@ -67,6 +67,7 @@ def correct_for_directions(
             tried,
             build,
             lambda x: estimate_convergence(x @ schur, sizes, comm),
+            roots**2,
             solvers,
         ).solver
 

@@ -14,7 +14,6 @@ from ..._audit import audit
 from ..._model import Model
 from ..._options import Settings
 from ..._petsc import Scope
-from ..._report import Report
 from ..._solvers import IDENTITY, InnerSolvers, Operator, subspace_correction
 from ..._system import Blocks, FrontEnd, Role, SchurMass
 from ..condensation import Fluxes
@@ -29,6 +28,9 @@ class SchurComplement:
     def __init__(self, front_end: FrontEnd, settings: Settings, scope: Scope) -> None:
         self._front_end, self._settings = front_end, settings
         self._networks = Networks(front_end, scope)
+        self._scope = scope.own(Scope())
+        self._plain: PETSc.Mat | None = None
+        """The mass matrix without a weight."""
 
     @PETSc.Log.EventDecorator("MPETSetUpFluid")
     def update(
@@ -43,7 +45,7 @@ class SchurComplement:
     ) -> tuple[Operator, SchurMass | None]:
         """Return Ŝ⁻¹, and the mass matrix that stands for B A⁻¹ Bᵀ in it."""
         settings, triangular = self._settings, form == "triangular"
-        mass = self._mass(blocks, displacement, model, solvers.report, temporary)
+        mass = self._mass(blocks, displacement, model, solvers, temporary)
         eliminate = settings.eliminate
         if eliminate is None:
             eliminate = triangular or needs_elimination(blocks, mass)
@@ -73,19 +75,33 @@ class SchurComplement:
         return subspace_correction([(IDENTITY, inverse), *waves]), mass
 
     def _mass(
-        self, blocks: Blocks, displacement: Operator, model: Model, report: Report, scope: Scope
+        self,
+        blocks: Blocks,
+        displacement: Operator,
+        model: Model,
+        solvers: InnerSolvers,
+        scope: Scope,
     ) -> SchurMass | None:
-        """Return the form's, against which the stated parameters are held, or else an estimate."""
-        front_end = self._front_end
+        """Return the form's, against which the stated parameters are held, or else an estimate.
+
+        The form is not read again while the operator is much the same, unless for those parameters.
+        """
+        front_end, report, findings = self._front_end, solvers.report, solvers.findings
         if front_end.fields.count(Role.LOCAL):  # Their elimination has taken the solid in.
             return None
-        mass = front_end.compliance(scope)
         front_end.check(report)
-        if blocks.symmetrized is None:
-            audit(model, blocks, mass, front_end, report)
-        elif mass is not None and blocks.total_pressure is None:
-            mass = replace(mass, loads=mass.loads * blocks.symmetrized.shares[1:])
-        if mass is None and blocks.displacement is not None:
-            plain = front_end.mass(scope, networks=False)
-            return estimate_compliance(blocks, plain, displacement, model, scope, report)
-        return mass
+        mass, isotropic = None, findings.recall("isotropic", blocks.diagonal)
+        if isotropic is None or model.stated:
+            mass = front_end.compliance(scope)
+            findings.keep("isotropic", blocks.diagonal, isotropic := mass is not None)
+            self._scope.destroy()
+            self._plain = None
+            if blocks.symmetrized is None:
+                audit(model, blocks, mass, front_end, report)
+            elif mass is not None and blocks.total_pressure is None:
+                mass = replace(mass, loads=mass.loads * blocks.symmetrized.shares[1:])
+        if mass is not None or blocks.displacement is None:
+            return mass
+        self._plain = self._plain or front_end.mass(self._scope, networks=False)
+        mass = estimate_compliance(blocks, self._plain, displacement, model, scope, report)
+        return replace(mass, isotropic=isotropic)
