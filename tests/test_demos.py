@@ -63,6 +63,21 @@ def test_reservoir(demo, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_heart(demo, tmp_path, ranks):
+    assert max(counts(demo("heart", "-refinement 2 -steps 3", ranks))) <= 60
+    assert {"heart.pvd", "heart.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
+
+
+@pytest.mark.slow
+def test_inversion(demo, tmp_path):
+    output = demo("inversion", "-n 6 -steps 2 -iterations 8")
+    order, misfit = re.search(r"order (\S+)\n.* fallen to (\S+)", output, re.DOTALL).groups()
+    assert float(order) > 1.9 and float(misfit) < 0.1
+    assert (tmp_path / "output/inversion.png").exists()
+
+
+@pytest.mark.slow
 def test_drop_in(demo):
     assert float(demo("drop_in", "-n 16").split()[-1]) < 1e-6
 
