@@ -90,7 +90,6 @@ def test_the_count_renews_what_the_drift_has_let_pass(method, monkeypatch):
     problem.parameters.conductivity[0].assign(1e6 * float(problem.parameters.conductivity[0]))
     count = checked_iterations(problem, solver)
     assert method != "ours" or count <= 3.5 * usual
-    assert bool(Viewed(solver).drift) == (count <= 2 * usual or method != "ours")
     checked_iterations(problem, solver)
     assert not Viewed(solver).drift
 

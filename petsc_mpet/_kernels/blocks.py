@@ -28,11 +28,17 @@ def nonzeros(entries: Entries, rows: NDArray, positions: NDArray) -> Entries:
 
 
 def lower_blocks(
-    entries: Entries, rows: NDArray, factors: NDArray, positions: NDArray, first: int
+    entries: Entries,
+    rows: NDArray,
+    factors: NDArray,
+    positions: NDArray,
+    first: int,
+    old: tuple[Entries, NDArray] | None = None,
 ) -> tuple[Entries, NDArray]:
     """Return the blocks below the diagonal and those on it, for the nodes from `first` on.
 
-    `rows` has one for each node and component, or −1, and each counts times its factor.
+    `rows` has one for each node and component, or −1, and each counts times its factor. An
+    `old` result for the same rows is refilled in place, without any entries outside its pattern.
     """
     (nodes, width), index = rows.shape, entries.columns.dtype.str[1:]
     height = len(entries.starts) - 1
@@ -40,12 +46,17 @@ def lower_blocks(
     require(entries.starts[-1] <= min(entries.columns.size, entries.values.size), "all entries")
     require(rows.max(initial=-1) < min(height, len(factors)), "rows that exist and have a factor")
     require(entries.columns.max(initial=-1) < len(positions), "a position for each column")
-    diagonal = np.zeros((nodes, width, width))
+    diagonal = old[1] if old else np.zeros((nodes, width, width))
+    require(diagonal.shape == (nodes, width, width), "the old blocks of the same rows")
     rows, positions = (np.ascontiguousarray(x, np.int32) for x in (rows, positions))
     factors = np.ascontiguousarray(factors, float)
     inputs = index == "i8", *entries, nodes, first, rows, factors, positions, diagonal
     signature = f"int {index} {index} f8 int int i4 f8 i4 f8"
-    return _made("extract", signature, inputs, (nodes, first + nodes), width), diagonal
+    if old is None:
+        return _made("extract", signature, inputs, (nodes, first + nodes), width), diagonal
+    (starts, *filled), places = old[0], np.full(first + nodes, -1, np.int64)
+    call("refill", f"int {signature} i8 i8 i4 f8", width, *inputs, starts, places, *filled)
+    return old
 
 
 def galerkin_product(lower: Entries, diagonal: NDArray, P: Any) -> Any:

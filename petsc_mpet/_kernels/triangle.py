@@ -23,7 +23,12 @@ class SymmetricBSR:
         self._first = len(order) // width - nodes
         positions = np.full(len(entries.starts), -1, np.int32)  # The last takes the rows of −1.
         positions[order] = np.arange(len(order))
-        self.lower, self.diagonal = lower_blocks(entries, rows, factors, positions, self._first)
+        self._source = rows.astype(np.int32), factors, positions, self._first
+        self.lower, self.diagonal = lower_blocks(entries, *self._source)
+
+    def refill(self, entries: Entries) -> None:
+        """Take the values of another matrix. Those outside the present pattern are left out."""
+        lower_blocks(entries, *self._source, old=(self.lower, self.diagonal))
 
     def add_product(self, x: NDArray, y: NDArray) -> None:
         """Add Ax to y."""

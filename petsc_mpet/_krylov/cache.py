@@ -56,8 +56,8 @@ class SolveCache:
         self.results: dict[bool, NDArray] = {}
         """The last, by whether the solve was transposed."""
         self.newton_start: NewtonStart | None = None
-        self._records: dict[object, SystemRecord] = {}
-        self._set_up = self._version = object()
+        self._records: dict[tuple[bool, bool], SystemRecord] = {}
+        self._set_up = self._version = self._layout = object()
         self._corrections: dict[bool, deque[tuple[object, NDArray]]] = defaultdict(
             lambda: deque(maxlen=_EARLIER)
         )
@@ -70,7 +70,15 @@ class SolveCache:
     def record(self, pc: PCInfo, transpose: bool, extrapolates: bool) -> Iterator[SystemRecord]:
         """Lend it. A solve that is interrupted does not give back what may be half updated."""
         if pc.set_up is not self._set_up:
-            self._records = {}
+            # The backward error's weights are only a scale, which a slight change leaves as it is.
+            kept = (
+                self._records if pc.reduced_operator is None and pc.layout is self._layout else {}
+            )
+            self._records = {
+                key: SystemRecord(backward_error=x.backward_error)
+                for key, x in kept.items()
+                if key[1]
+            }
         elif pc.version != self._version:
             # The guess proves itself in each solve, which the rest cannot.
             self._records = {
@@ -79,7 +87,7 @@ class SolveCache:
                 )
                 for key, old in self._records.items()
             }
-        self._set_up, self._version = pc.set_up, pc.version
+        self._set_up, self._version, self._layout = pc.set_up, pc.version, pc.layout
         key = transpose, pc.reduced_operator is None
         record = self._records.pop(key, None) or SystemRecord()
         latest = self._corrections[transpose]

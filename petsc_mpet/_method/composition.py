@@ -33,6 +33,7 @@ from .._system import (
     ScaledOperator,
     layout_of,
     reduced_operator_for,
+    refill,
 )
 from .candidates import factor_sizes
 from .condensation import Condensation, unless_zero
@@ -48,6 +49,7 @@ class Composition:
     reduced_operator: ReducedOperator | None = None
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings, scope: Scope) -> None:
+        self._front_end = front_end
         self.condensation = Condensation(pc, front_end, scope)
         self._elasticity = Elasticity(front_end, scope)
         self._schur = SchurComplement(front_end, settings, scope)
@@ -87,12 +89,17 @@ class Composition:
 
     def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
         """Keep all solvers for a slightly different operator, but not the copy of the old one."""
-        if self.reduced_operator is not None:
-            with Scope() as scope:
-                scaled = self.condensation.scaled(
-                    pc, fingerprint, self.layout.factors, self.solid, scope
+        if (copy := self.reduced_operator) is None:
+            return
+        with Scope() as scope:
+            self.reduced_operator = None  # In case of an interruption.
+            matrix = self._front_end.assemble(self._front_end.operator(pc), scope)
+            if refill(copy, matrix, fingerprint, self.layout, self.diagonal):
+                self.reduced_operator = copy
+            else:
+                self._copy_free_rows(
+                    self.condensation.scaled(matrix, fingerprint, self.solid, scope)
                 )
-                self._copy_free_rows(scaled)
 
     def serve(self, pc: PETSc.PC) -> None:
         """Take the options from this PC, which may not be the first."""
@@ -101,8 +108,9 @@ class Composition:
 
     def _copy_free_rows(self, scaled: ScaledOperator) -> None:
         self._copy.destroy()
-        self.diagonal, self.reduced_operator = scaled.diagonal, None
-        self.reduced_operator = reduced_operator_for(scaled, self.layout, self._copy)
+        self.diagonal = scaled.diagonal
+        if copy := reduced_operator_for(scaled, self.layout):
+            self.reduced_operator = self._copy.own(copy)
 
     def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> Operator:
         """A and S are the solvers for A and Ŝ."""

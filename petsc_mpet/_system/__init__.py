@@ -10,6 +10,6 @@ from .fingerprint import Fingerprint, free_rows
 from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
-from .reduced import reduced_operator_for
+from .reduced import reduced_operator_for, refill
 from .rows import FreeDofs, ReducedOperator
 from .scaled import ScaledOperator, moving_nodes

@@ -6,44 +6,97 @@ most nodes touch the skull, they are half of all rows and two thirds of all entr
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from .._kernels import take
-from .._petsc import Scope, scatter, submatrix
+from .._petsc import (
+    OffDiagonalBlock,
+    Symmetric,
+    any_rank,
+    entries_within_rank,
+    multiply,
+    scatter,
+    submatrix,
+)
+from .fingerprint import Fingerprint
 from .layout import Layout
 from .rows import FreeDofs, ReducedOperator
-from .scaled import ScaledOperator
+from .scaled import EXACT, ScaledOperator, row_errors
 
 
-def reduced_operator_for(
-    blocks: ScaledOperator, layout: Layout, scope: Scope
-) -> ReducedOperator | None:
+def reduced_operator_for(scaled: ScaledOperator, layout: Layout) -> ReducedOperator | None:
     """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
-    labels, free = layout.labels, ~blocks.fixed
-    by_field = [np.flatnonzero(free & (labels == f)) for f in range(len(layout.names))]
+    by_field = [
+        np.flatnonzero(~scaled.fixed & (layout.labels == f)) for f in range(len(layout.names))
+    ]
     # Without a solid, a solve takes too few products to pay for the triangle.
-    if blocks.exactly_symmetric and blocks.displacement is not None:
-        rows = FreeDofs([blocks.free_rows(), *by_field[1:]], layout, blocks.diagonal)
-        symmetric, factors = blocks.triangles(rows.order, scope), blocks.row_factors
-        inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
+    if scaled.exactly_symmetric and scaled.displacement is not None:
+        return _Triangle(
+            scaled, FreeDofs([scaled.free_rows(), *by_field[1:]], layout, scaled.diagonal)
+        )
+    if scaled.many_fixed:
+        return Submatrix(
+            scaled.matrix,
+            FreeDofs(by_field, layout, scaled.diagonal),
+            not scaled.has_dirichlet_columns,
+        )
+    return None
 
-        def product(values: NDArray, transpose: bool) -> NDArray:
-            if inverses is None:
-                return symmetric.multiply(values)
-            if transpose:
-                return symmetric.multiply(values * inverses)
-            return symmetric.multiply(values) * inverses
 
-    elif blocks.many_fixed:
-        rows = FreeDofs(by_field, layout, blocks.diagonal)
-        places = np.flatnonzero(rows.order >= 0)
-        copy = scope.own(submatrix(blocks.matrix, rows.order[places], rows.order[places]))
-        x, y = map(scope.own, copy.createVecs())
+class Submatrix(ReducedOperator):
+    def __init__(self, matrix: PETSc.Mat, rows: FreeDofs, transposable: bool) -> None:
+        super().__init__(rows, transposable)
+        self._places = np.flatnonzero(rows.order >= 0)
+        self.take_entries(matrix)
 
-        def product(values: NDArray, transpose: bool) -> NDArray:
-            x.array_w[:] = values[places]
-            (copy.multTranspose if transpose else copy.mult)(x, y)
-            return scatter(y.array_r, places, len(values))
+    def take_entries(self, matrix: PETSc.Mat) -> None:
+        self.destroy()
+        rows = self.rows.order[self._places]
+        self._copy = self._scope.own(submatrix(matrix, rows, rows))
+        self._x, self._y = map(self._scope.own, self._copy.createVecs())
 
-    else:
-        return None
-    return ReducedOperator(rows, product, not blocks.has_dirichlet_columns)
+    def multiply(self, values: NDArray, transpose: bool) -> NDArray:
+        self._x.array_w[:] = values[self._places]
+        (self._copy.multTranspose if transpose else self._copy.mult)(self._x, self._y)
+        return scatter(self._y.array_r, self._places, len(values))
+
+
+class _Triangle(ReducedOperator):
+    def __init__(self, scaled: ScaledOperator, rows: FreeDofs) -> None:
+        super().__init__(rows, not scaled.has_dirichlet_columns)
+        self._factors = factors = scaled.row_factors
+        self._inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
+        between = OffDiagonalBlock(scaled.matrix, rows.order, factors, self._scope)
+        self._symmetric = Symmetric(scaled.triangles(rows.order), between)
+
+    def take_entries(self, matrix: PETSc.Mat) -> None:
+        self.destroy()
+        for triangle in (triangles := self._symmetric.triangles):
+            triangle.refill(entries_within_rank(matrix))
+        between = OffDiagonalBlock(matrix, self.rows.order, self._factors, self._scope)
+        self._symmetric = Symmetric(triangles, between)
+
+    def multiply(self, values: NDArray, transpose: bool) -> NDArray:
+        if self._inverses is None:
+            return self._symmetric.multiply(values)
+        if transpose:
+            return self._symmetric.multiply(values * self._inverses)
+        return self._symmetric.multiply(values) * self._inverses
+
+
+def refill(
+    copy: ReducedOperator,
+    matrix: PETSc.Mat,
+    fingerprint: Fingerprint,
+    layout: Layout,
+    diagonal: NDArray,
+) -> bool:
+    """Give the copy a new matrix's entries, and return whether it then is that matrix."""
+    copy.take_entries(matrix)
+    rows, free = copy.rows, ~layout.fixed
+    image = fingerprint.of_solid + fingerprint.of_fluid
+    if not copy.transposable:
+        image = multiply(matrix, fingerprint.probe * free)
+    found = rows.expand(copy.multiply(take(fingerprint.probe, rows.order), False))
+    errors = row_errors(fingerprint.comm, found, image, diagonal, layout.labels, free)
+    return not any_rank(fingerprint.comm, errors > EXACT)

@@ -1,13 +1,14 @@
 """The rows that an iteration works on."""
 
-from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from .._kernels import take
+from .._petsc import Scope
 
 if TYPE_CHECKING:
     from .layout import Layout
@@ -47,11 +48,20 @@ class FreeDofs:
         return take(values, self.places)
 
 
-class ReducedOperator(NamedTuple):
+class ReducedOperator:
     """A copy of the operator's free rows and columns."""
 
-    rows: FreeDofs
-    multiply: Callable[[NDArray, bool], NDArray]
-    """Takes a short vector, and whether to transpose."""
-    transposable: bool
-    """Whether the transpose has the same Dirichlet rows."""
+    def __init__(self, rows: FreeDofs, transposable: bool) -> None:
+        self.rows, self._scope = rows, Scope()
+        self.transposable = transposable
+        """Whether the transpose has the same Dirichlet rows."""
+
+    def multiply(self, values: NDArray, transpose: bool) -> NDArray:
+        """Take a short vector, and return one."""
+        raise NotImplementedError
+
+    def take_entries(self, matrix: PETSc.Mat) -> None:
+        raise NotImplementedError
+
+    def destroy(self) -> None:
+        self._scope.destroy()

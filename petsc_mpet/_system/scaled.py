@@ -10,9 +10,7 @@ from petsc4py import PETSc
 from .._kernels import SymmetricBSR
 from .._petsc import (
     ROUNDING,
-    OffDiagonalBlock,
     Scope,
-    Symmetric,
     allreduce,
     any_rank,
     diagonal,
@@ -30,6 +28,8 @@ from .row_scales import is_symmetric, row_scales
 
 # Skewness below this fraction of a row's terms costs no iteration.
 _SKEW = 1e-5
+EXACT = 10 * ROUNDING
+"""The fraction of a row's terms within which two products are the same."""
 # With a smaller share of Dirichlet rows, a copy without their zeros costs more than it saves.
 _MANY = 0.2
 
@@ -70,12 +70,8 @@ class ScaledOperator:
         all_nodes: bool,
         scope: Scope,
         temporary: Scope,
-        likely: NDArray | None = None,
     ) -> None:
-        """A leaves out the nodes that cannot move, unless it is to have `all_nodes`.
-
-        If the `likely` D makes the operator exactly symmetric, no block is extracted.
-        """
+        """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
         self.comm, self.fields = mpi(matrix), fields
         self.matrix = self._matrix = matrix
         self.diagonal = diagonal(matrix)
@@ -98,11 +94,8 @@ class ScaledOperator:
             self.free_displacements = ~self.fixed[self.displacement.ravel()]
 
         self._signs = np.sign(self.diagonal)
-        if likely is not None:
-            self._try_row_factors(likely, fingerprint)
-        if likely is None or not self.exactly_symmetric:
-            self.pressures, self.lower = self._extract(scope, temporary)
-            self._find_row_factors(fingerprint, rows)
+        self.pressures, self.lower = self._extract(scope, temporary)
+        self._find_row_factors(fingerprint, rows)
 
     def _extract(self, scope: Scope, temporary: Scope) -> tuple[PETSc.Mat, PETSc.Mat | None]:
         matrix, rows = self._matrix, np.flatnonzero(~self.solid)
@@ -116,12 +109,11 @@ class ScaledOperator:
         assert self.displacement is not None
         return np.where(self.fixed[self.displacement], -1, self.displacement)
 
-    def triangles(self, rows: NDArray, scope: Scope) -> Symmetric:
-        """Return D𝒜 in these rows and columns, which begin with the `free_rows`."""
+    def triangles(self, rows: NDArray) -> tuple[SymmetricBSR, SymmetricBSR]:
+        """Return D𝒜 within this rank, in rows and columns that begin with the `free_rows`."""
         solid, others = np.split(rows, [len(self.free_displacements)])
-        factors, entries = self.row_factors, entries_within_rank(self._matrix)
-        parts = self.triangle, SymmetricBSR(entries, others[:, None], factors, before=solid)
-        return Symmetric(parts, OffDiagonalBlock(self._matrix, rows, factors, scope))
+        entries = entries_within_rank(self._matrix)
+        return self.triangle, SymmetricBSR(entries, others[:, None], self.row_factors, solid)
 
     @cached_property
     def triangle(self) -> SymmetricBSR:
@@ -148,16 +140,9 @@ class ScaledOperator:
         image = fingerprint.of_solid + fingerprint.of_fluid
         if self.has_dirichlet_columns:
             image = multiply(self._matrix, probe)
-        image, mirrored, count = (
-            image * ~self.fixed,
-            mirrored * ~self.fixed,
-            len(self.fields.members),
-        )
-        typical = allreduce(self.comm, [np.bincount(labels, abs(x), count) for x in (image, probe)])
-        terms = np.abs(self.diagonal) + np.abs(image) + (typical[0] / typical[1].clip(1))[labels]
-        skew = np.abs(image - mirrored / factors)
-        self.is_scalable = not any_rank(self.comm, skew > _SKEW * terms)
-        self.exactly_symmetric = not any_rank(self.comm, skew > 10 * ROUNDING * terms)
+        skew = row_errors(self.comm, mirrored / factors, image, self.diagonal, labels, ~self.fixed)
+        self.is_scalable = not any_rank(self.comm, skew > _SKEW)
+        self.exactly_symmetric = not any_rank(self.comm, skew > EXACT)
 
     def _field_table(self, probe: NDArray, rows: NDArray) -> NDArray:
         members = list(self.networks.T)
@@ -174,6 +159,21 @@ class ScaledOperator:
         table[0, 1:] = allreduce(self.comm, [gather(upper[rows], f).sum() for f in members])
         table[1:, 0] = allreduce(self.comm, [gather(lower, f).sum() for f in members])
         return table
+
+
+def row_errors(
+    comm: MPI.Intracomm,
+    found: NDArray,
+    image: NDArray,
+    entries: NDArray,
+    labels: NDArray,
+    free: NDArray,
+) -> NDArray:
+    """Return how far each free row is from the probe's `image`, as a fraction of its terms."""
+    count, sizes = int(allreduce(comm, labels.max(initial=0), MPI.MAX)) + 1, np.abs(image) * free
+    sums, rows = allreduce(comm, [np.bincount(labels, x, count) for x in (sizes, free)])
+    terms = np.abs(entries) + sizes + (sums / rows.clip(1))[labels]
+    return np.abs(found - image) * free / terms.clip(np.finfo(float).tiny)
 
 
 def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:

@@ -209,3 +209,13 @@ def test_entries_beside_their_mirror_images(index):
     own, other = (member @ weights[..., k] @ member.T for k in range(2))
     turned = np.where(labels[:, None] == labels, signs[:, None], 1)
     assert np.allclose(result.toarray(), (own * A + other * A.T) * turned * (A * A.T != 0))
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_refilling(width):
+    case = Case(width)
+    before, after = np.zeros((2, len(case.x)))
+    case.triangle.add_product(case.x, before)
+    case.triangle.refill(case.entries._replace(values=3 * case.entries.values))
+    case.triangle.add_product(case.x, after)
+    assert before.any() and np.allclose(after, 3 * before)

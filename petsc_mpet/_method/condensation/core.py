@@ -1,7 +1,6 @@
 """The chain of steps from the KSP's operator down to an MPET matrix, and back."""
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, identity, mpi, null_space, orthonormal, read
@@ -77,17 +76,10 @@ class Condensation:
         return blocks
 
     def scaled(
-        self,
-        pc: PETSc.PC,
-        fingerprint: Fingerprint,
-        likely: NDArray,
-        solid: InnerSolvers,
-        scope: Scope,
+        self, matrix: PETSc.Mat, fingerprint: Fingerprint, solid: InnerSolvers, scope: Scope
     ) -> ScaledOperator:
-        """Return an operator from which nothing has to be taken out, and whose D is `likely`."""
-        matrix = self._front_end.assemble(self._front_end.operator(pc), scope)
-        all_nodes = _all_nodes(solid)
-        return ScaledOperator(matrix, self._fields, fingerprint, all_nodes, scope, scope, likely)
+        """Return a matrix from which nothing has to be taken out."""
+        return ScaledOperator(matrix, self._fields, fingerprint, _all_nodes(solid), scope, scope)
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         """Return the solver and the layout for the operator, from those for the MPET system."""

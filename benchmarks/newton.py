@@ -1,0 +1,100 @@
+"""Operators that change: Newton's method against MUMPS, and the set-up after a small change.
+
+    -heart FILE    Gmsh, in mm, with the base tagged 1 and the loaded surface 2; or an ideal one
+    -brain FILE    as for brain.py; or a shell
+    -parts ...     some of: heart, squares, brain
+
+Seconds are the linear solver's alone, for two time steps. MUMPS keeps its analysis.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from _harness import OURS, say
+from firedrake.petsc import PETSc
+
+from petsc_mpet import gallery
+
+given = PETSc.Options()
+PARTS = given.getString("parts", "heart,squares,brain").split(",")
+_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+ORDERINGS = {"AMF": 2, "Scotch": 3, "PORD": 4}
+PETSc.Log.begin()
+
+
+def seconds(*events: str) -> np.ndarray:
+    return np.array([PETSc.Log.Event(name).getPerfInfo()["time"] for name in events])
+
+
+def newton(problem: gallery.Problem, options: dict[str, Any]) -> tuple[float, float, list[int]]:
+    """Return the seconds in all and in the set-up, and each Newton step's iterations."""
+    problem.previous.assign(problem.solution.zero())
+    problem.time.assign(1)
+    solver, counts = problem.solver(options | {"mat_type": "aij"}), []
+    solver.snes.setMonitor(lambda snes, step, norm: counts.extend([snes.ksp.its] * (step > 0)))
+    events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval", "MPETSetUp"
+    before = seconds(*events)
+    for _ in range(2):
+        solver.solve()
+        problem.advance()
+    whole, residuals, jacobians, set_up = seconds(*events) - before
+    solver.snes.destroy()
+    return whole - residuals - jacobians, set_up, counts
+
+
+def compare(name: str, problem: gallery.Problem, orderings: list[str], repetitions: int) -> None:
+    def fastest(options: dict[str, Any]) -> tuple[float, float, list[int]]:
+        return min(newton(problem, options) for _ in range(repetitions))
+
+    newton(problem, OURS.options | {"snes_type": "ksponly"})  # Compiles the kernels.
+    ours, set_up, counts = fastest(OURS.options)
+    found = problem.solution.copy(deepcopy=True)
+    say(f"{name}: {problem.space.dim()} unknowns")
+    say(f"  petsc_mpet     {ours:8.2f} s, {set_up / ours:.0%} set-up; iterations {counts}")
+    for ordering in orderings:
+        theirs, _, steps = fastest(_LU | {"mat_mumps_icntl_7": ORDERINGS[ordering]})
+        pairs = zip(found.subfunctions, problem.solution.subfunctions, strict=True)
+        error = max(fd.errornorm(right, x) / fd.norm(right) for x, right in pairs)
+        say(
+            f"  MUMPS, {ordering:8}{theirs:8.2f} s, {len(steps)} steps; {theirs / ours:.2f} times "
+            f"ours; the states differ by {error:.0e}"
+        )
+
+
+def small_changes(mesh: Any) -> None:
+    skull = tuple(int(tag) for tag in mesh.exterior_facets.unique_markers if tag != 2)
+    problem = gallery.brain(mesh, skull=skull)
+    start = problem.solution.copy(deepcopy=True)
+
+    def solve(solver: fd.LinearVariationalSolver) -> tuple[float, int]:
+        problem.solution.assign(start)
+        before = seconds("MPETSetUp")
+        solver.solve()
+        return (seconds("MPETSetUp") - before)[0], solver.snes.ksp.its
+
+    say(f"brain: {problem.space.dim()} unknowns")
+    # Without earlier solutions, which would flatter the counts.
+    old, new = (problem.solver(OURS.options | {"pc_mpet_history": 0}, appctx={}) for _ in range(2))
+    solve(new)  # Compiles the kernels.
+    first, _ = solve(old)
+    for name, constant in ("dt", problem.parameters.dt), ("mu", problem.parameters.mu):
+        constant.assign(1.1 * float(constant))
+        later, count = solve(old)
+        new.snes.ksp.pc.reset()
+        say(
+            f"  {name} grown by a tenth: a set-up of {later:.3f} s, {later / first:.2f} of the "
+            f"first; {count} iterations, and {solve(new)[1]} after a fresh set-up"
+        )
+
+
+if "heart" in PARTS:
+    shape = fd.Mesh(given.getString("heart")) if given.hasName("heart") else 4
+    compare("heart", gallery.heart(shape), given.getString("orderings", "Scotch").split(","), 1)
+if "squares" in PARTS:
+    wall = gallery.heart(fd.SquareMesh(32, 32, 20), base=3, cavity=1)
+    compare("32 by 32 squares", wall, [*ORDERINGS], 3)
+if "brain" in PARTS:
+    small_changes(
+        fd.Mesh(given.getString("brain")) if given.hasName("brain") else gallery.shell_mesh()
+    )
