@@ -10,7 +10,7 @@ from ._model import NAMES, check_values, numbers, option_name, refusal
 from ._petsc import option_text, under
 from ._report import MPETError
 
-TYPES = ("diagonal", "triangular", "naive")
+TYPES = ("diagonal", "triangular", "naive", "monolithic")
 NETWORK_SOLVERS = ("auto", "congruence", "coupled")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
@@ -100,6 +100,12 @@ def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
     monitor = _TRUTH[_choice(values, "pc_mpet_monitor", tuple(_TRUTH), "false")]
     history = _count(values, "pc_mpet_history") or 0
     return Options(settings, method, monitor, history, parameters)
+
+
+def check_type(kind: str | None, not_mpet: str) -> None:
+    """Refuse one of the paper's forms for a system that is not MPET, for this reason."""
+    if kind in ("diagonal", "naive"):
+        raise MPETError(f"Not an MPET system, as {not_mpet}. Leave out pc_mpet_type = {kind}.")
 
 
 def _value(name: str) -> Any:

@@ -8,17 +8,19 @@ from petsc4py import PETSc
 from ._krylov import PCInfo, SolveCache
 from ._method import (
     MAX_DRIFT,
-    Composition,
     Counts,
-    check_method,
+    Method,
+    Monolithic,
+    Resort,
     fluid_drift,
-    form_for,
+    method_for,
     solid_drift,
 )
 from ._model import Model
 from ._options import Settings
-from ._petsc import Scope, has_package, read, version, write
-from ._system import Fingerprint, FrontEnd, Role
+from ._petsc import has_package, read, version, write
+from ._report import Indefinite
+from ._system import Fingerprint, FrontEnd
 
 
 class _Inputs(NamedTuple):
@@ -37,9 +39,14 @@ class Preconditioner:
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings = front_end, settings
-        self._scope, self.cache = Scope(), SolveCache()
-        self._method = Composition(pc, front_end, settings, self._scope)
-        self._solid, self._fluid = self._parts = self._method.solid, self._method.fluid
+        self.cache = SolveCache()
+        self._begin(pc, method_for(pc, front_end, settings))
+
+    def _begin(self, pc: PETSc.PC, method: Method) -> None:
+        self._method, self._resort = method, Resort(pc, self.front_end, self.settings, method)
+        self._solid, self._fluid = self._parts = method.solid, method.fluid
+        self._too_slow = 0.0
+        """The iterations that a solve would take, once they call for the last resort."""
         self._type, self._counts = "", Counts()
         self._drift = 0.0
         """The most by which the operator has moved since some solver was built."""
@@ -47,12 +54,23 @@ class Preconditioner:
 
     def update(self, pc: PETSc.PC, model: Model, ksp_type: str, may_renew: bool = True) -> bool:
         """Follow the operator. Return False, and do nothing, if that takes a forbidden renewal."""
+        try:
+            return self._update(pc, model, ksp_type, may_renew)
+        except Indefinite:
+            if not self.front_end.fields.cross_diffusion or self._type != "triangular":
+                raise
+        why = "as the networks' equations are mixed, and their block is not definite"
+        self._method.destroy()
+        self._begin(pc, Monolithic(pc, self.front_end, self.settings, why))
+        return self._update(pc, model, ksp_type, may_renew)
+
+    def _update(self, pc: PETSc.PC, model: Model, ksp_type: str, may_renew: bool) -> bool:
+        if self._too_slow and may_renew:
+            self._method.destroy()
+            self._begin(pc, self._resort.method(pc, self._too_slow))
         operator, method = self.front_end.operator(pc), self._method
-        labels = method.condensation.labels
-        solid = (labels == 0) & method.condensation.has(Role.DISPLACEMENT)
-        new = _Inputs(Fingerprint(operator, solid, labels), model, self._type_for(ksp_type))
+        new = _Inputs(method.fingerprint(operator), model, method.form_for(ksp_type))
         method.serve(pc)
-        method.condensation.given_null_space = pc.getOperators()[0].getNullSpace()
         if new.form != self._type or self._counts.wants_renewal or not self._is_unchanged(new):
             drifts = self._drifts(new)
             if max(drifts) <= MAX_DRIFT:
@@ -72,12 +90,23 @@ class Preconditioner:
 
     def prepare(self, pc: PETSc.PC, ksp_type: str, in_use: bool) -> None:
         """Before a solve, take the form for its Krylov method, and renew what has been slow."""
-        slow = self._counts.wants_renewal and version(pc.getOperators()[1]) == self._version
-        if not in_use and (slow or self._type != self._type_for(ksp_type)):
+        slow = (self._counts.wants_renewal or self._too_slow) and version(
+            pc.getOperators()[1]
+        ) == self._version
+        if not in_use and (slow or self._type != self._method.form_for(ksp_type)):
             self.update(pc, self._latest.model, ksp_type)
-        self._check(ksp_type, self._method.condensation.is_symmetric)
+        self._method.check(ksp_type, self._type)
+
+    def gives_up(self, count: int, expected: float) -> bool:
+        """Whether a solve that has taken so many iterations should stop, and `renew`."""
+        if self._drift:
+            return count >= self._counts.patience()
+        if self._type in ("triangular", "monolithic") and self._resort.is_needed(count, expected):
+            self._too_slow = expected
+        return bool(self._too_slow)
 
     def record(self, count: int) -> None:
+        self.gives_up(count, count)
         self._counts.record(count, lagged=self._drift > 0)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
@@ -95,8 +124,8 @@ class Preconditioner:
         current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._parts)
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
-        patience = self._counts.patience() if current and self._drift else None
-        return PCInfo(layout, inverse_norm, copy, self._set_up, present, current, patience)
+        gives_up = self.gives_up if current else None
+        return PCInfo(layout, inverse_norm, copy, self._set_up, present, current, gives_up)
 
     def failed(self, flexible: bool) -> bool:
         return any(part.failed(flexible) for part in self._parts)
@@ -118,13 +147,7 @@ class Preconditioner:
             ksp.view(viewer)
 
     def destroy(self) -> None:
-        self._scope.destroy()
-
-    def _check(self, ksp_type: str, symmetric: bool) -> None:
-        check_method(ksp_type, self._method.is_triangular(self._type), symmetric)
-
-    def _type_for(self, ksp_type: str) -> str:
-        return self.settings.type or form_for(ksp_type)
+        self._method.destroy()
 
     def _is_unchanged(self, new: _Inputs) -> bool:
         return self._has_the_operator_of(new, self._latest) and new.model.is_near(
@@ -164,6 +187,5 @@ class Preconditioner:
             self._of_solid = new
         self._fluid.destroy()
         self._type, self._of_fluid, self._counts.wants_renewal = new.form, new, False
-        self._check(ksp_type, symmetric=True)
         self._method.update(pc, new.fingerprint, new.model, new.form)
-        self._check(ksp_type, self._method.condensation.is_symmetric)
+        self._method.check(ksp_type, new.form)

@@ -12,6 +12,14 @@ class MPETError(ValueError):
     """Input that the preconditioner cannot serve. The message names the cause and a remedy."""
 
 
+class NotMPET(MPETError):
+    """The block form cannot take the system. The message completes "as ..."."""
+
+
+class Indefinite(MPETError):
+    """The fields are MPET's, but the signs are not."""
+
+
 class MPETWarning(UserWarning):
     """The answer will be right, but the input deserves a look."""
 

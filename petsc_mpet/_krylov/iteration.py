@@ -46,6 +46,8 @@ class Limits:
     """How many earlier corrections may be kept."""
     true_norm: bool
     """Whether the monitor and `atol` are for the true residual, and not the preconditioned one."""
+    gives_up: Callable[[int, float], bool] | None
+    """Takes our count, and what it will come to at the present rate."""
 
 
 Monitor = Callable[[int, float, NDArray, Callable[[], NDArray]], None]
@@ -56,6 +58,8 @@ class RestartedGMRES:
     """`run` returns PETSc's reason, and leaves the `solution`, its `errors` and any `failure`."""
 
     failure: str | None = None
+    has_given_up = False
+    """Whether it has stopped so that the preconditioner can be renewed."""
     residual_norm = np.inf
     measured: NDArray | None = None
     """Each field's error before the last step of iterative refinement, if there was one."""
@@ -75,7 +79,8 @@ class RestartedGMRES:
     ) -> None:
         self._system, self._tolerances, self._limits = system, tolerances, limits
         self._record, self._monitor = record, monitor
-        self.count = limits.done
+        self.count = self.done = limits.done
+        self._most = limits.most
         self._fewest = max(limits.fewest, limits.done + _NEWTON_ITERATIONS * tolerances.is_a_step)
         self._correction = np.zeros_like(tolerances.rhs)
 
@@ -98,7 +103,9 @@ class RestartedGMRES:
 
     def run(self) -> int:
         try:
-            return self._iterate()
+            reason = self._iterate()
+            self.has_given_up &= reason < 0
+            return reason
         except FloatingPointError:
             return _Reason.DIVERGED_NANORINF
 
@@ -108,7 +115,7 @@ class RestartedGMRES:
         first, best, idle = self._fresh, self._fresh, 0
         while True:
             test = self._test
-            if not self._is_done() and self.count < self._limits.most:
+            if not self._is_done() and self.count < self._most:
                 z, _ = self._cycle(z, test, self._tolerances.origins(self._correction))
             r = self._residual()
             test.relax()
@@ -131,7 +138,7 @@ class RestartedGMRES:
             best, idle = (self._fresh, 0) if gained else (best, idle + 1)
             if test.excess(test.residuals) > self._limits.divtol * test.excess(first):
                 return self._fail(_Reason.DIVERGED_DTOL, "the residual grows")
-            if self.count >= self._limits.most:
+            if self.count >= self._most:
                 return self._break_down()
             if accepted or idle == _IDLE_CYCLES:
                 if self._lost is not None or (refined := self._refine(r, z)) is None:
@@ -154,6 +161,7 @@ class RestartedGMRES:
             self._correction, z = record.guess.project(system, z, test.allowed)
             self._take_in(z, find_roundoff=False)
             self._moved = True
+        self._first = test.residuals
         return z
 
     def _cycle(self, z: NDArray, test: ResidualTest, origins: NDArray) -> tuple[NDArray, NDArray]:
@@ -170,7 +178,9 @@ class RestartedGMRES:
             self._test.residuals = self._test.reached = residuals
             self.count += 1
             self._report(lambda: self._correction + cycle.correction())
-            spent = cycle.needs_restart(test.allowed) or self.count >= limits.most
+            if not self._is_done(test):
+                self._ask_whether_to_go_on()
+            spent = cycle.needs_restart(test.allowed) or self.count >= self._most
             astray = reduction * (record.residual_gap or 0) > _MAX_RESIDUAL_GAP
             if self._is_done(test) or spent or astray:
                 break
@@ -207,7 +217,7 @@ class RestartedGMRES:
         """Also return the error that z has shown; or nothing, if GMRES cannot find it."""
         test, error = RefinementTest(self._system, self._record, self._test), np.zeros_like(z)
         while not self._is_done(test):
-            if self.count >= self._limits.most:
+            if self.count >= self._most:
                 return None
             before = test.residuals
             z, added = self._cycle(z, test, error[None])
@@ -258,6 +268,13 @@ class RestartedGMRES:
         within = (test or self._test).is_met() or self.meets_atol()
         return (within and self.count >= self._fewest) or not self.residual_norm
 
+    def _ask_whether_to_go_on(self) -> None:
+        test, gives_up, count = self._test, self._limits.gives_up, self.count - self.done
+        needed, left = (np.log(max(test.excess(x), 1)) for x in (self._first, test.residuals))
+        expected = count * needed / max(needed - left, _LINEAR) if left else count
+        if gives_up is not None and self.count < self._most and gives_up(count, expected):
+            self._most, self.has_given_up = self.count, True
+
     def _is_trusted(self) -> bool:
         """Whether the recurrence is known to be precise enough to stand for the true z."""
         gap, test = self._record.residual_gap, self._test
@@ -277,7 +294,7 @@ class RestartedGMRES:
         return _Reason.CONVERGED_ATOL
 
     def _break_down(self) -> int:
-        if self.count >= self._limits.most:
+        if self.count >= self._most:
             return self._fail(_Reason.DIVERGED_MAX_IT, "ksp_max_it was reached")
         return self._fail(
             _Reason.DIVERGED_BREAKDOWN,

@@ -1,5 +1,6 @@
 """The user's system on short vectors: numpy arrays in which each field is one slice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,8 +27,8 @@ class PCInfo:
     """That of the KSP's operator."""
     is_current: bool = False
     """Whether the PC was set up for an operator with the same entries."""
-    patience: int | None = None
-    """If the PC has solvers from an earlier operator, the iterations after which to renew them."""
+    gives_up: Callable[[int, float], bool] | None = None
+    """Whether it would rather be renewed, after so many iterations of so many that are expected."""
     history: int = 0
     monitor: bool = False
 

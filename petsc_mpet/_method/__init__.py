@@ -4,7 +4,9 @@ Each block's solver is a class whose constructor does what depends on the spaces
 rows alone, and whose `update` takes the entries and returns an `Operator`.
 """
 
-from .composition import Composition
+from .choice import Resort, method_for
 from .condensation import renumbering_for
-from .forms import FLEXIBLE_METHODS, check_method, form_for
+from .forms import FLEXIBLE_METHODS, form_for
 from .lagging import MAX_DRIFT, Counts, fluid_drift, solid_drift
+from .method import Method
+from .monolithic import Monolithic

@@ -95,6 +95,11 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
         ("a correction by Cholesky", (6, 6, None), CHOLESKY),
         ("a correction by BoomerAMG", (None, None, 6), _THOROUGH),
     ],
+    # Here a step is an iteration of a solve, and the size is that of the next method's factor.
+    "whole system": [
+        ("the block form, or else the cycle", (60, 300, inf), {}),
+        ("the cycle, or else a factorization", (inf, inf, None), {}),
+    ],
 }
 
 

@@ -14,52 +14,47 @@ from petsc4py import PETSc
 from .._model import Model
 from .._options import Settings
 from .._petsc import Scope
-from .._solvers import (
-    IDENTITY,
-    InnerSolvers,
-    Operator,
-    block_factorization,
-    logged,
-    projection,
-    scaling,
-)
+from .._solvers import IDENTITY, Operator, block_factorization, logged, projection, scaling
 from .._system import (
     Blocks,
     Fingerprint,
     FrontEnd,
-    Layout,
-    ReducedOperator,
     Role,
     ScaledOperator,
     layout_of,
     reduced_operator_for,
     refill,
 )
-from .candidates import factor_sizes
-from .condensation import Condensation, unless_zero
+from .condensation import unless_zero
 from .elasticity import Elasticity
+from .forms import check_method, form_for
+from .method import Method
 from .schur import SchurComplement
 
 
-class Composition:
-    """`update` leaves the `operator`, and what an iteration needs to know of the system."""
+class Composition(Method):
+    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
+        super().__init__(pc, front_end, settings, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX))
+        self._elasticity = Elasticity(front_end, self._scope)
+        self._schur = SchurComplement(front_end, settings, self._scope)
+        self._A, self._copy = IDENTITY, self._scope.own(Scope())
+        self._is_symmetric = True
 
-    operator: Operator
-    layout: Layout
-    reduced_operator: ReducedOperator | None = None
+    def form_for(self, ksp_type: str) -> str:
+        return self._settings.type or form_for(ksp_type)
 
-    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings, scope: Scope) -> None:
-        self._front_end = front_end
-        self.condensation = Condensation(pc, front_end, scope)
-        self._elasticity = Elasticity(front_end, scope)
-        self._schur = SchurComplement(front_end, settings, scope)
-        self._A, self._copy = IDENTITY, scope.own(Scope())
-        sizes = factor_sizes(front_end.fields.dimension, settings.max_factor_size)
-        self.solid, self.fluid = (scope.own(InnerSolvers(pc, sizes)) for _ in range(2))
-        self.diagonal = np.zeros(len(self.condensation.labels))
-        """That of the operator, or zero where it is not at hand."""
+    def check(self, ksp_type: str, form: str) -> None:
+        check_method(
+            ksp_type, form if self._is_triangular(form) else "diagonal", self._is_symmetric
+        )
 
-    def is_triangular(self, form: str) -> bool:
+    def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
+        labels = self.condensation.labels
+        return Fingerprint(
+            operator, (labels == 0) & self.condensation.has(Role.DISPLACEMENT), labels
+        )
+
+    def _is_triangular(self, form: str) -> bool:
         """Whether there is a block to solve before the pressures, and this form does."""
         has = self.condensation.has
         return form == "triangular" and (has(Role.DISPLACEMENT) or has(Role.FLUX))
@@ -70,7 +65,15 @@ class Composition:
         self.operator, self.reduced_operator = IDENTITY, None  # Frees their arrays.
         self._copy.destroy()
         with Scope() as scope:
-            blocks = condensation.update(pc, fingerprint, solid, fluid, scope)
+            matrix, fingerprint = condensation.update(pc, fingerprint, fluid, scope)
+            blocks = Blocks(
+                matrix, condensation.fields, fingerprint, self._all_nodes, fluid.scope, scope
+            )
+            self._is_symmetric = blocks.symmetric and all(
+                x.is_symmetric for x in condensation.steps
+            )
+            if blocks.symmetrized is not None:
+                fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
             if blocks.displacement is not None and not solid.made:
                 self._A, near = IDENTITY, condensation.near_null_space(pc)  # Frees the old one.
                 self._A = self._elasticity.update(blocks, near, solid)
@@ -88,7 +91,7 @@ class Composition:
                 self._copy_free_rows(blocks)
 
     def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
-        """Keep all solvers for a slightly different operator, but not the copy of the old one."""
+        """Only the copy of the free rows has to follow."""
         if (copy := self.reduced_operator) is None:
             return
         with Scope() as scope:
@@ -97,14 +100,15 @@ class Composition:
             if refill(copy, matrix, fingerprint, self.layout, self.diagonal):
                 self.reduced_operator = copy
             else:
+                fields = self.condensation.fields
                 self._copy_free_rows(
-                    self.condensation.scaled(matrix, fingerprint, self.solid, scope)
+                    ScaledOperator(matrix, fields, fingerprint, self._all_nodes, scope, scope)
                 )
 
-    def serve(self, pc: PETSc.PC) -> None:
-        """Take the options from this PC, which may not be the first."""
-        self.solid.serve(pc)
-        self.fluid.serve(pc)
+    @property
+    def _all_nodes(self) -> bool:
+        """A PC of the user's may rely on the block's having all rows of the displacement."""
+        return bool(self.solid.chose("displacement_pc_type"))
 
     def _copy_free_rows(self, scaled: ScaledOperator) -> None:
         self._copy.destroy()
@@ -115,7 +119,7 @@ class Composition:
     def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> Operator:
         """A and S are the solvers for A and Ŝ."""
         D, entries, B = blocks.row_factors, blocks.diagonal, None
-        if blocks.symmetric and not self.is_triangular(form):
+        if blocks.symmetric and not self._is_triangular(form):
             D, entries = np.where(blocks.solid, 1, -1) * np.abs(D), np.abs(entries)
         u = np.zeros(0, int) if blocks.displacement is None else blocks.displacement.ravel()
         p = np.flatnonzero(~blocks.solid)

@@ -12,12 +12,13 @@ _SYMMETRIC_METHODS = frozenset(
 )
 
 
-def check_method(method: str, triangular: bool, symmetric: bool) -> None:
+def check_method(method: str, form: str, symmetric: bool) -> None:
     """Refuse a Krylov method that relies on a symmetry that is not there."""
-    if method in _SYMMETRIC_METHODS and triangular:
+    if method in _SYMMETRIC_METHODS and form != "diagonal":
+        instead = ", or pc_mpet_type diagonal" * (form == "triangular")
         raise MPETError(
-            f"pc_mpet_type = triangular is not symmetric, as ksp_type = {method} needs. "
-            "Use ksp_type gmres, or pc_mpet_type diagonal."
+            f"pc_mpet_type = {form} is not symmetric and definite, as ksp_type = {method} needs. "
+            f"Use ksp_type gmres{instead}."
         )
     if method in _SYMMETRIC_METHODS and not symmetric:
         raise MPETError(

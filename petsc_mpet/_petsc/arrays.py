@@ -89,6 +89,11 @@ def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArr
         return part.array_r[order].reshape(positions.shape).astype(values.dtype)
 
 
+def sent(comm: MPI.Intracomm, records: NDArray, ranks: NDArray) -> NDArray:
+    """Send each record to its rank, and return those that have come to this one."""
+    return np.concatenate(comm.alltoall([records[ranks == rank] for rank in range(comm.size)]))
+
+
 def read(source: PETSc.Vec) -> NDArray:
     """Return a vector's local values, which a nested one holds in pieces."""
     if source.getType() != "nest":

@@ -130,6 +130,30 @@ def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
     return from_rows(comm, local, len(columns))
 
 
+def rearranged(matrix: PETSc.Mat, numbers: NDArray) -> PETSc.Mat:
+    """Return the rows and columns with these global numbers, which any rank may have."""
+    first, last = matrix.getOwnershipRange()
+    with Scope() as scope:
+        if any_rank(mpi(matrix), (numbers < first) | (numbers >= last)):
+            moved = scope.own(index_set(matrix, np.sort(numbers) - first))
+            matrix, rows = (
+                scope.own(matrix.createSubMatrix(moved, moved)),
+                numbers.argsort().argsort(),
+            )
+        else:
+            rows = numbers - first
+        return submatrix(matrix, rows, rows)
+
+
+def squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the matrix of the squares of the entries."""
+    result = matrix.duplicate(copy=True)
+    entries_within_rank(result).values[:] **= 2
+    if matrix.comm.size > 1:
+        entries_between_ranks(result)[0].values[:] **= 2
+    return result
+
+
 def restriction_matrix(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:
     """Return the matrix that takes entries by global number from a vector of this local size."""
     return sparse(comm, (len(numbers), size), np.arange(len(numbers)), numbers, numbers >= 0)

@@ -105,8 +105,10 @@ class MPETPC:
 
             def follows(set_up: Preconditioner, may_renew: bool) -> bool:
                 front_end = set_up.front_end
-                networks = front_end.fields.count(Role.NETWORK)
-                model = Model.read(options.parameters, front_end.parameters(pc), networks)
+                stated = options.parameters, front_end.parameters(pc)
+                if front_end.fields.not_mpet:  # Then nothing depends on them.
+                    stated = {}, None
+                model = Model.read(*stated, max(front_end.fields.count(Role.NETWORK), 1))
                 return set_up.update(pc, model, method, may_renew)
 
             if not (inner and inner.settings == options.settings and inner.front_end.follows(pc)):

@@ -23,7 +23,6 @@ from .._system import State
 from .choices import PREONLY, has_true_norm, stopping
 
 _Reason = PETSc.KSP.ConvergedReason
-_STALLED = _Reason.DIVERGED_MAX_IT, _Reason.DIVERGED_BREAKDOWN, _Reason.DIVERGED_DTOL
 # In operators. The rest of the PC keeps up to one and a half.
 _HISTORY_MEMORY = 1
 _CACHE = "petsc_mpet_cache"
@@ -92,15 +91,11 @@ class Solve:
                 offset = read(x) - read(ksp.buildSolution(scope.own(x.duplicate())))
         progress, info = Progress(ksp, offset), pc._info(ksp.pc, transpose)
         reason, iteration = self._iterate(ksp, info, transpose, progress, finishing, done)
-        if (
-            info.patience is not None
-            and reason in _STALLED
-            and iteration.count < self._stopping.max_it
-        ):
+        while iteration.has_given_up:
             pc._renew(ksp.pc)
             info, self._preonly = pc._info(ksp.pc, transpose), False
             reason, iteration = self._iterate(ksp, info, transpose, progress, True, iteration.count)
-        elif info.is_current:
+        if info.is_current and iteration.done == done:
             pc._record(ksp.pc, iteration.count)
         if finishing and ksp.getComputeSingularValues():
             ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
@@ -176,15 +171,15 @@ class Solve:
     def _limits(self, ksp: PETSc.KSP, system: System, done: int, info: PCInfo) -> Limits:
         _, atol, divtol, most, _ = self._stopping
         matrix, history = ksp.getOperators()[0], info.history
-        if info.patience is not None:
-            most = min(most, done + info.patience)
         if history and matrix.getType() in ("seqaij", "mpiaij"):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
             rows = system.comm.allreduce(len(system.free))
             room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * rows)
             history = min(history, max(int(room), 3))
         fewest, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
-        return Limits(atol, divtol, fewest, most, done, self._restart, history, true_norm)
+        return Limits(
+            atol, divtol, fewest, most, done, self._restart, history, true_norm, info.gives_up
+        )
 
 
 def _cache_of(ksp: PETSc.KSP) -> SolveCache:

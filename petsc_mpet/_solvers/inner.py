@@ -55,6 +55,8 @@ class InnerSolvers:
     def serve(self, pc: PETSc.PC) -> None:
         """Read the options of this PC from now on."""
         self._prefix = prefix_of(pc) + "mpet_"
+        self.is_tuned = bool(under(self._prefix))
+        """Whether the user has set any option of any inner solver."""
 
     def _start_empty(self) -> None:
         self.scope, self.report = Scope(), Report()
@@ -75,9 +77,15 @@ class InnerSolvers:
         """Take over a matrix, and return its product."""
         return as_operator(self.scope.own(matrix), self.scope)
 
-    def inverse(self, ksp: PETSc.KSP) -> Operator:
-        """Return the solve of a KSP, which is taken to be linear and symmetric."""
-        return as_operator(ksp.getOperators()[0], self.scope, ksp.solve)
+    def inverse(self, ksp: PETSc.KSP, symmetric: bool = True) -> Operator:
+        """Return the solve of a KSP, which is taken to be linear."""
+        matrix = ksp.getOperators()[0]
+        forward = as_operator(matrix, self.scope, ksp.solve)
+        return (
+            forward
+            if symmetric
+            else Operator(forward, as_operator(matrix, self.scope, ksp.solveTranspose))
+        )
 
     def chose(self, option: str) -> str | None:
         """Return the user's value for the option `mpet_` + option, if any."""

@@ -11,13 +11,18 @@ from .._petsc import SHIFT, Scope, add_to_diagonal, diagonal, vector
 from .operators import Operator
 
 
-def shift(matrix: PETSc.Mat, fraction: float = SHIFT, of: NDArray | None = None) -> None:
+def shift(
+    matrix: PETSc.Mat,
+    fraction: float = SHIFT,
+    of: NDArray | None = None,
+    signs: NDArray | float = 1,
+) -> None:
     """Make a semidefinite matrix definite, by a fraction of its diagonal or `of` other values.
 
-    An empty row gets a one.
+    An empty row gets a one. An indefinite matrix gives the `signs` of its diagonal.
     """
     entries = diagonal(matrix)
-    added = fraction * np.abs(entries if of is None else of)
+    added = np.where(np.less(signs, 0), -fraction, fraction) * np.abs(entries if of is None else of)
     add_to_diagonal(matrix, np.where(entries + added != 0, added, 1))
 
 

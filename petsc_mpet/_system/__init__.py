@@ -7,9 +7,10 @@ tells what has changed, and the types in which the steps of the method talk to e
 from .blocks import Blocks
 from .fields import Field, Fields, Role, local_rows
 from .fingerprint import Fingerprint, free_rows
-from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, rigid_motions
+from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, VectorSpace, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
 from .network_block import NetworkBlock, beyond_chance
 from .reduced import reduced_operator_for, refill
+from .row_scales import link_strengths, row_scales
 from .rows import FreeDofs, ReducedOperator
 from .scaled import ScaledOperator, moving_nodes

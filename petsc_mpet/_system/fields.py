@@ -22,6 +22,8 @@ class Role(IntEnum):
     FLUX = auto()
     LOCAL = auto()
     """A field that a mass matrix defines."""
+    OTHER = auto()
+    """Any field of a system that is not MPET, unless its sign is a solid's or a network's."""
     MULTIPLIER = auto()
     """Real unknowns, which constrain whole fields."""
 
@@ -43,10 +45,14 @@ class Fields:
     description: str
     separate_nodes: bool
     """Whether there is a total pressure in another space than the networks'."""
+    not_mpet: str | None = None
+    """Why the block form is not for this system, if so. Fields of one role then share no nodes."""
+    cross_diffusion: bool = False
+    """Whether one network flows by another's gradient, so that their equations may be mixed up."""
 
     def __post_init__(self) -> None:
         self.members.sort(key=lambda field: field.role)
-        if (count := self.count(Role.NETWORK)) > MAX_NETWORKS:
+        if (count := self.count(Role.NETWORK)) > MAX_NETWORKS and not self.not_mpet:
             raise MPETError(f"The problem has {count} networks; at most {MAX_NETWORKS} are served.")
 
     @property

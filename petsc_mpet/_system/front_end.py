@@ -40,6 +40,16 @@ class Prolongation(NamedTuple):
     width: int
 
 
+class VectorSpace(NamedTuple):
+    """A vector field that has a subspace of degree 1."""
+
+    rows: NDArray
+    """For each node and component."""
+    prolongation: Prolongation
+    points: NDArray | None
+    """Where the nodes are."""
+
+
 @dataclass(frozen=True)
 class Newton:
     """How far a nonlinear solve has come, and its tests. Any one of them ends it."""
@@ -117,6 +127,10 @@ class FrontEnd:
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
         """Embeddings of ever coarser displacement spaces, down to degree 1, node by node."""
+        return []
+
+    def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
+        """All that the monolithic cycle can coarsen, whatever their roles."""
         return []
 
     def rigid_motions(self) -> NDArray:

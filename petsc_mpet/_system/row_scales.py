@@ -15,12 +15,7 @@ def row_scales(table: NDArray, solid: bool) -> tuple[NDArray, bool]:
     Tᵢⱼ = xᵢᵀ 𝒜ᵢⱼ xⱼ. With a `solid`, field 0 is the displacement, and its diagonal becomes
     positive; that of a group of networks that is coupled to no solid becomes negative.
     """
-    count = len(table)
-    size = np.sqrt(np.abs(table.diagonal()))
-    mutual = np.sqrt(np.abs(table)) * np.sqrt(np.abs(table.T))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        strength = np.where(mutual > 0, mutual / np.outer(size, size), 0)
-
+    count, strength = len(table), link_strengths(table)
     factors, symmetric = np.zeros(count), True
     while not factors.all():
         # Following the strongest links avoids those in which exchange has cancelled ααᵀ/λ.
@@ -35,6 +30,14 @@ def row_scales(table: NDArray, solid: bool) -> tuple[NDArray, bool]:
             root = np.flatnonzero(factors == 0)[0]
             factors[root] = (-1 if table[root, root] < 0 else 1) * (1 if solid and not root else -1)
     return factors, symmetric
+
+
+def link_strengths(table: NDArray) -> NDArray:
+    """Return √|TᵢⱼTⱼᵢ| over √|TᵢᵢTⱼⱼ|, which no scaling changes."""
+    size = np.sqrt(np.abs(table.diagonal()))
+    mutual = np.sqrt(np.abs(table)) * np.sqrt(np.abs(table.T))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(mutual > 0, mutual / np.outer(size, size), 0)
 
 
 def is_symmetric(table: NDArray) -> bool:

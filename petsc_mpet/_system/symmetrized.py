@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import Scope, allreduce, diagonal, index_set, mpi, paired
-from .._report import MPETError
+from .._report import Indefinite
 from .fields import Fields, Role
 from .row_scales import row_scales
 
@@ -79,7 +79,7 @@ def _partner_ratios(
     right = products * np.outer(signs, signs) > 0
     proportional = -products * np.outer(signs, signs) > _SAME_TERM * np.sqrt(squares * squares.T)
     for i, j in np.argwhere(proportional[: len(names) - fields.count(Role.NETWORK)]):
-        raise MPETError(
+        raise Indefinite(
             f"Not an MPET system: the coupling between {names[i]} and {names[j]} has the wrong "
             "sign in one of their equations, so the system is not definite."
         )

@@ -2,6 +2,7 @@
 
 from ._brain import brain, shell_mesh
 from ._cases import cardiac, footing, mpt, square
+from ._head import head
 from ._heart import heart
 from ._perfusion import perfusion
 from ._problem import Problem, mpet_problem, mpt_problem
@@ -13,6 +14,7 @@ __all__ = [
     "brain",
     "cardiac",
     "footing",
+    "head",
     "heart",
     "mpet_problem",
     "mpt",

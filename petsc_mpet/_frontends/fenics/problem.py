@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._options import Settings
-from ..._petsc import Scope, matmul, mpi, multiply, repeated
-from ..._system import Prolongation, Role, State, local_rows, rigid_motions
+from ..._petsc import Scope, matmul, mpi
+from ..._system import Prolongation, State, local_rows
 from ..forms import (
     FormProblem,
     Modulus,
@@ -19,8 +19,6 @@ from ..forms import (
     Space,
     Structure,
     complete_degree,
-    fields_by_role,
-    find_roles,
     global_embedding,
     local_embedding,
     moduli_form,
@@ -47,11 +45,14 @@ class FEniCSProblem(FormProblem):
             for field, own in zip(unknowns.fields, rows, strict=True)
         ]
         _, dimension = self._library.dimensions(self._mesh(0))
-        self._roles = find_roles(
-            self._spaces, dimension, Structure.of(self._pieces(table)), settings
-        )
-        rows, self.sources = local_rows(comm, rows, unknowns.owned)
-        self.fields = fields_by_role(self._roles, rows.__getitem__, unknowns.alike, dimension)
+        self._local_rows, self.sources = local_rows(comm, rows, unknowns.owned)
+        self._find_fields(Structure.of(self._pieces(table)), dimension, settings)
+
+    def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
+        return self._local_rows[field]
+
+    def _scalar_space(self, field: int) -> object:
+        return self._unknowns.alike(field)
 
     def _pieces(self, table: Table) -> list[Piece]:
         components: list[list[int]] = [[] for _ in table.spaces]
@@ -66,10 +67,9 @@ class FEniCSProblem(FormProblem):
             return True
         if new is None or list(map(id, new.spaces)) != list(map(id, old.spaces)):
             return False
-        self._table, structure = new, Structure.of(self._pieces(new))
-        return self._roles == find_roles(
-            self._spaces, self.fields.dimension, structure, self._settings
-        )
+        self._table, before = new, (self._roles, self.fields.not_mpet)
+        self._find_fields(Structure.of(self._pieces(new)), self.fields.dimension, self._settings)
+        return before == (self._roles, self.fields.not_mpet)
 
     def state(self, ksp: PETSc.KSP) -> State | None:
         return state_at(ksp)
@@ -95,31 +95,28 @@ class FEniCSProblem(FormProblem):
     def _cell_dimension(self, field: int) -> int:
         return self._library.dimensions(self._mesh(field))[0]
 
-    def _level(self, degree: int | None) -> Nodes:
-        return self._nodes(self._roles.displacement[0], degree and ("Lagrange", degree))
+    def _level(self, field: int, degree: int | None) -> Nodes:
+        return self._nodes(field, degree and ("Lagrange", degree))
 
-    def _exceeds_degree_1(self) -> bool:
-        return self._level(None).by_cell.shape[1] > self._level(1).by_cell.shape[1]
+    def _exceeds_degree_1(self, field: int) -> bool:
+        return self._level(field, None).by_cell.shape[1] > self._level(field, 1).by_cell.shape[1]
 
     def _complete_degree(self) -> int:
-        return complete_degree(self._level(None), self._cell_dimension(self._roles.displacement[0]))
+        solid = self._roles.displacement[0]
+        return complete_degree(self._level(solid, None), self._cell_dimension(solid))
 
-    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
-        width = (
-            self.fields.table(Role.DISPLACEMENT).shape[1] if fine is None else self.fields.dimension
-        )
-        nodes = self._level(coarse).times(self.fields.dimension // width), self._level(fine)
-        local = local_embedding(*nodes, self._cell_dimension(self._roles.displacement[0]))
+    def _prolongation(
+        self, field: int, coarse: int, fine: int | None, scope: Scope
+    ) -> Prolongation:
+        count = self.fields.dimension if field in self._roles.displacement else self._width(field)
+        width = self._width(field) if fine is None else count
+        nodes = self._level(field, coarse).times(count // width), self._level(field, fine)
+        local = local_embedding(*nodes, self._cell_dimension(field))
         return Prolongation(scope.own(global_embedding(self._comm, local, *nodes)), width)
 
-    def rigid_motions(self) -> NDArray:
-        points = self._space(
-            self._roles.displacement[0], ("Lagrange", 1)
-        ).tabulate_dof_coordinates()
-        points = points[: len(self._level(1).owned), : self.fields.dimension]
-        with Scope() as scope:
-            embedding = scope.own(repeated(*self._prolongation(1, None, scope)))
-            return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
+    def _vertices(self, field: int) -> NDArray:
+        points = self._space(field, ("Lagrange", 1)).tabulate_dof_coordinates()
+        return points[: len(self._level(field, 1).owned), : self.fields.dimension]
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
         solid = self._roles.displacement[0]

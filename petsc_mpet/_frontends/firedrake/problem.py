@@ -11,20 +11,10 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings
-from ..._petsc import Scope, index_set, kron_identity, mpi, multiply
+from ..._petsc import Scope, index_set, kron_identity, mpi
 from ..._report import MPETError
 from ..._system import Prolongation, Role, State, rigid_motions
-from ..forms import (
-    FormProblem,
-    Modulus,
-    Nodes,
-    Piece,
-    Structure,
-    fields_by_role,
-    find_roles,
-    moduli_form,
-    sobolev_space,
-)
+from ..forms import FormProblem, Modulus, Nodes, Piece, Structure, moduli_form, sobolev_space
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
 from .versions import (
@@ -77,14 +67,11 @@ class FiredrakeProblem(FormProblem):
             if whole.couples_solid:
                 self._which, self._form, structure = 0, forms[0], whole
         dimension = geometric_dimension(self._mixed.parts[0].mesh())
-        self._roles = roles = find_roles(self._spaces, dimension, structure, settings)
-        pressures = *roles.networks, *roles.local, roles.total_pressure
-
-        def rows(field: int) -> NDArray:
-            return self._mixed.rows(field, with_omitted=field in pressures)
-
         source = "" if self._which else " (of J, as Jp leaves them uncoupled)"
-        self.fields = fields_by_role(roles, rows, self._mixed.scalar_space, dimension, source)
+        self._find_fields(structure, dimension, settings, source)
+
+    def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
+        return self._mixed.rows(field, with_omitted)
 
     def _pieces(self, form: ufl.Form) -> list[Piece]:
         fields = [
@@ -132,36 +119,42 @@ class FiredrakeProblem(FormProblem):
             fd.assemble(context.a, bcs=context.bcs, mat_type="aij", **settings).petscmat
         )
 
+    def _scalar_space(self, field: int) -> Any:
+        """Return the space of one component, or of all where the field has no such nodes."""
+        return self._mixed.scalar_space(field)
+
     @property
     def _solid(self) -> Any:
-        """The space of one component of the displacement, or of all where it has no such nodes."""
-        return self._mixed.scalar_space(self._roles.displacement[0])
+        return self._scalar_space(self._roles.displacement[0])
 
-    def _lagrange(self, degree: int) -> Any:
-        make = fd.VectorFunctionSpace if self._solid.value_shape else fd.FunctionSpace
-        return make(self._solid.mesh(), "CG", degree)
+    def _lagrange(self, field: int, degree: int) -> Any:
+        space = self._scalar_space(field)
+        make = fd.VectorFunctionSpace if space.value_shape else fd.FunctionSpace
+        return make(space.mesh(), "CG", degree)
 
-    def _exceeds_degree_1(self) -> bool:
-        return self._solid.dim() > self._lagrange(1).dim()
+    def _exceeds_degree_1(self, field: int) -> bool:
+        return self._scalar_space(field).dim() > self._lagrange(field, 1).dim()
 
     def _complete_degree(self) -> int:
         return int(self._solid.ufl_element().embedded_subdegree)
 
-    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
-        above = self._solid if fine is None else self._lagrange(fine)
-        kept = self._mixed.kept_nodes(self._roles.displacement[0]) if fine is None else None
+    def _prolongation(
+        self, field: int, coarse: int, fine: int | None, scope: Scope
+    ) -> Prolongation:
+        above = self._scalar_space(field) if fine is None else self._lagrange(field, fine)
+        kept = self._mixed.kept_nodes(field) if fine is None else None
         with Scope() as temporary:
-            nodal = kron_identity(temporary.own(embedding(self._lagrange(coarse), above)), 1, kept)
-        return Prolongation(scope.own(nodal), self.fields.table(Role.DISPLACEMENT).shape[1])
+            nodal = kron_identity(
+                temporary.own(embedding(self._lagrange(field, coarse), above)), 1, kept
+            )
+        return Prolongation(scope.own(nodal), self._width(field))
+
+    def _vertices(self, field: int) -> NDArray:
+        return positions(fd.FunctionSpace(self._scalar_space(field).mesh(), "CG", 1))
 
     def rigid_motions(self) -> NDArray:
         if self._solid.value_shape:
-            points = positions(fd.FunctionSpace(self._solid.mesh(), "CG", 1))
-            with Scope() as scope:
-                prolongation = self._prolongation(1, None, scope).nodal
-                return np.array(
-                    [multiply(prolongation, x) for x in rigid_motions(points.shape, points)]
-                )
+            return super().rigid_motions()
         kept = self._mixed.kept_nodes(self._roles.displacement[0])
         present = np.flatnonzero(kept >= 0)
         points = positions(self._solid)[present[kept[present].argsort()]]

@@ -5,6 +5,6 @@ Takes the form and its spaces. Gives the role of each field.
 
 from .elements import Nodes, complete_degree, global_embedding, local_embedding
 from .moduli import Modulus, moduli_form
-from .problem import FormProblem, fields_by_role
-from .roles import Space, find_roles, sobolev_space
+from .problem import FormProblem
+from .roles import Space, sobolev_space
 from .terms import Piece, Structure, ufl_of

@@ -1,18 +1,29 @@
 """What every front end with a UFL form shares."""
 
-from collections.abc import Callable
-
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, allreduce, any_rank, diagonal, extremes, matmul, scale
-from ..._report import MPETError
-from ..._system import Field, Fields, FrontEnd, Prolongation, Role, SchurMass
+from ..._options import Settings, check_type
+from ..._petsc import (
+    Scope,
+    allreduce,
+    any_rank,
+    diagonal,
+    extremes,
+    matmul,
+    multiply,
+    repeated,
+    scale,
+)
+from ..._report import NotMPET
+from ..._system import FrontEnd, Prolongation, SchurMass, VectorSpace, rigid_motions
 from .elements import Nodes, continuous_subspaces
+from .fields import fields_as_they_come, fields_by_role
 from .moduli import Component, Modulus
-from .roles import Roles, Space
+from .roles import Roles, Space, find_roles
+from .terms import Structure
 
 # Cell averages of one constant differ by rounding alone.
 _UNIFORM = 1e-10
@@ -45,25 +56,74 @@ class FormProblem(FrontEnd):
     def _cell_dimension(self, field: int) -> int:
         raise NotImplementedError
 
-    def _exceeds_degree_1(self) -> bool:
+    def _exceeds_degree_1(self, field: int) -> bool:
+        raise NotImplementedError
+
+    def _vertices(self, field: int) -> NDArray:
+        """Return the position of each of this rank's nodes of degree 1 on the field's mesh."""
+        raise NotImplementedError
+
+    def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
+        """Return a row for each node and component; if asked, −1 for nodes that are left out."""
+        raise NotImplementedError
+
+    def _scalar_space(self, field: int) -> object:
+        """Return something that is equal for fields with the same nodes."""
         raise NotImplementedError
 
     def _complete_degree(self) -> int:
         """Return the degree up to which the displacement has all polynomials."""
         raise NotImplementedError
 
-    def _prolongation(self, coarse: int, fine: int | None, scope: Scope) -> Prolongation:
-        """Embed displacements of one degree in those of another, or else in the user's."""
+    def _prolongation(
+        self, field: int, coarse: int, fine: int | None, scope: Scope
+    ) -> Prolongation:
+        """Embed vectors of one degree in those of another, or else in the field's space."""
         raise NotImplementedError
 
+    def _width(self, field: int) -> int:
+        """Return the unknowns at a node, of which a displacement's may be in several fields."""
+        parts = self._roles.displacement if field in self._roles.displacement else (field,)
+        return sum(self._rows(x).shape[1] for x in parts)
+
+    def _find_fields(
+        self, structure: Structure | None, dimension: int, settings: Settings, note: str = ""
+    ) -> None:
+        spaces, rows = self._spaces, self._rows
+        try:
+            self._roles = roles = find_roles(spaces, dimension, structure, settings)
+            self.fields = fields_by_role(
+                roles, rows, self._scalar_space, dimension, structure, note
+            )
+        except NotMPET as reason:
+            check_type(settings.type, str(reason))
+            self._roles = Roles((), None, (), (), (), ())
+            self.fields = fields_as_they_come(spaces, rows, dimension, structure, str(reason))
+
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        if not self._exceeds_degree_1():
+        if not self._exceeds_degree_1(solid := self._roles.displacement[0]):
             return []
         degrees = [max(self._complete_degree() // 2, 1)]
         while degrees[-1] > 1:
             degrees.append(degrees[-1] // 2)
         pairs = zip(degrees, [None, *degrees], strict=False)
-        return [self._prolongation(coarse, fine, scope) for coarse, fine in pairs]
+        return [self._prolongation(solid, coarse, fine, scope) for coarse, fine in pairs]
+
+    def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
+        found = []
+        for field, space in enumerate(self._spaces):
+            is_nodal = len(space.shape) == 1 and space.is_in("H1") and not space.is_real
+            if is_nodal and self._rows(field).shape[1] > 1 and self._exceeds_degree_1(field):
+                P = self._prolongation(field, 1, None, scope)
+                points = np.transpose([multiply(P.nodal, x) for x in self._vertices(field).T])
+                found.append(VectorSpace(self._rows(field), P, points))
+        return found
+
+    def rigid_motions(self) -> NDArray:
+        points = self._vertices(solid := self._roles.displacement[0])
+        with Scope() as scope:
+            embedding = scope.own(repeated(*self._prolongation(solid, 1, None, scope)))
+            return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
         field = self._roles.networks[0]
@@ -183,42 +243,3 @@ def _through(tables: NDArray, count: int) -> NDArray:
     own = tables[:, :count, :count].copy()
     own[np.linalg.det(own) == 0] = np.eye(count)  # In cells where those are not defined.
     return -tables[:, count:, :count] @ np.linalg.solve(own, tables[:, :count, count:])
-
-
-def fields_by_role(
-    roles: Roles,
-    rows: Callable[[int], NDArray],
-    space_of: Callable[[int], object],
-    dimension: int,
-    note: str = "",
-) -> Fields:
-    """Return the `Fields`, given each field's rows by node and the space of one component."""
-    for name, alike in ("networks", roles.networks), ("components", roles.displacement):
-        for field in alike[1:]:
-            if space_of(field) != space_of(alike[0]):
-                raise MPETError(
-                    f"Fields {alike[0]} and {field} are {name} in different spaces, which are "
-                    f"not served. Give all {name} the same element on the same mesh."
-                )
-
-    members, total = (
-        [Field(f"field {x}", Role.LOCAL, rows(x)) for x in roles.local],
-        roles.total_pressure,
-    )
-    if roles.displacement:
-        table = np.hstack(list(map(rows, roles.displacement)))
-        members.append(Field("the displacement", Role.DISPLACEMENT, table))
-    if total is not None:
-        members.append(Field("the total pressure", Role.TOTAL_PRESSURE, rows(total)))
-    if roles.multipliers:
-        table = np.concatenate(list(map(rows, roles.multipliers)), axis=None)[:, None]
-        members.append(Field("the multipliers", Role.MULTIPLIER, table))
-    for field in roles.networks:
-        columns = rows(field).T
-        for k, column in enumerate(columns):
-            name = f"component {k} of " * (len(columns) > 1) + f"the pressure in field {field}"
-            members.append(Field(name, Role.NETWORK, column[:, None]))
-    for field in roles.fluxes:
-        members.append(Field(f"the flux in field {field}", Role.FLUX, rows(field).reshape(-1, 1)))
-    separate = total is not None and space_of(total) != space_of(roles.networks[0])
-    return Fields(members, dimension, f"{roles}{note}", separate)

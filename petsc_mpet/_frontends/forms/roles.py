@@ -6,13 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._options import Settings
-from ..._report import MPETError
+from ..._report import MPETError, NotMPET
 from .terms import Structure
-
-_HOW_TO_NAME = (
-    "If it is one, name its fields with pc_mpet_displacement_field, "
-    "pc_mpet_total_pressure_field and pc_mpet_network_fields."
-)
 
 
 @dataclass(frozen=True)
@@ -71,6 +66,8 @@ def find_roles(
 ) -> Roles:
     """Return the roles that the options name, and find the others."""
     named = _named_fields(spaces, settings)
+    if settings.type == "monolithic":
+        raise NotMPET("pc_mpet_type asks for it")
     multipliers = tuple(field for field, space in enumerate(spaces) if space.is_real)
     fluxes = _find_fluxes(spaces, structure)
     rest = [x for x in range(len(spaces)) if x not in (*named, *multipliers, *fluxes)]
@@ -127,17 +124,10 @@ def _named_fields(spaces: list[Space], settings: Settings) -> list[int]:
 def _find_fluxes(spaces: list[Space], structure: Structure | None) -> tuple[int, ...]:
     for field, space in enumerate(spaces):
         if space.is_in("HCurl") or len(space.shape) > 1:
-            raise MPETError(
-                f"Field {field} is in {space.family}: formulations with a stress, "
-                "another tensor or a field in H(curl) are not served."
-            )
-        penalised = structure and field in structure.jumping & structure.diffusing
-        if penalised and space.is_in("HDiv"):
-            raise MPETError(
-                f"Field {field} is a displacement or a Stokes velocity in H(div), with interior "
-                "penalty, which is not served. Give the displacement a continuous element."
-            )
-    return tuple(field for field, space in enumerate(spaces) if space.is_in("HDiv"))
+            raise NotMPET(f"field {field} is a tensor or in H(curl)")
+    # One with an interior penalty is a displacement.
+    penalised = structure.jumping & structure.diffusing if structure else set()
+    return tuple(k for k, space in enumerate(spaces) if space.is_in("HDiv") and k not in penalised)
 
 
 def _find_displacement(
@@ -156,7 +146,8 @@ def _find_displacement(
 
     best = max(found, key=likeness)
     alike = [x for x in found if x in structure.divergent or spaces[x] == spaces[best]]
-    _refuse_several_solids(spaces, [x for x in alike if spaces[x].shape and likeness(x)[0]])
+    if len(solids := [x for x in alike if spaces[x].shape and likeness(x)[0]]) > 1:
+        raise NotMPET(f"fields {', '.join(map(str, solids))} are each a displacement or a velocity")
     # In one dimension a network that is advected looks like a solid, but has no divergence.
     is_solid = spaces[best].shape or structure.couples_solid
     return (best,) if is_solid else ()
@@ -173,23 +164,6 @@ def _find_components(
         if len(found) == dimension < len(spaces) and structure.couples_solid:
             return found
     return ()
-
-
-def _refuse_several_solids(spaces: list[Space], solids: list[int]) -> None:
-    if len(solids) < 2:
-        return
-    stages, listed = len(solids), ", ".join(map(str, solids))
-    each = len(spaces) // stages
-    if spaces == spaces[:each] * stages:
-        raise MPETError(
-            f"Found {stages} displacements, in fields {listed}: these look like the stages of a "
-            f"Runge-Kutta method, {each} fields each. Use PCFIELDSPLIT with one split for each "
-            "stage and MPETPC in each split, or a DIRK method."
-        )
-    raise MPETError(
-        f"Fields {listed} are each a displacement or a velocity, as where Stokes flow is coupled "
-        "to a porous solid, which is not served. Use PCFIELDSPLIT, with MPETPC on the porous part."
-    )
 
 
 def _find_total_pressure(
@@ -253,7 +227,7 @@ def _find_local(
 
 def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:
     if not roles.networks:
-        raise MPETError(f"Not an MPET system: no field is a fluid network. {_HOW_TO_NAME}")
+        raise NotMPET("no field is a fluid network")
     if roles.total_pressure is not None and (
         not roles.displacement or spaces[roles.total_pressure].components > 1
     ):
@@ -277,26 +251,20 @@ def _check_networks(
         if is_vector and field in structure.divergent | structure.differentiated | (
             set() if roles.displacement else structure.partners(set(roles.networks) - {field})
         ):
-            raise MPETError(
-                f"Field {field} looks like a flux in {spaces[field].family}: flux "
-                "formulations are served in Raviart-Thomas and BDM spaces only."
-            )
+            raise NotMPET(f"field {field} is a flux outside the Raviart-Thomas and BDM spaces")
         if field in named:
             continue
         if not roles.displacement and not flowing:
-            raise MPETError(
-                f"Not an MPET system: field {field} has no diffusion, and there is no solid. "
-                f"{_HOW_TO_NAME}"
-            )
+            raise NotMPET(f"field {field} has no diffusion, and there is no solid")
         elastic = structure.strained.intersection(roles.displacement)
         if (
             not elastic
             and not flowing - set(roles.displacement)
             and field not in structure.with_own_block
         ):
-            raise MPETError(
-                f"Not an MPET system: no field is a fluid, as in Stokes flow. {_HOW_TO_NAME}"
-            )
+            raise NotMPET("no field is a porous medium's fluid")
     solids = structure.strained.intersection(roles.networks).difference(named)
     if any(spaces[field].components == dimension > 1 for field in solids):
-        raise MPETError(f"Not an MPET system: an elastic solid has no fluid here. {_HOW_TO_NAME}")
+        raise NotMPET("an elastic solid has no fluid here")
+    if any(not structure.diffusing & set(pair) for pair in structure.second_order):
+        raise NotMPET("the equations are in another order than their fields")

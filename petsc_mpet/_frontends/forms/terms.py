@@ -126,6 +126,10 @@ class Structure:
         return {row for row, column in self.second_order if row == column}
 
     @property
+    def cross_diffusing(self) -> set[int]:
+        return {x for row, column in self.second_order if row != column for x in (row, column)}
+
+    @property
     def with_own_block(self) -> set[int]:
         return {row for row, column in self.blocks if row == column}
 

@@ -19,6 +19,7 @@ from ..._petsc import (
     mpi,
     multiply,
     restriction_matrix,
+    sent,
     values_at,
 )
 
@@ -70,7 +71,7 @@ class Patterns:
             return None
         first = np.flatnonzero(column == 0)
         table = row[first[:, None] + nodes[first, None] * np.arange(count)]
-        table = _sent(comm, np.column_stack([place[first], table]), rank[first])
+        table = sent(comm, np.column_stack([place[first], table]), rank[first])
         return table[table[:, 0].argsort(), 1:]
 
     def _sorted(self, fields: list[NDArray]) -> NDArray:
@@ -79,7 +80,7 @@ class Patterns:
         signatures = values_at(comm, self._signatures, rows)
         which = np.repeat(np.arange(len(fields)), list(map(len, fields)))
         records = signatures, which, np.full(len(rows), comm.rank), np.arange(len(rows)), rows
-        received = _sent(comm, np.column_stack(records), signatures % comm.size)
+        received = sent(comm, np.column_stack(records), signatures % comm.size)
         return received[np.lexsort(received.T[::-1])]
 
 
@@ -107,10 +108,6 @@ def times_listed(comm: MPI.Intracomm, rows: NDArray, size: int) -> NDArray:
         return multiply(
             scope.own(restriction_matrix(comm, rows, size)), np.ones(len(rows)), transpose=True
         )
-
-
-def _sent(comm: MPI.Intracomm, records: NDArray, ranks: NDArray) -> NDArray:
-    return np.concatenate(comm.alltoall([records[ranks == rank] for rank in range(comm.size)]))
 
 
 def _scrambled(numbers: NDArray) -> NDArray:

@@ -1,11 +1,12 @@
 """The chain of steps from the KSP's operator down to an MPET matrix, and back."""
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, identity, mpi, null_space, orthonormal, read
 from ..._solvers import InnerSolvers, Operator
-from ..._system import Blocks, Fields, Fingerprint, FrontEnd, Layout, Role, ScaledOperator
+from ..._system import Fields, Fingerprint, FrontEnd, Layout, Role
 from .fluxes import Fluxes
 from .local import LocalFields
 from .multipliers import Multipliers
@@ -14,12 +15,13 @@ from .step import Step
 
 
 class Condensation:
-    is_symmetric = True
-    """Whether the operator was, at the last update."""
     given_null_space = PETSc.NullSpace()
     """The operator's, which a user may set after the set-up."""
 
-    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, scope: Scope) -> None:
+    def __init__(
+        self, pc: PETSc.PC, front_end: FrontEnd, roles: tuple[Role, ...], scope: Scope
+    ) -> None:
+        """It takes out the fields with these `roles`."""
         self._front_end, comm, fields = front_end, mpi(pc), front_end.fields
         self._renumbering = renumbering_for(pc, front_end, scope)
         self.labels = fields.labels()
@@ -30,15 +32,16 @@ class Condensation:
             self.labels = self._renumbering.to_operator(self.labels)
         self._multipliers: Multipliers | None = None
         self.fluxes: Fluxes | None = None
-        if fields.count(Role.MULTIPLIER):
+        if Role.MULTIPLIER in roles and fields.count(Role.MULTIPLIER):
             self._multipliers = Multipliers(comm, fields)
             fields = self._take(self._multipliers)
-        if fields.count(Role.LOCAL):
+        if Role.LOCAL in roles and fields.count(Role.LOCAL):
             fields = self._take(LocalFields(comm, fields, front_end))
-        if fields.count(Role.FLUX):
+        if Role.FLUX in roles and fields.count(Role.FLUX):
             self.fluxes = Fluxes(comm, fields, Role.FLUX)
             fields = self._take(self.fluxes)
-        self._fields = fields
+        self.fields = fields
+        """Those that are left."""
 
     def _take(self, step: Step) -> Fields:
         self.steps.append(step)
@@ -47,16 +50,18 @@ class Condensation:
     def has(self, role: Role) -> bool:
         return bool(self._front_end.fields.count(role))
 
+    def inner_rows(self, rows: NDArray) -> NDArray:
+        """Return the places of some of the front end's rows among those that are left."""
+        kept = np.arange(len(self._front_end.fields.labels()))
+        for step in self.steps[self._renumbering is not None :]:
+            kept = step.restrict(kept)
+        return np.searchsorted(kept, rows)
+
     def update(
-        self,
-        pc: PETSc.PC,
-        fingerprint: Fingerprint,
-        solid: InnerSolvers,
-        fluid: InnerSolvers,
-        temporary: Scope,
-    ) -> Blocks:
-        """Return the blocks of the MPET system. The `fingerprint` is that of the operator."""
-        operator, self._scope = self._front_end.operator(pc), fluid.scope
+        self, pc: PETSc.PC, fingerprint: Fingerprint, solvers: InnerSolvers, temporary: Scope
+    ) -> tuple[PETSc.Mat, Fingerprint]:
+        """Return the matrix that is left, and its fingerprint, given the operator's."""
+        operator, self._scope = self._front_end.operator(pc), solvers.scope
         self._null_spaces: dict[int, PETSc.NullSpace] = {}
         if self._multipliers:
             operator = self._front_end.transposable(operator, temporary)
@@ -64,22 +69,10 @@ class Condensation:
         for step in self.steps:
             if isinstance(step, Multipliers):
                 step.read_borders(matrix if self._renumbering else operator)
-            matrix = temporary.own(step.update(matrix, fluid))
+            matrix = temporary.own(step.update(matrix, solvers))
         if self.steps:
-            fingerprint = Fingerprint(matrix, self._fields.mask(Role.DISPLACEMENT))
-        blocks = Blocks(
-            matrix, self._fields, fingerprint, _all_nodes(solid), fluid.scope, temporary
-        )
-        self.is_symmetric = blocks.symmetric and all(step.is_symmetric for step in self.steps)
-        if blocks.symmetrized is not None:
-            fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
-        return blocks
-
-    def scaled(
-        self, matrix: PETSc.Mat, fingerprint: Fingerprint, solid: InnerSolvers, scope: Scope
-    ) -> ScaledOperator:
-        """Return a matrix from which nothing has to be taken out."""
-        return ScaledOperator(matrix, self._fields, fingerprint, _all_nodes(solid), scope, scope)
+            fingerprint = Fingerprint(matrix, self.fields.mask(Role.DISPLACEMENT))
+        return matrix, fingerprint
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         """Return the solver and the layout for the operator, from those for the MPET system."""
@@ -102,10 +95,5 @@ class Condensation:
         vectors = [read(x) for x in space.getVecs()]
         for step in self.steps:
             vectors = list(map(step.restrict, vectors))
-        rows = np.reshape(vectors, (len(vectors), len(self._fields.labels())))
+        rows = np.reshape(vectors, (len(vectors), len(self.fields.labels())))
         return null_space(mpi(space), orthonormal(mpi(space), rows), self._scope)
-
-
-def _all_nodes(solid: InnerSolvers) -> bool:
-    """A PC of the user's may rely on the block's having the rows of the displacement's space."""
-    return bool(solid.chose("displacement_pc_type"))

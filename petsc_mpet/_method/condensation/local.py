@@ -35,15 +35,7 @@ from ..._petsc import (
     triplets,
     values_at,
 )
-from ..._solvers import (
-    IDENTITY,
-    InnerSolvers,
-    Operator,
-    as_operator,
-    block_factorization,
-    restriction,
-    scaling,
-)
+from ..._solvers import IDENTITY, InnerSolvers, Operator, block_factorization, restriction, scaling
 from ..._system import Fields, FrontEnd, Layout, Role, free_rows
 from .step import Step
 
@@ -75,8 +67,7 @@ class LocalFields(Step):
             signs = np.where(diagonal(mass) < 0, -1.0, 1.0)
             scale(mass, signs)
             ksp, self._signs = solvers.make("total_pressure_", mass, _DEFAULTS), scaling(signs)
-            transposed = as_operator(mass, solvers.scope, ksp.solveTranspose)
-            self._inverse = Operator(solvers.inverse(ksp), transposed) @ self._signs
+            self._inverse = solvers.inverse(ksp, symmetric=False) @ self._signs
 
             both = temporary.own(submatrix(whole, kept, kept))
             rows, columns, values = triplets(both)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._model import congruence
 from ..._petsc import ROUNDING, allreduce, any_rank, random_vector
-from ..._report import MPETError
+from ..._report import Indefinite
 from ..._system import NetworkBlock, beyond_chance
 
 # A negative energy beyond this, relative to the diagonal, is a wrong sign and not rounding.
@@ -47,7 +47,7 @@ class Probes:
             if spectrum[0] < -_NEGATIVE:
                 # Flow through the boundary can give a smooth probe any sign.
                 if self.block.symmetric or table is self.rough:
-                    raise MPETError(
+                    raise Indefinite(
                         "Not an MPET system: the networks' block is not definite. Check the signs "
                         "of conductivity, storage, exchange and the coupling to the solid."
                     )

@@ -1,0 +1,139 @@
+"""The cycle, or a plain factorization where there is nothing to coarsen."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._model import Model
+from ..._options import Settings
+from ..._petsc import (
+    ROUNDING,
+    SHIFT,
+    Scope,
+    allreduce,
+    any_rank,
+    diagonal,
+    mpi,
+    multiply,
+    rearranged,
+    restriction_matrix,
+)
+from ..._report import MPETError
+from ..._solvers import IDENTITY, projection, scaling
+from ..._system import Fields, Fingerprint, FrontEnd, Role, layout_by_energies
+from ..forms import check_method
+from ..method import Method
+from .cycle import Cycle, prolongation
+from .factor import Factorization
+from .nodes import order_by_nodes
+
+
+class Monolithic(Method):
+    has_sweeps = False
+
+    def __init__(
+        self,
+        pc: PETSc.PC,
+        front_end: FrontEnd,
+        settings: Settings,
+        why: str,
+        coarsens: bool = True,
+        is_a_resort: bool = False,
+    ) -> None:
+        super().__init__(pc, front_end, settings, (Role.MULTIPLIER,))
+        self._why, self._is_a_resort = why, is_a_resort
+        spaces = front_end.vector_spaces(self._scope) if coarsens else []
+        self._spaces = [x._replace(rows=self.condensation.inner_rows(x.rows)) for x in spaces]
+
+    def form_for(self, ksp_type: str) -> str:
+        return "monolithic"
+
+    def check(self, ksp_type: str, form: str) -> None:
+        check_method(ksp_type, form, symmetric=True)
+
+    def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
+        labels = self.condensation.labels
+        return Fingerprint(operator, np.zeros(len(labels), bool), labels)
+
+    def update(self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str) -> None:
+        condensation, solvers, comm = self.condensation, self.fluid, mpi(pc)
+        fields, self.operator = condensation.fields, IDENTITY
+        solvers.report.note(f"monolithic, {self._why}")
+        self._front_end.check(solvers.report)
+        with Scope() as temporary:
+            matrix, fingerprint = condensation.update(pc, fingerprint, solvers, temporary)
+            entries, first = diagonal(matrix), matrix.getOwnershipRange()[0]
+            free = ~fingerprint.fixed(entries)
+            # A field without a block of its own, as a multiplier is, cannot be smoothed.
+            spaces = [x for x in self._spaces if not any_rank(comm, entries[x.rows] == 0)]
+            ordering, self.has_sweeps = order_by_nodes(matrix, spaces, free), bool(spaces)
+            R = solvers.scope.own(prolongation(matrix, spaces, free, ordering))
+            self._report_the_size(R.getSize()[1])
+            K = solvers.scope.own(rearranged(matrix, ordering.rows))
+        Q, labels = (
+            solvers.operator(restriction_matrix(comm, ordering.rows, len(free))),
+            fields.labels(),
+        )
+
+        cycle = Cycle(K, ordering.sizes, R) if spaces else None
+        coarse = solvers.scope.own(cycle.coarse_system()) if cycle else K
+        factorization = Factorization(coarse, _coarse_labels(R, Q(labels)), len(fields.members))
+        D = factorization.factors[labels]
+        if factorization.is_symmetric:
+            _check_signs(comm, fields, np.sign(entries * D) * free, factorization.groups)
+        singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
+        inverse = factorization.solver(
+            "monolithic_coarse_", SHIFT if singular else ROUNDING, solvers
+        )
+        if cycle:
+            inverse = cycle.operator(inverse, solvers)
+
+        energies, others = np.abs(entries * D), ordering.rows[ordering.sizes.sum() :] - first
+        energies[others] = factorization.sizes[len(factorization.sizes) - len(others) :] ** -2.0
+        layout = layout_by_energies(comm, fields.names, labels, energies, ~free, D)
+        dirichlet = scaling(np.divide(1, entries, np.zeros(len(free)), where=~free))
+        left, right = (projection(condensation.null_space, comm, x) for x in (D, 1))
+        whole = right @ (Q.T @ inverse @ Q + dirichlet) @ left
+        self.operator, self.layout = condensation.extend(whole, layout, definite=False)
+        if not condensation.steps:
+            self.diagonal = entries
+
+    def _report_the_size(self, size: int) -> None:
+        report, limit = self.fluid.report, self._settings.max_factor_size
+        if limit is not None and size > limit and not self.fluid.chose("monolithic_coarse_pc_type"):
+            raise MPETError(
+                f"The monolithic cycle has to factor {size} unknowns, which "
+                f"pc_mpet_max_factor_size = {limit} forbids. Raise that, or name a pc_type "
+                "under mpet_monolithic_coarse_."
+            )
+        what = "sweeps round a degree-1 level" if self.has_sweeps else "a plain factorization"
+        report.note(f"{what} of {size} unknowns")
+        if not (self.has_sweeps or self._is_a_resort):
+            report.warn(
+                "monolithic",
+                "This system has no vector field of degree 2 or more to coarsen, so it is solved "
+                "by a plain factorization, with the time and memory of a direct solver.",
+            )
+
+
+def _coarse_labels(R: PETSc.Mat, labels: NDArray) -> NDArray:
+    """Each of R's columns lies in one field."""
+    fine = multiply(R, np.ones(R.getLocalSize()[1]))
+    sums, weights = (multiply(R, x * fine, transpose=True) for x in (labels, 1))
+    return np.rint(sums / weights).astype(int)
+
+
+def _check_signs(comm: MPI.Intracomm, fields: Fields, signs: NDArray, groups: NDArray) -> None:
+    """In the symmetric scaling, solids and viscous fluids have one sign, and networks the other."""
+    labels, count = fields.labels(), len(fields.members)
+    has = allreduce(comm, [np.bincount(labels, signs == x, count) for x in (1, -1)]) > 0
+    roles = np.array([field.role for field in fields.members])
+    for group in np.unique(groups):
+        stiff, flowing = (
+            has[:, (groups == group) & (roles == x)].any(axis=1)
+            for x in (Role.DISPLACEMENT, Role.NETWORK)
+        )
+        if stiff.all() or (stiff.any() and (flowing == stiff).all()):
+            what = "a stiffness or a viscosity" if stiff.all() else "a conductivity or a stiffness"
+            raise MPETError(f"The system is not definite: {what} has the wrong sign.")
