@@ -15,12 +15,14 @@ from mpi4py import MPI
 class Section:
     """A grid of points in a plane of constant x, as large as the mesh."""
 
-    def __init__(self, mesh: Any, x: float) -> None:
+    def __init__(self, mesh: Any, x: float, millimetres: float = 1) -> None:
+        """The mesh's unit of length has so many `millimetres`."""
         vertices = mesh.coordinates.dat.data_ro
         low = [mesh.comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in vertices.T]
         high = [mesh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in vertices.T]
         self.y, self.z = np.meshgrid(*np.linspace(low, high, 240).T[1:])
         self._points = np.column_stack([np.full(self.y.size, x), self.y.ravel(), self.z.ravel()])
+        self.y, self.z = millimetres * self.y, millimetres * self.z
 
     def evaluator(self, mesh: Any) -> Callable[[fd.Function], np.ndarray]:
         """Return what gives a function's values at the points, and NaN outside its mesh."""

@@ -76,7 +76,7 @@ class Preconditioner:
             if max(drifts) <= MAX_DRIFT:
                 method.keep(pc, new.fingerprint)
             elif may_renew:
-                self._renew(pc, new, ksp_type, with_solid=drifts[0] > MAX_DRIFT)
+                new = self._renew(pc, new, ksp_type, with_solid=drifts[0] > MAX_DRIFT)
             else:
                 return False
             self._drift = 0 if drifts[0] > MAX_DRIFT else max(x for x in drifts if x <= MAX_DRIFT)
@@ -177,15 +177,16 @@ class Preconditioner:
             return solid, np.inf
         return solid, fluid_drift(ours, self._of_fluid.fingerprint, method.operator, method.layout)
 
-    def _renew(self, pc: PETSc.PC, new: _Inputs, ksp_type: str, with_solid: bool) -> None:
+    def _renew(self, pc: PETSc.PC, new: _Inputs, ksp_type: str, with_solid: bool) -> _Inputs:
         if self._counts.wants_choice:
             self._counts = Counts()
             for part in self._parts:
                 part.findings.clear()
         if with_solid:
             self._solid.destroy()
-            self._of_solid = new
         self._fluid.destroy()
-        self._type, self._of_fluid, self._counts.wants_renewal = new.form, new, False
-        self._method.update(pc, new.fingerprint, new.model, new.form)
+        self._type, self._counts.wants_renewal = new.form, False
+        self._of_fluid = new = new._replace(fingerprint=self._method.update(pc, *new))
+        self._of_solid = new if with_solid else self._of_solid
         self._method.check(ksp_type, new.form)
+        return new

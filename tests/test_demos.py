@@ -70,6 +70,16 @@ def test_heart(demo, tmp_path, ranks):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_head(demo, tmp_path, ranks):
+    output = demo("head", "-n 4 -steps 3", ranks)
+    assert max(counts(output)) <= 35 and float(re.search(r"differ by (\S+)", output)[1]) < 1e-6
+    assert {"fluid.pvd", "tissue.pvd", "head.png"} <= {
+        x.name for x in (tmp_path / "output").iterdir()
+    }
+
+
+@pytest.mark.slow
 def test_inversion(demo, tmp_path):
     output = demo("inversion", "-n 6 -steps 2 -iterations 8")
     order, misfit = re.search(r"order (\S+)\n.* fallen to (\S+)", output, re.DOTALL).groups()

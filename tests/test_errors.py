@@ -7,7 +7,7 @@ import sys
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import div, dx, grad, inner, sym
+from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 from helpers import ROOT, checked_iterations, options, refused, run
 from models import spelled
@@ -112,54 +112,25 @@ def test_without_a_compiler_the_remedy_is_named(tmp_path):
     assert "a fault in" not in str(caught.value)
 
 
-def stokes(u, p, v, q):
-    return inner(grad(u), grad(v)) + p * div(v) + q * div(u)
+@pytest.mark.mpi
+def test_a_reaction_that_makes_a_network_indefinite():
+    Q = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
+    equation = (inner(grad(p), grad(q)) - 20 * p * q) * dx == q * dx
+    with refused("Not an MPET system", "not definite"):
+        fd.solve(equation, fd.Function(Q), solver_parameters=options())
 
 
-def darcy(u, p, v, q):
-    return inner(u, v) + p * div(v) + q * div(u)
-
-
-def networks(p1, p2, q1, q2):
-    return inner(grad(p1), grad(q1)) + inner(grad(p2), grad(q2)) + (p1 - p2) * (q1 - q2)
-
-
-FOREIGN = {
-    "Stokes": ([("CG", 2, 2), ("CG", 1, 1)], stokes, ["Not an MPET system", "no field is a fluid"]),
-    "nodal flux": ([("CG", 2, 2), ("CG", 1, 1)], darcy, ["Field 0", "flux formulations"]),
-    "two spaces": ([("CG", 1, 1), ("CG", 2, 1)], networks, ["networks in different spaces"]),
-    "elasticity": (
-        [("CG", 1, 2)],
-        lambda u, v: inner(sym(grad(u)), sym(grad(v))),
-        ["Not an MPET system", "elastic solid"],
-    ),
-    "projection": ([("CG", 1, 1)], lambda p, q: p * q, ["Not an MPET system", "no diffusion"]),
-    "Helmholtz": (
-        [("CG", 1, 1)],
-        lambda p, q: inner(grad(p), grad(q)) - 20 * p * q,
-        ["Not an MPET system", "not definite"],
-    ),
-    "65 networks": ([("CG", 1, 65)], lambda p, q: inner(grad(p[0]), grad(q[0])), ["at most 64"]),
-}
-
-
-@pytest.mark.sweep("Stokes", "elasticity", "Helmholtz")
-@pytest.mark.mpi("Helmholtz")
-@pytest.mark.parametrize("name", FOREIGN)
-def test_systems_that_are_not_served(name):
-    elements, integrand, words = FOREIGN[name]
-    mesh = fd.UnitSquareMesh(4, 4)
-    spaces = [
-        fd.VectorFunctionSpace(mesh, *element, dim=n) if n > 1 else fd.FunctionSpace(mesh, *element)
-        for *element, n in elements
-    ]
-    W = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
-    trials, tests = fd.TrialFunctions(W), fd.TestFunctions(W)
-    if len(spaces) == 1:
-        trials, tests = [fd.TrialFunction(W)], [fd.TestFunction(W)]
-    equation = integrand(*trials, *tests) * dx == fd.Cofunction(W.dual()).assign(1)
-    with refused(*words):
-        fd.solve(equation, fd.Function(W), solver_parameters=options())
+@pytest.mark.slow
+def test_too_many_networks():
+    Q = fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1, dim=65)
+    p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
+    with refused("at most 64"):
+        fd.solve(
+            inner(grad(p[0]), grad(q[0])) * dx == q[0] * dx,
+            fd.Function(Q),
+            solver_parameters=options(),
+        )
 
 
 @pytest.mark.mpi

@@ -27,7 +27,7 @@ class Viewed:
         self.pcs = dict(re.findall(r"PC Object: \(\S*?mpet_(\w+)_\).*\n\s+type: (\w+)", text))
         """The type of each inner PC, by its prefix less `mpet_`."""
         self.block_sizes = set(map(int, re.findall(r"\bbs=(\d+)", text)))
-        self.form = self._word(r"type: (triangular|diagonal|naive)")
+        self.form = self._word(r"type: (triangular|diagonal|naive|monolithic)")
         self.networks = self._word(r"networks: (congruence|coupled|one at a time)")
         self.source_of_p = self._word(r"P, from the (\w+)")
         self.has_factored_networks = "networks: factored" in text
@@ -36,6 +36,8 @@ class Viewed:
         self.ignores_jp = "(of J," in text
         self.long_waves_on_the_load = "second term on the pressure that loads" in text
         self.keeps_promise = {"each": True, "PETSc": False}.get(self._word(r"test: (\w+)"))
+        self.why_monolithic = self._word(r"monolithic, as (.*)")
+        self.is_factored_whole = "a plain factorization" in text
         self.drift = float(self._word(r"a drift of (\S+)") or 0)
         self.failure = self._word(r"not converged: (.*)")
 

@@ -6,6 +6,6 @@ Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 from .blocks import Entries, nonzeros
 from .library import load_kernels
 from .mirror import Pairs, mirror
-from .nodal import NodalSweeps
+from .nodal import NodalBSR
 from .triangle import GaussSeidel, SymmetricBSR
 from .vectors import put, subtract_and_dot, take

@@ -70,8 +70,18 @@ def galerkin_product(lower: Entries, diagonal: NDArray, P: Any) -> Any:
     return (matrix + matrix.T).tocsr()
 
 
+def between_columns(entries: Entries, low: NDArray, high: NDArray) -> Entries:
+    """Return the blocks of each row whose columns are from its `low` up to its `high`."""
+    count = len(entries.starts) - 1
+    require(len(low) == len(high) == count, "bounds for each row")
+    inputs = *entries, count, *(np.ascontiguousarray(x, np.int64) for x in (low, high))
+    return _made(
+        "select_blocks", f"{SPARSE} int i8 i8", inputs, (count, 0), entries.values.shape[1]
+    )
+
+
 def _made(name: str, signature: str, inputs: tuple, shape: tuple[int, int], width: int) -> Entries:
-    """Call a kernel of blocks.c twice: to count the blocks, and to fill them."""
+    """Call a kernel twice: to count the blocks, and to fill them."""
     signature, starts = f"int {signature} i8 i8 i4 f8", np.empty(shape[0] + 1, np.int64)
     call(name, signature, width, *inputs, starts, np.full(shape[1], -1, np.int64), None, None)
     filled = np.empty(starts[-1], np.int32), np.zeros((starts[-1], width, width))

@@ -27,3 +27,11 @@ INLINE int64_t index_at(int wide, const void *indices, int64_t k)
 
 #define EACH(index, count) for (int64_t index = 0; index < (count); index++)
 #define IN_ROW(index, starts, row) for (int64_t index = starts[row]; index < starts[row + 1]; index++)
+
+/* The processor alone does not fetch far enough ahead, least of all on a backward walk. */
+#define PREFETCH(pointer, step) __builtin_prefetch((const char *)(pointer) + 6144 * (step))
+
+/* sum += M x */
+#define ADD_PRODUCT(w, sum, M, x) EACH(a, w) EACH(b, w) (sum)[a] += (M)[a * w + b] * (x)[b]
+/* sum += M^T x */
+#define ADD_TRANSPOSED(w, sum, M, x) EACH(b, w) EACH(a, w) (sum)[b] += (M)[a * w + b] * (x)[a]

@@ -1,77 +1,95 @@
-/* Symmetric Gauss-Seidel by nodes of any size, on a matrix A = L + D + U in sorted compressed rows.
+/* Symmetric Gauss-Seidel by nodes of any size, for A = L + D + U in compressed rows of w x w blocks.
 
-   Node g has the rows from nodes[g] to nodes[g + 1], and its block of D begins at offsets[g]. Any
-   columns beyond the last node's are not A's. For each row, `bounds` has where L begins and ends,
-   and where U does. */
+   Node g has the block rows from nodes[g] to nodes[g + 1], and its D^-1 begins at offsets[g]. L and U
+   are stored apart, so that each half of a sweep reads one stream. */
 #include "kernels.h"
 
-KERNEL split_rows(int64_t wide, const void *starts, const void *columns, const double *values,
-                  int64_t count, const int64_t *nodes, const int64_t *offsets, int64_t *bounds,
-                  double *blocks)
+/* Copy the blocks of row i whose columns are from low[i] up to high[i]. Without `to`, count them. */
+KERNEL select_blocks(int64_t w, const int64_t *starts, const int32_t *columns, const double *blocks,
+                     int64_t rows, const int64_t *low, const int64_t *high, int64_t *new_starts,
+                     int64_t *unused, int32_t *new_columns, double *to)
 {
-    EACH(g, count) IN_ROW(i, nodes, g) {
-        const int64_t first = nodes[g], size = nodes[g + 1] - first;
-        const int64_t end = index_at(wide, starts, i + 1);
-        int64_t k = index_at(wide, starts, i), j;
-        bounds[4 * i] = k;
-        while (k < end && index_at(wide, columns, k) < first) k++;
-        bounds[4 * i + 1] = k;
-        for (; k < end && (j = index_at(wide, columns, k) - first) < size; k++)
-            blocks[offsets[g] + (i - first) * size + j] = values[k];
-        bounds[4 * i + 2] = k;
-        while (k < end && index_at(wide, columns, k) < nodes[count]) k++;
-        bounds[4 * i + 3] = k;
+    int64_t end = 0;
+    EACH(i, rows) {
+        new_starts[i] = end;
+        IN_ROW(k, starts, i) if (low[i] <= columns[k] && columns[k] < high[i]) {
+            if (to) new_columns[end] = columns[k], memcpy(to + end * w * w, blocks + k * w * w, 8 * w * w);
+            end++;
+        }
+    }
+    new_starts[rows] = end;
+}
+
+/* sum -= some blocks of a row times x, walking in the direction of `step` */
+INLINE void subtract_row(int w, const int64_t *range, int step, const int32_t *columns,
+                         const double *blocks, const double *x, double *sum)
+{
+    double own[3] = {0};
+    EACH(count, range[1] - range[0]) {
+        const int64_t k = step > 0 ? range[0] + count : range[1] - 1 - count;
+        PREFETCH(blocks + k * w * w, step);
+        ADD_PRODUCT(w, own, blocks + k * w * w, x + (int64_t)columns[k] * w);
+    }
+    EACH(a, w) sum[a] -= own[a];
+}
+
+/* x -= the transpose of some blocks of a row, times that row's values */
+INLINE void subtract_column(int w, const int64_t *range, const int32_t *columns,
+                            const double *blocks, const double *values, double *x)
+{
+    double own[3];
+    EACH(a, w) own[a] = -values[a];
+    IN_ROW(k, range, 0) ADD_TRANSPOSED(w, x + (int64_t)columns[k] * w, blocks + k * w * w, own);
+}
+
+INLINE void half_sweep_by(int w, int backward, int transposed, const int64_t *starts,
+                          const int32_t *columns, const double *blocks, int64_t count,
+                          const int64_t *nodes, const int64_t *offsets, const double *inverses,
+                          double *work, double *x)
+{
+    EACH(step, count) {
+        const int64_t g = backward ? count - 1 - step : step, first = nodes[g];
+        const int64_t rows = nodes[g + 1] - first, size = w * rows;
+        const double *inverse = inverses + offsets[g];
+        double *own = x + w * first;
+        if (transposed) {
+            EACH(a, size) work[a] = 0;
+            EACH(b, size) EACH(a, size) work[a] += inverse[b * size + a] * own[b];
+            EACH(i, rows) subtract_column(w, starts + first + i, columns, blocks, work + w * i, x);
+            if (backward) EACH(a, size) own[a] = work[a];
+        } else {
+            EACH(a, size) work[a] = backward ? 0 : own[a], own[a] -= work[a];
+            EACH(i, rows)
+                subtract_row(w, starts + first + i, backward ? -1 : 1, columns, blocks, x, work + w * i);
+            EACH(a, size) EACH(b, size) own[a] += inverse[a * size + b] * work[b];
+        }
     }
 }
 
-INLINE void sweep_nodes_by(int wide, const void *columns, const double *values, int64_t count,
-                           const int64_t *nodes, const int64_t *offsets, const int64_t *bounds,
-                           const double *inverses, double *work, double *x)
+/* Forward, multiply x by (D + L)^-1; backward, by (D + U)^-1 D.
+   Transposed and forward, by D^T (D + U)^-T; backward, by (D + L)^-T. */
+KERNEL half_sweep(int64_t width, int64_t backward, int64_t transposed, const int64_t *starts,
+                  const int32_t *columns, const double *blocks, int64_t count, const int64_t *nodes,
+                  const int64_t *offsets, const double *inverses, double *work, double *x)
 {
-    EACH(backward, 2) EACH(step, count) {
-        const int64_t g = backward ? count - 1 - step : step;
-        const int64_t first = nodes[g], size = nodes[g + 1] - first;
-        EACH(a, size) {
-            const int64_t *range = bounds + 4 * (first + a) + 2 * backward;
-            double sum = 0;
-            if (backward) __builtin_prefetch(values + range[0] - 768), __builtin_prefetch(values + range[0] - 760);
-#pragma omp simd reduction(+ : sum)
-            for (int64_t k = range[0]; k < range[1]; k++) sum += values[k] * x[index_at(wide, columns, k)];
-            work[a] = backward ? -sum : x[first + a] - sum;
-        }
-        EACH(a, size) {
-            double sum = backward ? x[first + a] : 0;
-            EACH(b, size) sum += inverses[offsets[g] + a * size + b] * work[b];
-            x[first + a] = sum;
-        }
+    BY_WIDTH(half_sweep_by, width, backward, transposed, starts, columns, blocks, count, nodes,
+             offsets, inverses, work, x);
+}
+
+INLINE void subtract_product_by(int w, int transposed, const int64_t *starts,
+                                const int32_t *columns, const double *blocks, int64_t rows,
+                                const double *x, double *y)
+{
+    EACH(i, rows) {
+        if (transposed) subtract_column(w, starts + i, columns, blocks, x + w * i, y);
+        else subtract_row(w, starts + i, 1, columns, blocks, x, y + w * i);
     }
 }
 
-/* Multiply x by (D + U)^-1 D (D + L)^-1. */
-KERNEL sweep_nodes(int64_t wide, const void *columns, const double *values, int64_t count,
-                   const int64_t *nodes, const int64_t *offsets, const int64_t *bounds,
-                   const double *inverses, double *work, double *x)
+/* y -= Ax, or the transpose's product. */
+KERNEL subtract_product(int64_t width, int64_t transposed, const int64_t *starts,
+                        const int32_t *columns, const double *blocks, int64_t rows, const double *x,
+                        double *y)
 {
-    if (wide) sweep_nodes_by(1, columns, values, count, nodes, offsets, bounds, inverses, work, x);
-    else sweep_nodes_by(0, columns, values, count, nodes, offsets, bounds, inverses, work, x);
-}
-
-/* Multiply x by the transpose of that, so that the rows serve as columns. */
-KERNEL sweep_nodes_transposed(int64_t wide, const void *columns, const double *values,
-                              int64_t count, const int64_t *nodes, const int64_t *offsets,
-                              const int64_t *bounds, const double *inverses, double *work, double *x)
-{
-    EACH(backward, 2) EACH(step, count) {
-        const int64_t g = backward ? count - 1 - step : step;
-        const int64_t first = nodes[g], size = nodes[g + 1] - first;
-        EACH(a, size) {
-            work[a] = 0;
-            EACH(b, size) work[a] += inverses[offsets[g] + b * size + a] * x[first + b];
-        }
-        EACH(a, size) {
-            const int64_t *range = bounds + 4 * (first + a) + 2 * !backward;
-            for (int64_t k = range[0]; k < range[1]; k++) x[index_at(wide, columns, k)] -= values[k] * work[a];
-            if (backward) x[first + a] = work[a];
-        }
-    }
+    BY_WIDTH(subtract_product_by, width, transposed, starts, columns, blocks, rows, x, y);
 }

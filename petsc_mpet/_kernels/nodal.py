@@ -1,47 +1,99 @@
-"""Symmetric Gauss–Seidel by nodes of any size, for a matrix that need not be symmetric."""
+"""A matrix L + D + U that need not be symmetric, where D has a block of any size for each node."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .blocks import Entries
+from .blocks import SPARSE, Entries, between_columns, lower_blocks
 from .library import call, require
 
 
-class NodalSweeps:
-    """For the leading block A = L + D + U of a matrix, whose arrays have to stay as they are."""
+class NodalBSR:
+    def __init__(self, entries: Entries, rows: NDArray, sizes: NDArray) -> None:
+        """Take the `rows` of a square matrix and the same columns, in blocks of one to three.
 
-    def __init__(self, entries: Entries, sizes: NDArray) -> None:
-        """Each node has so many rows, one after the other. The columns of a row are sorted."""
-        self._sizes, self._nodes, self._offsets = sizes, *(_starts(x) for x in (sizes, sizes**2))
-        self.size, self._index = int(self._nodes[-1]), entries.columns.dtype.str[1:]
-        require(self.size < len(entries.starts) and (sizes > 0).all(), "nodes of rows that exist")
-        require(entries.starts[-1] <= min(x.size for x in entries[1:]), "all entries")
-        wide, nodes = self._index == "i8", (len(sizes), self._nodes, self._offsets)
-        bounds, blocks = np.empty((self.size, 4), np.int64), np.zeros(self._offsets[-1])
-        signature = f"int {self._index} {self._index} f8 int i8 i8 i8 f8"
-        call("split_rows", signature, wide, *entries, *nodes, bounds, blocks)
-        for size in np.unique(sizes):
-            places = self._offsets[:-1][sizes == size, None] + np.arange(size**2)
-            blocks[places] = _inverted(blocks[places].reshape(-1, size, size)).reshape(places.shape)
-        self._inverses, work = blocks, np.empty(sizes.max(initial=0))
-        self._arguments = wide, *entries[1:], *nodes, bounds, blocks, work
+        A row of −1 stays empty. Each node has so many of the blocks, one after the other.
+        """
+        (count, self._width), self.size = rows.shape, rows.size
+        require(sizes.sum() == count and (sizes > 0).all(), "nodes that share out the blocks")
+        positions = np.full(len(entries.starts), -1, np.int32)  # The last takes the rows of −1.
+        positions[rows.ravel()] = np.arange(rows.size)
+        ones = np.ones(len(positions))
+        whole = lower_blocks(entries, rows, ones, positions, count)[0]
+        nodes, self._sizes = _starts(sizes), self._width * sizes
+        bounds = (
+            np.zeros(count),
+            nodes[:-1].repeat(sizes),
+            nodes[1:].repeat(sizes),
+            np.full(count, count),
+        )
+        self._parts = [between_columns(whole, *pair) for pair in pairwise(bounds)]
+        """L, D and U."""
 
-    def apply(self, b: NDArray, transpose: bool = False) -> NDArray:
-        """Return (D + U)⁻¹ D (D + L)⁻¹ b."""
+        offsets = _starts(self._sizes**2)
+        D = self._in_rows(self._parts[1][::-1], scipy.sparse.bsr_matrix).tocsr()
+        self._inverses = np.empty(offsets[-1])
+        for size in np.unique(self._sizes):
+            own = self._width * nodes[:-1][self._sizes == size, None] + np.arange(size)
+            blocks = np.asarray(D[own.repeat(size, 1).ravel(), np.tile(own, size).ravel()])
+            places = offsets[:-1][self._sizes == size, None] + np.arange(size**2)
+            self._inverses[places.ravel()] = _inverted(blocks.reshape(-1, size, size)).ravel()
+        self._nodes = len(sizes), nodes, offsets, self._inverses
+
+    def sweep(self, b: NDArray, transpose: bool = False) -> NDArray:
+        """Return (D + U)⁻¹ D (D + L)⁻¹ b, which is one step of symmetric Gauss–Seidel."""
         require(b.size == self.size, "vectors as long as the matrix")
-        x, signature = np.array(b, float), f"int {self._index} f8 int i8 i8 i8 f8 f8 f8"
-        call("sweep_nodes" + "_transposed" * transpose, signature, *self._arguments, x)
+        x, work = np.array(b, float), np.empty(self._sizes.max(initial=0))
+        for backward in False, True:
+            part, signature = (
+                self._parts[2 * (backward != transpose)],
+                f"int int int {SPARSE} int i8 i8 f8 f8 f8",
+            )
+            call(
+                "half_sweep",
+                signature,
+                self._width,
+                backward,
+                transpose,
+                *part,
+                *self._nodes,
+                work,
+                x,
+            )
         return x
+
+    def multiply(self, x: NDArray, transpose: bool = False) -> NDArray:
+        require(x.size == self.size, "vectors as long as the matrix")
+        vectors, signature = (
+            (-np.asarray(x, float), np.zeros(self.size)),
+            f"int int {SPARSE} int f8 f8",
+        )
+        for part in self._parts:
+            call(
+                "subtract_product",
+                signature,
+                self._width,
+                transpose,
+                *part,
+                len(part.starts) - 1,
+                *vectors,
+            )
+        return vectors[1]
 
     def inverted_diagonal(self) -> Any:
         """Return D⁻¹ in scipy's CSR."""
-        lengths, first = (np.repeat(x, self._sizes) for x in (self._sizes, self._nodes[:-1]))
+        lengths, first = (
+            np.repeat(x, self._sizes) for x in (self._sizes, _starts(self._sizes)[:-1])
+        )
         starts = _starts(lengths)
         columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths)
-        return scipy.sparse.csr_matrix((self._inverses, columns, starts), (self.size, self.size))
+        return self._in_rows((self._inverses, columns, starts), scipy.sparse.csr_matrix)
+
+    def _in_rows(self, arrays: tuple, kind: Any) -> Any:
+        return kind(arrays, shape=(self.size, self.size))
 
 
 def _starts(lengths: NDArray) -> NDArray:
@@ -49,11 +101,12 @@ def _starts(lengths: NDArray) -> NDArray:
 
 
 def _inverted(blocks: NDArray) -> NDArray:
-    """The rows and columns of a node may have very different units."""
-    roots = np.sqrt(np.abs(np.einsum("nii->ni", blocks)))
-    roots[roots == 0] = 1
-    units = roots[:, :, None] * roots[:, None, :]
+    """A node's rows and columns may have very different units. Empty ones stay empty."""
+    entries = np.einsum("nii->ni", blocks)
+    roots, used = np.sqrt(np.abs(entries)), entries != 0
+    entries[~used] = roots[~used] = 1
+    units, kept = (x[:, :, None] * x[:, None, :] for x in (roots, used))
     try:
-        return np.linalg.inv(blocks / units) / units
+        return np.linalg.inv(blocks / units) / units * kept
     except np.linalg.LinAlgError:
-        return np.linalg.pinv(blocks / units) / units
+        return np.linalg.pinv(blocks / units) / units * kept

@@ -4,17 +4,10 @@
    cache: in its own row, and transposed in its column's. All sums are in double precision. */
 #include "kernels.h"
 
-/* The processor alone does not fetch far enough ahead, least of all on a backward walk. */
-#define PREFETCH(pointer, step) __builtin_prefetch((const char *)(pointer) + 6144 * (step))
 /* Row i's blocks in the direction of the walk, so that all of L is one stream. */
 #define WALK(k, i, step) \
     for (int64_t k = step > 0 ? starts[i] : starts[i + 1] - 1, \
                  end = step > 0 ? starts[i + 1] : starts[i] - 1; k != end; k += step)
-
-/* sum += M x */
-#define ADD_PRODUCT(w, sum, M, x) EACH(a, w) EACH(b, w) (sum)[a] += (M)[a * w + b] * (x)[b]
-/* sum += M^T x */
-#define ADD_TRANSPOSED(w, sum, M, x) EACH(b, w) EACH(a, w) (sum)[b] += (M)[a * w + b] * (x)[a]
 
 INLINE void multiply_by(int w, int64_t nodes, int64_t first, const int64_t *starts,
                         const int32_t *columns, const double *restrict lower,

@@ -59,16 +59,16 @@ class Composition(Method):
         has = self.condensation.has
         return form == "triangular" and (has(Role.DISPLACEMENT) or has(Role.FLUX))
 
-    def update(self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str) -> None:
+    def update(
+        self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str
+    ) -> Fingerprint:
         """The solver for A is kept, unless the solid's KSPs have been destroyed."""
         condensation, solid, fluid = self.condensation, self.solid, self.fluid
         self.operator, self.reduced_operator = IDENTITY, None  # Frees their arrays.
         self._copy.destroy()
         with Scope() as scope:
-            matrix, fingerprint = condensation.update(pc, fingerprint, fluid, scope)
-            blocks = Blocks(
-                matrix, condensation.fields, fingerprint, self._all_nodes, fluid.scope, scope
-            )
+            matrix, inner = condensation.update(pc, fingerprint, fluid, scope)
+            blocks = Blocks(matrix, condensation.fields, inner, self._all_nodes, fluid.scope, scope)
             self._is_symmetric = blocks.symmetric and all(
                 x.is_symmetric for x in condensation.steps
             )
@@ -89,6 +89,7 @@ class Composition(Method):
             )
             if not condensation.steps:
                 self._copy_free_rows(blocks)
+        return fingerprint
 
     def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
         """Only the copy of the free rows has to follow."""

@@ -41,7 +41,10 @@ class Method:
     def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
         raise NotImplementedError
 
-    def update(self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str) -> None:
+    def update(
+        self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str
+    ) -> Fingerprint:
+        """Return the fingerprint that later ones are to be held against."""
         raise NotImplementedError
 
     def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:

@@ -52,11 +52,11 @@ from .introspection import (
 from .matrices import (
     add,
     add_to_diagonal,
+    brought_here,
     diagonal,
     diagonal_matrix,
     index_set,
     kron_identity,
-    rearranged,
     restriction_matrix,
     scale,
     sparse,

@@ -107,10 +107,13 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
 
-def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
+def submatrix(
+    matrix: PETSc.Mat, rows: NDArray, columns: NDArray, within_rank: bool = True
+) -> PETSc.Mat:
     """Return some local rows and columns of an AIJ matrix, in this order and without zeros.
 
-    PETSc's own would keep those that assembly stores, which can be most of the entries.
+    PETSc's own would keep those that assembly stores, which can be most of the entries. A row or
+    column of −1 is empty. Unless `within_rank`, only the entries between ranks are taken.
     """
     comm, width = mpi(matrix), matrix.getLocalSize()[1]
     numbers, shape = numbering(comm, columns.shape), (len(rows), comm.allreduce(len(columns)))
@@ -122,7 +125,9 @@ def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
         return local
 
     positions = scatter(1 + np.arange(len(columns)), columns, width) - 1
-    local = part(entries_within_rank(matrix), positions, numbers.astype(PETSc.IntType))
+    local = scipy.sparse.csr_matrix(shape)
+    if within_rank:
+        local = part(entries_within_rank(matrix), positions, numbers.astype(PETSc.IntType))
     if comm.size > 1:
         entries, ghosts = entries_between_ranks(matrix)
         numbers = values_at(comm, scatter(1 + numbers, columns, width), ghosts).astype(int) - 1
@@ -130,19 +135,17 @@ def submatrix(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> PETSc.Mat:
     return from_rows(comm, local, len(columns))
 
 
-def rearranged(matrix: PETSc.Mat, numbers: NDArray) -> PETSc.Mat:
-    """Return the rows and columns with these global numbers, which any rank may have."""
-    first, last = matrix.getOwnershipRange()
-    with Scope() as scope:
-        if any_rank(mpi(matrix), (numbers < first) | (numbers >= last)):
-            moved = scope.own(index_set(matrix, np.sort(numbers) - first))
-            matrix, rows = (
-                scope.own(matrix.createSubMatrix(moved, moved)),
-                numbers.argsort().argsort(),
-            )
-        else:
-            rows = numbers - first
-        return submatrix(matrix, rows, rows)
+def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
+    """Return a matrix in which this rank has the rows with these global numbers, and their places.
+
+    A number of −1 stays so.
+    """
+    (first, last), wanted = matrix.getOwnershipRange(), np.unique(numbers[numbers >= 0])
+    if not any_rank(mpi(matrix), (wanted < first) | (wanted >= last)):
+        return matrix, np.where(numbers < 0, -1, numbers - first)
+    rows = scope.own(index_set(matrix, wanted - first))
+    places = np.where(numbers < 0, -1, np.searchsorted(wanted, numbers))
+    return scope.own(matrix.createSubMatrix(rows, rows)), places
 
 
 def squared(matrix: PETSc.Mat) -> PETSc.Mat:

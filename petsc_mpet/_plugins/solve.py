@@ -76,7 +76,7 @@ class Solve:
         self._state, self._restart, self.cache = state, restart, cache or _cache_of(ksp)
         if any_rank(mpi(ksp), self.cache.size != len(self._b)):
             self.cache.clear(len(self._b))
-        self._preonly, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
+        self._from_the_guess, self._stopping = ksp.getType() in PREONLY, stopping(ksp, state)
 
     def run(self, ksp: PETSc.KSP, pc: AnyPC, transpose: bool, finishing: bool) -> list[str]:
         """Leave the solution and the reason in the KSP, and return lines for `-ksp_view`.
@@ -93,7 +93,8 @@ class Solve:
         reason, iteration = self._iterate(ksp, info, transpose, progress, finishing, done)
         while iteration.has_given_up:
             pc._renew(ksp.pc)
-            info, self._preonly = pc._info(ksp.pc, transpose), False
+            # Under the old solvers, the iterate of a singular system may have blown up.
+            info, self._from_the_guess = pc._info(ksp.pc, transpose), True
             reason, iteration = self._iterate(ksp, info, transpose, progress, True, iteration.count)
         if info.is_current and iteration.done == done:
             pc._record(ksp.pc, iteration.count)
@@ -162,7 +163,7 @@ class Solve:
             b,
             self._stopping.rtol,
             guess=self._guess,
-            iterate=read(self._x) if finishing and not self._preonly else None,
+            iterate=read(self._x) if finishing and not self._from_the_guess else None,
             last=last,
             state=state,
             beginning=cache.newton_start,

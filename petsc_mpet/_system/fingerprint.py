@@ -21,11 +21,21 @@ _MEANS = np.array([1, -1, 0.5, -0.5])
 class Fingerprint:
     """The operator's action on fixed random displacements, and on fixed random pressures."""
 
-    def __init__(self, operator: PETSc.Mat, solid: NDArray, labels: NDArray | int = 0) -> None:
+    def __init__(
+        self,
+        operator: PETSc.Mat,
+        solid: NDArray,
+        labels: NDArray | int = 0,
+        probe: NDArray | None = None,
+    ) -> None:
         """`solid` marks the displacement's rows, and `labels` has the field of each."""
         self.comm = comm = mpi(operator)
         size = operator.getLocalSize()[0]
         self.probe = _MEANS[labels % len(_MEANS)] * (1 + random_vector(comm, size) / 2)
+        self.sizes: NDArray | float = 1
+        """That of the probe in each row's field."""
+        if probe is not None:
+            self.probe, self.sizes = probe, _largest_by_field(comm, probe, np.asarray(labels))
         self.solid, self.of_solid = solid, np.zeros(size)
         if any_rank(comm, solid):
             self.of_solid = multiply(operator, self.probe * self.solid)
@@ -49,14 +59,22 @@ class Fingerprint:
         """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
         new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
-        fields = range(int(allreduce(self.comm, labels.max(initial=0), MPI.MAX)) + 1)
-        typical = allreduce(self.comm, [np.abs(old[labels == f]).max(initial=0) for f in fields])
-        same_coupling = self._agree(new, old, _TERMS * typical[labels], slice(None))
-        return same_coupling and self._agree(self.of_fluid, other.of_fluid, entries, ~self.solid)
+        typical = _largest_by_field(self.comm, old, labels)
+        same_coupling = self._agree(new, old, _TERMS * typical, slice(None))
+        return same_coupling and self._agree(
+            self.of_fluid, other.of_fluid, entries * self.sizes, ~self.solid
+        )
 
     def _agree(self, new: NDArray, old: NDArray, size: NDArray, rows: NDArray | slice) -> bool:
         changed = np.abs(new - old) > _ROUNDING * (np.abs(old) + np.abs(size))
         return not any_rank(self.comm, changed[rows])
+
+
+def _largest_by_field(comm: MPI.Intracomm, values: NDArray, labels: NDArray) -> NDArray:
+    """Return, for each row, the largest magnitude in its field."""
+    fields = range(int(allreduce(comm, labels.max(initial=0), MPI.MAX)) + 1)
+    largest = [np.abs(values[labels == f]).max(initial=0) for f in fields]
+    return allreduce(comm, largest, MPI.MAX)[labels]
 
 
 def free_rows(matrix: PETSc.Mat) -> NDArray:

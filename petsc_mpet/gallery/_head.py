@@ -80,11 +80,11 @@ def head(
 ) -> Problem:
     """Return a step for the fluid's velocity and pressure, and the tissue's three fields; SI units.
 
-    Blood enters the tissue at the rate `inflow` sin(2πt), and drives fluid through the `outlet`. The
-    `wall` holds both parts, and the fluid slips along the `interface` by the law of Beavers, Joseph
-    and Saffman. These are the mesh's tags for facets, and `fluid` and `tissue` those for cells. A
-    number for `mesh` is the resolution of an ideal head. `changes` replace viscosity, density,
-    youngs_modulus, poisson_ratio, permeability, storage, alpha, slip, inflow or dt.
+    Blood enters the tissue at the rate `inflow` sin(2πt), and drives fluid through the `outlet`.
+    The `wall` holds both parts, and the fluid slips along the `interface` by the law of Beavers,
+    Joseph and Saffman. These are the mesh's tags for facets, and `fluid` and `tissue` those for
+    cells. A number for `mesh` is the resolution of an ideal head. `changes` replace viscosity,
+    density, youngs_modulus, poisson_ratio, permeability, storage, alpha, slip, inflow or dt.
     """
     for name in changes.keys() - _SI_VALUES.keys():
         raise MPETError(f"head has no parameter {name}: choose from {', '.join(_SI_VALUES)}.")
@@ -125,9 +125,17 @@ def head(
     biot = 2 * mu * inner(sym(grad(d)), grad(w)) + p0 * div(w)
     biot += (div(d) - softness * (p0 + c.alpha * p)) * q0
     biot += c.permeability / c.viscosity * dot(grad(p), grad(q))
-    a = rates(*trials) + stokes * in_water + biot * in_brain + across(u) + p * dot(v - w, n) * between
+    a = (
+        rates(*trials)
+        + stokes * in_water
+        + biot * in_brain
+        + across(u)
+        + p * dot(v - w, n) * between
+    )
     L = rates(*fd.split(previous)) + c.inflow * fd.sin(2 * np.pi * time) * q * in_brain
-    bcs = [fd.DirichletBC(W.sub(k), 0, _present(part, wall)) for k, part in ((0, water), (2, brain))]
+    bcs = [
+        fd.DirichletBC(W.sub(k), 0, _present(part, wall)) for k, part in ((0, water), (2, brain))
+    ]
     return Problem(a, L, solution, previous, Parameters(dt=c.dt), bcs, time)
 
 

@@ -142,14 +142,10 @@ def test_contradictions_are_noticed(mistake, words):
 def test_index_sets_that_do_not_fit():
     problem = spelled()
     given, matrix = fields_of(problem), fd.assemble(problem.a, bcs=problem.bcs).petscmat
-    everything = [given["displacement"], given["total_pressure"], *given["networks"]]
     nothing = PETSc.IS().createGeneral([])
     for mistake, words in [
         ({"total_pressure": None}, "every row"),
-        (
-            {"displacement": None, "total_pressure": None, "networks": everything},
-            "different spaces",
-        ),
+        ({"fluid_pressure": nothing}, "fluid_pressure needs velocity"),
         ({"displacement": [given["displacement"], *[nothing] * 3]}, "4 components"),
         ({"mass": matrix}, "mass must have the layout"),
         ({"coordinates": np.zeros((3, 2))}, "coordinates"),

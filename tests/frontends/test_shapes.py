@@ -104,17 +104,6 @@ def test_a_fault_of_ours_says_so(monkeypatch):
         biot().solver(options()).solve()
 
 
-@pytest.mark.slow
-def test_stokes_coupled_to_biot_is_refused_by_name():
-    mesh = fd.UnitSquareMesh(4, 4)
-    fluid = [fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)]
-    problem = biot(mesh, total=True, extra=fluid)
-    (w, r), (y, s) = problem.trials[3:], problem.tests[3:]
-    problem.a += (inner(grad(w), grad(y)) - r * div(y) - s * div(w)) * dx
-    with refused("Fields 0, 3", "Stokes"):
-        problem.solver(options()).solve()
-
-
 def runge_kutta(mesh, chosen):
     problem = biot(mesh)
     (u, p), (v, q) = fd.split(problem.solution), problem.tests
@@ -138,8 +127,6 @@ def runge_kutta(mesh, chosen):
 @pytest.mark.mpi
 def test_the_stages_of_a_runge_kutta_method():
     mesh = fd.UnitSquareMesh(12, 12)
-    with refused("2 displacements", "Runge-Kutta", "one split for each stage"):
-        runge_kutta(mesh, options())
     stage = TWO_OPTIONS | {"ksp_type": "preonly", "pc_mpet_type": "triangular"}
     splits = {
         "snes_type": "ksponly",
@@ -152,7 +139,7 @@ def test_the_stages_of_a_runge_kutta_method():
         "pc_fieldsplit_0_fields": "0,1",
         "pc_fieldsplit_1_fields": "2,3",
     }
-    found, count = runge_kutta(mesh, splits | {"fieldsplit_0": stage, "fieldsplit_1": stage})
     reference, _ = runge_kutta(mesh, MUMPS)
-    assert field_error(found, reference) < 1e-6
-    assert count <= 45
+    for chosen in options(), splits | {"fieldsplit_0": stage, "fieldsplit_1": stage}:
+        found, count = runge_kutta(mesh, chosen)
+        assert field_error(found, reference) < 1e-6 and count <= 45

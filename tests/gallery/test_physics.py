@@ -1,10 +1,14 @@
 """The gallery's equations, solved with the PC, against solutions that owe nothing to them."""
 
+from types import SimpleNamespace
+
 import firedrake as fd
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.optimize
 import scipy.special
+from channels import ORDER_ONE, channel
 from firedrake import cos, div, dx, grad, pi, sin, sym
 
 from petsc_mpet import Parameters, gallery, solver_parameters
@@ -109,3 +113,54 @@ def test_strong_exchange_makes_two_networks_one():
     biot, two = solutions
     for one, other in zip([*biot, biot[-1]], two, strict=True):
         assert fd.errornorm(one, other) < 1e-6 * fd.norm(one)
+
+
+def layers_in_closed_form(c, water, brain):
+    """One step from rest in which nothing depends on x, under a shear stress of one on top."""
+    mu = c.youngs_modulus / (2 + 2 * c.poisson_ratio)
+    lmbda = 2 * mu * c.poisson_ratio / (1 - 2 * c.poisson_ratio)
+    modulus, K, inertia = lmbda + 2 * mu, c.permeability / c.viscosity, c.density / c.dt
+    capacity = (c.storage + c.alpha**2 / modulus) / c.dt
+    k, m = np.sqrt(capacity / K), np.sqrt(inertia / c.viscosity)
+
+    def fields(x, y, f):
+        level, bulge, rise, even, odd, shear = x
+        load = inertia * rise / 2
+        p = level + bulge * f.cosh(k * y)
+        lift = (c.alpha * (level * y + bulge * f.sinh(k * y) / k) - load * y) / modulus
+        along = even * f.cosh(m * (y - 0.5)) + odd * f.sinh(m * (y - 0.5))
+        p0 = lmbda * (c.alpha * p - load) / modulus - c.alpha * p
+        return (along, rise), inertia * rise * (1 - y), (shear * y, lift), p0, p
+
+    def conditions(x):
+        level, bulge, rise, even, odd, shear = x
+        _, pf, (slide, lift), _, p = fields(x, 0.5, np)
+        friction = c.slip * c.viscosity / np.sqrt(c.permeability)
+        return [
+            capacity * level + c.alpha * -pf / modulus / c.dt - c.inflow,
+            p - pf,
+            rise - lift / c.dt + K * bulge * k * np.sinh(k / 2),
+            c.viscosity * m * (even * np.sinh(m / 2) + odd * np.cosh(m / 2)) - 1,
+            c.viscosity * m * odd - mu * shear,
+            mu * shear - friction * (even - slide / c.dt),
+        ]
+
+    x = list(map(float, scipy.optimize.fsolve(conditions, np.ones(6), xtol=1e-12)))
+    upper, lower = (fields(x, fd.SpatialCoordinate(mesh)[1], fd) for mesh in (water, brain))
+    return [fd.as_vector(x) if isinstance(x, tuple) else x for x in (*upper[:2], *lower[2:])]
+
+
+@pytest.mark.slow
+def test_fluid_over_tissue_converges_to_its_closed_form():
+    errors = []
+    for n in 8, 16:
+        problem = channel(n, **ORDER_ONE)
+        W = problem.space
+        exact = layers_in_closed_form(SimpleNamespace(**ORDER_ONE), W[0].mesh(), W[2].mesh())
+        problem.L += fd.TestFunctions(W)[0][0] * fd.ds(4, domain=W[0].mesh())
+        sides = {0: (1, 2), 2: (1, 2, 3)}
+        problem.bcs = [fd.DirichletBC(W.sub(k), exact[k], tags) for k, tags in sides.items()]
+        problem.solver(solver_parameters()).solve()
+        pairs = zip(exact, problem.solution.subfunctions, strict=True)
+        errors.append([fd.errornorm(right, found) / fd.norm(found) for right, found in pairs])
+    assert max(errors[1]) < 2e-3 and (np.divide(*errors) > 3.5).all()

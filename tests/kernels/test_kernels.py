@@ -14,6 +14,7 @@ from helpers import ROOT
 from petsc_mpet._kernels import (
     Entries,
     GaussSeidel,
+    NodalBSR,
     Pairs,
     SymmetricBSR,
     mirror,
@@ -219,3 +220,24 @@ def test_refilling(width):
     case.triangle.refill(case.entries._replace(values=3 * case.entries.values))
     case.triangle.add_product(case.x, after)
     assert before.any() and np.allclose(after, 3 * before)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_sweeps_by_nodes_of_any_size(width, transpose):
+    random, sizes = np.random.default_rng(0), np.array([1, 2, 1, 3, 1, 1, 2])
+    matrix = (scipy.sparse.random(40, 40, 0.3, random_state=1) + 3 * scipy.sparse.eye(40)).tocsr()
+    rows = random.permutation(40)[: width * sizes.sum()]
+    rows[3] = -1
+    nodal = NodalBSR(
+        Entries(matrix.indptr, matrix.indices, matrix.data), rows.reshape(-1, width), sizes
+    )
+
+    used, node = rows >= 0, np.arange(len(sizes)).repeat(width * sizes)
+    A = matrix.toarray()[np.ix_(rows, rows)] * np.outer(used, used)
+    L, D, U = (A * where(node[:, None], node) for where in (np.greater, np.equal, np.less))
+    sweep = np.linalg.pinv(D + U, 1e-10) @ D @ np.linalg.pinv(D + L, 1e-10)
+    b = random.normal(size=len(rows)) * used
+    assert np.allclose(nodal.multiply(b, transpose), (A.T if transpose else A) @ b)
+    assert np.allclose(nodal.sweep(b, transpose), (sweep.T if transpose else sweep) @ b)
+    assert np.allclose(nodal.inverted_diagonal().toarray(), np.linalg.pinv(D, 1e-10))

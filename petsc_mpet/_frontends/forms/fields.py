@@ -59,7 +59,7 @@ def fields_as_they_come(
     """Only a field that diffuses by itself has a sign that can be wrong, and so a role."""
     plain, strained = set(), frozenset[int]()
     if structure is not None:
-        plain, strained = structure.diffusing - structure.cross_diffusing, structure.strained
+        plain, strained = structure.diffusing - structure.cross_diffusing, structure.divergent
     members, real = [], [k for k, space in enumerate(spaces) if space.is_real]
     for field, space in enumerate(spaces):
         role = Role.OTHER

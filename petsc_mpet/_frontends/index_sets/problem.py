@@ -1,17 +1,27 @@
 """Fields given as index sets, as a `FrontEnd`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ..._model import Parameters
-from ..._options import Settings
+from ..._options import Settings, check_type
 from ..._petsc import Scope, allreduce, any_rank, mpi
 from ..._report import MPETError, Report
-from ..._system import Field, Fields, FrontEnd, Prolongation, Role, local_rows, rigid_motions
+from ..._system import (
+    Field,
+    Fields,
+    FrontEnd,
+    Prolongation,
+    Role,
+    VectorSpace,
+    local_rows,
+    rigid_motions,
+)
 from .nodes import Patterns, mixes_components, side_by_side, times_listed
 
 _ATTRIBUTE = "petsc_mpet_fields"
@@ -24,10 +34,12 @@ def set_fields(
     displacement: PETSc.IS | Sequence[PETSc.IS] | None = None,
     total_pressure: PETSc.IS | None = None,
     mass: PETSc.Mat | None = None,
-    coordinates: ArrayLike | None = None,
-    prolongation: PETSc.Mat | None = None,
+    coordinates: ArrayLike | Sequence[ArrayLike | None] | None = None,
+    prolongation: PETSc.Mat | Sequence[PETSc.Mat | None] | None = None,
     parameters: Parameters | None = None,
     fluxes: Sequence[PETSc.IS] = (),
+    velocity: PETSc.IS | Sequence[PETSc.IS] | None = None,
+    fluid_pressure: PETSc.IS | None = None,
 ) -> None:
     """Tell an `MPETPC` which rows of its matrix belong to which field. Call it before set-up.
 
@@ -40,23 +52,66 @@ def set_fields(
     `coordinates` holds a position for each local displacement node. `prolongation` maps
     a degree-1 displacement to the one in use; without it, BoomerAMG gets the whole block.
     `fluxes` has an index set for each flux, in any order, where Darcy's law has them as unknowns.
+
+    `velocity` and `fluid_pressure` are those of Stokes flow; the first is listed as a displacement
+    is. `prolongation` and `coordinates` are then pairs: the displacement's and the velocity's.
     """
-    points = None if coordinates is None else np.array(coordinates, dtype=float)
-    given = _Given(
-        networks, displacement, total_pressure, mass, points, prolongation, parameters, fluxes
+    vectors = []
+    for k, (name, rows) in enumerate({"displacement": displacement, "velocity": velocity}.items()):
+        P, points = (
+            _one_of(x, k, velocity is not None, displacement is not None)
+            for x in (prolongation, coordinates)
+        )
+        vectors.append(_Vector(name, rows, P, None if points is None else np.array(points, float)))
+    pc.setAttr(
+        _ATTRIBUTE,
+        _Given(
+            networks,
+            vectors[0],
+            vectors[1],
+            total_pressure,
+            fluid_pressure,
+            mass,
+            parameters,
+            fluxes,
+        ),
     )
-    pc.setAttr(_ATTRIBUTE, given)
+
+
+def _one_of(given: Any, which: int, has_velocity: bool, has_displacement: bool) -> Any:
+    """Return the displacement's or the velocity's part of what may be a pair."""
+    if has_velocity and isinstance(given, Sequence) and len(given) == 2:
+        return given[which]
+    return given if which == (has_velocity and not has_displacement) else None
+
+
+@dataclass(frozen=True)
+class _Vector:
+    name: str
+    sets: PETSc.IS | Sequence[PETSc.IS] | None
+    prolongation: PETSc.Mat | None
+    coordinates: NDArray | None
+
+    def __eq__(self, other: Any) -> bool:
+        same = (self.sets, self.prolongation) == (other.sets, other.prolongation)
+        return same and np.array_equal(np.asarray(self.coordinates), other.coordinates)
+
+    def points(self, shape: tuple[int, ...]) -> NDArray | None:
+        if (points := self.coordinates) is None:
+            return None
+        # Some libraries give three coordinates in any dimension.
+        return points[:, : shape[1]] if points.ndim == 2 else points.reshape(shape)
 
 
 @dataclass(frozen=True)
 class _Given:
     networks: Sequence[PETSc.IS]
-    displacement: PETSc.IS | Sequence[PETSc.IS] | None
+    displacement: _Vector
+    velocity: _Vector
     total_pressure: PETSc.IS | None
+    fluid_pressure: PETSc.IS | None
     mass: PETSc.Mat | None
-    coordinates: NDArray | None
-    prolongation: PETSc.Mat | None
-    parameters: Parameters | None
+    parameters: Parameters | None = field(compare=False)
     fluxes: Sequence[PETSc.IS]
 
 
@@ -78,37 +133,30 @@ class IndexSets(FrontEnd):
             matrix = self.assemble(self.operator(pc), scope)
             self._check_rows(matrix)
             patterns = Patterns(matrix)
-            total_pressure, networks, separate = self._pressures(patterns)
-            solid = self._displacement(patterns)
-            self._mixed_up = solid is not None and mixes_components(matrix, solid)
+            vectors = self._given.displacement, self._given.velocity
+            tables = [(x, self._by_component(patterns, x)) for x in vectors if x.sets is not None]
+            self._mixed_up = self._given.velocity.sets is None and any(
+                mixes_components(matrix, table) for _, table in tables
+            )
+            members = [Field(f"the {x.name}", Role.DISPLACEMENT, table) for x, table in tables]
+            pressures, separate, not_mpet = self._pressures(patterns, settings)
             owned = np.arange(*matrix.getOwnershipRange())
 
-        members = [] if solid is None else [Field("the displacement", Role.DISPLACEMENT, solid)]
-        if total_pressure is not None:
-            members.append(
-                Field("the total pressure", Role.TOTAL_PRESSURE, total_pressure[:, None])
-            )
-        members += [
-            Field(f"network {j}", Role.NETWORK, x[:, None]) for j, x in enumerate(networks.T)
-        ]
+        members += pressures
         for j, flux in enumerate(self._given.fluxes):
             members.append(Field(f"flux {j}", Role.FLUX, flux.getIndices()[:, None]))
-        local, self.sources = local_rows(comm, [field.rows for field in members], owned)
+        local, self.sources = local_rows(comm, [x.rows for x in members], owned)
+        self._vectors = [(x, rows) for (x, _), rows in zip(tables, local, strict=False)]
         self.fields = Fields(
-            [field._replace(rows=rows) for field, rows in zip(members, local, strict=True)],
-            3 if solid is None else solid.shape[1],
-            ", ".join(field.name for field in members) + " (from index sets)",
+            [x._replace(rows=rows) for x, rows in zip(members, local, strict=True)],
+            tables[0][1].shape[1] if tables else 3,
+            ", ".join(x.name for x in members) + " (from index sets)",
             separate,
+            not_mpet,
         )
 
     def follows(self, pc: PETSc.PC) -> bool:
-        new = pc.getAttr(_ATTRIBUTE)
-        return all(
-            np.array_equal(old, given) if isinstance(old, np.ndarray) else old == given
-            for name, old in vars(self._given).items()
-            if name != "parameters"
-            for given in [getattr(new, name)]
-        )
+        return self._given == pc.getAttr(_ATTRIBUTE)
 
     def check(self, report: Report) -> None:
         if self._mixed_up:
@@ -122,16 +170,22 @@ class IndexSets(FrontEnd):
         return pc.getAttr(_ATTRIBUTE).parameters
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        if self._given.prolongation is None:
-            return []
-        return [Prolongation(scope.own(self._given.prolongation.convert("aij", PETSc.Mat())), 1)]
+        return [space.prolongation for space in self.vector_spaces(scope)]
+
+    def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
+        return [
+            VectorSpace(
+                rows,
+                Prolongation(scope.own(x.prolongation.convert("aij", PETSc.Mat())), 1),
+                x.points(rows.shape),
+            )
+            for x, rows in self._vectors
+            if x.prolongation is not None
+        ]
 
     def rigid_motions(self) -> NDArray:
-        points, rows = self._given.coordinates, self.fields.table(Role.DISPLACEMENT)
-        if points is not None:
-            # Some libraries give three coordinates in any dimension.
-            points = points[:, : rows.shape[1]] if points.ndim == 2 else points.reshape(rows.shape)
-        return rigid_motions(rows.shape, points)
+        shape = self.fields.table(Role.DISPLACEMENT).shape
+        return rigid_motions(shape, self._given.displacement.points(shape))
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
         return None if networks and self.fields.separate_nodes else self._given.mass
@@ -144,10 +198,14 @@ class IndexSets(FrontEnd):
         given, require = self._given, self._require
         require(isinstance(given.networks, Sequence) and given.networks, "give a list of networks")
         require(isinstance(given.fluxes, Sequence), "give a list of fluxes")
-        has_solid = given.displacement is not None
+        has_solid = given.displacement.sets is not None
+        has_flow = given.velocity.sets is not None
+        require(given.fluid_pressure is None or has_flow, "fluid_pressure needs velocity")
         require(given.total_pressure is None or has_solid, "total_pressure needs displacement")
         sets = [
-            *_listed(given.displacement),
+            *_listed(given.displacement.sets),
+            *_listed(given.velocity.sets),
+            *_listed(given.fluid_pressure),
             *_listed(given.total_pressure),
             *given.networks,
             *given.fluxes,
@@ -158,32 +216,43 @@ class IndexSets(FrontEnd):
         require(((rows >= 0) & (rows < matrix.getSize()[0])).all(), problem)
         require((times_listed(self._comm, rows, matrix.getLocalSize()[0]) == 1).all(), problem)
 
-    def _pressures(self, patterns: Patterns) -> tuple[NDArray | None, NDArray, bool]:
-        """Return the total pressure's rows, the networks', and whether their nodes differ."""
-        given = self._given
-        fields = [x.getIndices() for x in (*_listed(given.total_pressure), *given.networks)]
-        nodes = len(fields[0])
+    def _pressures(
+        self, patterns: Patterns, settings: Settings
+    ) -> tuple[list[Field], bool, str | None]:
+        """Also return whether the total pressure has nodes of its own, and why this is not MPET."""
+        given, not_mpet = self._given, None
+        sets = {("the total pressure", Role.TOTAL_PRESSURE): given.total_pressure}
+        sets |= {(f"network {j}", Role.NETWORK): x for j, x in enumerate(given.networks)}
+        sets["the fluid's pressure", Role.OTHER] = given.fluid_pressure
+        fields = [x.getIndices() for x in sets.values() if x is not None]
         self._require(
-            given.mass is None or given.mass.getLocalSize() == (nodes, nodes),
+            given.mass is None or given.mass.getLocalSize() == (len(fields[0]),) * 2,
             "mass must have the layout of the total pressure, or of a network where there is none",
         )
-        own = None
-        if given.total_pressure is not None:
-            if (table := self._by_node(patterns, fields, len(fields))) is not None:
-                return table[:, 0], table[:, 1:], False
-            own = fields.pop(0)
-        networks = self._by_node(patterns, fields, len(fields))
-        self._require(
-            networks is not None,
-            "the networks differ in size; networks in different spaces are not served",
+        first = 0
+        if settings.type == "monolithic":
+            not_mpet = "pc_mpet_type asks for it"
+        elif given.velocity.sets is not None:
+            not_mpet = "there is Stokes flow"
+        else:
+            table = self._by_node(patterns, fields, len(fields))
+            if first := int(table is None and given.total_pressure is not None):
+                table = self._by_node(patterns, fields[1:], len(fields) - 1)
+            if table is None:
+                not_mpet = "the networks are in different spaces"
+            else:
+                fields[first:] = table.T
+        if not_mpet:
+            check_type(settings.type, not_mpet)
+        named = [key for key, x in sets.items() if x is not None]
+        return (
+            [Field(*key, x[:, None]) for key, x in zip(named, fields, strict=True)],
+            bool(first),
+            not_mpet,
         )
-        assert networks is not None
-        return own, networks, own is not None
 
-    def _displacement(self, patterns: Patterns) -> NDArray | None:
-        given, sets = self._given, _listed(self._given.displacement)
-        if not sets:
-            return None
+    def _by_component(self, patterns: Patterns, given: _Vector) -> NDArray:
+        sets, name = _listed(given.sets), given.name
         fields, points = [x.getIndices() for x in sets], given.coordinates
         count = len(sets) if len(sets) > 1 else sets[0].getBlockSize()
         if count == 1 and points is not None:
@@ -191,7 +260,7 @@ class IndexSets(FrontEnd):
             count = max(round(rows / max(nodes, 1)), 1)
         self._require(
             count <= 3,
-            f"the displacement has {count} components, by its index sets or their block size",
+            f"the {name} has {count} components, by its index sets or their block size",
         )
         if len(sets) == 1 and (points is not None or given.prolongation is not None):
             table = side_by_side(self._comm, fields, count)  # Those refer to this very order.
@@ -201,13 +270,13 @@ class IndexSets(FrontEnd):
             )
         self._require(
             points is None or (table is not None and len(points) == len(table)),
-            "coordinates needs one row for each local displacement node",
+            f"coordinates needs one row for each local {name} node",
         )
-        self._require(table is not None, "the displacement's components differ in size")
+        self._require(table is not None, f"the {name}'s components differ in size")
         assert table is not None
         self._require(
             given.prolongation is None or given.prolongation.getLocalSize()[0] == table.size,
-            "the rows of prolongation must have the layout of the displacement",
+            f"the rows of prolongation must have the layout of the {name}",
         )
         return table
 

@@ -10,19 +10,20 @@ has nearly the true Schur complement, whatever that is made of: an interface's t
 added mass, or lubrication in a gap. BD⁻¹G needs the vertices' unknowns too, and its whole stencil.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._kernels import NodalSweeps
+from ..._kernels import NodalBSR
 from ..._petsc import (
     Scope,
     add,
+    brought_here,
     entries_within_rank,
     kron_identity,
-    matmul,
     mpi,
     numbering,
     restriction_matrix,
@@ -39,43 +40,59 @@ from .nodes import Ordering
 
 
 class Cycle:
-    """Its unknowns are in the `Ordering`. The coarse ones are those of degree 1, and then p."""
+    """The coarse unknowns are those of degree 1, and then p."""
 
-    def __init__(self, K: PETSc.Mat, sizes: NDArray, R: PETSc.Mat) -> None:
-        """R is the prolongation diag(P, I)."""
-        self._K, self._R, self._sweeps = K, R, NodalSweeps(entries_within_rank(K), sizes)
-
-    def coarse_system(self) -> PETSc.Mat:
-        K, comm, count = self._K, mpi(self._K), self._sweeps.size
-        size, coarse = self._R.getLocalSize()
-        u, p = (
-            np.arange(count),
-            np.append(np.full(coarse - size + count, -1), np.arange(count, size)),
-        )
-        D = self._sweeps.inverted_diagonal().tocoo()
+    def __init__(
+        self, matrix: PETSc.Mat, ordering: Ordering, R: PETSc.Mat, solvers: InnerSolvers
+    ) -> None:
+        """R is the prolongation diag(P, I), from the coarse unknowns to the matrix's."""
+        own, comm, count = solvers.scope.own, mpi(matrix), ordering.vectors.size
         with Scope() as scope:
-            result = scope.own(K.ptap(self._R)).duplicate(copy=True)
+            galerkin, coarse = scope.own(matrix.ptap(R)), np.arange(R.getLocalSize()[1])
+            self.coarse_system = own(submatrix(galerkin, coarse, coarse))
         with Scope() as scope:
+            local, rows = brought_here(matrix, ordering.rows, scope)
+            u, p = np.split(rows, [count])
+            self._A = NodalBSR(
+                entries_within_rank(local), u.reshape(ordering.vectors.shape), ordering.sizes
+            )
+            # Among the coarse unknowns, p comes last.
+            padded = np.append(np.full(len(coarse) - len(p), -1), p)
+            B, G = own(submatrix(local, padded, u)), own(submatrix(local, u, padded))
+            between, C = (
+                own(submatrix(local, u, u, within_rank=False)),
+                own(submatrix(local, padded, padded)),
+            )
+        with Scope() as scope:
+            D = self._A.inverted_diagonal().tocoo()
             D = scope.own(sparse(comm, D.shape, D.row, numbering(comm, u.shape)[D.col], D.data))
-            DG = scope.own(D.matMult(scope.own(submatrix(K, u, p))))
-            add(result, scope.own(scope.own(submatrix(K, p, u)).matMult(DG)), -1)
-        return result
+            add(self.coarse_system, scope.own(B.matMult(scope.own(D.matMult(G)))), -1)
 
-    def operator(self, coarse: Operator, solvers: InnerSolvers) -> Operator:
-        sweeps, size = self._sweeps, self._K.getLocalSize()[0]
-        smoother = Operator(sweeps.apply, partial(sweeps.apply, transpose=True))
-        K, R = (as_operator(x, solvers.scope) for x in (self._K, self._R))
-        return subspace_correction(
-            [(restriction(np.arange(sweeps.size), size).T, smoother), (R, coarse)], K
+        size = matrix.getLocalSize()[0]
+        on_p = np.append(
+            np.full(len(coarse) - len(p), -1), ordering.others - matrix.getOwnershipRange()[0]
         )
+        self._U = U = solvers.operator(restriction_matrix(comm, ordering.vectors.ravel(), size))
+        V, self._R = restriction(on_p, size), as_operator(R, solvers.scope)
+        B, G, C, between = (as_operator(x, solvers.scope) for x in (B, G, C, between))
+        A = _both_ways(self._A.multiply) + between
+        self._K = U.T @ (A @ U + G @ V) + V.T @ (B @ U + C @ V)
+
+    def operator(self, coarse: Operator) -> Operator:
+        return subspace_correction(
+            [(self._U.T, _both_ways(self._A.sweep)), (self._R, coarse)], self._K
+        )
+
+
+def _both_ways(apply: Callable[..., NDArray]) -> Operator:
+    return Operator(apply, partial(apply, transpose=True))
 
 
 def prolongation(
-    matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray, ordering: Ordering
+    matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray, others: NDArray
 ) -> PETSc.Mat:
     """Return diag(P, I), without the coarse functions that break a Dirichlet condition."""
-    comm, start = mpi(matrix), matrix.getOwnershipRange()[0]
-    others = ordering.rows[ordering.sizes.sum() :] - start
+    comm = mpi(matrix)
     kept = [free_coarse_functions(x.prolongation, free[x.rows.ravel()]) for x in spaces]
     counts = [int(x.sum()) for x in kept]
     *numbers, last = np.split(numbering(comm, (sum(counts) + len(others),)), np.cumsum(counts))
@@ -89,7 +106,8 @@ def prolongation(
                 )
                 - 1
             )
-            entries.append((space.rows.ravel()[i], j, values * (j >= 0)))
-        shape = len(free), sum(counts) + len(others)
-        whole = scope.own(sparse(comm, shape, *map(np.concatenate, zip(*entries, strict=True))))
-        return matmul(scope.own(restriction_matrix(comm, ordering.rows, len(free))), whole)
+            entries.append(
+                (space.rows.ravel()[i], j, values * (j >= 0) * free[space.rows.ravel()[i]])
+            )
+    shape = len(free), sum(counts) + len(others)
+    return sparse(comm, shape, *map(np.concatenate, zip(*entries, strict=True)))

@@ -20,10 +20,17 @@ _SAME_POINT = 1e-11
 
 
 class Ordering(NamedTuple):
-    rows: NDArray
-    """The matrix's global row for each of this rank's free unknowns."""
+    """This rank's unknowns, by their global rows in the matrix."""
+
+    vectors: NDArray
+    """For each field at each node, those of its components; −1 where one is fixed."""
     sizes: NDArray
-    """How many of the first of them each node has."""
+    """How many fields each node has."""
+    others: NDArray
+
+    @property
+    def rows(self) -> NDArray:
+        return np.append(self.vectors, self.others)
 
 
 def order_by_nodes(matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray) -> Ordering:
@@ -35,12 +42,18 @@ def order_by_nodes(matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray) 
             own, earlier = _partners(matrix, space, spaces[:k], node)
             node[space.rows[own]] = earlier[:, None]
 
-    records = np.column_stack([node, numbers])[free & (node >= 0)]
+    # The sweeps have blocks of one width, up to three.
+    width = np.gcd.reduce([space.rows.shape[1] for space in spaces] or [1])
+    width = next(x for x in (3, 2, 1) if not width % x)
+    rows = np.concatenate([np.zeros(0, int), *(x.rows.ravel() for x in spaces)]).reshape(-1, width)
+    records = np.column_stack([node[rows[:, 0]], np.where(free, numbers, -1)[rows]])[
+        free[rows].any(axis=1)
+    ]
     owners = np.searchsorted(matrix.getOwnershipRanges(), records[:, 0], side="right") - 1
     records = sent(comm, records, owners)
-    node_of, rows = records[np.lexsort(records.T[::-1])].T
-    sizes = np.unique(node_of, return_counts=True)[1]
-    return Ordering(np.append(rows, numbers[free & (node < 0)]), sizes)
+    records = records[records[:, 0].argsort(kind="stable")]
+    sizes = np.unique(records[:, 0], return_counts=True)[1]
+    return Ordering(records[:, 1:], sizes, numbers[free & (node < 0)])
 
 
 def _partners(

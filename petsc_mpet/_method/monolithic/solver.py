@@ -16,11 +16,11 @@ from ..._petsc import (
     diagonal,
     mpi,
     multiply,
-    rearranged,
-    restriction_matrix,
+    random_vector,
+    submatrix,
 )
 from ..._report import MPETError
-from ..._solvers import IDENTITY, projection, scaling
+from ..._solvers import IDENTITY, as_operator, projection, scaling
 from ..._system import Fields, Fingerprint, FrontEnd, Role, layout_by_energies
 from ..forms import check_method
 from ..method import Method
@@ -31,6 +31,7 @@ from .nodes import order_by_nodes
 
 class Monolithic(Method):
     has_sweeps = False
+    _probe: NDArray | None = None
 
     def __init__(
         self,
@@ -54,9 +55,11 @@ class Monolithic(Method):
 
     def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
         labels = self.condensation.labels
-        return Fingerprint(operator, np.zeros(len(labels), bool), labels)
+        return Fingerprint(operator, np.zeros(len(labels), bool), labels, self._probe)
 
-    def update(self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str) -> None:
+    def update(
+        self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str
+    ) -> Fingerprint:
         condensation, solvers, comm = self.condensation, self.fluid, mpi(pc)
         fields, self.operator = condensation.fields, IDENTITY
         solvers.report.note(f"monolithic, {self._why}")
@@ -68,36 +71,40 @@ class Monolithic(Method):
             # A field without a block of its own, as a multiplier is, cannot be smoothed.
             spaces = [x for x in self._spaces if not any_rank(comm, entries[x.rows] == 0)]
             ordering, self.has_sweeps = order_by_nodes(matrix, spaces, free), bool(spaces)
-            R = solvers.scope.own(prolongation(matrix, spaces, free, ordering))
+            others, labels = ordering.others - first, fields.labels()
+            R = solvers.scope.own(prolongation(matrix, spaces, free, others))
             self._report_the_size(R.getSize()[1])
-            K = solvers.scope.own(rearranged(matrix, ordering.rows))
-        Q, labels = (
-            solvers.operator(restriction_matrix(comm, ordering.rows, len(free))),
-            fields.labels(),
-        )
+            cycle = Cycle(matrix, ordering, R, solvers) if spaces else None
+            coarse = (
+                cycle.coarse_system
+                if cycle
+                else solvers.scope.own(submatrix(matrix, others, others))
+            )
 
-        cycle = Cycle(K, ordering.sizes, R) if spaces else None
-        coarse = solvers.scope.own(cycle.coarse_system()) if cycle else K
-        factorization = Factorization(coarse, _coarse_labels(R, Q(labels)), len(fields.members))
+        factorization = Factorization(coarse, _coarse_labels(R, labels), len(fields.members))
         D = factorization.factors[labels]
-        if factorization.is_symmetric:
+        if factorization.is_symmetric and not self._is_a_resort:
             _check_signs(comm, fields, np.sign(entries * D) * free, factorization.groups)
         singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
         inverse = factorization.solver(
             "monolithic_coarse_", SHIFT if singular else ROUNDING, solvers
         )
-        if cycle:
-            inverse = cycle.operator(inverse, solvers)
+        embedding = as_operator(R, solvers.scope)
+        inverse = cycle.operator(inverse) if cycle else embedding @ inverse @ embedding.T
 
-        energies, others = np.abs(entries * D), ordering.rows[ordering.sizes.sum() :] - first
+        energies = np.abs(entries * D)
         energies[others] = factorization.sizes[len(factorization.sizes) - len(others) :] ** -2.0
         layout = layout_by_energies(comm, fields.names, labels, energies, ~free, D)
         dirichlet = scaling(np.divide(1, entries, np.zeros(len(free)), where=~free))
         left, right = (projection(condensation.null_space, comm, x) for x in (D, 1))
-        whole = right @ (Q.T @ inverse @ Q + dirichlet) @ left
+        whole = right @ (inverse + dirichlet) @ left
         self.operator, self.layout = condensation.extend(whole, layout, definite=False)
         if not condensation.steps:
             self.diagonal = entries
+        # Only a solution has all fields in proportion. Its drift is then its relative change.
+        load = np.sqrt(self.layout.stiffness)[self.layout.labels] / self.layout.factors
+        self._probe = self.operator(load * random_vector(comm, len(load)))
+        return self.fingerprint(self._front_end.operator(pc))
 
     def _report_the_size(self, size: int) -> None:
         report, limit = self.fluid.report, self._settings.max_factor_size
@@ -128,12 +135,16 @@ def _check_signs(comm: MPI.Intracomm, fields: Fields, signs: NDArray, groups: ND
     """In the symmetric scaling, solids and viscous fluids have one sign, and networks the other."""
     labels, count = fields.labels(), len(fields.members)
     has = allreduce(comm, [np.bincount(labels, signs == x, count) for x in (1, -1)]) > 0
-    roles = np.array([field.role for field in fields.members])
+    is_stiff, is_flowing = (
+        np.array([x.role is role for x in fields.members])
+        for role in (Role.DISPLACEMENT, Role.NETWORK)
+    )
     for group in np.unique(groups):
-        stiff, flowing = (
-            has[:, (groups == group) & (roles == x)].any(axis=1)
-            for x in (Role.DISPLACEMENT, Role.NETWORK)
+        stiff, flowing, others = (
+            has[:, (groups == group) & chosen].any(axis=1)
+            for chosen in (is_stiff, is_flowing, ~is_stiff & ~is_flowing)
         )
-        if stiff.all() or (stiff.any() and (flowing == stiff).all()):
+        # A total pressure has the solid's sign if λ < 0, and may give that to the networks too.
+        if stiff.all() or (stiff.any() and (flowing == stiff).all() and not (others & stiff).any()):
             what = "a stiffness or a viscosity" if stiff.all() else "a conductivity or a stiffness"
             raise MPETError(f"The system is not definite: {what} has the wrong sign.")

@@ -21,6 +21,7 @@ from viewing import Viewed
 
 import petsc_mpet
 from petsc_mpet import gallery
+from petsc_mpet.gallery import Problem
 
 ORDER = "u", "z1", "z2", "p1", "p2"
 
@@ -253,15 +254,16 @@ def test_the_well(exchange):
 
 
 @pytest.mark.slow
-def test_a_displacement_in_hdiv_is_refused_by_name():
-    mesh = square(4)
+def test_a_displacement_in_hdiv():
+    mesh = square(12)
     W = (
         fd.FunctionSpace(mesh, "BDM", 1)
         * fd.FunctionSpace(mesh, "RT", 1)
         * fd.FunctionSpace(mesh, "DG", 0)
     )
     (u, z, p), (v, y, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
-    a = (inner(sym(grad(u)), grad(v)) + inner(z, y) - p * div(v + y) - q * div(u + z)) * dx
-    a += 40 * inner(fd.jump(u), fd.jump(v)) * fd.dS
-    with refused("Field 0", "H(div)", "continuous element"):
-        fd.solve(a == q * dx, fd.Function(W), solver_parameters=options())
+    a = (inner(sym(grad(u)), grad(v)) + 1e3 * inner(z, y) - p * div(v + y) - q * div(u + z)) * dx
+    a += 200 * inner(fd.jump(u), fd.jump(v)) * fd.dS + 200 * inner(u, v) * fd.ds(3)
+    problem = Problem(a, q * dx, fd.Function(W), fd.Function(W), None)
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 25 and Viewed(solver).form == "triangular"

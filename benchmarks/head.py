@@ -1,0 +1,93 @@
+"""A heartbeat of the brain in its fluid, against MUMPS factored once on the free rows.
+
+    -mesh FILE     Gmsh, in mm, with the tags of `gallery.head`; or an ideal head
+    -part 1        the share of the cells that is kept, from the spinal canal upwards
+    -steps 40
+    -peers 1       0 leaves MUMPS out, and checks a manufactured discrete solution instead
+
+MUMPS gets the equations scaled so that they are symmetric, and takes its Cholesky factorization.
+Seconds are the solver's alone, and memory is what it adds to the process at its peak.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from _harness import MUMPS, OURS, say, timed
+from _memory import resident, settled
+from firedrake.petsc import PETSc
+
+from petsc_mpet import gallery
+
+given = PETSc.Options()
+STEPS, PART = given.getInt("steps", 40), given.getReal("part", 1)
+
+
+def lower_part(mesh: Any, share: float) -> Any:
+    """Return the lowest cells. The cut gets the next free tag, and is left open."""
+    cells = fd.FunctionSpace(mesh, "DG", 0)
+    heights = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)[2]).dat.data_ro_with_halos
+    kept = fd.Function(cells, val=1.0 * (heights <= np.quantile(heights, share)))
+    return fd.Submesh(fd.RelabeledMesh(mesh, [kept], [1]), 3, 1)
+
+
+def errors(found: np.ndarray, right: np.ndarray) -> float:
+    return max(np.linalg.norm((found - right)[x]) / np.linalg.norm(right[x]) for x in fields)
+
+
+def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
+    """Print the times, and return each step's state."""
+    problem.previous.assign(problem.solution.zero())
+    problem.time.assign(problem.parameters.dt)
+    solver = fd.LinearSolver(A, solver_parameters=options)
+    states = [np.ones(problem.space.dim()) for _ in range(STEPS)]
+    before, seconds, counts = settled(A.petscmat.comm), [], []
+    for state in states:
+        load = fd.assemble(problem.L, bcs=problem.bcs)
+        with load.dat.vec as b:
+            b.array[:] *= scales
+        seconds.append(timed(lambda: solver.solve(problem.solution, load)))  # noqa: B023
+        with problem.solution.dat.vec_ro as x:
+            state[:] = x.array_r
+        counts.append(solver.ksp.its)
+        problem.advance()
+    say(
+        f"{name}: first step {seconds[0]:.0f} s, all {sum(seconds):.0f} s, "
+        f"{(resident('VmHWM') - before) / 1e9:.1f} GB of "
+        f"{resident('VmHWM') / 1e9:.1f} in the process; "
+        f"iterations {counts[0]} first, {sum(counts)} in all"
+    )
+    if not given.getBool("peers", True):
+        x, b = A.petscmat.createVecs()
+        x.array[:] = right = states[0] * (1 + np.sin(np.arange(x.size) / x.size * 20) / 2)
+        A.petscmat.mult(x, b)
+        solver.ksp.solve(b, x)
+        error = errors(x.array_r, right)
+        say(f"a manufactured solution: {solver.ksp.its} iterations, error {error:.0e}")
+    solver.snes.destroy()
+    return states
+
+
+if fd.COMM_WORLD.size > 1:
+    raise SystemExit("This benchmark is for one rank.")
+mesh = 6
+if given.hasName("mesh"):
+    mesh = fd.Mesh(given.getString("mesh"))
+    mesh = lower_part(mesh, PART) if PART < 1 else mesh
+    mesh.coordinates.dat.data[:] *= 1e-3
+problem = gallery.head(mesh, dt=given.getReal("dt", 0.0125))
+fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
+A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
+say(f"{problem.space.dim()} unknowns, {STEPS} steps")
+ours = run(OURS.options, "petsc_mpet")
+if given.getBool("peers", True):
+    dt = float(problem.parameters.dt)
+    for rows, factor in zip(fields, (1, 1, 1 / dt, 1 / dt, -1), strict=True):
+        scales[rows] = factor
+    A.petscmat.diagonalScale(PETSc.Vec().createWithArray(scales))
+    options = MUMPS[0].options
+    theirs = run(
+        options | {"free": options["free"] | {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_14": 20}},
+        "MUMPS",
+    )
+    say(f"the largest difference of any field in any step is {max(map(errors, ours, theirs)):.0e}")

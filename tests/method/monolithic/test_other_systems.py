@@ -1,0 +1,232 @@
+"""Systems that are not MPET, and MPET systems on which the block form is slow."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, div, dot, dx, grad, inner, sym
+from helpers import NO_FACTORS, checked_iterations, direct_solution, iterations, options
+from models import biot, spelled
+from viewing import Viewed
+
+from petsc_mpet import MPETWarning
+from petsc_mpet.gallery import Problem
+
+
+def on_a_square(*elements, n=12):
+    """Each element is a family and a degree, and has a number of components if it is a vector."""
+    mesh = fd.UnitSquareMesh(n, n)
+    return fd.MixedFunctionSpace(
+        [
+            fd.VectorFunctionSpace(mesh, *x[:2], dim=x[2]) if x[2:] else fd.FunctionSpace(mesh, *x)
+            for x in elements
+        ]
+    )
+
+
+def loaded(W, integrand, held=(0,)):
+    x = fd.SpatialCoordinate(W.mesh().unique())
+    test = fd.TestFunction(W)
+    load = sum(
+        fd.sin(1 + k + 3 * x[0] + x[1]) * test[i] for k, i in enumerate(np.ndindex(test.ufl_shape))
+    )
+    a = integrand(*fd.TrialFunctions(W), *fd.TestFunctions(W)) * dx
+    bcs = [fd.DirichletBC(W.sub(k), 0, (1, 3)) for k in held]
+    return Problem(a, load * dx, fd.Function(W), fd.Function(W), None, bcs)
+
+
+def elastic(u, v):
+    return 2 * inner(sym(grad(u)), grad(v)) + 3 * div(u) * div(v)
+
+
+def flow(p, q):
+    return dot(grad(p), grad(q))
+
+
+def stokes(u, p, v, q):
+    return inner(grad(u), grad(v)) + p * div(v) + q * div(u)
+
+
+def darcy(u, p, v, q):
+    return inner(u, v) + p * div(v) + q * div(u)
+
+
+def heated(u, p, T, v, q, s):
+    return (
+        elastic(u, v)
+        - (p + T) * div(v)
+        + div(u) * (q + s / 10)
+        + T * s
+        + (flow(p, q) + flow(T, s)) / 100
+    )
+
+
+def oscillating(u, p, w, r, v, q, y, s):
+    solids = (
+        elastic(u, v)
+        + elastic(w, y)
+        + (elastic(u, y) - elastic(w, v)) / 10
+        - 30 * (dot(u, v) + dot(w, y))
+    )
+    return (
+        solids - p * div(v) - r * div(y) + (flow(p, q) + flow(r, s)) / 1e3 + div(u) * s - div(w) * q
+    )
+
+
+def swapped(u, p, r, v, s, q):
+    exchange = (p - r) * (q - s)
+    return (
+        elastic(u, v)
+        - (p + r) * div(v)
+        + div(u) * (q + s)
+        + flow(p, q) / 100
+        + flow(r, s)
+        + exchange
+    )
+
+
+def crossed(u, p, r, v, q, s):
+    """The second network's equation is the sum of the balances, and the first's its own."""
+    return (
+        elastic(u, v)
+        - (p + r) * div(v)
+        + div(u) * (q + 2 * s)
+        + flow(r, q)
+        + flow(p / 100 + r, s)
+        + flow(p, q) / 1e4
+    )
+
+
+def two_solids(u, w, p, v, y, q):
+    return (
+        elastic(u, v)
+        + elastic(w, y)
+        + 1e4 * dot(u - w, v - y)
+        - p * div(v + y)
+        + div(u + w) * q
+        + flow(p, q) / 1e3
+    )
+
+
+VECTOR, LINEAR = ("CG", 2, 2), ("CG", 1)
+SYSTEMS = {
+    "Stokes": ([VECTOR, LINEAR], stokes, [0]),
+    "cubic Stokes": ([("CG", 3, 2), ("CG", 2)], stokes, [0]),
+    "nodal flux": ([VECTOR, LINEAR], darcy, [0]),
+    "temperature": ([VECTOR, LINEAR, ("CG", 2)], heated, [0, 1, 2]),
+    "harmonic": ([VECTOR, LINEAR] * 2, oscillating, [0, 1, 2, 3]),
+    "swapped": ([VECTOR, LINEAR, LINEAR], swapped, [0, 1, 2]),
+    "crossed": ([VECTOR, LINEAR, LINEAR], crossed, [0, 1, 2]),
+    "two solids": ([VECTOR, ("CG", 3, 2), LINEAR], two_solids, [0, 1, 2]),
+}
+
+
+@pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
+@pytest.mark.mpi("harmonic", "temperature")
+@pytest.mark.sweep("Stokes", "swapped")
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_systems_with_a_vector_field(name):
+    elements, integrand, held = SYSTEMS[name]
+    problem = loaded(on_a_square(*elements), integrand, held)
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert Viewed(solver).why_monolithic and not Viewed(solver).is_factored_whole
+
+
+@pytest.mark.mpi
+def test_nothing_to_coarsen_gives_one_warning():
+    problem = loaded(
+        on_a_square(LINEAR, ("CG", 2)),
+        lambda p, r, q, s: flow(p, q) + flow(r, s) + (p - r) * (q - s),
+    )
+    solver = problem.solver(options())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MPETWarning)
+        assert max(checked_iterations(problem, solver) for _ in range(2)) <= 3
+    heard = [str(x.message) for x in caught if x.category is MPETWarning]
+    assert len(heard) == (fd.COMM_WORLD.rank == 0) and all(
+        "plain factorization" in x for x in heard
+    )
+    assert "different spaces" in Viewed(solver).why_monolithic
+
+
+@pytest.mark.mpi
+def test_the_option_takes_an_mpet_system_too():
+    problem = spelled()
+    solver = problem.solver(options(pc_mpet_type="monolithic"))
+    assert checked_iterations(problem, solver) <= 20 and Viewed(solver).form == "monolithic"
+
+
+@pytest.mark.mpi
+def test_the_null_space_of_an_enclosed_flow():
+    problem = loaded(W := on_a_square(VECTOR, LINEAR), stokes)
+    problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
+    problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
+    constants = fd.MixedVectorSpaceBasis(
+        W, [W.sub(0), fd.VectorSpaceBasis(constant=True, comm=W.comm)]
+    )
+    right = direct_solution(problem, singular=True)
+    constants._build_monolithic_basis()
+    with right.dat.vec as x:
+        constants._nullspace.remove(x)
+    assert checked_iterations(problem, problem.solver(options(), nullspace=constants), right) <= 25
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("nest")
+@pytest.mark.parametrize("mat_type", ["nest", "matfree"])
+def test_a_real_multiplier(mat_type):
+    W = on_a_square(VECTOR, LINEAR, ("R", 0))
+    (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    a = (stokes(u, p, v, q) + c * q + p * d) * dx
+    x, y = fd.SpatialCoordinate(W.mesh().unique())
+    right, bcs = fd.Function(W), [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
+    right.sub(0).interpolate(fd.as_vector([1, 2]) * x * (1 - x) * y * (1 - y))
+    right.sub(1).interpolate(x * y)
+    right.sub(2).assign(0.3)
+    problem = Problem(a, fd.action(a, right), fd.Function(W), fd.Function(W), None, bcs)
+    assert checked_iterations(problem, options(mat_type=mat_type), right) <= 25
+
+
+def with_two_loads():
+    """A compaction pressure loads a very viscous solid beside the fluid's own pressure."""
+
+    def magma(u, p, c, v, q, d):
+        x, y = fd.SpatialCoordinate(W.mesh().unique())
+        melt = Constant(1e-3) + (1 + fd.sin(7 * x + 9 * y)) / 7
+        shear = fd.exp(-25 * melt) * (inner(sym(grad(u)), grad(v)) - div(u) * div(v) / 3)
+        return (
+            shear - (p + c) * div(v) - div(u) * (q + d) - melt**2 * flow(p, q) - 30 * melt * c * d
+        )
+
+    return loaded(W := on_a_square(VECTOR, LINEAR, LINEAR, n=32), magma)
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
+def test_the_cycle_is_the_last_resort():
+    problem = with_two_loads()
+    solver = problem.solver(options())
+    assert checked_iterations(problem, solver) <= 45
+    assert "the block form would take" in Viewed(solver).why_monolithic
+    assert iterations(solver) <= 20
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::petsc_mpet.MPETWarning")
+@pytest.mark.parametrize(
+    "more", [NO_FACTORS, {"mpet_network_pc_type": "hypre"}], ids=["size", "tuned"]
+)
+def test_no_resort_against_the_users_options(more):
+    problem = with_two_loads()
+    solver = problem.solver(options(ksp_max_it=2000) | more)
+    assert checked_iterations(problem, solver) > 45 and Viewed(solver).form == "triangular"
+
+
+@pytest.mark.slow
+def test_a_cycle_that_locks_gives_way_to_a_factorization():
+    problem = biot(lmbda=1e6)
+    solver = problem.solver(options(pc_mpet_type="monolithic"))
+    assert checked_iterations(problem, solver) <= 45 and Viewed(solver).is_factored_whole
