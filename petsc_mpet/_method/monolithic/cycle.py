@@ -10,82 +10,102 @@ has nearly the true Schur complement, whatever that is made of: an interface's t
 added mass, or lubrication in a gap. BD⁻¹G needs the vertices' unknowns too, and its whole stencil.
 """
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._kernels import NodalBSR
 from ..._petsc import (
     Scope,
     add,
-    brought_here,
-    entries_within_rank,
+    allreduce,
+    any_rank,
+    extremes,
     kron_identity,
     mpi,
     numbering,
-    restriction_matrix,
     scatter,
     sparse,
     submatrix,
     triplets,
     values_at,
 )
-from ..._solvers import InnerSolvers, Operator, as_operator, restriction, subspace_correction
-from ..._system import VectorSpace
+from ..._solvers import InnerSolvers, Level, Operator, as_operator, restriction, subspace_correction
+from ..._system import VectorSpace, rigid_motions
 from ..elasticity import free_coarse_functions
-from .nodes import Ordering
+from .aggregation import Unknowns
+from .nodes import Located, find_nodes, order_by_nodes, renamed
+from .sweeps import Sweeps, only
 
 
 class Cycle:
     """The coarse unknowns are those of degree 1, and then p."""
 
     def __init__(
-        self, matrix: PETSc.Mat, ordering: Ordering, R: PETSc.Mat, solvers: InnerSolvers
+        self,
+        matrix: PETSc.Mat,
+        spaces: list[VectorSpace],
+        free: NDArray,
+        R: PETSc.Mat,
+        solvers: InnerSolvers,
     ) -> None:
-        """R is the prolongation diag(P, I), from the coarse unknowns to the matrix's."""
-        own, comm, count = solvers.scope.own, mpi(matrix), ordering.vectors.size
+        """R is the prolongation diag(P, I)."""
+        own, self._spaces, self._embedding = solvers.scope.own, spaces, R
         with Scope() as scope:
             galerkin, coarse = scope.own(matrix.ptap(R)), np.arange(R.getLocalSize()[1])
             self.coarse_system = own(submatrix(galerkin, coarse, coarse))
-        with Scope() as scope:
-            local, rows = brought_here(matrix, ordering.rows, scope)
-            u, p = np.split(rows, [count])
-            self._A = NodalBSR(
-                entries_within_rank(local), u.reshape(ordering.vectors.shape), ordering.sizes
-            )
-            # Among the coarse unknowns, p comes last.
-            padded = np.append(np.full(len(coarse) - len(p), -1), p)
-            B, G = own(submatrix(local, padded, u)), own(submatrix(local, u, padded))
-            between, C = (
-                own(submatrix(local, u, u, within_rank=False)),
-                own(submatrix(local, padded, padded)),
-            )
-        with Scope() as scope:
-            D = self._A.inverted_diagonal().tocoo()
-            D = scope.own(sparse(comm, D.shape, D.row, numbering(comm, u.shape)[D.col], D.data))
-            add(self.coarse_system, scope.own(B.matMult(scope.own(D.matMult(G)))), -1)
 
-        size = matrix.getLocalSize()[0]
-        on_p = np.append(
-            np.full(len(coarse) - len(p), -1), ordering.others - matrix.getOwnershipRange()[0]
+        self._node = node = np.where(
+            free, find_nodes(matrix, [Located(x.rows, x.points) for x in spaces]), -1
         )
-        self._U = U = solvers.operator(restriction_matrix(comm, ordering.vectors.ravel(), size))
-        V, self._R = restriction(on_p, size), as_operator(R, solvers.scope)
-        B, G, C, between = (as_operator(x, solvers.scope) for x in (B, G, C, between))
-        A = _both_ways(self._A.multiply) + between
-        self._K = U.T @ (A @ U + G @ V) + V.T @ (B @ U + C @ V)
+        width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
+        blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
+        self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
+
+        u, p = only(node >= 0), np.flatnonzero(free & (node < 0))
+        self._p = p = np.append(np.full(len(coarse) - len(p), -1), p)
+        B, G, C = (own(submatrix(matrix, *block)) for block in ((p, u), (u, p), (p, p)))
+        with Scope() as scope:
+            DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
+            add(self.coarse_system, scope.own(B.matMult(DG)), -1)
+        V, (B, G, C, self._R) = (
+            restriction(p, len(free)),
+            (as_operator(x, solvers.scope) for x in (B, G, C, R)),
+        )
+        self._K = self._sweeps.product + G @ V + V.T @ (B + C @ V)
 
     def operator(self, coarse: Operator) -> Operator:
-        return subspace_correction(
-            [(self._U.T, _both_ways(self._A.sweep)), (self._R, coarse)], self._K
+        return subspace_correction([self._sweeps.part, (self._R, coarse)], self._K)
+
+    def coarse_unknowns(self, labels: NDArray) -> Unknowns:
+        """Return what aggregation needs to know of them, given their fields."""
+        K, is_vector = self.coarse_system, self._p < 0
+        comm, tables = (
+            mpi(K),
+            [rigid_motions(x.rows.shape, _centred(mpi(K), x.points)) for x in self._spaces],
         )
+        modes = np.zeros((max(map(len, tables)), len(self._node)))
+        modes[0] = 1
+        for space, table in zip(self._spaces, tables, strict=True):
+            modes[: len(table), space.rows.ravel()] = table
+        # A node's first row may be fixed, so each takes any of its coarse rows for a name.
+        level = Level(self._embedding, 1, np.ones(len(labels)))
+        *sampled, fine = level.sample(np.vstack([modes, self._node]))
+        numbers = numbering(comm, labels.shape)
+        nodes = renamed(comm, np.rint(fine[is_vector]).astype(int), numbers[is_vector])
+        fields = range(int(allreduce(comm, labels.max(initial=0), MPI.MAX)) + 1)
+        scalars = [Located(np.flatnonzero(~is_vector & (labels == f))[:, None]) for f in fields]
+        found = find_nodes(K, [x for x in scalars if any_rank(comm, len(x.rows))])
+        found[is_vector] = nodes
+        return Unknowns(is_vector, labels, found, np.transpose(sampled))
 
 
-def _both_ways(apply: Callable[..., NDArray]) -> Operator:
-    return Operator(apply, partial(apply, transpose=True))
+def _centred(comm: MPI.Intracomm, points: NDArray | None) -> NDArray | None:
+    """Rotations then differ from translations by more than rounding, in any units."""
+    if points is None:
+        return None
+    least, greatest = extremes(comm, points)
+    return (points - (least + greatest) / 2) / (greatest - least).max()
 
 
 def prolongation(

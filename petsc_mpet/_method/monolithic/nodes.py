@@ -1,4 +1,4 @@
-"""The order of the unknowns: those of the vector fields node by node, and then all others.
+"""Which unknowns share a node, and their order node by node.
 
 A node holds all vector unknowns at one point: both sides of an interface, or all stages of a
 Runge–Kutta method. It goes to the rank that has the first of its fields there.
@@ -13,51 +13,61 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, extremes, mpi, numbering, sent, submatrix, triplets, values_at
-from ..._system import VectorSpace
 
 # Two meshes compute one point alike to this fraction of the largest coordinate.
 _SAME_POINT = 1e-11
 
 
+class Located(NamedTuple):
+    """A field's rows by node and component, and where its nodes are, if that is known."""
+
+    rows: NDArray
+    points: NDArray | None = None
+
+
 class Ordering(NamedTuple):
-    """This rank's unknowns, by their global rows in the matrix."""
-
-    vectors: NDArray
-    """For each field at each node, those of its components; −1 where one is fixed."""
+    rows: NDArray
+    """The global rows of this rank's blocks of one to three unknowns, or −1 where one is fixed."""
     sizes: NDArray
-    """How many fields each node has."""
-    others: NDArray
-
-    @property
-    def rows(self) -> NDArray:
-        return np.append(self.vectors, self.others)
+    """How many of the blocks each node has."""
 
 
-def order_by_nodes(matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray) -> Ordering:
-    comm, numbers = mpi(matrix), numbering(mpi(matrix), free.shape)
-    node = np.full(len(free), -1)
-    for k, space in enumerate(spaces):
-        node[space.rows] = numbers[space.rows[:, :1]]
+def find_nodes(matrix: PETSc.Mat, fields: list[Located]) -> NDArray:
+    """Return the global row of the first unknown at each row's node, or −1 outside these fields."""
+    numbers = numbering(mpi(matrix), matrix.getLocalSize()[:1])
+    node = np.full(len(numbers), -1)
+    for k, field in enumerate(fields):
+        node[field.rows] = numbers[field.rows[:, :1]]
         if k:
-            own, earlier = _partners(matrix, space, spaces[:k], node)
-            node[space.rows[own]] = earlier[:, None]
+            own, earlier = _partners(matrix, field, fields[:k], node)
+            node[field.rows[own]] = earlier[:, None]
+    return node
 
-    # The sweeps have blocks of one width, up to three.
-    width = np.gcd.reduce([space.rows.shape[1] for space in spaces] or [1])
-    width = next(x for x in (3, 2, 1) if not width % x)
-    rows = np.concatenate([np.zeros(0, int), *(x.rows.ravel() for x in spaces)]).reshape(-1, width)
-    records = np.column_stack([node[rows[:, 0]], np.where(free, numbers, -1)[rows]])[
-        free[rows].any(axis=1)
-    ]
+
+def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray | None = None) -> Ordering:
+    """Order the rows that have a node. They go one by one, unless they are given in `blocks`."""
+    comm, first = mpi(matrix), matrix.getOwnershipRange()[0]
+    blocks = np.arange(len(node))[:, None] if blocks is None else blocks
+    nodes = node[blocks]
+    records = np.column_stack([nodes.max(axis=1), np.where(nodes < 0, -1, first + blocks)])
+    records = records[records[:, 0] >= 0]
     owners = np.searchsorted(matrix.getOwnershipRanges(), records[:, 0], side="right") - 1
     records = sent(comm, records, owners)
     records = records[records[:, 0].argsort(kind="stable")]
-    sizes = np.unique(records[:, 0], return_counts=True)[1]
-    return Ordering(records[:, 1:], sizes, numbers[free & (node < 0)])
+    return Ordering(records[:, 1:], np.unique(records[:, 0], return_counts=True)[1])
+
+
+def renamed(comm: MPI.Intracomm, nodes: NDArray, names: NDArray) -> NDArray:
+    """Return, for each of these unknowns, the name of one unknown of its node on any rank."""
+    asked = np.column_stack([nodes, names, np.full(len(nodes), comm.rank), np.arange(len(nodes))])
+    records = sent(comm, asked, nodes % comm.size)
+    _, first, node = np.unique(records[:, 0], return_index=True, return_inverse=True)
+    answers = sent(comm, np.column_stack([records[:, 3], records[first[node], 1]]), records[:, 2])
+    return answers[answers[:, 0].argsort(), 1]
 
 
 def _partners(
-    matrix: PETSc.Mat, space: VectorSpace, earlier: list[VectorSpace], node: NDArray
+    matrix: PETSc.Mat, space: Located, earlier: list[Located], node: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return the space's nodes that are coupled to an earlier node at their point, and those.
 

@@ -1,0 +1,58 @@
+"""Symmetric Gauss–Seidel by nodes on some unknowns of a matrix, within each rank."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._kernels import NodalBSR
+from ..._petsc import (
+    Scope,
+    brought_here,
+    entries_within_rank,
+    mpi,
+    numbering,
+    restriction_matrix,
+    sparse,
+    submatrix,
+)
+from ..._solvers import InnerSolvers, Operator, as_operator
+from .nodes import Ordering
+
+
+class Sweeps:
+    """Call those unknowns' block A, and its blocks by node D."""
+
+    def __init__(self, matrix: PETSc.Mat, ordering: Ordering, solvers: InnerSolvers) -> None:
+        self._comm, size = mpi(matrix), matrix.getLocalSize()[0]
+        with Scope() as scope:
+            local, rows = brought_here(matrix, ordering.rows, scope)
+            self._A = NodalBSR(entries_within_rank(local), rows, ordering.sizes)
+            between = solvers.operator(
+                submatrix(local, rows.ravel(), rows.ravel(), within_rank=False)
+            )
+        self._U = solvers.scope.own(restriction_matrix(self._comm, ordering.rows.ravel(), size))
+        U = as_operator(self._U, solvers.scope)
+        self.part = U.T, _both_ways(self._A.sweep)
+        """The basis and the solver, for a subspace correction."""
+        self.product = U.T @ (_both_ways(self._A.multiply) + between) @ U
+        """With A, in the matrix's own numbering."""
+
+    def inverted_diagonal(self, scope: Scope) -> PETSc.Mat:
+        """Return D⁻¹ in the matrix's own numbering."""
+        D = self._A.inverted_diagonal().tocoo()
+        columns = numbering(self._comm, D.shape[:1])[D.col]
+        return scope.own(
+            scope.own(sparse(self._comm, D.shape, D.row, columns, D.data)).ptap(self._U)
+        )
+
+
+def _both_ways(apply: Callable[..., NDArray]) -> Operator:
+    return Operator(apply, partial(apply, transpose=True))
+
+
+def only(mask: NDArray) -> NDArray:
+    """Return the rows for a submatrix of the whole matrix's size."""
+    return np.where(mask, np.arange(len(mask)), -1)
