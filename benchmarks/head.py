@@ -21,14 +21,19 @@ from petsc_mpet import gallery
 
 given = PETSc.Options()
 STEPS, PART = given.getInt("steps", 40), given.getReal("part", 1)
+INNER = 20
 
 
 def lower_part(mesh: Any, share: float) -> Any:
-    """Return the lowest cells. The cut gets the next free tag, and is left open."""
+    """Return the lowest cells. The cut is left open."""
     cells = fd.FunctionSpace(mesh, "DG", 0)
     heights = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)[2]).dat.data_ro_with_halos
     kept = fd.Function(cells, val=1.0 * (heights <= np.quantile(heights, share)))
-    return fd.Submesh(fd.RelabeledMesh(mesh, [kept], [1]), 3, 1)
+    # An interface in the cut has lost one of its sides.
+    facets = fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    areas = fd.assemble(kept("+") * kept("-") * fd.TestFunction(facets)("+") * fd.dS(13))
+    inner = fd.Function(facets, val=1.0 * (areas.dat.data_ro_with_halos > 1e-9))
+    return fd.Submesh(fd.RelabeledMesh(mesh, [kept, inner], [1, INNER]), 3, 1)
 
 
 def errors(found: np.ndarray, right: np.ndarray) -> float:
@@ -75,7 +80,7 @@ if given.hasName("mesh"):
     mesh = fd.Mesh(given.getString("mesh"))
     mesh = lower_part(mesh, PART) if PART < 1 else mesh
     mesh.coordinates.dat.data[:] *= 1e-3
-problem = gallery.head(mesh, dt=given.getReal("dt", 0.0125))
+problem = gallery.head(mesh, interface=INNER if PART < 1 else 13, dt=given.getReal("dt", 0.0125))
 fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
 A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
 say(f"{problem.space.dim()} unknowns, {STEPS} steps")

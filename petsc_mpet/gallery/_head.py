@@ -1,11 +1,13 @@
 """A brain in its fluid: Stokes flow beside poroelastic tissue, on two submeshes."""
 
+from itertools import permutations
 from types import SimpleNamespace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import div, dot, grad, inner, sym
+from firedrake.mesh import plex_from_cell_list
 from numpy.typing import NDArray
 
 from .._model import Parameters
@@ -28,12 +30,22 @@ _SI_VALUES = {
 _FLUID, _TISSUE, _OUTLET, _WALL, _INTERFACE = 101, 102, 11, 12, 13
 
 
+def _mirrored_cube(n: int) -> Any:
+    """A cube's tetrahedra share its outward diagonal, so that none straddles a shell's edge."""
+    centres = np.indices([2 * n] * 3).reshape(3, -1).T - n + 0.5
+    outwards = np.sign(centres)[:, None, None]
+    steps = np.array([np.tri(4, 3, -1)[:, order] for order in permutations(range(3))])
+    corners = centres[:, None, None] + outwards * (steps - 0.5)
+    vertices, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    return fd.Mesh(plex_from_cell_list(3, cells.reshape(-1, 4), vertices, fd.COMM_WORLD))
+
+
 def head_mesh(n: int) -> Any:
     """Return a ball of tissue on a stem, in a gap of 3 mm. An aqueduct drains its ventricle.
 
     It is a cube of 2n cells a side, whose shells are then bent into spheres.
     """
-    cube = fd.TensorBoxMesh(*[np.arange(-n, n + 1.0)] * 3)
+    cube = _mirrored_cube(n)
 
     def beneath(x: NDArray, front: int, back: int) -> NDArray:
         return (x[:, 2] < 0) & (np.abs(x[:, 0]) < 1) & (front < x[:, 1]) & (x[:, 1] < back)

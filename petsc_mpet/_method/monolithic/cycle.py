@@ -11,16 +11,12 @@ added mass, or lubrication in a gap. BD⁻¹G needs the vertices' unknowns too, 
 """
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import (
     Scope,
     add,
-    allreduce,
-    any_rank,
-    extremes,
     kron_identity,
     mpi,
     numbering,
@@ -30,12 +26,11 @@ from ..._petsc import (
     triplets,
     values_at,
 )
-from ..._solvers import InnerSolvers, Level, Operator, as_operator, restriction, subspace_correction
-from ..._system import VectorSpace, rigid_motions
+from ..._solvers import InnerSolvers, Operator, as_operator, restriction, subspace_correction
+from ..._system import VectorSpace
 from ..elasticity import free_coarse_functions
-from .aggregation import Unknowns
-from .nodes import Located, find_nodes, order_by_nodes, renamed
-from .sweeps import Sweeps, only
+from .nodes import find_nodes, order_by_nodes
+from .sweeps import Sweeps
 
 
 class Cycle:
@@ -50,20 +45,18 @@ class Cycle:
         solvers: InnerSolvers,
     ) -> None:
         """R is the prolongation diag(P, I)."""
-        own, self._spaces, self._embedding = solvers.scope.own, spaces, R
+        own = solvers.scope.own
         with Scope() as scope:
             galerkin, coarse = scope.own(matrix.ptap(R)), np.arange(R.getLocalSize()[1])
             self.coarse_system = own(submatrix(galerkin, coarse, coarse))
 
-        self._node = node = np.where(
-            free, find_nodes(matrix, [Located(x.rows, x.points) for x in spaces]), -1
-        )
+        node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
         self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
 
-        u, p = only(node >= 0), np.flatnonzero(free & (node < 0))
-        self._p = p = np.append(np.full(len(coarse) - len(p), -1), p)
+        u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
+        p = np.append(np.full(len(coarse) - len(p), -1), p)
         B, G, C = (own(submatrix(matrix, *block)) for block in ((p, u), (u, p), (p, p)))
         with Scope() as scope:
             DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
@@ -76,36 +69,6 @@ class Cycle:
 
     def operator(self, coarse: Operator) -> Operator:
         return subspace_correction([self._sweeps.part, (self._R, coarse)], self._K)
-
-    def coarse_unknowns(self, labels: NDArray) -> Unknowns:
-        """Return what aggregation needs to know of them, given their fields."""
-        K, is_vector = self.coarse_system, self._p < 0
-        comm, tables = (
-            mpi(K),
-            [rigid_motions(x.rows.shape, _centred(mpi(K), x.points)) for x in self._spaces],
-        )
-        modes = np.zeros((max(map(len, tables)), len(self._node)))
-        modes[0] = 1
-        for space, table in zip(self._spaces, tables, strict=True):
-            modes[: len(table), space.rows.ravel()] = table
-        # A node's first row may be fixed, so each takes any of its coarse rows for a name.
-        level = Level(self._embedding, 1, np.ones(len(labels)))
-        *sampled, fine = level.sample(np.vstack([modes, self._node]))
-        numbers = numbering(comm, labels.shape)
-        nodes = renamed(comm, np.rint(fine[is_vector]).astype(int), numbers[is_vector])
-        fields = range(int(allreduce(comm, labels.max(initial=0), MPI.MAX)) + 1)
-        scalars = [Located(np.flatnonzero(~is_vector & (labels == f))[:, None]) for f in fields]
-        found = find_nodes(K, [x for x in scalars if any_rank(comm, len(x.rows))])
-        found[is_vector] = nodes
-        return Unknowns(is_vector, labels, found, np.transpose(sampled))
-
-
-def _centred(comm: MPI.Intracomm, points: NDArray | None) -> NDArray | None:
-    """Rotations then differ from translations by more than rounding, in any units."""
-    if points is None:
-        return None
-    least, greatest = extremes(comm, points)
-    return (points - (least + greatest) / 2) / (greatest - least).max()
 
 
 def prolongation(

@@ -9,13 +9,12 @@ from ..._petsc import (
     ROUNDING,
     Scope,
     allreduce,
-    any_rank,
     diagonal,
     has_package,
+    is_symmetric,
     mpi,
     multiply,
     paired,
-    random_vector,
     scale,
     squared,
 )
@@ -24,42 +23,38 @@ from ..._system import link_strengths, row_scales
 
 # Each takes the root of what the rows' norms are off by. The diagonal has done most of that.
 _RUIZ_STEPS = 8
-# Skewness below this fraction of a row's terms costs no iteration.
-_SKEW = 1e-6
 # MUMPS's spare room for pivoting, in percent. It is tried with more when it runs out.
 _ROOM = 35, 300, 3000
 
 
-class Scaling:
-    """Multiplies each field's equation in place, so that the matrix is symmetric if it can be."""
+class Factorization:
+    """Scales the matrix in place: each equation so that it is symmetric, and then each row."""
 
     def __init__(self, matrix: PETSc.Mat, labels: NDArray, count: int) -> None:
-        table = _signed_norms(matrix, labels, count)
+        self._matrix, table = matrix, _signed_norms(matrix, labels, count)
         self.factors = row_scales(table, solid=True)[0]
+        """That on each field's equation."""
         self.groups = connected_components(link_strengths(table) > ROUNDING)[1]
         """Fields that act on each other have the same number."""
         scale(matrix, self.factors[labels])
         rows, self.sizes = _equilibrating(matrix)
         """The size of each unknown at which its energy is one."""
-        probe = random_vector(mpi(matrix), len(labels))
-        images = (
-            rows * multiply(matrix, probe * self.sizes),
-            self.sizes * multiply(matrix, probe * rows, True),
-        )
-        self.is_symmetric = not any_rank(mpi(matrix), np.abs(np.subtract(*images)) > _SKEW)
+        scale(matrix, rows, self.sizes)
+        self._rows = rows * self.factors[labels]
+        self.is_symmetric = is_symmetric(matrix, np.ones(len(labels), bool))
+
+    def solver(self, fraction: float, solvers: InnerSolvers) -> Operator:
+        """This `fraction` of the diagonal keeps a singular matrix from a zero pivot."""
+        entries = diagonal(self._matrix)
+        shift(self._matrix, fraction, of=np.where(entries, entries, 1), signs=entries)
+        inverse = _factored(self._matrix, self.is_symmetric, solvers)
+        return scaling(self.sizes) @ inverse @ scaling(self._rows)
 
 
-def factorization(
-    matrix: PETSc.Mat, is_symmetric: bool, fraction: float, solvers: InnerSolvers
-) -> Operator:
-    """Equilibrate it in place. This `fraction` of the diagonal keeps the pivots from zero."""
-    rows, columns = _equilibrating(matrix)
-    scale(matrix, rows, columns)
-    entries = diagonal(matrix)
-    shift(matrix, fraction, of=np.where(entries, entries, 1), signs=entries)
+def _factored(matrix: PETSc.Mat, symmetric: bool, solvers: InnerSolvers) -> Operator:
     options: dict[str, object] = {"pc_type": "lu", "pc_factor_zeropivot": 0}
     if has_package("mumps"):
-        kind = "cholesky" if is_symmetric else "lu"
+        kind = "cholesky" if symmetric else "lu"
         options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
     for room in _ROOM:
         ksp = (own := solvers.branch()).make(
@@ -69,7 +64,7 @@ def factorization(
             break
         own.destroy()
     solvers.adopt(own)
-    return scaling(columns) @ own.inverse(ksp, is_symmetric) @ scaling(rows)
+    return own.inverse(ksp, symmetric)
 
 
 def _signed_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> NDArray:

@@ -13,16 +13,10 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, extremes, mpi, numbering, sent, submatrix, triplets, values_at
+from ..._system import VectorSpace
 
 # Two meshes compute one point alike to this fraction of the largest coordinate.
 _SAME_POINT = 1e-11
-
-
-class Located(NamedTuple):
-    """A field's rows by node and component, and where its nodes are, if that is known."""
-
-    rows: NDArray
-    points: NDArray | None = None
 
 
 class Ordering(NamedTuple):
@@ -32,7 +26,7 @@ class Ordering(NamedTuple):
     """How many of the blocks each node has."""
 
 
-def find_nodes(matrix: PETSc.Mat, fields: list[Located]) -> NDArray:
+def find_nodes(matrix: PETSc.Mat, fields: list[VectorSpace]) -> NDArray:
     """Return the global row of the first unknown at each row's node, or −1 outside these fields."""
     numbers = numbering(mpi(matrix), matrix.getLocalSize()[:1])
     node = np.full(len(numbers), -1)
@@ -44,10 +38,9 @@ def find_nodes(matrix: PETSc.Mat, fields: list[Located]) -> NDArray:
     return node
 
 
-def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray | None = None) -> Ordering:
-    """Order the rows that have a node. They go one by one, unless they are given in `blocks`."""
+def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray) -> Ordering:
+    """Order these blocks of local rows. A row without a node is fixed."""
     comm, first = mpi(matrix), matrix.getOwnershipRange()[0]
-    blocks = np.arange(len(node))[:, None] if blocks is None else blocks
     nodes = node[blocks]
     records = np.column_stack([nodes.max(axis=1), np.where(nodes < 0, -1, first + blocks)])
     records = records[records[:, 0] >= 0]
@@ -57,17 +50,8 @@ def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray | None = No
     return Ordering(records[:, 1:], np.unique(records[:, 0], return_counts=True)[1])
 
 
-def renamed(comm: MPI.Intracomm, nodes: NDArray, names: NDArray) -> NDArray:
-    """Return, for each of these unknowns, the name of one unknown of its node on any rank."""
-    asked = np.column_stack([nodes, names, np.full(len(nodes), comm.rank), np.arange(len(nodes))])
-    records = sent(comm, asked, nodes % comm.size)
-    _, first, node = np.unique(records[:, 0], return_index=True, return_inverse=True)
-    answers = sent(comm, np.column_stack([records[:, 3], records[first[node], 1]]), records[:, 2])
-    return answers[answers[:, 0].argsort(), 1]
-
-
 def _partners(
-    matrix: PETSc.Mat, space: Located, earlier: list[Located], node: NDArray
+    matrix: PETSc.Mat, space: VectorSpace, earlier: list[VectorSpace], node: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return the space's nodes that are coupled to an earlier node at their point, and those.
 

@@ -20,16 +20,12 @@ from ..._petsc import (
     submatrix,
 )
 from ..._report import MPETError
-from ..._solvers import IDENTITY, Operator, as_operator, projection, scaling
+from ..._solvers import IDENTITY, as_operator, projection, scaling
 from ..._system import Fields, Fingerprint, FrontEnd, Role, layout_by_energies
 from ..forms import check_method
 from ..method import Method
-from .aggregation import Aggregation
 from .cycle import Cycle, prolongation
-from .factor import Scaling, factorization
-
-# Aggregation stops here whatever the limit, as any multigrid ends in a small factorization.
-_COARSEST = 500
+from .factor import Factorization
 
 
 class Monolithic(Method):
@@ -86,18 +82,17 @@ class Monolithic(Method):
                 else solvers.scope.own(submatrix(matrix, others, others))
             )
 
-        coarse_labels = _coarse_labels(R, labels)
-        scaled = Scaling(coarse, coarse_labels, len(fields.members))
-        D = scaled.factors[labels]
-        if scaled.is_symmetric and not self._is_a_resort:
-            _check_signs(comm, fields, np.sign(entries * D) * free, scaled.groups)
-        inverse = self._coarse_solver(coarse, cycle, coarse_labels, scaled.is_symmetric)
-        inverse @= scaling(scaled.factors[coarse_labels])
+        factored = Factorization(coarse, _coarse_labels(R, labels), len(fields.members))
+        D = factored.factors[labels]
+        if factored.is_symmetric and not self._is_a_resort:
+            _check_signs(comm, fields, np.sign(entries * D) * free, factored.groups)
+        singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
+        inverse = factored.solver(SHIFT if singular else ROUNDING, solvers)
         embedding = as_operator(R, solvers.scope)
         inverse = cycle.operator(inverse) if cycle else embedding @ inverse @ embedding.T
 
         energies = np.abs(entries * D)
-        energies[others] = scaled.sizes[len(scaled.sizes) - len(others) :] ** -2.0
+        energies[others] = factored.sizes[len(factored.sizes) - len(others) :] ** -2.0
         layout = layout_by_energies(comm, fields.names, labels, energies, ~free, D)
         dirichlet = scaling(np.divide(1, entries, np.zeros(len(free)), where=~free))
         left, right = (projection(condensation.null_space, comm, x) for x in (D, 1))
@@ -110,36 +105,19 @@ class Monolithic(Method):
         self._probe = self.operator(load * random_vector(comm, len(load)))
         return self.fingerprint(self._front_end.operator(pc))
 
-    def _coarse_solver(
-        self, K: PETSc.Mat, cycle: Cycle | None, labels: NDArray, is_symmetric: bool
-    ) -> Operator:
-        """Return a factorization, beneath as many levels of aggregation as its size calls for."""
-        solvers, levels = self.fluid, list[Aggregation]()
-        if cycle and self._is_too_large(K.getSize()[0]):
-            unknowns = cycle.coarse_unknowns(labels)
-            while self._is_too_large(size := K.getSize()[0]) and size > _COARSEST:
-                levels.append(Aggregation(K, unknowns, "monolithic_pressure_", solvers))
-                K, unknowns = levels[-1].coarse_system, levels[-1].unknowns
-                solvers.report.note(f"a level of aggregates with {K.getSize()[0]} unknowns")
-                if K.getSize()[0] > size / 2:
-                    break
-        singular = self.condensation.null_space() or self.condensation.has(Role.MULTIPLIER)
-        inverse = factorization(K, is_symmetric, SHIFT if singular else ROUNDING, solvers)
-        for level in reversed(levels):
-            inverse = level.operator(inverse)
-        return inverse
-
-    def _is_too_large(self, size: int) -> bool:
-        return size > self.fluid.factor_sizes[1] and not self.fluid.chose(
-            "monolithic_coarse_pc_type"
-        )
-
     def _report_the_size(self, size: int) -> None:
         report, limit = self.fluid.report, self._settings.max_factor_size
-        if limit is not None and self._is_too_large(size) and not self.has_sweeps:
+        is_ours = not self.fluid.chose("monolithic_coarse_pc_type")
+        if is_ours and limit is not None and size > limit:
             raise MPETError(
-                f"This system has no vector field of degree 2 or more to coarsen, so its {size} "
-                f"unknowns have to be factored, which pc_mpet_max_factor_size = {limit} forbids."
+                f"The monolithic cycle has to factor {size} unknowns, which "
+                f"pc_mpet_max_factor_size = {limit} forbids. Raise that, or leave it out."
+            )
+        if is_ours and self.has_sweeps and size > self.fluid.factor_sizes[1] > 0:
+            report.warn(
+                "monolithic",
+                f"The monolithic cycle has to factor {size} unknowns, which may take more than ten "
+                "gigabytes.",
             )
         what = "sweeps round a degree-1 level" if self.has_sweeps else "a plain factorization"
         report.note(f"{what} of {size} unknowns")

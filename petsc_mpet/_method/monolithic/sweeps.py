@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -51,8 +50,3 @@ class Sweeps:
 
 def _both_ways(apply: Callable[..., NDArray]) -> Operator:
     return Operator(apply, partial(apply, transpose=True))
-
-
-def only(mask: NDArray) -> NDArray:
-    """Return the rows for a submatrix of the whole matrix's size."""
-    return np.where(mask, np.arange(len(mask)), -1)

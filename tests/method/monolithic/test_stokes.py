@@ -9,6 +9,7 @@ from firedrake import dot, grad
 from firedrake.petsc import PETSc
 from helpers import (
     MUMPS,
+    NO_FACTORS,
     TWO_OPTIONS,
     checked_iterations,
     checked_newton_steps,
@@ -183,8 +184,9 @@ def test_a_negative_coefficient_is_an_error(name):
     [
         ({"ksp_type": "minres"}, ["monolithic", "minres", "gmres"]),
         ({"pc_mpet_type": "diagonal"}, ["Not an MPET system", "fields 0, 2", "diagonal"]),
+        (NO_FACTORS, ["has to factor", "pc_mpet_max_factor_size = 0"]),
     ],
-    ids=["minres", "diagonal"],
+    ids=["minres", "diagonal", "no factors"],
 )
 def test_what_the_cycle_cannot_be(more, words):
     with refused(*words):
