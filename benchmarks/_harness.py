@@ -84,6 +84,13 @@ def timed(action: Callable[[], object]) -> float:
     return fd.COMM_WORLD.allreduce(perf_counter() - start, MPI.MAX)
 
 
+def solver_seconds() -> float:
+    """Return the time so far in solvers, less their assembly. PETSc's log has to be on."""
+    events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval"
+    whole, *assembly = (PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
+    return whole - sum(assembly)
+
+
 class Bench:
     def __init__(self, problem: gallery.Problem, components: int = 1) -> None:
         """Each of the `components` of a space that is not mixed counts as a field."""

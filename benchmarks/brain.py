@@ -15,7 +15,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from _direct import factor_memory
-from _harness import DIRECT, OURS, Contender, say
+from _harness import DIRECT, OURS, Contender, say, solver_seconds
 from _memory import resident, settled
 from firedrake.petsc import PETSc
 
@@ -58,12 +58,6 @@ def _error(found: np.ndarray, right: np.ndarray) -> float:
     squares = np.array([((found - right) ** 2).sum(axis=1), (right**2).sum(axis=1)])
     errors, sizes = fd.COMM_WORLD.allreduce(squares)
     return np.sqrt(errors / sizes).max()
-
-
-def solver_seconds() -> float:
-    events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval"
-    whole, *assembly = (PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
-    return whole - sum(assembly)
 
 
 class Simulation:

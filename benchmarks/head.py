@@ -13,7 +13,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from _harness import MUMPS, OURS, say, timed
+from _harness import MUMPS, OURS, say, solver_seconds
 from _memory import resident, settled
 from firedrake.petsc import PETSc
 
@@ -22,10 +22,11 @@ from petsc_mpet import gallery
 given = PETSc.Options()
 STEPS, PART = given.getInt("steps", 40), given.getReal("part", 1)
 INNER = 20
+PETSc.Log.begin()
 
 
 def lower_part(mesh: Any, share: float) -> Any:
-    """Return the lowest cells. The cut is left open."""
+    """Return the lowest cells."""
     cells = fd.FunctionSpace(mesh, "DG", 0)
     heights = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)[2]).dat.data_ro_with_halos
     kept = fd.Function(cells, val=1.0 * (heights <= np.quantile(heights, share)))
@@ -51,7 +52,11 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
         load = fd.assemble(problem.L, bcs=problem.bcs)
         with load.dat.vec as b:
             b.array[:] *= scales
-        seconds.append(timed(lambda: solver.solve(problem.solution, load)))  # noqa: B023
+        if (scales != 1).any():  # Firedrake would take the guess's residual from the unscaled form.
+            problem.solution.zero()
+        start = solver_seconds()
+        solver.solve(problem.solution, load)
+        seconds.append(solver_seconds() - start)
         with problem.solution.dat.vec_ro as x:
             state[:] = x.array_r
         counts.append(solver.ksp.its)
@@ -81,6 +86,8 @@ if given.hasName("mesh"):
     mesh = lower_part(mesh, PART) if PART < 1 else mesh
     mesh.coordinates.dat.data[:] *= 1e-3
 problem = gallery.head(mesh, interface=INNER if PART < 1 else 13, dt=given.getReal("dt", 0.0125))
+if PART < 1:  # Or pieces of tissue would hang by an edge. The cut has the next free tag.
+    problem.bcs.append(fd.DirichletBC(problem.space.sub(2), 0, INNER + 1))
 fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
 A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
 say(f"{problem.space.dim()} unknowns, {STEPS} steps")

@@ -2,6 +2,7 @@
 
     -heart FILE    Gmsh, in mm, with the base tagged 1 and the loaded surface 2; or an ideal one
     -brain FILE    as for brain.py; or a shell
+    -orderings ... MUMPS's for the heart, of AMF, Scotch, PORD and METIS
     -parts ...     some of: heart, squares, brain
 
 Seconds are the linear solver's alone, for two time steps. MUMPS keeps its analysis.
@@ -11,7 +12,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from _harness import OURS, say
+from _harness import OURS, say, solver_seconds
 from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
@@ -19,12 +20,12 @@ from petsc_mpet import gallery
 given = PETSc.Options()
 PARTS = given.getString("parts", "heart,squares,brain").split(",")
 _LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-ORDERINGS = {"AMF": 2, "Scotch": 3, "PORD": 4}
+ORDERINGS = {"AMF": 2, "Scotch": 3, "PORD": 4, "METIS": 5}
 PETSc.Log.begin()
 
 
-def seconds(*events: str) -> np.ndarray:
-    return np.array([PETSc.Log.Event(name).getPerfInfo()["time"] for name in events])
+def set_up_seconds() -> float:
+    return PETSc.Log.Event("MPETSetUp").getPerfInfo()["time"]
 
 
 def newton(problem: gallery.Problem, options: dict[str, Any]) -> tuple[float, float, list[int]]:
@@ -33,14 +34,13 @@ def newton(problem: gallery.Problem, options: dict[str, Any]) -> tuple[float, fl
     problem.time.assign(1)
     solver, counts = problem.solver(options | {"mat_type": "aij"}), []
     solver.snes.setMonitor(lambda snes, step, norm: counts.extend([snes.ksp.its] * (step > 0)))
-    events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval", "MPETSetUp"
-    before = seconds(*events)
+    before = np.array([solver_seconds(), set_up_seconds()])
     for _ in range(2):
         solver.solve()
         problem.advance()
-    whole, residuals, jacobians, set_up = seconds(*events) - before
+    whole, set_up = [solver_seconds(), set_up_seconds()] - before
     solver.snes.destroy()
-    return whole - residuals - jacobians, set_up, counts
+    return whole, set_up, counts
 
 
 def compare(name: str, problem: gallery.Problem, orderings: list[str], repetitions: int) -> None:
@@ -69,9 +69,9 @@ def small_changes(mesh: Any) -> None:
 
     def solve(solver: fd.LinearVariationalSolver) -> tuple[float, int]:
         problem.solution.assign(start)
-        before = seconds("MPETSetUp")
+        before = set_up_seconds()
         solver.solve()
-        return (seconds("MPETSetUp") - before)[0], solver.snes.ksp.its
+        return set_up_seconds() - before, solver.snes.ksp.its
 
     say(f"brain: {problem.space.dim()} unknowns")
     # Without earlier solutions, which would flatter the counts.
@@ -90,7 +90,7 @@ def small_changes(mesh: Any) -> None:
 
 if "heart" in PARTS:
     shape = fd.Mesh(given.getString("heart")) if given.hasName("heart") else 4
-    compare("heart", gallery.heart(shape), given.getString("orderings", "Scotch").split(","), 1)
+    compare("heart", gallery.heart(shape), given.getString("orderings", "METIS").split(","), 1)
 if "squares" in PARTS:
     wall = gallery.heart(fd.SquareMesh(32, 32, 20), base=3, cavity=1)
     compare("32 by 32 squares", wall, [*ORDERINGS], 3)
