@@ -47,7 +47,7 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
     problem.time.assign(problem.parameters.dt)
     solver = fd.LinearSolver(A, solver_parameters=options)
     states = [np.ones(problem.space.dim()) for _ in range(STEPS)]
-    before, seconds, counts = settled(A.petscmat.comm), [], []
+    before, seconds, counts, peaks = settled(A.petscmat.comm), [], [], []
     for state in states:
         load = fd.assemble(problem.L, bcs=problem.bcs)
         with load.dat.vec as b:
@@ -60,12 +60,12 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
         with problem.solution.dat.vec_ro as x:
             state[:] = x.array_r
         counts.append(solver.ksp.its)
+        peaks.append((resident("VmHWM") - before) / 1e9)
         problem.advance()
     say(
-        f"{name}: first step {seconds[0]:.0f} s, all {sum(seconds):.0f} s, "
-        f"{(resident('VmHWM') - before) / 1e9:.1f} GB of "
-        f"{resident('VmHWM') / 1e9:.1f} in the process; "
-        f"iterations {counts[0]} first, {sum(counts)} in all"
+        f"{name}: first step {seconds[0]:.0f} s, {counts[0]} iterations, {peaks[0]:.1f} GB; "
+        f"all {sum(seconds):.0f} s, {sum(counts)} iterations, {peaks[-1]:.1f} GB; "
+        f"the process {resident('VmHWM') / 1e9:.1f} GB"
     )
     if not given.getBool("peers", True):
         x, b = A.petscmat.createVecs()

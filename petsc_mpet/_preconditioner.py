@@ -45,8 +45,8 @@ class Preconditioner:
     def _begin(self, pc: PETSc.PC, method: Method) -> None:
         self._method, self._resort = method, Resort(pc, self.front_end, self.settings, method)
         self._solid, self._fluid = self._parts = method.solid, method.fluid
-        self._too_slow = 0.0
-        """The iterations that a solve would take, once they call for the last resort."""
+        self._too_slow = False
+        """Whether a solve has called for the last resort."""
         self._type, self._counts = "", Counts()
         self._drift = 0.0
         """The most by which the operator has moved since some solver was built."""
@@ -67,7 +67,7 @@ class Preconditioner:
     def _update(self, pc: PETSc.PC, model: Model, ksp_type: str, may_renew: bool) -> bool:
         if self._too_slow and may_renew:
             self._method.destroy()
-            self._begin(pc, self._resort.method(pc, self._too_slow))
+            self._begin(pc, self._resort.method(pc))
         operator, method = self.front_end.operator(pc), self._method
         new = _Inputs(method.fingerprint(operator), model, method.form_for(ksp_type))
         method.serve(pc)
@@ -90,9 +90,8 @@ class Preconditioner:
 
     def prepare(self, pc: PETSc.PC, ksp_type: str, in_use: bool) -> None:
         """Before a solve, take the form for its Krylov method, and renew what has been slow."""
-        slow = (self._counts.wants_renewal or self._too_slow) and version(
-            pc.getOperators()[1]
-        ) == self._version
+        slow = self._counts.wants_renewal or self._too_slow
+        slow = slow and version(pc.getOperators()[1]) == self._version
         if not in_use and (slow or self._type != self._method.form_for(ksp_type)):
             self.update(pc, self._latest.model, ksp_type)
         self._method.check(ksp_type, self._type)
@@ -101,9 +100,9 @@ class Preconditioner:
         """Whether a solve that has taken so many iterations should stop, and `renew`."""
         if self._drift:
             return count >= self._counts.patience()
-        if self._type in ("triangular", "monolithic") and self._resort.is_needed(count, expected):
-            self._too_slow = expected
-        return bool(self._too_slow)
+        if self._type in ("triangular", "monolithic"):
+            self._too_slow |= self._resort.is_needed(count, expected)
+        return self._too_slow
 
     def record(self, count: int) -> None:
         self.gives_up(count, count)
@@ -116,11 +115,8 @@ class Preconditioner:
 
     def info(self, operator: PETSc.Mat, transpose: bool) -> PCInfo:
         """Return what the set-up has shown, as far as it holds for this operator."""
-        present, layout, copy = (
-            version(operator),
-            self._method.layout,
-            self._method.reduced_operator,
-        )
+        layout, copy = self._method.layout, self._method.reduced_operator
+        present = version(operator)
         current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._parts)
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
@@ -150,9 +146,8 @@ class Preconditioner:
         self._method.destroy()
 
     def _is_unchanged(self, new: _Inputs) -> bool:
-        return self._has_the_operator_of(new, self._latest) and new.model.is_near(
-            self._latest.model, 0
-        )
+        old = self._latest
+        return self._has_the_operator_of(new, old) and new.model.is_near(old.model, 0)
 
     def _has_the_operator_of(self, new: _Inputs, old: _Inputs) -> bool:
         ours, theirs, method = new.fingerprint, old.fingerprint, self._method
@@ -165,10 +160,8 @@ class Preconditioner:
         if new.form != self._type:
             return np.inf, np.inf
         method, ours, theirs = self._method, new.fingerprint, self._of_solid.fingerprint
-        solid = 0.0
-        forced = self._counts.wants_renewal or not ours.same_rows(
-            self._latest.fingerprint, method.layout.fixed
-        )
+        same_conditions = ours.same_rows(self._latest.fingerprint, method.layout.fixed)
+        solid, forced = 0.0, self._counts.wants_renewal or not same_conditions
         if not ours.same_solid(theirs, method.diagonal):
             solid = np.inf if forced else solid_drift(ours, theirs, method.operator)
         # Parameters that change without the operator have to be held against it.

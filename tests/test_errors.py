@@ -3,13 +3,14 @@
 import os
 import shutil
 import sys
+import warnings
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
-from helpers import ROOT, checked_iterations, options, refused, run
+from helpers import MUMPS, ROOT, checked_iterations, field_error, options, refused, run
 from models import spelled
 
 from petsc_mpet import MPETPC, Parameters, gallery
@@ -119,6 +120,12 @@ def test_a_reaction_that_makes_a_network_indefinite():
     equation = (inner(grad(p), grad(q)) - 20 * p * q) * dx == q * dx
     with refused("Not an MPET system", "not definite"):
         fd.solve(equation, fd.Function(Q), solver_parameters=options())
+    found, right = fd.Function(Q), fd.Function(Q)
+    fd.solve(equation, right, solver_parameters=MUMPS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fd.solve(equation, found, solver_parameters=options(pc_mpet_type="monolithic"))
+    assert field_error(found, right) < 1e-6
 
 
 @pytest.mark.slow

@@ -12,8 +12,8 @@ from .composition import Composition
 from .method import Method
 from .monolithic import Monolithic
 
-# So many iterations show the rate, and leave the next method room for its own.
-_PROBATION = 25
+# This share of a limit shows the rate, and leaves the next method room for its own iterations.
+_PROBATION = 0.4
 
 
 def method_for(pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> Method:
@@ -28,35 +28,36 @@ class Resort:
     def __init__(
         self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings, method: Method
     ) -> None:
-        self._front_end, self._settings, self._method, self._comm = (
-            front_end,
-            settings,
-            method,
-            mpi(pc),
-        )
+        self._front_end, self._settings, self._method = front_end, settings, method
+        self._comm = mpi(pc)
         self._coarsens = isinstance(method, Composition)
 
     def is_needed(self, count: int, expected: float) -> bool:
         """Whether it is for a solve that has taken so many iterations, and will take those."""
         settings, method = self._settings, self._method
-        if count < _PROBATION or expected <= self._limit(0):
+        if not self._exceeds_the_limit(count, expected, size=0):
             return False
         if self._coarsens:
             is_ours = settings.network_solver == "auto" and settings.long_waves
             is_ours &= settings.eliminate is None and not settings.omit_storage
         else:
             is_ours = isinstance(method, Monolithic) and method.has_sweeps
-        return is_ours and not method.fluid.is_tuned and expected > self._limit(self._size)
+        return (
+            is_ours
+            and not method.fluid.is_tuned
+            and self._exceeds_the_limit(count, expected, self._size)
+        )
 
-    def method(self, pc: PETSc.PC, expected: float) -> Method:
+    def method(self, pc: PETSc.PC) -> Method:
         slow = "the block form" if self._coarsens else "the cycle"
-        why = f"as {slow} would take {expected:.0f} iterations or so"
+        why = f"as {slow} would take too many iterations"
         return Monolithic(
             pc, self._front_end, self._settings, why, self._coarsens, is_a_resort=True
         )
 
-    def _limit(self, size: int) -> float:
-        return candidates("whole system", size, self._method.fluid)[0].max_steps
+    def _exceeds_the_limit(self, count: int, expected: float, size: int) -> bool:
+        limit = candidates("whole system", size, self._method.fluid)[0].max_steps
+        return expected > limit and count >= _PROBATION * limit
 
     @cached_property
     def _size(self) -> int:

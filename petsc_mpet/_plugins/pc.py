@@ -124,16 +124,13 @@ class MPETPC:
         settings, place = self._options.settings, place_for_set_ups(pc)
         if place is None:
             return Preconditioner(pc, front_end_for(pc, settings), settings)
-        shelf, inner_options = (
-            place.store.setdefault(_SHELF, Shelf()),
-            solver_options(prefix_of(pc)),
-        )
+        shelf = place.store.setdefault(_SHELF, Shelf())
+        inner_options = solver_options(prefix_of(pc))
         self._shelf, kind = weakref.ref(shelf), (place.kind, settings, inner_options)
         found = shelf.take(kind, self, lambda x: x.front_end.follows(pc) and suits(x))
         if found is None:
-            shelf.add(
-                kind, self, found := Preconditioner(pc, front_end_for(pc, settings), settings)
-            )
+            found = Preconditioner(pc, front_end_for(pc, settings), settings)
+            shelf.add(kind, self, found)
         else:
             mark_as_used(prefix_of(pc), inner_options)
         return found

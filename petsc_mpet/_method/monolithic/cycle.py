@@ -48,23 +48,22 @@ class Cycle:
         own = solvers.scope.own
         with Scope() as scope:
             galerkin, coarse = scope.own(matrix.ptap(R)), np.arange(R.getLocalSize()[1])
-            self.coarse_system = own(submatrix(galerkin, coarse, coarse))
+            self.coarse_system = submatrix(galerkin, coarse, coarse)
 
         node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
         self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
 
+        # Here u has the matrix's numbering and p the coarse one, so that BD⁻¹G is in its place.
         u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
         p = np.append(np.full(len(coarse) - len(p), -1), p)
         B, G, C = (own(submatrix(matrix, *block)) for block in ((p, u), (u, p), (p, p)))
         with Scope() as scope:
             DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
             add(self.coarse_system, scope.own(B.matMult(DG)), -1)
-        V, (B, G, C, self._R) = (
-            restriction(p, len(free)),
-            (as_operator(x, solvers.scope) for x in (B, G, C, R)),
-        )
+        B, G, C, self._R = (as_operator(x, solvers.scope) for x in (B, G, C, R))
+        V = restriction(p, len(free))
         self._K = self._sweeps.product + G @ V + V.T @ (B + C @ V)
 
     def operator(self, coarse: Operator) -> Operator:

@@ -76,15 +76,12 @@ class Monolithic(Method):
             R = solvers.scope.own(prolongation(matrix, spaces, free, others))
             self._report_the_size(R.getSize()[1])
             cycle = Cycle(matrix, spaces, free, R, solvers) if spaces else None
-            coarse = (
-                cycle.coarse_system
-                if cycle
-                else solvers.scope.own(submatrix(matrix, others, others))
-            )
+            coarse = cycle.coarse_system if cycle else submatrix(matrix, others, others)
+            solvers.scope.own(coarse)
 
         factored = Factorization(coarse, _coarse_labels(R, labels), len(fields.members))
         D = factored.factors[labels]
-        if factored.is_symmetric and not self._is_a_resort:
+        if factored.is_symmetric and not (self._is_a_resort or self._settings.type == "monolithic"):
             _check_signs(comm, fields, np.sign(entries * D) * free, factored.groups)
         singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
         inverse = factored.solver(SHIFT if singular else ROUNDING, solvers)

@@ -230,3 +230,14 @@ def test_a_cycle_that_locks_gives_way_to_a_factorization():
     problem = biot(lmbda=1e6)
     solver = problem.solver(options(pc_mpet_type="monolithic"))
     assert checked_iterations(problem, solver) <= 45 and Viewed(solver).is_factored_whole
+
+
+@pytest.mark.sweep("True")
+@pytest.mark.parametrize("coarsened", [True, False])
+@pytest.mark.filterwarnings("ignore")
+def test_a_source_in_a_sealed_body_has_no_solution(coarsened):
+    mesh = fd.UnitSquareMesh(16, 16)
+    problem = biot(mesh, V=fd.VectorFunctionSpace(mesh, "CG", 1 + coarsened), storage=0)
+    problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, "on_boundary")]
+    with pytest.raises(fd.ConvergenceError):
+        problem.solver(options(pc_mpet_type="monolithic")).solve()

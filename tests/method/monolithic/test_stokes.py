@@ -191,3 +191,27 @@ def test_a_negative_coefficient_is_an_error(name):
 def test_what_the_cycle_cannot_be(more, words):
     with refused(*words):
         channel().solver(TWO_OPTIONS | more).solve()
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_several_networks():
+    first = channel()
+    V, P, S, Q, _ = (x.collapse() for x in first.space)
+    W = V * P * S * Q * Q * Q
+    (*trials, blood), (*tests, r) = fd.TrialFunctions(W), fd.TestFunctions(W)
+
+    def within(parts):
+        return fd.as_vector([x[i] for x in parts for i in np.ndindex(x.ufl_shape)])
+
+    test, trial = first.a.arguments()
+    a = fd.replace(first.a, {test: within(tests), trial: within(trials)})
+    vessels = 1e-9 * dot(grad(blood), grad(r)) + 1e-6 * (blood - trials[-1]) * (r - tests[-1])
+    bcs = [
+        fd.DirichletBC(W.sub(k), 0, old.sub_domain)
+        for k, old in zip((0, 2), first.bcs, strict=True)
+    ]
+    dx = fd.dx(S.mesh())
+    L = fd.SpatialCoordinate(S.mesh())[0] * r * dx
+    problem = gallery.Problem(a + vessels * dx, L, fd.Function(W), fd.Function(W), None, bcs)
+    assert checked_iterations(problem) <= 30
