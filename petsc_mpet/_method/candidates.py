@@ -81,6 +81,7 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     # More steps would show in the outer count.
     "fluxes": [
         ("SSOR", (3, 3, 3), SSOR),
+        ("ICC", (None, 3, 3), {"pc_type": "bjacobi", "sub_pc_type": "icc"}),
         ("Cholesky", (inf, inf, None), CHOLESKY),
     ],
     # Four steps add about a tenth to Cholesky's iterations.
