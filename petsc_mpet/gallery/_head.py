@@ -64,11 +64,10 @@ def head_mesh(n: int) -> Any:
         fd.Function(fd.FunctionSpace(cube, family, 0), val=1.0 * inside)
         for family, inside in zip(["DG"] * 2 + ["HDiv Trace"] * 2, regions.values(), strict=True)
     ]
-    mesh = fd.RelabeledMesh(cube, markers, [*regions])
-    x = mesh.coordinates.dat.data_with_halos
+    x = cube.coordinates.dat.data_with_halos
     radius = np.interp(np.abs(x).max(axis=1), [0, n - 1, n], [0, 0.07, 0.073])
     x *= (radius / np.linalg.norm(x, axis=1).clip(0.5))[:, None]
-    return mesh
+    return fd.RelabeledMesh(cube, markers, [*regions])
 
 
 def _submesh(mesh: Any, name: str, tag: int) -> Any:
@@ -76,7 +75,8 @@ def _submesh(mesh: Any, name: str, tag: int) -> Any:
         raise MPETError(f"{name} = {tag}: no cell of the mesh has that tag.")
     part = fd.Submesh(mesh, mesh.topological_dimension, tag)
     # A submesh has the coordinates that its parent was made with, and not the present ones.
-    part.coordinates.interpolate(mesh.coordinates, allow_missing_dofs=True)
+    moved = fd.Function(part.coordinates.function_space())
+    part.coordinates.assign(moved.interpolate(mesh.coordinates, allow_missing_dofs=True))
     return part
 
 

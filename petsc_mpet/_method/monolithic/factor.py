@@ -9,7 +9,9 @@ from ..._petsc import (
     ROUNDING,
     Scope,
     allreduce,
+    any_rank,
     diagonal,
+    has_failed,
     has_package,
     is_symmetric,
     mpi,
@@ -23,7 +25,7 @@ from ..._system import link_strengths, row_scales
 
 # Each takes the root of what the rows' norms are off by. The diagonal has done most of that.
 _RUIZ_STEPS = 8
-# MUMPS's spare room for pivoting, in percent. It is tried with more when it runs out.
+# MUMPS's spare room for pivoting, in percent. It is tried with more when it fails.
 _ROOM = 35, 300, 3000
 
 
@@ -60,7 +62,7 @@ def _factored(matrix: PETSc.Mat, symmetric: bool, solvers: InnerSolvers) -> Oper
         ksp = (own := solvers.branch()).make(
             "monolithic_coarse_", matrix, options | {"mat_mumps_icntl_14": room}
         )
-        if ksp.pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY or room == _ROOM[-1]:
+        if not any_rank(mpi(ksp), has_failed(ksp.pc)) or room == _ROOM[-1]:
             break
         own.destroy()
     solvers.adopt(own)
