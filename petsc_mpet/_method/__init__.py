@@ -1,7 +1,8 @@
 """The preconditioner for poroelasticity, made of general solvers. Start at `composition.py`.
 
 Each block's solver is a class whose constructor does what depends on the spaces and the Dirichlet
-rows alone, and whose `update` takes the entries and returns an `Operator`.
+rows alone, and whose `update` takes the entries and returns an `Operator`. `monolithic` is for any
+other system, and `choice.py` decides between the two.
 """
 
 from .choice import Resort, method_for

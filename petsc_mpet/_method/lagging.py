@@ -13,7 +13,6 @@ from .._petsc import allreduce
 from .._solvers import Operator
 from .._system import Fingerprint, Layout
 
-_TINY = np.finfo(float).tiny ** 0.5
 MAX_DRIFT = 0.25
 """Up to this, counts grow by a tenth or so."""
 # The multiples of the usual count at which old solvers are renewed for the next solve, at which the
@@ -35,9 +34,8 @@ def fluid_drift(new: Fingerprint, old: Fingerprint, B: Operator, layout: Layout)
 
 
 def _response(new: Fingerprint, B: Operator, change: NDArray, rows: NDArray) -> float:
-    largest = np.nan_to_num(
-        (np.abs(B(change)) / np.maximum(new.sizes, _TINY))[rows].max(initial=0), nan=np.inf
-    )
+    relative = np.abs(B(change)) / np.where(new.sizes, new.sizes, 1)
+    largest = np.nan_to_num(relative[rows].max(initial=0), nan=np.inf)
     return allreduce(new.comm, largest, MPI.MAX)
 
 

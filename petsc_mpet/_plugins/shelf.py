@@ -33,7 +33,8 @@ class Shelf:
         found = next((x for x in alike[::-1] if suits(self._handed_to(holder, x))), None)
         if found is None and len(alike) < _OF_ONE_KIND:
             return None
-        self._entries.remove(found := found or alike[0])
+        found = found or alike[0]
+        self._entries.remove(found)
         self._entries.append(found)
         return found.set_up
 
