@@ -71,8 +71,9 @@ class Preconditioner:
         operator, method = self.front_end.operator(pc), self._method
         new = _Inputs(method.fingerprint(operator), model, method.form_for(ksp_type))
         method.serve(pc)
-        if new.form != self._type or self._counts.wants_renewal or not self._is_unchanged(new):
-            drifts = self._drifts(new)
+        same = new.form == self._type and self._is_the_latest(new.fingerprint)
+        if not (same and model.is_near(self._latest.model, 0)) or self._counts.wants_renewal:
+            drifts = self._drifts(new, same)
             if max(drifts) <= MAX_DRIFT:
                 method.keep(pc, new.fingerprint)
             elif may_renew:
@@ -145,17 +146,13 @@ class Preconditioner:
     def destroy(self) -> None:
         self._method.destroy()
 
-    def _is_unchanged(self, new: _Inputs) -> bool:
-        old = self._latest
-        return self._has_the_operator_of(new, old) and new.model.is_near(old.model, 0)
-
-    def _has_the_operator_of(self, new: _Inputs, old: _Inputs) -> bool:
-        ours, theirs, method = new.fingerprint, old.fingerprint, self._method
+    def _is_the_latest(self, ours: Fingerprint) -> bool:
+        theirs, method = self._latest.fingerprint, self._method
         return ours.same_solid(theirs, method.diagonal) and ours.same_fluid(
             theirs, method.diagonal, method.condensation.labels
         )
 
-    def _drifts(self, new: _Inputs) -> tuple[float, float]:
+    def _drifts(self, new: _Inputs, same_operator: bool) -> tuple[float, float]:
         """Return the solid's and the fluid's; infinity for what has to be renewed anyway."""
         if new.form != self._type:
             return np.inf, np.inf
@@ -166,7 +163,7 @@ class Preconditioner:
             solid = np.inf if forced else solid_drift(ours, theirs, method.operator)
         # Parameters that change without the operator have to be held against it.
         restated = not new.model.is_near(self._of_fluid.model, MAX_DRIFT)
-        if solid > MAX_DRIFT or forced or restated or self._has_the_operator_of(new, self._latest):
+        if solid > MAX_DRIFT or forced or restated or same_operator:
             return solid, np.inf
         return solid, fluid_drift(ours, self._of_fluid.fingerprint, method.operator, method.layout)
 

@@ -128,12 +128,13 @@ def solver_for_matrix(
 
     The user's options under that prefix are for the candidate with the index `tuned`.
     """
-    tried, sizes = candidates(block, matrix.getSize()[0], solvers), np.abs(diagonal(matrix)) ** -0.5
+    entries = diagonal(matrix)
+    tried, sizes = candidates(block, matrix.getSize()[0], solvers), np.abs(entries) ** -0.5
     return select(
         block,
         [tried[tuned]] if solvers.tuned(name) else tried,
         lambda candidate, own: own.inverse(own.make(name, matrix, candidate.options)),
         lambda B: estimate_convergence(lambda e: B(multiply(matrix, e)), sizes, mpi(matrix)),
-        diagonal(matrix),
+        entries,
         solvers,
     )

@@ -31,11 +31,13 @@ class Fingerprint:
         """`solid` marks the displacement's rows, and `labels` has the field of each."""
         self.comm = comm = mpi(operator)
         size = operator.getLocalSize()[0]
-        self.probe = _MEANS[labels % len(_MEANS)] * (1 + random_vector(comm, size) / 2)
         self.sizes: NDArray | float = 1
         """That of the probe in each row's field."""
-        if probe is not None:
-            self.probe, self.sizes = probe, _largest_by_field(comm, probe, np.asarray(labels))
+        if probe is None:
+            probe = _MEANS[labels % len(_MEANS)] * (1 + random_vector(comm, size) / 2)
+        else:
+            self.sizes = _largest_by_field(comm, probe, np.asarray(labels))
+        self.probe = probe
         self.solid, self.of_solid = solid, np.zeros(size)
         if any_rank(comm, solid):
             self.of_solid = multiply(operator, self.probe * self.solid)

@@ -122,27 +122,25 @@ class ScaledOperator:
 
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> None:
         """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x."""
-        table = self._field_table(fingerprint.probe * ~self.fixed, rows)
-        factors, self.symmetric = row_scales(table, solid=self.lower is not None)
-        self._try_row_factors(factors[self.fields.labels()], fingerprint)
-        self.is_scalable &= is_symmetric(factors[:, None] * table)
-        self.symmetric &= self.is_scalable
-        self.exactly_symmetric &= self.is_scalable
-        negative = self.diagonal * factors[0] * self.solid * ~self.fixed < 0
-        if self.is_scalable and any_rank(self.comm, negative):
-            raise MPETError("Not an MPET system: the displacement block is not definite.")
-
-    def _try_row_factors(self, factors: NDArray, fingerprint: Fingerprint) -> None:
         probe, labels = fingerprint.probe * ~self.fixed, self.fields.labels()
-        self.row_factors = factors
-        mirrored = multiply(self._matrix, factors * probe, transpose=True)
+        table = self._field_table(probe, rows)
+        factors, self.symmetric = row_scales(table, solid=self.lower is not None)
+        self.row_factors = D = factors[labels]
+
+        mirrored = multiply(self._matrix, D * probe, transpose=True)
         self.has_dirichlet_columns = any_rank(self.comm, mirrored[self.fixed])
         image = fingerprint.of_solid + fingerprint.of_fluid
         if self.has_dirichlet_columns:
             image = multiply(self._matrix, probe)
-        skew = row_errors(self.comm, mirrored / factors, image, self.diagonal, labels, ~self.fixed)
-        self.is_scalable = not any_rank(self.comm, skew > _SKEW)
-        self.exactly_symmetric = not any_rank(self.comm, skew > EXACT)
+        skew = row_errors(self.comm, mirrored / D, image, self.diagonal, labels, ~self.fixed)
+        self.is_scalable = is_symmetric(factors[:, None] * table)
+        self.is_scalable &= not any_rank(self.comm, skew > _SKEW)
+        self.symmetric &= self.is_scalable
+        self.exactly_symmetric = self.is_scalable and not any_rank(self.comm, skew > EXACT)
+
+        negative = self.diagonal * factors[0] * self.solid * ~self.fixed < 0
+        if self.is_scalable and any_rank(self.comm, negative):
+            raise MPETError("Not an MPET system: the displacement block is not definite.")
 
     def _field_table(self, probe: NDArray, rows: NDArray) -> NDArray:
         members = list(self.networks.T)

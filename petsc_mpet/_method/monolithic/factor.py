@@ -22,6 +22,7 @@ from ..._petsc import (
 )
 from ..._solvers import InnerSolvers, Operator, scaling, shift
 from ..._system import link_strengths, row_scales
+from ..candidates import CHOLESKY, LU
 
 # Each takes the root of what the rows' norms are off by. The diagonal has done most of that.
 _RUIZ_STEPS = 8
@@ -56,8 +57,7 @@ class Factorization:
 def _factored(matrix: PETSc.Mat, symmetric: bool, solvers: InnerSolvers) -> Operator:
     options: dict[str, object] = {"pc_type": "lu", "pc_factor_zeropivot": 0}
     if has_package("mumps"):
-        kind = "cholesky" if symmetric else "lu"
-        options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        options = dict(CHOLESKY if symmetric else LU)
     for room in _ROOM:
         ksp = (own := solvers.branch()).make(
             "monolithic_coarse_", matrix, options | {"mat_mumps_icntl_14": room}

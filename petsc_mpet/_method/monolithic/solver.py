@@ -85,8 +85,11 @@ class Monolithic(Method):
             _check_signs(comm, fields, np.sign(entries * D) * free, factored.groups)
         singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
         inverse = factored.solver(SHIFT if singular else ROUNDING, solvers)
-        embedding = as_operator(R, solvers.scope)
-        inverse = cycle.operator(inverse) if cycle else embedding @ inverse @ embedding.T
+        if cycle:
+            inverse = cycle.operator(inverse)
+        else:
+            embedding = as_operator(R, solvers.scope)
+            inverse = embedding @ inverse @ embedding.T
 
         energies = np.abs(entries * D)
         energies[others] = factored.sizes[len(factored.sizes) - len(others) :] ** -2.0
