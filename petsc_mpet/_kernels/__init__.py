@@ -3,7 +3,8 @@
 Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 """
 
-from .blocks import Entries, nonzeros
+from .blocks import Entries
+from .extraction import Nest, nonzeros
 from .library import load_kernels
 from .mirror import Pairs, mirror
 from .nodal import NodalBSR

@@ -4,22 +4,6 @@
    are stored apart, so that each half of a sweep reads one stream. */
 #include "kernels.h"
 
-/* Copy the blocks of row i whose columns are from low[i] up to high[i]. Without `to`, count them. */
-KERNEL select_blocks(int64_t w, const int64_t *starts, const int32_t *columns, const double *blocks,
-                     int64_t rows, const int64_t *low, const int64_t *high, int64_t *new_starts,
-                     int64_t *unused, int32_t *new_columns, double *to)
-{
-    int64_t end = 0;
-    EACH(i, rows) {
-        new_starts[i] = end;
-        IN_ROW(k, starts, i) if (low[i] <= columns[k] && columns[k] < high[i]) {
-            if (to) new_columns[end] = columns[k], memcpy(to + end * w * w, blocks + k * w * w, 8 * w * w);
-            end++;
-        }
-    }
-    new_starts[rows] = end;
-}
-
 /* sum -= some blocks of a row times x, walking in the direction of `step` */
 INLINE void subtract_row(int w, const int64_t *range, int step, const int32_t *columns,
                          const double *blocks, const double *x, double *sum)

@@ -7,30 +7,23 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .blocks import SPARSE, Entries, between_columns, lower_blocks
+from .blocks import SPARSE
+from .extraction import Nest, extract, positions_of
 from .library import call, require
 
 
 class NodalBSR:
-    def __init__(self, entries: Entries, rows: NDArray, sizes: NDArray) -> None:
+    def __init__(self, matrix: Nest, rows: NDArray, sizes: NDArray) -> None:
         """Take the `rows` of a square matrix and the same columns, in blocks of one to three.
 
         A row of −1 stays empty. Each node has so many of the blocks, one after the other.
         """
         (count, self._width), self.size = rows.shape, rows.size
         require(sizes.sum() == count and (sizes > 0).all(), "nodes that share out the blocks")
-        positions = np.full(len(entries.starts), -1, np.int32)  # The last takes the rows of −1.
-        positions[rows.ravel()] = np.arange(rows.size)
-        ones = np.ones(len(positions))
-        whole = lower_blocks(entries, rows, ones, positions, count)[0]
         nodes, self._sizes = _starts(sizes), self._width * sizes
-        bounds = (
-            np.zeros(count),
-            nodes[:-1].repeat(sizes),
-            nodes[1:].repeat(sizes),
-            np.full(count, count),
-        )
-        self._parts = [between_columns(whole, *pair) for pair in pairwise(bounds)]
+        bounds = 0, nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes), count
+        positions = positions_of(matrix, rows)
+        self._parts = [extract(matrix, rows, positions, pair) for pair in pairwise(bounds)]
         """L, D and U."""
 
         offsets = _starts(self._sizes**2)

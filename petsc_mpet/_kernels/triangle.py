@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .blocks import SPARSE, Entries, galerkin_product, lower_blocks
+from .blocks import SPARSE, galerkin_product
+from .extraction import Nest, extract, positions_of
 from .library import call, require
 
 
 class SymmetricBSR:
     def __init__(
-        self, entries: Entries, rows: NDArray, factors: NDArray, before: NDArray | None = None
+        self, matrix: Nest, rows: NDArray, factors: NDArray, before: NDArray | None = None
     ) -> None:
         """Take the `rows` of a square matrix, each times its factor, and the same columns.
 
@@ -21,14 +22,14 @@ class SymmetricBSR:
         self.nodes, self.width = nodes, width = rows.shape
         order = rows.ravel() if before is None else np.append(before, rows)
         self._first = len(order) // width - nodes
-        positions = np.full(len(entries.starts), -1, np.int32)  # The last takes the rows of −1.
-        positions[order] = np.arange(len(order))
-        self._source = rows.astype(np.int32), factors, positions, self._first
-        self.lower, self.diagonal = lower_blocks(entries, *self._source)
+        self.diagonal = np.empty((nodes, width, width))
+        bounds = 0, np.arange(1, nodes + 1, dtype=np.int32) + self._first
+        self._source = rows.astype(np.int32), positions_of(matrix, order), bounds, factors
+        self.lower = extract(matrix, *self._source, self.diagonal)
 
-    def refill(self, entries: Entries) -> None:
+    def refill(self, matrix: Nest) -> None:
         """Take the values of another matrix. Those outside the present pattern are left out."""
-        lower_blocks(entries, *self._source, old=(self.lower, self.diagonal))
+        extract(matrix, *self._source, self.diagonal, self.lower)
 
     def add_product(self, x: NDArray, y: NDArray) -> None:
         """Add Ax to y."""

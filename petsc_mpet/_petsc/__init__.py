@@ -27,7 +27,6 @@ from .capi import (
     allow_no_norm,
     apply_as_the_ksp_does,
     count_solves,
-    entries_within_rank,
     fewest_iterations,
     from_handle,
     has_failed,
@@ -41,6 +40,7 @@ from .capi import (
     without_diagonal_scaling,
 )
 from .database import mark_as_used, overriding, prefix_of, supplied, under
+from .entries import is_aij, is_readable, stored_entries, within_rank
 from .introspection import (
     Use,
     has_petscs_test,
@@ -52,6 +52,7 @@ from .introspection import (
 from .matrices import (
     add,
     add_to_diagonal,
+    as_aij,
     brought_here,
     diagonal,
     diagonal_matrix,

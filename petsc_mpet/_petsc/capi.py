@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import CDLL, POINTER, byref, c_char_p, c_double, c_int, c_int64, c_void_p
+from ctypes import CDLL, byref, c_char_p, c_int, c_int64, c_void_p
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Entries
 from .._report import internal_error, is_our_fault, last_line
 
 # Symbols resolve through the extension module to the PETSc that it is linked against.
@@ -67,38 +65,6 @@ def _report_error(message: str, ours: bool) -> None:
     comm, text = c_void_p(MPI._handleof(MPI.COMM_SELF)), message.replace("%", "%%").encode()
     code = _ERROR_IN_LIBRARY if ours else _ERROR_IN_USER_INPUT
     petsc.PetscError(comm, 0, b"MPETPC", b"petsc_mpet", code, _FIRST_REPORT, text)
-
-
-def entries_within_rank(matrix: PETSc.Mat) -> Entries:
-    """Return an AIJ matrix's own arrays for this rank's columns, to read while it is unchanged."""
-    return _entries(_halves(matrix)[0] if matrix.getType() == "mpiaij" else _handles(matrix)[0])[0]
-
-
-def entries_between_ranks(matrix: PETSc.Mat) -> tuple[Entries, NDArray]:
-    """Return those for the other ranks' columns, and the global numbers of these."""
-    _, half, ghosts = _halves(matrix)
-    entries, width = _entries(half)
-    return entries, _viewed(ghosts, width)
-
-
-def _halves(matrix: PETSc.Mat) -> tuple[c_void_p, c_void_p, Any]:
-    found = c_void_p(), c_void_p(), POINTER(Int)()
-    petsc.MatMPIAIJGetSeqAIJ(*_handles(matrix), *map(byref, found))
-    return found
-
-
-def _entries(sequential: c_void_p) -> tuple[Entries, int]:
-    height, width = Int(), Int()
-    starts, columns, values = found = POINTER(Int)(), POINTER(Int)(), POINTER(c_double)()
-    petsc.MatGetLocalSize(sequential, byref(height), byref(width))
-    petsc.MatSeqAIJGetCSRAndMemType(sequential, *map(byref, found), None)
-    count = starts[height.value]
-    arrays = _viewed(starts, height.value + 1), _viewed(columns, count), _viewed(values, count)
-    return Entries(*arrays), width.value
-
-
-def _viewed(pointer: Any, count: int) -> NDArray:
-    return np.ctypeslib.as_array(pointer, (count,)) if count else np.empty(0, pointer._type_)
 
 
 def repeated(matrix: PETSc.Mat, count: int) -> PETSc.Mat:

@@ -8,9 +8,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .._kernels import Entries, nonzeros
-from .arrays import allreduce, any_rank, mpi, numbering, scatter, values_at, vector
-from .capi import entries_between_ranks, entries_within_rank
+from .._kernels import Entries, Nest, nonzeros
+from .arrays import allreduce, any_rank, mpi, numbering, read, scatter, values_at, vector
+from .entries import between_ranks, diagonal_part, is_aij, off_diagonal_part, within_rank
 from .ownership import Scope
 
 # What interpolation leaves of a basis function at a node where it vanishes.
@@ -33,11 +33,14 @@ def sparse(
 
 
 def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
-    """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns."""
+    """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns.
+
+    On one rank it takes over their arrays.
+    """
     local.sort_indices()
     sizes = (local.shape[0], int(allreduce(comm, local.shape[0]))), (width, local.shape[1])
     csr = *(np.asarray(x, PETSc.IntType) for x in (local.indptr, local.indices)), local.data
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
 def to_rows(matrix: PETSc.Mat) -> Any:
@@ -71,7 +74,7 @@ def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
 
 def diagonal(matrix: PETSc.Mat) -> NDArray:
     with Scope() as scope:
-        return scope.own(matrix.getDiagonal()).array_r.copy()
+        return read(scope.own(matrix.getDiagonal())).copy()
 
 
 def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | None = None) -> None:
@@ -96,10 +99,14 @@ def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
-    if any_rank(mpi(matrix), values):
+    if not any_rank(comm := mpi(matrix), values):
+        return
+    with Scope() as scope:
         # MatDiagonalSet would allocate anew for every diagonal entry that is missing.
-        with Scope() as scope:
-            add(matrix, scope.own(diagonal_matrix(mpi(matrix), values)))
+        if any_rank(comm, diagonal(matrix) == 0):
+            add(matrix, scope.own(diagonal_matrix(comm, values)))
+        else:
+            matrix.setDiagonal(scope.own(vector(comm, values)), PETSc.InsertMode.ADD_VALUES)
 
 
 def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
@@ -108,31 +115,37 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
 
 
 def submatrix(
-    matrix: PETSc.Mat, rows: NDArray, columns: NDArray, within_rank: bool = True
+    matrix: PETSc.Mat, rows: NDArray, columns: NDArray, only_between_ranks: bool = False
 ) -> PETSc.Mat:
-    """Return some local rows and columns of an AIJ matrix, in this order and without zeros.
+    """Return some local rows and columns of a readable matrix, in this order and without zeros.
 
     PETSc's own would keep those that assembly stores, which can be most of the entries. A row or
-    column of −1 is empty. Unless `within_rank`, only the entries between ranks are taken.
+    column of −1 is empty.
     """
     comm, width = mpi(matrix), matrix.getLocalSize()[1]
-    numbers, shape = numbering(comm, columns.shape), (len(rows), comm.allreduce(len(columns)))
-
-    def part(entries: Entries, positions: NDArray, renumbered: NDArray) -> Any:
-        starts, places, values = nonzeros(entries, rows, positions)
-        local = scipy.sparse.csr_matrix((values, renumbered[places], starts), shape)
-        local.sort_indices()
-        return local
-
-    positions = scatter(1 + np.arange(len(columns)), columns, width) - 1
+    first, shape = comm.exscan(len(columns)) or 0, (len(rows), comm.allreduce(len(columns)))
+    positions = scatter(1 + np.arange(len(columns)), columns, width).astype(int) - 1
     local = scipy.sparse.csr_matrix(shape)
-    if within_rank:
-        local = part(entries_within_rank(matrix), positions, numbers.astype(PETSc.IntType))
+    if not only_between_ranks:
+        starts, places, values = nonzeros(within_rank(matrix), rows, positions)
+        places = places.astype(PETSc.IntType, copy=False)
+        local = scipy.sparse.csr_matrix((values, np.add(places, first, places), starts), shape)
     if comm.size > 1:
-        entries, ghosts = entries_between_ranks(matrix)
-        numbers = values_at(comm, scatter(1 + numbers, columns, width), ghosts).astype(int) - 1
-        local += part(entries, np.where(numbers < 0, -1, np.arange(len(ghosts))), numbers)
+        others, ghosts = between_ranks(matrix)
+        numbers = values_at(comm, np.where(positions < 0, -1, first + positions), ghosts)
+        entries = Nest.of(Entries(others.indptr, others.indices, others.data), len(ghosts))
+        wanted = np.where(numbers < 0, -1, np.arange(len(ghosts)))
+        starts, places, values = nonzeros(entries, rows, wanted)
+        local += scipy.sparse.csr_matrix((values, numbers[places], starts), shape)
     return from_rows(comm, local, len(columns))
+
+
+def as_aij(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+    """Return a readable matrix as AIJ, for PETSc's products and sums."""
+    if is_aij(matrix):
+        return matrix
+    rows, columns = map(np.arange, matrix.getLocalSize())
+    return scope.own(submatrix(matrix, rows, columns))
 
 
 def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
@@ -140,20 +153,21 @@ def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PET
 
     A number of −1 stays so.
     """
-    (first, last), wanted = matrix.getOwnershipRange(), np.unique(numbers[numbers >= 0])
+    (first, last), wanted = matrix.getOwnershipRange(), numbers[numbers >= 0]
     if not any_rank(mpi(matrix), (wanted < first) | (wanted >= last)):
         return matrix, np.where(numbers < 0, -1, numbers - first)
+    wanted = np.unique(wanted)
     rows = scope.own(index_set(matrix, wanted - first))
     places = np.where(numbers < 0, -1, np.searchsorted(wanted, numbers))
-    return scope.own(matrix.createSubMatrix(rows, rows)), places
+    return scope.own(as_aij(matrix, scope).createSubMatrix(rows, rows)), places
 
 
 def squared(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the matrix of the squares of the entries."""
     result = matrix.duplicate(copy=True)
-    entries_within_rank(result).values[:] **= 2
+    diagonal_part(result).values[:] **= 2
     if matrix.comm.size > 1:
-        entries_between_ranks(result)[0].values[:] **= 2
+        off_diagonal_part(result)[0].values[:] **= 2
     return result
 
 

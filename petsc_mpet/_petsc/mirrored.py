@@ -6,22 +6,19 @@ from petsc4py import PETSc
 
 from .._kernels import Pairs, mirror
 from .arrays import mpi, values_at
-from .capi import entries_between_ranks, entries_within_rank
+from .entries import diagonal_part, off_diagonal_part
 from .matrices import sparse, to_rows
 from .ownership import Scope
 
 
 def paired(matrix: PETSc.Mat, mirrored: PETSc.Mat, labels: NDArray) -> list[Pairs]:
     """Fill an empty duplicate with the transpose's entries; return this rank's, in parts."""
-    comm, entries = mpi(matrix), entries_within_rank(matrix)
-    mirror(entries, images := entries_within_rank(mirrored).values)
+    comm, entries = mpi(matrix), diagonal_part(matrix)
+    mirror(entries, images := diagonal_part(mirrored).values)
     parts = [Pairs(entries, images, labels, labels)]
     if comm.size == 1:
         return parts
-    (entries, ghosts), images = (
-        entries_between_ranks(matrix),
-        entries_between_ranks(mirrored)[0].values,
-    )
+    (entries, ghosts), images = off_diagonal_part(matrix), off_diagonal_part(mirrored)[0].values
     rows = np.repeat(np.arange(len(labels)), np.diff(entries.starts))
     columns = ghosts[entries.columns]
     with Scope() as scope:

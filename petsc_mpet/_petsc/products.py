@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
+from .entries import present_parts
 from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
 
@@ -82,11 +83,13 @@ def gram(
     return allreduce(comm, table)
 
 
-def version(matrix: PETSc.Mat) -> tuple[int, int]:
+def version(matrix: PETSc.Mat) -> tuple:
     """Return what changes whenever the matrix does."""
-    if matrix.getType().endswith(("aij", "dense")):
-        return identity(matrix), matrix.stateGet()
-    # The state of a nest or a shell does not follow its parts, so only a product can tell.
+    with Scope() as scope:  # A nest's own state does not follow its parts.
+        parts = present_parts(matrix, scope)
+        if all(part.getType().endswith(("aij", "dense")) for part in parts):
+            return identity(matrix), *((identity(part), part.stateGet()) for part in parts)
+    # Nor does a shell's follow what it stands for, so only a product can tell.
     comm = mpi(matrix)
     image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
     return identity(matrix), comm.allreduce(zlib.crc32(image.tobytes()))

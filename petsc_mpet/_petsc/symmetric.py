@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._kernels import SymmetricBSR, take
 from .arrays import mpi, numbering, scatter, values_at
-from .capi import entries_between_ranks
+from .entries import between_ranks
 from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse
 from .ownership import Scope
 
@@ -30,10 +30,8 @@ class OffDiagonalBlock:
         """The sum of the magnitudes in each of their rows."""
         if comm.size == 1:
             return
-        entries, ghosts = entries_between_ranks(matrix)
-        wanted = values_at(comm, scatter(1, rows, size), ghosts) > 0
-        values = entries.values * wanted[entries.columns]
-        local = scipy.sparse.csr_matrix((values, *entries[1::-1]), (size, len(ghosts)), copy=True)
+        local, ghosts = between_ranks(matrix)
+        local.data *= values_at(comm, scatter(1, rows, size), ghosts)[local.indices]
         local.eliminate_zeros()
         counts = np.append(np.diff(local.indptr), 0)
         self.places = np.flatnonzero(counts[rows]).astype(np.int32)

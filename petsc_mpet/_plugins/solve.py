@@ -17,7 +17,18 @@ from .._krylov import (
     SystemRecord,
     Tolerances,
 )
-from .._petsc import Scope, any_rank, fewest_iterations, has_failed, is_monitored, mpi, read, write
+from .._petsc import (
+    Scope,
+    any_rank,
+    fewest_iterations,
+    has_failed,
+    is_monitored,
+    is_readable,
+    mpi,
+    read,
+    stored_entries,
+    write,
+)
 from .._report import warn
 from .._system import State
 from .choices import PREONLY, has_true_norm, stopping
@@ -172,10 +183,10 @@ class Solve:
     def _limits(self, ksp: PETSc.KSP, system: System, done: int, info: PCInfo) -> Limits:
         _, atol, divtol, most, _ = self._stopping
         matrix, history = ksp.getOperators()[0], info.history
-        if history and matrix.getType() in ("seqaij", "mpiaij"):
+        if history and is_readable(matrix):
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
             rows = system.comm.allreduce(len(system.free))
-            room = _HISTORY_MEMORY * 12 * matrix.getInfo()["nz_used"] / (16 * rows)
+            room = _HISTORY_MEMORY * 12 * stored_entries(matrix) / (16 * rows)
             history = min(history, max(int(room), 3))
         fewest, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
         return Limits(

@@ -16,12 +16,13 @@ from .._petsc import (
     Scope,
     Symmetric,
     any_rank,
-    entries_within_rank,
+    as_aij,
     index_set,
     numbering,
     scale,
     sparse,
     submatrix,
+    within_rank,
 )
 from .fields import Fields
 from .fingerprint import Fingerprint
@@ -50,7 +51,7 @@ class Blocks(ScaledOperator):
         self._temporary, self.coupling, rows = temporary, self.lower, np.flatnonzero(~self.solid)
         factors = self.row_factors[rows]
         if not self.is_scalable:
-            self.symmetrized = symmetrize(matrix, fields, self.fixed, temporary)
+            self.symmetrized = symmetrize(as_aij(matrix, temporary), fields, self.fixed, temporary)
             self._matrix, self.row_factors = self.symmetrized.matrix, self.symmetrized.row_factors
             self.pressures, self.coupling = self._extract(temporary, temporary)
             self._signs, factors = np.ones(len(self.fixed)), np.ones(len(rows))
@@ -90,7 +91,7 @@ class Blocks(ScaledOperator):
         """Return A in blocks of this width, with nothing in its Dirichlet rows and columns."""
         rows, triangle = self.free_rows().reshape(-1, width), self.triangle
         if width != triangle.width:
-            triangle = SymmetricBSR(entries_within_rank(self._matrix), rows, self._signs)
+            triangle = SymmetricBSR(within_rank(self._matrix), rows, self._signs)
         return Symmetric((triangle,), OffDiagonalBlock(self._matrix, rows, self._signs, scope))
 
     def apply_elasticity(self, values: NDArray) -> NDArray:

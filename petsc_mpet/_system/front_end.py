@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._model import Parameters
-from .._petsc import Scope, read
+from .._petsc import Scope, is_readable, read
 from .._report import MPETError, Report
 from .fields import Fields, Role
 
@@ -108,8 +108,8 @@ class FrontEnd:
         return None
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """The operator's entries as AIJ, with or without any multipliers' rows and columns."""
-        if operator.getType() in ("seqaij", "mpiaij"):
+        """The operator's entries in a readable form, with or without any multipliers'."""
+        if is_readable(operator):
             return operator
         if operator.getType() in ("python", "shell", "schurcomplement"):
             raise MPETError(

@@ -13,10 +13,10 @@ from .._petsc import (
     OffDiagonalBlock,
     Symmetric,
     any_rank,
-    entries_within_rank,
     multiply,
     scatter,
     submatrix,
+    within_rank,
 )
 from .fingerprint import Fingerprint
 from .layout import Layout
@@ -72,7 +72,7 @@ class _Triangle(ReducedOperator):
     def take_entries(self, matrix: PETSc.Mat) -> None:
         self.destroy()
         for triangle in (triangles := self._symmetric.triangles):
-            triangle.refill(entries_within_rank(matrix))
+            triangle.refill(within_rank(matrix))
         between = OffDiagonalBlock(matrix, self.rows.order, self._factors, self._scope)
         self._symmetric = Symmetric(triangles, between)
 

@@ -13,13 +13,14 @@ from .._petsc import (
     Scope,
     allreduce,
     any_rank,
+    as_aij,
     diagonal,
-    entries_within_rank,
     gather,
     gram,
     mpi,
     multiply,
     submatrix,
+    within_rank,
 )
 from .._report import MPETError
 from .fields import Fields, Role
@@ -99,10 +100,12 @@ class ScaledOperator:
 
     def _extract(self, scope: Scope, temporary: Scope) -> tuple[PETSc.Mat, PETSc.Mat | None]:
         matrix, rows = self._matrix, np.flatnonzero(~self.solid)
-        if self.displacement is not None:
-            pressures = temporary.own(submatrix(matrix, rows, rows))
-            return pressures, scope.own(submatrix(matrix, rows, self.displacement.ravel()))
-        return (temporary.own(submatrix(matrix, rows, rows)) if self.many_fixed else matrix), None
+        if self.displacement is None and not self.many_fixed:
+            return as_aij(matrix, temporary), None
+        pressures = temporary.own(submatrix(matrix, rows, rows))
+        if self.displacement is None:
+            return pressures, None
+        return pressures, scope.own(submatrix(matrix, rows, self.displacement.ravel()))
 
     def free_rows(self) -> NDArray:
         """Return `displacement`, with −1 for what is fixed."""
@@ -112,13 +115,13 @@ class ScaledOperator:
     def triangles(self, rows: NDArray) -> tuple[SymmetricBSR, SymmetricBSR]:
         """Return D𝒜 within this rank, in rows and columns that begin with the `free_rows`."""
         solid, others = np.split(rows, [len(self.free_displacements)])
-        entries = entries_within_rank(self._matrix)
+        entries = within_rank(self._matrix)
         return self.triangle, SymmetricBSR(entries, others[:, None], self.row_factors, solid)
 
     @cached_property
     def triangle(self) -> SymmetricBSR:
         """A within this rank, node by node."""
-        return SymmetricBSR(entries_within_rank(self._matrix), self.free_rows(), self._signs)
+        return SymmetricBSR(within_rank(self._matrix), self.free_rows(), self._signs)
 
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> None:
         """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x."""

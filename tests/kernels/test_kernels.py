@@ -14,6 +14,7 @@ from helpers import ROOT
 from petsc_mpet._kernels import (
     Entries,
     GaussSeidel,
+    Nest,
     NodalBSR,
     Pairs,
     SymmetricBSR,
@@ -39,11 +40,12 @@ class Case:
         stored = scipy.sparse.csr_matrix((symmetric != 0) | (random.uniform(size=root.shape) < 0.1))
         values = (symmetric / self.factors[:, None])[stored.nonzero()]
         self.entries = Entries(stored.indptr.astype(index), stored.indices.astype(index), values)
+        self.matrix = Nest.of(self.entries)
         self.rows = random.permutation(SIZE)[:60]
         self.rows[::7] = -1
         self.free = self.rows >= 0
         self.A = symmetric[np.ix_(self.rows, self.rows)] * np.outer(self.free, self.free)
-        self.triangle = SymmetricBSR(self.entries, self.rows.reshape(-1, width), self.factors)
+        self.triangle = SymmetricBSR(self.matrix, self.rows.reshape(-1, width), self.factors)
         self.x, self.b = random.normal(size=(2, 60)) * self.free
         node = np.arange(60) // width
         self.L = self.A * (node[:, None] > node)
@@ -67,8 +69,8 @@ def test_the_product(width, index):
 def test_the_product_with_blocks_in_the_first_rows_only(width):
     case, y = Case(width), np.zeros(60)
     first, rest = case.rows[:36], case.rows[36:]
-    SymmetricBSR(case.entries, first.reshape(-1, width), case.factors).add_product(case.x, y)
-    SymmetricBSR(case.entries, rest[:, None], case.factors, before=first).add_product(case.x, y)
+    SymmetricBSR(case.matrix, first.reshape(-1, width), case.factors).add_product(case.x, y)
+    SymmetricBSR(case.matrix, rest[:, None], case.factors, before=first).add_product(case.x, y)
     assert close(y, case.A @ case.x, 1e-14)
 
 
@@ -116,14 +118,32 @@ def test_a_submatrix(index):
     case = Case(1, index=index)
     rows, columns, positions = case.rows[case.free], np.arange(80, 10, -2), np.full(SIZE, -1)
     positions[columns] = np.arange(len(columns))
-    found = nonzeros(case.entries, rows, positions)
+    found = nonzeros(case.matrix, rows, positions)
     right = scipy.sparse.csr_matrix(case.entries[::-1])[rows][:, columns].toarray()
     assert found.values.all() and (scipy.sparse.csr_matrix(found[::-1], right.shape) == right).all()
 
 
+@widths
+@pytest.mark.parametrize("block", [1, 2, 3, 6])
+def test_a_nest_whose_parts_have_blocks(width, block):
+    case, ends = Case(width), [slice(0, 36), slice(36, 36), slice(36, SIZE)]
+    whole = scipy.sparse.csr_matrix(case.entries[::-1])
+
+    def part(rows, columns):
+        if ends[1] in (rows, columns):
+            return None
+        matrix = whole[rows, columns].tobsr((block if rows == columns else 1,) * 2)
+        return Entries(matrix.indptr, matrix.indices, matrix.data.transpose(0, 2, 1).copy())
+
+    nest = Nest([[part(i, j) for j in ends] for i in ends], [36, 0, 54], [36, 0, 54])
+    y = np.zeros(60)
+    SymmetricBSR(nest, case.rows.reshape(-1, width), case.factors).add_product(case.x, y)
+    assert close(y, case.A @ case.x, 1e-14)
+
+
 def test_a_rank_without_rows():
     nothing = Entries(np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros(0))
-    triangle = SymmetricBSR(nothing, np.zeros((0, 3), int), np.zeros(0))
+    triangle = SymmetricBSR(Nest.of(nothing), np.zeros((0, 3), int), np.zeros(0))
     GaussSeidel(triangle).forward(np.zeros(0), np.zeros(0))
     assert triangle.coarsened(scipy.sparse.csr_matrix((0, 2))).nnz == 0
 
@@ -148,8 +168,8 @@ def test_arguments_of_the_wrong_size_are_refused():
         lambda: case.triangle.coarsened(scipy.sparse.eye(3)),
         lambda: smoother.forward(case.x, short),
         lambda: smoother.backward(short, case.x),
-        lambda: SymmetricBSR(case.entries, case.rows[:12].reshape(-1, 6), case.factors),
-        lambda: SymmetricBSR(case.entries, case.rows.reshape(-1, 2), case.factors[:2]),
+        lambda: SymmetricBSR(case.matrix, case.rows[:12].reshape(-1, 6), case.factors),
+        lambda: SymmetricBSR(case.matrix, case.rows.reshape(-1, 2), case.factors[:2]),
     ]:
         with pytest.raises(ValueError, match="A kernel needs"):
             call()
@@ -217,7 +237,7 @@ def test_refilling(width):
     case = Case(width)
     before, after = np.zeros((2, len(case.x)))
     case.triangle.add_product(case.x, before)
-    case.triangle.refill(case.entries._replace(values=3 * case.entries.values))
+    case.triangle.refill(Nest.of(case.entries._replace(values=3 * case.entries.values)))
     case.triangle.add_product(case.x, after)
     assert before.any() and np.allclose(after, 3 * before)
 
@@ -229,9 +249,8 @@ def test_sweeps_by_nodes_of_any_size(width, transpose):
     matrix = (scipy.sparse.random(40, 40, 0.3, random_state=1) + 3 * scipy.sparse.eye(40)).tocsr()
     rows = random.permutation(40)[: width * sizes.sum()]
     rows[3] = -1
-    nodal = NodalBSR(
-        Entries(matrix.indptr, matrix.indices, matrix.data), rows.reshape(-1, width), sizes
-    )
+    entries = Entries(matrix.indptr, matrix.indices, matrix.data)
+    nodal = NodalBSR(Nest.of(entries), rows.reshape(-1, width), sizes)
 
     used, node = rows >= 0, np.arange(len(sizes)).repeat(width * sizes)
     A = matrix.toarray()[np.ix_(rows, rows)] * np.outer(used, used)

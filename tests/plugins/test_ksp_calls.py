@@ -10,7 +10,7 @@ from helpers import MUMPS, options
 from viewing import Viewed
 
 from petsc_mpet import solver_parameters
-from petsc_mpet._petsc.capi import entries_between_ranks, entries_within_rank
+from petsc_mpet._petsc.entries import diagonal_part, off_diagonal_part
 
 pytestmark = pytest.mark.three_ranks
 Reason = PETSc.KSP.ConvergedReason
@@ -216,9 +216,9 @@ def test_entries_that_change_without_petsc_being_told(held):
 
 
 def own_entries(matrix):
-    yield entries_within_rank(matrix).values
+    yield diagonal_part(matrix).values
     if matrix.comm.size > 1:
-        yield entries_between_ranks(matrix)[0].values
+        yield off_diagonal_part(matrix)[0].values
 
 
 def test_a_snes_that_keeps_its_jacobian(bare):

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings, check_type
-from ..._petsc import Scope, allreduce, any_rank, mpi
+from ..._petsc import Scope, allreduce, any_rank, as_aij, mpi
 from ..._report import MPETError, Report
 from ..._system import (
     Field,
@@ -130,7 +130,7 @@ class IndexSets(FrontEnd):
         self._given: _Given = pc.getAttr(_ATTRIBUTE)
         self._comm = comm = mpi(pc)
         with Scope() as scope:
-            matrix = self.assemble(self.operator(pc), scope)
+            matrix = as_aij(self.assemble(self.operator(pc), scope), scope)
             self._check_rows(matrix)
             patterns = Patterns(matrix)
             vectors = self._given.displacement, self._given.velocity

@@ -86,7 +86,7 @@ class LocalFields(Step):
         tables = np.where(self._free, np.arange(size), -1), numbering(comm, (size,))
         local = [field.rows for field in fields.members if field.role is Role.LOCAL]
         members = [x for table in (*local, fields.table(Role.NETWORK)) for x in table.T]
-        result = matrix.duplicate(copy=True)
+        result = submatrix(matrix, np.arange(size), np.arange(size))
         with Scope() as scope:
             for i, j, term in self._front_end.local_terms(scope):
                 rows, columns, values = triplets(term)

@@ -12,6 +12,7 @@ from ..._petsc import (
     Scope,
     add_to_diagonal,
     any_rank,
+    as_aij,
     inactive_rows,
     mpi,
     numbering,
@@ -35,7 +36,8 @@ class Renumbering:
 
     def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
         with Scope() as temporary:
-            product = matrix.ptap(temporary.own(self._matrix.transpose(PETSc.Mat())))
+            extension = temporary.own(self._matrix.transpose(PETSc.Mat()))
+            product = as_aij(matrix, temporary).ptap(extension)
             result = temporary.own(product).duplicate(copy=True)
         add_to_diagonal(result, self._missing)
         return result

@@ -14,9 +14,9 @@ from ..._petsc import (
     Symmetric,
     detach,
     diagonal_matrix,
-    entries_within_rank,
     galerkin,
     scale,
+    within_rank,
 )
 from ..._solvers import (
     Candidate,
@@ -71,7 +71,7 @@ class Cycles:
                 coarse = temporary.own(detach(coarse, self.components))
                 if below is not None:
                     rows = np.where(free, np.arange(len(free)), -1).reshape(-1, below.width)
-                    triangle = SymmetricBSR(entries_within_rank(coarse), rows, free)
+                    triangle = SymmetricBSR(within_rank(coarse), rows, free)
                     matrix = Symmetric((triangle,), OffDiagonalBlock(coarse, rows, free, scope))
             last = self._coarse_solver(coarse, solvers)
         for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from ..._petsc import (
     Scope,
     add,
+    as_aij,
     kron_identity,
     mpi,
     numbering,
@@ -45,11 +46,7 @@ class Cycle:
         solvers: InnerSolvers,
     ) -> None:
         """R is the prolongation diag(P, I)."""
-        own = solvers.scope.own
-        with Scope() as scope:
-            galerkin, coarse = scope.own(matrix.ptap(R)), np.arange(R.getLocalSize()[1])
-            self.coarse_system = submatrix(galerkin, coarse, coarse)
-
+        own, coarse = solvers.scope.own, np.arange(R.getLocalSize()[1])
         node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
@@ -60,8 +57,11 @@ class Cycle:
         p = np.append(np.full(len(coarse) - len(p), -1), p)
         B, G, C = (own(submatrix(matrix, *block)) for block in ((p, u), (u, p), (p, p)))
         with Scope() as scope:
+            with Scope() as copy:
+                galerkin = scope.own(copy.own(as_aij(matrix, copy).ptap(R)).duplicate(copy=True))
             DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
-            add(self.coarse_system, scope.own(B.matMult(DG)), -1)
+            add(galerkin, scope.own(B.matMult(DG)), -1)
+            self.coarse_system = submatrix(galerkin, coarse, coarse)
         B, G, C, self._R = (as_operator(x, solvers.scope) for x in (B, G, C, R))
         V = restriction(p, len(free))
         self._K = self._sweeps.product + G @ V + V.T @ (B + C @ V)

@@ -10,12 +10,12 @@ from ..._kernels import NodalBSR
 from ..._petsc import (
     Scope,
     brought_here,
-    entries_within_rank,
     mpi,
     numbering,
     restriction_matrix,
     sparse,
     submatrix,
+    within_rank,
 )
 from ..._solvers import InnerSolvers, Operator, as_operator
 from .nodes import Ordering
@@ -28,9 +28,9 @@ class Sweeps:
         self._comm, size = mpi(matrix), matrix.getLocalSize()[0]
         with Scope() as scope:
             local, rows = brought_here(matrix, ordering.rows, scope)
-            self._A = NodalBSR(entries_within_rank(local), rows, ordering.sizes)
+            self._A = NodalBSR(within_rank(local), rows, ordering.sizes)
             between = solvers.operator(
-                submatrix(local, rows.ravel(), rows.ravel(), within_rank=False)
+                submatrix(local, rows.ravel(), rows.ravel(), only_between_ranks=True)
             )
         self._U = solvers.scope.own(restriction_matrix(self._comm, ordering.rows.ravel(), size))
         U = as_operator(self._U, solvers.scope)

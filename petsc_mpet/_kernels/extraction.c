@@ -1,0 +1,101 @@
+/* Taking rows from a user's matrix, into w x w blocks in compressed rows.
+
+   That matrix is a table of parts, as a nest is. Each is in compressed rows too, with square blocks
+   whose entries go column by column. A part without `starts` is skipped. */
+#include "kernels.h"
+
+typedef struct {
+    const void *starts, *columns;
+    const double *values;
+    int64_t width, first_row, end_row, first_column;
+} Part;
+
+/* `places` remembers where each column was last put, and has to start at -1. */
+typedef struct {
+    int64_t *starts, *places;
+    int32_t *columns;
+    double *blocks, *diagonal;
+    int64_t room, end;
+} Result;
+
+/* Put one row of a part into component a of node i, in the columns of nodes within `bounds`. */
+INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int64_t row,
+                     double factor, const int32_t *positions, int64_t i, int a,
+                     const int32_t *bounds, Result *out)
+{
+    const int64_t block_row = row / part_width, first = out->starts[i];
+    const int64_t last = index_at(wide, part->starts, block_row + 1);
+    const double *values = part->values + row % part_width;
+    const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
+    const int32_t own = out->diagonal ? bounds[1] - 1 : -1;
+    positions += part->first_column;
+    for (int64_t k = index_at(wide, part->starts, block_row); k < last; k++) EACH(b, part_width) {
+        /* Unsigned, a position of -1 is beyond all others. */
+        const uint32_t position = positions[index_at(wide, part->columns, k) * part_width + b];
+        if (position - low >= span) continue;
+        const double value = values[(k * part_width + b) * part_width];
+        if (value == 0) continue;
+        const int32_t node = position / w, entry = a * w + position % w;
+        if (node == own) {
+            out->diagonal[i * w * w + entry] = factor * value;
+            continue;
+        }
+        if (out->places[node] < first) {
+            if (out->end >= out->room) {
+                out->end++;
+                continue;
+            }
+            EACH(e, w * w) out->blocks[out->end * w * w + e] = 0;
+            out->columns[out->end] = node, out->places[node] = out->end++;
+        }
+        out->blocks[out->places[node] * w * w + entry] = factor * value;
+    }
+}
+
+INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64_t nodes,
+                       const int32_t *bounds, const int32_t *rows, const double *factors,
+                       const int32_t *positions, int refilling, Result *out)
+{
+    EACH(i, nodes) {
+        if (refilling) IN_ROW(place, out->starts, i) {
+            out->places[out->columns[place]] = place;
+            EACH(e, w * w) out->blocks[place * w * w + e] = 0;
+        }
+        if (out->diagonal) EACH(e, w * w) out->diagonal[i * w * w + e] = 0;
+        EACH(a, w) {
+            const int32_t row = rows[i * w + a];
+            if (row < 0) continue;
+            const Part *part = parts;
+            while (part->end_row <= row) part += across;
+            for (const Part *end = part + across; part < end; part++) {
+#define TAKE_ROW(width) take_row(w, wide, width, part, row - part->first_row, \
+                                 factors ? factors[row] : 1, positions, i, a, bounds + 2 * i, out)
+                if (!part->starts) continue;
+                if (part->width == 1) TAKE_ROW(1);
+                else if (part->width == w) TAKE_ROW(w);
+                else TAKE_ROW(part->width);
+            }
+        }
+        if (!refilling) out->starts[i + 1] = out->end;
+    }
+}
+
+/* Take some `rows`, times any `factors` and without zeros. `positions` has the new number of each
+   column, and rows and columns of -1 are left out. Each node has two `bounds` on its blocks'
+   columns. With a `diagonal`, the last of these blocks goes there.
+
+   If `starts` ends beyond the `room`, that many blocks will do for another try. With a room of -1,
+   the blocks of an earlier call are refilled, and entries outside them are left out. */
+KERNEL extract(int64_t width, int64_t wide, int64_t across, const Part *parts, int64_t nodes,
+               const int32_t *bounds, const int32_t *rows, const double *factors,
+               const int32_t *positions, double *diagonal, int64_t room, int64_t *places,
+               int64_t *starts, int32_t *columns, double *blocks)
+{
+    Result out = {starts, places, columns, blocks, diagonal, room, 0};
+    if (wide)
+        BY_WIDTH(extract_by, width, 1, across, parts, nodes, bounds, rows, factors, positions,
+                 room < 0, &out);
+    else
+        BY_WIDTH(extract_by, width, 0, across, parts, nodes, bounds, rows, factors, positions,
+                 room < 0, &out);
+}

@@ -1,0 +1,57 @@
+"""A nest, and a matrix of blocks, are read where they are."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+from helpers import checked_iterations, direct_solution, options
+
+from petsc_mpet import gallery
+from petsc_mpet._petsc import Scope, is_readable, submatrix, version
+
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return gallery.footing(3)
+
+
+def assembled(problem, mat_type, **more):
+    return fd.assemble(problem.a, bcs=problem.bcs, mat_type=mat_type, **more).petscmat
+
+
+@pytest.mark.parametrize("parts", ["aij", "baij"])
+def test_a_submatrix_is_that_of_the_whole(problem, parts):
+    nest, whole = assembled(problem, "nest", sub_mat_type=parts), assembled(problem, "aij")
+    order = np.random.default_rng(0).permutation(whole.getLocalSize()[0])
+    found, right = (submatrix(x, order[::2], order[::3]) for x in (nest, whole))
+    assert is_readable(nest) and (found - right).norm() <= 1e-14 * right.norm()
+
+
+def test_a_nest_whose_parts_are_interleaved_is_not_readable(problem):
+    part = assembled(problem, "aij")
+    rows = [
+        PETSc.IS().createStride(part.local_size[0], 2 * part.owner_range[0] + k, 2) for k in (0, 1)
+    ]
+    assert not is_readable(PETSc.Mat().createNest([[part, None], [None, part]], rows, rows))
+
+
+def test_reading_is_no_change_but_scaling_a_part_is(problem):
+    nest = assembled(problem, "nest")
+    before, rows = version(nest), np.arange(nest.getLocalSize()[0])
+    with Scope() as scope:
+        scope.own(submatrix(nest, rows, rows))
+    assert version(nest) == before
+    nest.getNestSubMatrix(1, 1).scale(2)
+    assert version(nest) != before
+
+
+def test_a_nest_is_solved_alike_and_never_converted(problem):
+    PETSc.Log.begin()
+    reference, counts, conversions = direct_solution(problem), [], []
+    for mat_type in "aij", "nest":
+        before = PETSc.Log.Event("MatConvert").getPerfInfo()["count"]
+        counts.append(checked_iterations(problem, options(mat_type=mat_type), reference))
+        conversions.append(PETSc.Log.Event("MatConvert").getPerfInfo()["count"] - before)
+    assert counts[0] == counts[1] and conversions[0] == conversions[1]
