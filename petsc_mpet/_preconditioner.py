@@ -122,7 +122,9 @@ class Preconditioner:
         if not (copy and current and (copy.transposable or not transpose)):
             copy = None
         gives_up = self.gives_up if current else None
-        return PCInfo(layout, inverse_norm, copy, self._set_up, present, current, gives_up)
+        pc = self._method.reduced_pc.T if transpose else self._method.reduced_pc
+        reduced = (copy, pc) if copy else (None, None)
+        return PCInfo(layout, inverse_norm, *reduced, self._set_up, present, current, gives_up)
 
     def failed(self, flexible: bool) -> bool:
         return any(part.failed(flexible) for part in self._parts)

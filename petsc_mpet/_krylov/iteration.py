@@ -243,7 +243,7 @@ class RestartedGMRES:
         return z
 
     def _residual(self) -> NDArray:
-        return self._system.residual(self._tolerances.rhs, self._correction)
+        return self._system.residual(self._tolerances.rhs, self._correction, self._is_trusted())
 
     def _take_in(self, z: NDArray, find_roundoff: bool) -> None:
         self._test.take_in(z, self._correction)
@@ -276,7 +276,7 @@ class RestartedGMRES:
             self._most, self.has_given_up = self.count, True
 
     def _is_trusted(self) -> bool:
-        """Whether the recurrence is known to be precise enough to stand for the true z."""
+        """Whether the recurrence can stand for the true z, and any copy for the operator."""
         gap, test = self._record.residual_gap, self._test
         if not self._record.unchanged or gap is None or test.unsatisfied is not None:
             return False

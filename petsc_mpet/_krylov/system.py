@@ -21,6 +21,8 @@ class PCInfo:
     """The most by which a block's solver was seen to understate an error."""
     reduced_operator: ReducedOperator | None = None
     """With one, the Dirichlet rows are solved at once and left out of the iteration."""
+    reduced_pc: Callable[[NDArray], NDArray] | None = None
+    """The PC, or its transpose, on that operator's short vectors."""
     set_up: object = field(default_factory=object)
     """Stays the same object for as long as the PC is the same."""
     version: object = None
@@ -52,6 +54,7 @@ class System:
         self.fields, self.reduce, self.expand = rows.fields, rows.reduce, rows.expand
         self.free = rows.free
 
+        self._reduced_pc = known.reduced_pc
         self._precondition = pc.applyTranspose if transpose else pc.apply
         spaces = matrix.getNullSpace(), matrix.getTransposeNullSpace()
         self._null, self._left_null = spaces[:: -1 if transpose else 1]
@@ -76,25 +79,28 @@ class System:
         rows, start = self._rows, guess.copy()
         for part, inverses in zip(rows.left_out, rows.inverses, strict=True):
             put(take(b, part) * inverses, part, start)
-        if not any_rank(self.comm, start):
-            return start, self._of_residual(b)
+        is_decoupled = self.reduced_operator and self.reduced_operator.transposable
+        if not any_rank(self.comm, take(start, rows.order) if is_decoupled else start):
+            return start, take(b, rows.order)
         write(start, self._x)
-        return start, self._of_residual(b - self._product())
+        return start, take(b - self._product(), rows.order)
 
     def multiply(self, values: NDArray) -> NDArray:
         if self.reduced_operator:
             return self.reduced_operator.multiply(values, self.transpose)
+        return self._multiply_by_the_operator(values)
+
+    def _multiply_by_the_operator(self, values: NDArray) -> NDArray:
         self._load(values)
         return take(self._product(), self._rows.order)
 
-    def residual(self, b: NDArray, x: NDArray) -> NDArray:
-        """Return b − Ax by the user's own operator, which a copy may have fallen behind."""
-        self._load(x)
-        product = self._of_residual(self._product())
-        product[self._rows.extra] *= -1  # Norms can only add.
-        return np.subtract(b, product, out=product)
+    def residual(self, b: NDArray, x: NDArray, by_copy: bool = False) -> NDArray:
+        """Return b − Ax, by the user's own operator unless the copy will do."""
+        return b - (self.multiply(x) if by_copy else self._multiply_by_the_operator(x))
 
     def precondition(self, values: NDArray) -> NDArray:
+        if self._reduced_pc and not self._null:
+            return self._reduced_pc(values)
         self._load(values)
         self._precondition(self._x, self._y)
         if self._null:
@@ -120,10 +126,6 @@ class System:
         """Return about the energy norm of the roughest error that could leave this residual."""
         scaled = r * self.free * (1 if self.transpose else self._rows.factors)
         return float(np.linalg.norm(self.norms(scaled) / self.scales))
-
-    def unmet_conditions(self, r: NDArray) -> NDArray:
-        """Return how far each field is from satisfying the rows that are left out."""
-        return np.sqrt(allreduce(self.comm, r[self._rows.extra] ** 2))
 
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
         """Return the products of each row of `vectors` with `other`, for each field."""
@@ -169,11 +171,3 @@ class System:
     def _product(self) -> NDArray:
         (self.matrix.multTranspose if self.transpose else self.matrix.mult)(self._x, self._y)
         return read(self._y)
-
-    def _of_residual(self, whole: NDArray) -> NDArray:
-        """Reduce it, with what is left out counted by how far its unknowns would have to move."""
-        rows = self._rows
-        values = take(whole, rows.order)
-        pairs = zip(rows.left_out, rows.inverses, strict=True)
-        values[rows.extra] = [np.linalg.norm(take(whole, part) * x) for part, x in pairs]
-        return values

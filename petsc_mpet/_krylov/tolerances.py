@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import ROUNDING, any_rank
+from .._petsc import any_rank
 from .._system import State
 from .system import System
 
@@ -108,13 +108,6 @@ class Tolerances:
 
     def guess_norms(self) -> NDArray:
         return self._system.norms(self._summed * self._system.free)
-
-    def meets_conditions(self) -> bool:
-        """Whether the rows that are left out are solved, as they are unless they have changed."""
-        system = self._system
-        return bool(
-            (system.unmet_conditions(self.rhs) <= ROUNDING * system.norms(self._summed)).all()
-        )
 
     def start_anew(self) -> bool:
         """Give up the guess, unless that has been done or it is a nonlinear solver's state."""

@@ -8,7 +8,10 @@ residual that a KSP measures its tolerance by can be off by decades. The diagona
 and is positive definite wherever 𝒜 is symmetric.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._model import Model
@@ -31,8 +34,13 @@ from .forms import check_method, form_for
 from .method import Method
 from .schur import SchurComplement
 
+_Placed = Callable[[NDArray, NDArray | float], Operator]
+"""Takes each row's place in a vector, and the factors on the other entries. Gives the solver."""
+
 
 class Composition(Method):
+    _factorization_on: _Placed | None = None
+
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         super().__init__(pc, front_end, settings, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX))
         self._elasticity = Elasticity(front_end, self._scope)
@@ -64,7 +72,8 @@ class Composition(Method):
     ) -> Fingerprint:
         """The solver for A is kept, unless the solid's KSPs have been destroyed."""
         condensation, solid, fluid = self.condensation, self.solid, self.fluid
-        self.operator, self.reduced_operator = IDENTITY, None  # Frees their arrays.
+        self.operator = self.reduced_pc = IDENTITY  # Frees their arrays.
+        self.reduced_operator = self._factorization_on = None
         self._copy.destroy()
         with Scope() as scope:
             matrix, inner = condensation.update(pc, fingerprint, fluid, scope)
@@ -80,7 +89,9 @@ class Composition(Method):
             fluxes = condensation.fluxes
             S, mass = self._schur.update(blocks, self._A, fluxes, model, form, fluid, scope)
 
-            inverse = self._factorization(blocks, self._A, S, form)
+            self._factorization_on = self._factorization(blocks, self._A, S, form)
+            dirichlet = _dirichlet_solution(blocks, self._is_triangular(form))
+            inverse = self._factorization_on(np.arange(len(dirichlet)), dirichlet)
             # In the symmetric scaling, the null space is the transpose's too.
             null_space, D = condensation.null_space, blocks.row_factors
             left, right = (projection(null_space, blocks.comm, x) for x in (D, 1))
@@ -116,12 +127,14 @@ class Composition(Method):
         self.diagonal = scaled.diagonal
         if copy := reduced_operator_for(scaled, self.layout):
             self.reduced_operator = self._copy.own(copy)
+            assert self._factorization_on is not None
+            self.reduced_pc = self._factorization_on(copy.rows.places, 0)
 
-    def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> Operator:
+    def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> _Placed:
         """A and S are the solvers for A and Ŝ."""
-        D, entries, B = blocks.row_factors, blocks.diagonal, None
+        D, B = blocks.row_factors, None
         if blocks.symmetric and not self._is_triangular(form):
-            D, entries = np.where(blocks.solid, 1, -1) * np.abs(D), np.abs(entries)
+            D = np.where(blocks.solid, 1, -1) * np.abs(D)
         u = np.zeros(0, int) if blocks.displacement is None else blocks.displacement.ravel()
         p = np.flatnonzero(~blocks.solid)
         A, S = logged(A, "MPETDisplacement") if blocks.lower else A, logged(S, "MPETPressures")
@@ -129,8 +142,16 @@ class Composition(Method):
             A, S = unless_zero(A, blocks.comm), unless_zero(S, blocks.comm)
         elif form == "triangular" and blocks.lower:
             B = scaling(1 / D[p]) @ self.fluid.operator(blocks.lower)
+        A, S, fixed = A @ scaling(D[u]), S @ scaling(-D[p]), blocks.fixed
 
-        free = np.where(blocks.fixed, -1, np.arange(len(D)))
-        dirichlet = np.divide(1, entries, np.zeros(len(D)), where=blocks.fixed)
-        first, schur = (free[u], A @ scaling(D[u])), (free[p], S @ scaling(-D[p]))
-        return block_factorization(first, schur, lower=B, rest=dirichlet)
+        def placed(places: NDArray, rest: NDArray | float) -> Operator:
+            free = np.where(fixed, -1, places)
+            return block_factorization((free[u], A), (free[p], S), lower=B, rest=rest)
+
+        return placed
+
+
+def _dirichlet_solution(blocks: Blocks, is_triangular: bool) -> NDArray:
+    """Return the factors that solve those rows, and are positive in a definite form."""
+    entries = np.abs(blocks.diagonal) if blocks.symmetric and not is_triangular else blocks.diagonal
+    return np.divide(1, entries, np.zeros(len(entries)), where=blocks.fixed)

@@ -18,6 +18,8 @@ class Method:
     operator: Operator = IDENTITY
     layout: Layout
     reduced_operator: ReducedOperator | None = None
+    reduced_pc: Operator = IDENTITY
+    """The `operator` on that copy's short vectors, without regard to any null space."""
 
     def __init__(
         self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings, condensed: tuple[Role, ...]

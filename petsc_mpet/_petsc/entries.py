@@ -1,5 +1,6 @@
 """Reading the entries of AIJ and BAIJ matrices, and of nests of them, without a copy."""
 
+import zlib
 from ctypes import POINTER, byref, c_double, c_int, c_void_p
 from typing import Any
 
@@ -13,7 +14,7 @@ from .arrays import any_rank, mpi, numbering, values_at
 from .capi import Int, petsc
 from .ownership import Scope
 
-_BAIJ = "seqbaij", "mpibaij"
+_SAMPLE = 1000
 
 
 def is_aij(matrix: PETSc.Mat) -> bool:
@@ -35,7 +36,7 @@ def present_parts(matrix: PETSc.Mat, scope: Scope) -> list[PETSc.Mat]:
 def is_readable(matrix: PETSc.Mat) -> bool:
     """Whether the functions here serve it. A nest's parts must follow each other on each rank."""
     with Scope() as scope:
-        if not all(is_aij(x) or x.getType() in _BAIJ for x in present_parts(matrix, scope)):
+        if not all(map(_has_arrays, present_parts(matrix, scope))):
             return False
         if matrix.getType() != "nest":
             return True
@@ -53,6 +54,20 @@ def stored_entries(matrix: PETSc.Mat) -> float:
     """Return their number on all ranks."""
     with Scope() as scope:
         return sum(part.getInfo()["nz_used"] for part in present_parts(matrix, scope))
+
+
+def sample_checksum(matrix: PETSc.Mat) -> int:
+    """Return that of a few entries, which shows a program's writing into the arrays unannounced."""
+    checksum = 0
+    with Scope() as scope:
+        for part in filter(_has_arrays, present_parts(matrix, scope)):
+            values = diagonal_part(part).values.ravel()
+            checksum = zlib.crc32(values[:: 1 + len(values) // _SAMPLE].tobytes(), checksum)
+    return mpi(matrix).allreduce(checksum)
+
+
+def _has_arrays(matrix: PETSc.Mat) -> bool:
+    return is_aij(matrix) or matrix.getType() in ("seqbaij", "mpibaij")
 
 
 def within_rank(matrix: PETSc.Mat) -> Nest:

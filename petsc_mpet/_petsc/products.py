@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
-from .entries import present_parts
+from .entries import present_parts, sample_checksum
 from .matrices import add_to_diagonal, diagonal, sparse, triplets
 from .ownership import Scope
 
@@ -88,7 +88,8 @@ def version(matrix: PETSc.Mat) -> tuple:
     with Scope() as scope:  # A nest's own state does not follow its parts.
         parts = present_parts(matrix, scope)
         if all(part.getType().endswith(("aij", "dense")) for part in parts):
-            return identity(matrix), *((identity(part), part.stateGet()) for part in parts)
+            states = [(identity(part), part.stateGet()) for part in parts]
+            return identity(matrix), states, sample_checksum(matrix)
     # Nor does a shell's follow what it stands for, so only a product can tell.
     comm = mpi(matrix)
     image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._frontends import front_end_for, place_for_set_ups
@@ -236,8 +237,12 @@ class MPETPC:
         return self._ready(ksp.pc).front_end.state(ksp)
 
     def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
-        info = self._ready(pc).info(pc.getOperators()[0], transpose)
-        return replace(info, history=self._options.history, monitor=self._options.monitor)
+        info, reduced = self._ready(pc).info(pc.getOperators()[0], transpose), None
+        # The short cut would go past a subclass's `apply`.
+        if info.reduced_pc and type(self) is MPETPC:
+            reduced = partial(self._apply_to_free_rows, pc, info.reduced_pc)
+        options = self._options
+        return replace(info, reduced_pc=reduced, history=options.history, monitor=options.monitor)
 
     def _record(self, pc: PETSc.PC, count: int) -> None:
         self._ready(pc).record(count)
@@ -258,11 +263,24 @@ class MPETPC:
             else:
                 with self._applying:
                     inner.apply(pc, x, y, transpose)
-                failed = inner.failed(all(flexible for flexible, _ in self._solving.values()))
+                failed = self._has_failed(pc)
         if failed:
             # The next norm carries this to the other ranks, as in PETSc's own PCs.
             set_failed(pc, True)
             y.set(np.inf)
+
+    def _apply_to_free_rows(
+        self, pc: PETSc.PC, solver: Callable[[NDArray], NDArray], values: NDArray
+    ) -> NDArray:
+        with self._failing_cleanly(pc), self._applying:
+            result = solver(values)
+        if self._has_failed(pc):
+            set_failed(pc, True)
+            result[:] = np.inf
+        return result
+
+    def _has_failed(self, pc: PETSc.PC) -> bool:
+        return self._ready(pc).failed(all(flexible for flexible, _ in self._solving.values()))
 
     def _apply_to_columns(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool) -> None:
         set_failed(pc, False)

@@ -1,22 +1,12 @@
 """One solve of a KSP: its tolerances and guess to the iteration, and the progress back."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._krylov import (
-    Limits,
-    NewtonStart,
-    PCInfo,
-    RestartedGMRES,
-    SolveCache,
-    System,
-    SystemRecord,
-    Tolerances,
-)
+from .._krylov import Limits, NewtonStart, PCInfo, RestartedGMRES, SolveCache, System, Tolerances
 from .._petsc import (
     Scope,
     any_rank,
@@ -151,9 +141,6 @@ class Solve:
         with cache.record(info, transpose, extrapolates) as record, Scope() as scope:
             system = System(ksp.pc, info, x, transpose, scope)
             tolerances = self._tolerances(system, finishing)
-            if not tolerances.meets_conditions():  # The entries have changed behind PETSc's back.
-                system = System(ksp.pc, replace(info, reduced_operator=None), x, transpose, scope)
-                tolerances, record = self._tolerances(system, finishing), SystemRecord()
             limits = self._limits(ksp, system, done, info)
             iteration = RestartedGMRES(system, tolerances, limits, record, monitor)
             reason = iteration.run()
