@@ -1,5 +1,6 @@
 """Which parts of the method are redone when, and what is said about them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -119,12 +120,12 @@ class Preconditioner:
         layout, copy = self._method.layout, self._method.reduced_operator
         present = version(operator)
         current, inverse_norm = present == self._version, max(x.inverse_norm for x in self._parts)
-        if not (copy and current and (copy.transposable or not transpose)):
-            copy = None
         gives_up = self.gives_up if current else None
         pc = self._method.reduced_pc.T if transpose else self._method.reduced_pc
-        reduced = (copy, pc) if copy else (None, None)
-        return PCInfo(layout, inverse_norm, *reduced, self._set_up, present, current, gives_up)
+        info = PCInfo(layout, inverse_norm, None, None, self._set_up, present, current, gives_up)
+        if copy and current and (copy.transposable or not transpose):
+            return replace(info, reduced_operator=copy, reduced_pc=pc)
+        return info
 
     def failed(self, flexible: bool) -> bool:
         return any(part.failed(flexible) for part in self._parts)

@@ -1,4 +1,4 @@
-/* Taking rows from a user's matrix, into w x w blocks in compressed rows.
+/* Taking rows from a user's matrix, into h x w blocks in compressed rows.
 
    That matrix is a table of parts, as a nest is. Each is in compressed rows too, with square blocks
    whose entries go column by column. A part without `starts` is skipped. */
@@ -15,7 +15,7 @@ typedef struct {
     int64_t *starts, *places;
     int32_t *columns;
     double *blocks, *diagonal;
-    int64_t room, end;
+    int64_t height, room, end;
 } Result;
 
 /* Put one row of a part into component a of node i, in the columns of nodes within `bounds`. */
@@ -23,7 +23,7 @@ INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int6
                      double factor, const int32_t *positions, int64_t i, int a,
                      const int32_t *bounds, Result *out)
 {
-    const int64_t block_row = row / part_width, first = out->starts[i];
+    const int64_t block_row = row / part_width, first = out->starts[i], size = out->height * w;
     const int64_t last = index_at(wide, part->starts, block_row + 1);
     const double *values = part->values + row % part_width;
     const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
@@ -37,7 +37,7 @@ INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int6
         if (value == 0) continue;
         const int32_t node = position / w, entry = a * w + position % w;
         if (node == own) {
-            out->diagonal[i * w * w + entry] = factor * value;
+            out->diagonal[i * size + entry] = factor * value;
             continue;
         }
         if (out->places[node] < first) {
@@ -45,10 +45,10 @@ INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int6
                 out->end++;
                 continue;
             }
-            EACH(e, w * w) out->blocks[out->end * w * w + e] = 0;
+            EACH(e, size) out->blocks[out->end * size + e] = 0;
             out->columns[out->end] = node, out->places[node] = out->end++;
         }
-        out->blocks[out->places[node] * w * w + entry] = factor * value;
+        out->blocks[out->places[node] * size + entry] = factor * value;
     }
 }
 
@@ -56,14 +56,15 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
                        const int32_t *bounds, const int32_t *rows, const double *factors,
                        const int32_t *positions, int refilling, Result *out)
 {
+    const int64_t h = out->height;
     EACH(i, nodes) {
         if (refilling) IN_ROW(place, out->starts, i) {
             out->places[out->columns[place]] = place;
-            EACH(e, w * w) out->blocks[place * w * w + e] = 0;
+            EACH(e, h * w) out->blocks[place * h * w + e] = 0;
         }
-        if (out->diagonal) EACH(e, w * w) out->diagonal[i * w * w + e] = 0;
-        EACH(a, w) {
-            const int32_t row = rows[i * w + a];
+        if (out->diagonal) EACH(e, h * w) out->diagonal[i * h * w + e] = 0;
+        EACH(a, h) {
+            const int32_t row = rows[i * h + a];
             if (row < 0) continue;
             const Part *part = parts;
             while (part->end_row <= row) part += across;
@@ -86,12 +87,12 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
 
    If `starts` ends beyond the `room`, that many blocks will do for another try. With a room of -1,
    the blocks of an earlier call are refilled, and entries outside them are left out. */
-KERNEL extract(int64_t width, int64_t wide, int64_t across, const Part *parts, int64_t nodes,
-               const int32_t *bounds, const int32_t *rows, const double *factors,
+KERNEL extract(int64_t height, int64_t width, int64_t wide, int64_t across, const Part *parts,
+               int64_t nodes, const int32_t *bounds, const int32_t *rows, const double *factors,
                const int32_t *positions, double *diagonal, int64_t room, int64_t *places,
                int64_t *starts, int32_t *columns, double *blocks)
 {
-    Result out = {starts, places, columns, blocks, diagonal, room, 0};
+    Result out = {starts, places, columns, blocks, diagonal, height, room, 0};
     if (wide)
         BY_WIDTH(extract_by, width, 1, across, parts, nodes, bounds, rows, factors, positions,
                  room < 0, &out);

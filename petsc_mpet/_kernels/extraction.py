@@ -1,5 +1,6 @@
 """Taking rows from a user's matrix, which is read where it is."""
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,14 @@ class Nest(NamedTuple):
 def nonzeros(matrix: Nest, rows: NDArray, positions: NDArray) -> Entries:
     """Return some rows without their zeros. `positions` has each column's new number, or −1."""
     bounds = 0, positions.max(initial=-1) + 1
-    starts, columns, values = extract(matrix, rows[:, None], positions, bounds)
+    starts, columns, values = extract(matrix, rows[:, None], positions, 1, bounds)
     return Entries(starts, columns, values.ravel())
 
 
-def positions_of(matrix: Nest, rows: NDArray) -> NDArray:
-    """Return where each column of a square matrix stands among these rows, or −1."""
-    positions = np.full(sum(matrix.widths) + 1, -1, np.int32)  # The last takes the rows of −1.
-    positions[rows.ravel()] = np.arange(rows.size)
+def positions_of(matrix: Nest, columns: NDArray) -> NDArray:
+    """Return where each of the columns stands among these, or −1."""
+    positions = np.full(sum(matrix.widths) + 1, -1, np.int32)  # The last takes those of −1.
+    positions[columns.ravel()] = np.arange(columns.size)
     return positions[:-1]
 
 
@@ -41,23 +42,25 @@ def extract(
     matrix: Nest,
     rows: NDArray,
     positions: NDArray,
+    width: int,
     bounds: tuple[ArrayLike, ArrayLike],
     factors: NDArray | None = None,
     diagonal: NDArray | None = None,
     old: Entries | None = None,
 ) -> Entries:
-    """Return each node's blocks, in the columns from its first bound up to its second.
+    """Return each node's blocks of this width, in the columns within its two bounds.
 
     `rows` has one for each node and component, or −1, and each counts times its factor. The last
     of a node's columns goes into the `diagonal`, if there is one. An `old` result for the same
     rows is refilled in place, without any entries outside its pattern.
     """
-    (nodes, width), height = rows.shape, sum(matrix.heights)
+    nodes, height = len(rows), sum(matrix.heights)
+    block = rows.shape[1], width
     require(1 <= width <= 3, f"blocks of one to three unknowns, not {width}")
     require(rows.max(initial=-1) < height, "rows that exist")
     require(factors is None or len(factors) == height, "a factor for each row")
     require(len(positions) == sum(matrix.widths), "a position for each column")
-    require(diagonal is None or diagonal.shape == (nodes, width, width), "a block for each node")
+    require(diagonal is None or diagonal.shape == (nodes, *block), "a block for each node")
     require(old is None or len(old.starts) == nodes + 1, "the old blocks of the same rows")
     limits = np.empty((nodes, 2), np.int32)
     limits[:, 0], limits[:, 1] = bounds
@@ -70,16 +73,16 @@ def extract(
 
     def fill(room: int, result: Entries) -> Entries:
         places = np.full(limits.max(initial=0), -1, np.int64)
-        signature = f"int int int i8 int i4 i4 f8 i4 f8 int i8 {SPARSE}"
-        call("extract", signature, width, *source, *wanted, room, places, *result)
+        signature = f"int int int int i8 int i4 i4 f8 i4 f8 int i8 {SPARSE}"
+        call("extract", signature, *block, *source, *wanted, room, places, *result)
         return result
 
     if old:
         return fill(-1, old)
     # Memory that is never written costs nothing, and saves a pass to count the blocks.
-    starts, room = np.zeros(nodes + 1, np.int64), sum(x.values.size for x in parts) // width**2
+    starts, room = np.zeros(nodes + 1, np.int64), sum(x.values.size for x in parts) // prod(block)
     while True:
-        arrays = np.empty(room, np.int32), np.empty((room, width, width))
+        arrays = np.empty(room, np.int32), np.empty((room, *block))
         if fill(room, Entries(starts, *arrays)).starts[-1] <= room:
             break
         room = int(starts[-1])

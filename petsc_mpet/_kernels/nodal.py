@@ -23,7 +23,9 @@ class NodalBSR:
         nodes, self._sizes = _starts(sizes), self._width * sizes
         bounds = 0, nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes), count
         positions = positions_of(matrix, rows)
-        self._parts = [extract(matrix, rows, positions, pair) for pair in pairwise(bounds)]
+        self._parts = [
+            extract(matrix, rows, positions, self._width, pair) for pair in pairwise(bounds)
+        ]
         """L, D and U."""
 
         offsets = _starts(self._sizes**2)

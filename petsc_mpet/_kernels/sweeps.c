@@ -9,14 +9,13 @@
     for (int64_t k = step > 0 ? starts[i] : starts[i + 1] - 1, \
                  end = step > 0 ? starts[i + 1] : starts[i] - 1; k != end; k += step)
 
-INLINE void multiply_by(int w, int64_t nodes, int64_t first, const int64_t *starts,
-                        const int32_t *columns, const double *restrict lower,
-                        const double *restrict diagonal, const double *restrict x,
-                        double *restrict y)
+INLINE void multiply_by(int w, int64_t nodes, const int64_t *starts, const int32_t *columns,
+                        const double *restrict lower, const double *restrict diagonal,
+                        const double *restrict x, double *restrict y)
 {
     EACH(i, nodes) {
         double own[3], sum[3] = {0};
-        EACH(a, w) own[a] = x[(first + i) * w + a];
+        EACH(a, w) own[a] = x[i * w + a];
         ADD_PRODUCT(w, sum, diagonal + i * w * w, own);
         IN_ROW(k, starts, i) {
             const double *block = lower + k * w * w;
@@ -25,16 +24,38 @@ INLINE void multiply_by(int w, int64_t nodes, int64_t first, const int64_t *star
             ADD_PRODUCT(w, sum, block, x + column);
             ADD_TRANSPOSED(w, y + column, block, own);
         }
-        EACH(a, w) y[(first + i) * w + a] += sum[a];
+        EACH(a, w) y[i * w + a] += sum[a];
     }
 }
 
-/* y += Ax, where the stored rows are those from node `first` on. */
-KERNEL multiply(int64_t width, int64_t nodes, int64_t first, const int64_t *starts,
-                const int32_t *columns, const double *lower, const double *diagonal,
-                const double *x, double *y)
+/* y += Ax */
+KERNEL multiply(int64_t width, int64_t nodes, const int64_t *starts, const int32_t *columns,
+                const double *lower, const double *diagonal, const double *x, double *y)
 {
-    BY_WIDTH(multiply_by, width, nodes, first, starts, columns, lower, diagonal, x, y);
+    BY_WIDTH(multiply_by, width, nodes, starts, columns, lower, diagonal, x, y);
+}
+
+INLINE void couple_by(int w, int64_t rows, const int64_t *starts, const int32_t *columns,
+                      const double *restrict blocks, const double *restrict u,
+                      const double *restrict p, double *restrict v, double *restrict q)
+{
+    EACH(i, rows) {
+        double sums[3] = {0};
+        IN_ROW(k, starts, i) {
+            const int64_t column = (int64_t)columns[k] * w;
+            PREFETCH(blocks + k * w, 1);
+            if (q) EACH(a, w) sums[a] += blocks[k * w + a] * u[column + a];
+            if (v) EACH(a, w) v[column + a] += blocks[k * w + a] * p[i];
+        }
+        if (q) q[i] += sums[0] + sums[1] + sums[2];
+    }
+}
+
+/* q += Bu and v += B^T p, where B has 1 x w blocks. A result that is NULL is left out. */
+KERNEL couple(int64_t width, int64_t rows, const int64_t *starts, const int32_t *columns,
+              const double *blocks, const double *u, const double *p, double *v, double *q)
+{
+    BY_WIDTH(couple_by, width, rows, starts, columns, blocks, u, p, v, q);
 }
 
 /* Converting single entries would bound a sweep, and compilers do not vectorize rows of three. So
@@ -48,15 +69,23 @@ typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
     (Four){v[0], v[1], v[2], v[3]};                               \
 })
 
+/* A backward walk meets each node first as a column, out of order. So many blocks ahead, it is
+   fetched for both vectors. */
+enum { AHEAD = 24 };
+
 /* sum = row i of L times x */
 INLINE void gather(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
-                   const float *lower, const double *x, double *sum)
+                   const float *lower, const double *x, const double *r, double *sum)
 {
     Four lanes[3] = {0};
     WALK(k, i, step) {
         const float *M = lower + k * w * w;
         const double *node = x + (int64_t)columns[k] * w;
         PREFETCH(M, step);
+        if (step < 0 && k >= AHEAD) {
+            __builtin_prefetch(x + (int64_t)columns[k - AHEAD] * w);
+            __builtin_prefetch(r + (int64_t)columns[k - AHEAD] * w);
+        }
         if (w == 3) EACH(a, 3) lanes[a] += FOUR(float, M + 3 * a) * FOUR(double, node);
         else ADD_PRODUCT(w, sum, M, node);
     }
@@ -86,7 +115,7 @@ INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32
     double sum[3] = {0}, rest[3], own[3] = {0};
     PREFETCH(inverses + i * w * w, step);
     PREFETCH(columns + starts[i], step);
-    gather(w, i, step, starts, columns, lower, x, sum);
+    gather(w, i, step, starts, columns, lower, x, r, sum);
     EACH(a, w) rest[a] = load[a] - unit * sum[a];
     ADD_PRODUCT(w, own, inverses + i * w * w, rest);
     EACH(a, w) x[i * w + a] = own[a], own[a] *= -unit;

@@ -11,20 +11,15 @@ from .library import call, require
 
 
 class SymmetricBSR:
-    def __init__(
-        self, matrix: Nest, rows: NDArray, factors: NDArray, before: NDArray | None = None
-    ) -> None:
+    def __init__(self, matrix: Nest, rows: NDArray, factors: NDArray) -> None:
         """Take the `rows` of a square matrix, each times its factor, and the same columns.
 
-        `rows` has one for each node and component, or −1 for an unknown that stays empty. Any
-        rows `before` them are numbered first, but only their coupling to `rows` is stored.
+        `rows` has one for each node and component, or −1 for an unknown that stays empty.
         """
         self.nodes, self.width = nodes, width = rows.shape
-        order = rows.ravel() if before is None else np.append(before, rows)
-        self._first = len(order) // width - nodes
         self.diagonal = np.empty((nodes, width, width))
-        bounds = 0, np.arange(1, nodes + 1, dtype=np.int32) + self._first
-        self._source = rows.astype(np.int32), positions_of(matrix, order), bounds, factors
+        bounds = 0, np.arange(1, nodes + 1, dtype=np.int32)
+        self._source = rows.astype(np.int32), positions_of(matrix, rows), width, bounds, factors
         self.lower = extract(matrix, *self._source, self.diagonal)
 
     def refill(self, matrix: Nest) -> None:
@@ -33,10 +28,9 @@ class SymmetricBSR:
 
     def add_product(self, x: NDArray, y: NDArray) -> None:
         """Add Ax to y."""
-        sizes = self.width, self.nodes, self._first
-        needed = self.width * (self._first + self.nodes)
-        require(min(x.size, y.size) >= needed, "vectors as long as the matrix")
-        call("multiply", f"int int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
+        sizes = self.width, self.nodes
+        require(x.size == y.size == self.width * self.nodes, "vectors as long as the matrix")
+        call("multiply", f"int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
 
     def inverted_diagonal(self, shift: NDArray | None = None) -> NDArray:
         """Return the blocks of (D + diag shift)⁻¹, in which empty unknowns stay empty."""

@@ -17,7 +17,15 @@ from petsc4py import PETSc
 from .._model import Model
 from .._options import Settings
 from .._petsc import Scope
-from .._solvers import IDENTITY, Operator, block_factorization, logged, projection, scaling
+from .._solvers import (
+    IDENTITY,
+    Operator,
+    block_factorization,
+    in_blocks,
+    logged,
+    projection,
+    scaling,
+)
 from .._system import (
     Blocks,
     Fingerprint,
@@ -77,7 +85,7 @@ class Composition(Method):
         self._copy.destroy()
         with Scope() as scope:
             matrix, inner = condensation.update(pc, fingerprint, fluid, scope)
-            blocks = Blocks(matrix, condensation.fields, inner, self._all_nodes, fluid.scope, scope)
+            blocks = Blocks(matrix, condensation.fields, inner, self._all_nodes, scope)
             self._is_symmetric = blocks.symmetric and all(
                 x.is_symmetric for x in condensation.steps
             )
@@ -114,7 +122,7 @@ class Composition(Method):
             else:
                 fields = self.condensation.fields
                 self._copy_free_rows(
-                    ScaledOperator(matrix, fields, fingerprint, self._all_nodes, scope, scope)
+                    ScaledOperator(matrix, fields, fingerprint, self._all_nodes, scope)
                 )
 
     @property
@@ -141,7 +149,7 @@ class Composition(Method):
         if self.condensation.has(Role.LOCAL):  # That step loads one at a time, and couples them.
             A, S = unless_zero(A, blocks.comm), unless_zero(S, blocks.comm)
         elif form == "triangular" and blocks.lower:
-            B = scaling(1 / D[p]) @ self.fluid.operator(blocks.lower)
+            B = scaling(1 / D[p]) @ in_blocks(blocks.lower, blocks.triangle.width, self.fluid.scope)
         A, S, fixed = A @ scaling(D[u]), S @ scaling(-D[p]), blocks.fixed
 
         def placed(places: NDArray, rest: NDArray | float) -> Operator:

@@ -56,20 +56,18 @@ class OffDiagonalBlock:
 
 @dataclass(frozen=True)
 class Symmetric:
-    triangles: tuple[SymmetricBSR, ...]
-    """Each holds the rows that follow the last one's."""
+    triangle: SymmetricBSR
     between: OffDiagonalBlock
 
     def multiply(self, values: NDArray) -> NDArray:
         values, product = np.ascontiguousarray(values, float), np.zeros(len(values))
-        for triangle in self.triangles:
-            triangle.add_product(values, product)
+        self.triangle.add_product(values, product)
         self.between.add_product(values, product)
         return product
 
     def galerkin(self, nodal: PETSc.Mat) -> PETSc.Mat:
-        """Return (P⊗I)ᵀ A (P⊗I), where P has a row for each node of the one triangle."""
-        (triangle,), comm = self.triangles, mpi(nodal)
+        """Return (P⊗I)ᵀ A (P⊗I), where P has a row for each node."""
+        triangle, comm = self.triangle, mpi(nodal)
         starts, columns, weights = nodal.getValuesCSR()
         owned, width = np.arange(*nodal.getOwnershipRangeColumn()), triangle.width
         nodes = np.append(owned, np.setdiff1d(columns, owned))

@@ -66,23 +66,24 @@ class TwoLevel:
     """On each side. A second one pays on cells of poor shape."""
 
     def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
-        (triangle,), self._between = matrix.triangles, matrix.between
+        triangle, self._between = matrix.triangle, matrix.between
         self._shift = self._between.row_norms / 2
         shift = scatter(self._shift, self._between.places, triangle.nodes * triangle.width)
         self._smoother, comm = GaussSeidel(triangle, shift), mpi(level.nodal)
-        self._prolongation = P = scope.own(repeated(level.nodal, level.width))
+        # P's rows are too short for a fast product.
+        transpose = scope.own(level.nodal.transpose(PETSc.Mat()))
+        self._restriction = R = scope.own(repeated(transpose, level.width))
         self._free = scope.own(vector(comm, level.free))
-        self._residual, self._step = (scope.own(P.createVecLeft()) for _ in range(2))
-        self._coarse_rhs, self._correction = (scope.own(P.createVecRight()) for _ in range(2))
+        self._residual, self._step = (scope.own(R.createVecRight()) for _ in range(2))
+        self._coarse_rhs, self._correction = (scope.own(R.createVecLeft()) for _ in range(2))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._smooth_first(b, x)
-        self._prolongation.multTranspose(self._residual, self._coarse_rhs)
+        self._restriction.mult(self._residual, self._coarse_rhs)
         self._coarse_rhs.pointwiseMult(self._coarse_rhs, self._free)
         self.coarse.solve(self._coarse_rhs, self._correction)
         self._correction.pointwiseMult(self._correction, self._free)
-        self._prolongation.mult(self._correction, self._step)
-        x.axpy(1, self._step)
+        self._restriction.multTransposeAdd(self._correction, x, x)
         self._smooth_last(b, x)
 
     def _smooth_first(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

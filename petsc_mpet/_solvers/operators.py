@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import put, take
-from .._petsc import Scope
+from .._kernels import CouplingBSR, put, take
+from .._petsc import Scope, submatrix, within_rank
 
 _Map = Callable[[NDArray], NDArray]
 _Action = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -55,6 +55,17 @@ def as_operator(matrix: PETSc.Mat, scope: Scope, action: _Action | None = None) 
     right, left = map(scope.own, matrix.createVecs())
     forward, backward = (action, action) if action else (matrix.mult, matrix.multTranspose)
     return Operator(_on_arrays(forward, right, left), _on_arrays(backward, left, right))
+
+
+def in_blocks(matrix: PETSc.Mat, width: int, scope: Scope) -> Operator:
+    """Return the product with a copy, which is faster if the columns have this many to a node."""
+    rows, columns = map(np.arange, matrix.getLocalSize())
+    blocks = CouplingBSR(within_rank(matrix), rows, columns.reshape(-1, width))
+    product = Operator(blocks.multiply, blocks.multiply_transpose)
+    if matrix.comm.size == 1:
+        return product
+    between = scope.own(submatrix(matrix, rows, columns, only_between_ranks=True))
+    return product + as_operator(between, scope)
 
 
 def logged(operator: Operator, name: str) -> Operator:

@@ -45,15 +45,14 @@ class Blocks(ScaledOperator):
         fingerprint: Fingerprint,
         all_nodes: bool,
         scope: Scope,
-        temporary: Scope,
     ) -> None:
-        super().__init__(matrix, fields, fingerprint, all_nodes, scope, temporary)
-        self._temporary, self.coupling, rows = temporary, self.lower, np.flatnonzero(~self.solid)
+        super().__init__(matrix, fields, fingerprint, all_nodes, scope)
+        self.coupling, rows = self.lower, np.flatnonzero(~self.solid)
         factors = self.row_factors[rows]
         if not self.is_scalable:
-            self.symmetrized = symmetrize(as_aij(matrix, temporary), fields, self.fixed, temporary)
+            self.symmetrized = symmetrize(as_aij(matrix, scope), fields, self.fixed, scope)
             self._matrix, self.row_factors = self.symmetrized.matrix, self.symmetrized.row_factors
-            self.pressures, self.coupling = self._extract(temporary, temporary)
+            self.pressures, self.coupling = self._extract()
             self._signs, factors = np.ones(len(self.fixed)), np.ones(len(rows))
 
         weights = factors * self.free_pressures
@@ -61,7 +60,7 @@ class Blocks(ScaledOperator):
             scale(self.pressures, -weights, self.free_pressures)
             scale(self.lower, self.row_factors[rows] * self.free_pressures, self.free_displacements)
         elif any_rank(self.comm, weights[self.free_pressures] != -1):
-            self.pressures = temporary.own(self.pressures.duplicate(copy=True))
+            self.pressures = scope.own(self.pressures.duplicate(copy=True))
             scale(self.pressures, -weights)
 
     @property
@@ -92,7 +91,7 @@ class Blocks(ScaledOperator):
         rows, triangle = self.free_rows().reshape(-1, width), self.triangle
         if width != triangle.width:
             triangle = SymmetricBSR(within_rank(self._matrix), rows, self._signs)
-        return Symmetric((triangle,), OffDiagonalBlock(self._matrix, rows, self._signs, scope))
+        return Symmetric(triangle, OffDiagonalBlock(self._matrix, rows, self._signs, scope))
 
     def apply_elasticity(self, values: NDArray) -> NDArray:
         """Return A times values that are zero in Dirichlet rows."""
@@ -100,4 +99,4 @@ class Blocks(ScaledOperator):
 
     @cached_property
     def _elastic(self) -> Symmetric:
-        return self.elastic_triangle(self.triangle.width, self._temporary)
+        return self.elastic_triangle(self.triangle.width, self._scope)

@@ -8,16 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import take
-from .._petsc import (
-    OffDiagonalBlock,
-    Symmetric,
-    any_rank,
-    multiply,
-    scatter,
-    submatrix,
-    within_rank,
-)
+from .._kernels import CouplingBSR, SymmetricBSR, take
+from .._petsc import OffDiagonalBlock, any_rank, multiply, scatter, submatrix, within_rank
 from .fingerprint import Fingerprint
 from .layout import Layout
 from .rows import FreeDofs, ReducedOperator
@@ -66,22 +58,34 @@ class _Triangle(ReducedOperator):
         super().__init__(rows, not scaled.has_dirichlet_columns)
         self._factors = factors = scaled.row_factors
         self._inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
-        between = OffDiagonalBlock(scaled.matrix, rows.order, factors, self._scope)
-        self._symmetric = Symmetric(scaled.triangles(rows.order), between)
+        self._split = len(scaled.free_displacements)
+        entries, pressures = within_rank(scaled.matrix), rows.order[self._split :]
+        self._A = scaled.triangle
+        self._B = CouplingBSR(entries, pressures, scaled.free_rows(), factors)
+        self._S = SymmetricBSR(entries, pressures[:, None], factors)
+        self._between = OffDiagonalBlock(scaled.matrix, rows.order, factors, self._scope)
 
     def take_entries(self, matrix: PETSc.Mat) -> None:
         self.destroy()
-        for triangle in (triangles := self._symmetric.triangles):
-            triangle.refill(within_rank(matrix))
-        between = OffDiagonalBlock(matrix, self.rows.order, self._factors, self._scope)
-        self._symmetric = Symmetric(triangles, between)
+        for block in self._A, self._B, self._S:
+            block.refill(within_rank(matrix))
+        self._between = OffDiagonalBlock(matrix, self.rows.order, self._factors, self._scope)
 
     def multiply(self, values: NDArray, transpose: bool) -> NDArray:
         if self._inverses is None:
-            return self._symmetric.multiply(values)
+            return self._scaled_product(np.ascontiguousarray(values, float))
         if transpose:
-            return self._symmetric.multiply(values * self._inverses)
-        return self._symmetric.multiply(values) * self._inverses
+            return self._scaled_product(values * self._inverses)
+        return self._scaled_product(np.ascontiguousarray(values, float)) * self._inverses
+
+    def _scaled_product(self, x: NDArray) -> NDArray:
+        y, split = np.zeros(len(x)), self._split
+        u, p, v, q = x[:split], x[split:], y[:split], y[split:]
+        self._A.add_product(u, v)
+        self._B.add_products(u, p, v, q)
+        self._S.add_product(p, q)
+        self._between.add_product(x, y)
+        return y
 
 
 def refill(

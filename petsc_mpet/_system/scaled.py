@@ -70,10 +70,9 @@ class ScaledOperator:
         fingerprint: Fingerprint,
         all_nodes: bool,
         scope: Scope,
-        temporary: Scope,
     ) -> None:
         """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
-        self.comm, self.fields = mpi(matrix), fields
+        self.comm, self.fields, self._scope = mpi(matrix), fields, scope
         self.matrix = self._matrix = matrix
         self.diagonal = diagonal(matrix)
         self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
@@ -95,14 +94,14 @@ class ScaledOperator:
             self.free_displacements = ~self.fixed[self.displacement.ravel()]
 
         self._signs = np.sign(self.diagonal)
-        self.pressures, self.lower = self._extract(scope, temporary)
+        self.pressures, self.lower = self._extract()
         self._find_row_factors(fingerprint, rows)
 
-    def _extract(self, scope: Scope, temporary: Scope) -> tuple[PETSc.Mat, PETSc.Mat | None]:
-        matrix, rows = self._matrix, np.flatnonzero(~self.solid)
+    def _extract(self) -> tuple[PETSc.Mat, PETSc.Mat | None]:
+        matrix, scope, rows = self._matrix, self._scope, np.flatnonzero(~self.solid)
         if self.displacement is None and not self.many_fixed:
-            return as_aij(matrix, temporary), None
-        pressures = temporary.own(submatrix(matrix, rows, rows))
+            return as_aij(matrix, scope), None
+        pressures = scope.own(submatrix(matrix, rows, rows))
         if self.displacement is None:
             return pressures, None
         return pressures, scope.own(submatrix(matrix, rows, self.displacement.ravel()))
@@ -111,12 +110,6 @@ class ScaledOperator:
         """Return `displacement`, with −1 for what is fixed."""
         assert self.displacement is not None
         return np.where(self.fixed[self.displacement], -1, self.displacement)
-
-    def triangles(self, rows: NDArray) -> tuple[SymmetricBSR, SymmetricBSR]:
-        """Return D𝒜 within this rank, in rows and columns that begin with the `free_rows`."""
-        solid, others = np.split(rows, [len(self.free_displacements)])
-        entries = within_rank(self._matrix)
-        return self.triangle, SymmetricBSR(entries, others[:, None], self.row_factors, solid)
 
     @cached_property
     def triangle(self) -> SymmetricBSR:

@@ -12,6 +12,7 @@ import scipy.sparse
 from helpers import ROOT
 
 from petsc_mpet._kernels import (
+    CouplingBSR,
     Entries,
     GaussSeidel,
     Nest,
@@ -66,12 +67,17 @@ def test_the_product(width, index):
 
 
 @widths
-def test_the_product_with_blocks_in_the_first_rows_only(width):
-    case, y = Case(width), np.zeros(60)
-    first, rest = case.rows[:36], case.rows[36:]
-    SymmetricBSR(case.matrix, first.reshape(-1, width), case.factors).add_product(case.x, y)
-    SymmetricBSR(case.matrix, rest[:, None], case.factors, before=first).add_product(case.x, y)
-    assert close(y, case.A @ case.x, 1e-14)
+def test_scalar_rows_with_columns_by_node(width):
+    case = Case(width)
+    B, (u, p) = case.A[36:, :36], np.split(case.x, [36])
+    blocks = CouplingBSR(
+        case.matrix, case.rows[36:], case.rows[:36].reshape(-1, width), case.factors
+    )
+    assert close(blocks.multiply(u), B @ u, 1e-14) and close(
+        blocks.multiply_transpose(p), p @ B, 1e-14
+    )
+    blocks.add_products(u, p, *np.split(y := case.b.copy(), [36]))
+    assert close(y, case.b + np.append(p @ B, B @ u), 1e-14)
 
 
 @widths

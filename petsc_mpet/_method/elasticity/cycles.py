@@ -72,7 +72,7 @@ class Cycles:
                 if below is not None:
                     rows = np.where(free, np.arange(len(free)), -1).reshape(-1, below.width)
                     triangle = SymmetricBSR(within_rank(coarse), rows, free)
-                    matrix = Symmetric((triangle,), OffDiagonalBlock(coarse, rows, free, scope))
+                    matrix = Symmetric(triangle, OffDiagonalBlock(coarse, rows, free, scope))
             last = self._coarse_solver(coarse, solvers)
         for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
             cycle.coarse = solver
