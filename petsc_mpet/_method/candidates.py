@@ -122,18 +122,27 @@ def candidates(block: str, size: int, solvers: InnerSolvers) -> list[Candidate]:
 
 
 def solver_for_matrix(
-    block: str, name: str, matrix: PETSc.Mat, tuned: int, solvers: InnerSolvers
+    block: str,
+    name: str,
+    matrix: PETSc.Mat,
+    tuned: int,
+    solvers: InnerSolvers,
+    mode: int | None = None,
 ) -> Selected[Operator]:
     """Select a KSP for one symmetric matrix, with the prefix `mpet_` + name.
 
-    The user's options under that prefix are for the candidate with the index `tuned`.
+    The user's options under that prefix are for the candidate with the index `tuned`. One of
+    several matrices adds its `mode` to the prefix, and takes the options of both.
     """
     entries = diagonal(matrix)
     tried, sizes = candidates(block, matrix.getSize()[0], solvers), np.abs(entries) ** -0.5
+    shared = None if mode is None else name
+    if mode is not None:
+        block, name = f"{block} of mode {mode}", f"{name}{mode}_"
     return select(
         block,
-        [tried[tuned]] if solvers.tuned(name) else tried,
-        lambda candidate, own: own.inverse(own.make(name, matrix, candidate.options)),
+        [tried[tuned]] if solvers.tuned(name) or solvers.tuned(shared or name) else tried,
+        lambda candidate, own: own.inverse(own.make(name, matrix, candidate.options, shared)),
         lambda B: estimate_convergence(lambda e: B(multiply(matrix, e)), sizes, mpi(matrix)),
         entries,
         solvers,

@@ -12,6 +12,7 @@ from .._petsc import (
     galerkin,
     gather,
     gram,
+    matmul,
     mpi,
     multiply,
     numbering,
@@ -58,15 +59,20 @@ class NetworkBlock:
         )
         return (table + table.T) / 2
 
-    def mode(self, column: NDArray) -> PETSc.Mat:
-        """Return Σᵢⱼ cᵢ cⱼ Cᵢⱼ, with unit Dirichlet rows."""
+    def mode_basis(self, column: NDArray) -> PETSc.Mat:
+        """Return Z (c⊗I)."""
         nodes = len(self.free)
         rows = np.arange(self.free.size).reshape(self.free.shape)
         with Scope() as scope:
             mode = sparse(
                 self.comm, (rows.size, nodes), rows, numbering(self.comm, (nodes, 1)), column
             )
-            return galerkin(self.matrix, scope.own(self.basis.matMult(scope.own(mode))))
+            return matmul(self.basis, scope.own(mode))
+
+    def mode(self, column: NDArray) -> PETSc.Mat:
+        """Return Σᵢⱼ cᵢ cⱼ Cᵢⱼ, with unit Dirichlet rows."""
+        with Scope() as scope:
+            return galerkin(self.matrix, scope.own(self.mode_basis(column)))
 
     def whole(self) -> PETSc.Mat:
         """Return C, with unit Dirichlet rows."""

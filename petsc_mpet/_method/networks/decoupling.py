@@ -20,6 +20,8 @@ class Decoupling:
     """Congruence where one P decouples the networks, and else a solver for all at once."""
 
     P: NDArray | None
+    is_exact: bool
+    """Whether nothing was seen to keep P from decoupling them."""
 
     def __init__(
         self, block: NetworkBlock, method: str = "auto", pencil: Pencil | None = None
@@ -30,9 +32,9 @@ class Decoupling:
         self._measured = P = probes.transform()
         obstacle = _obstacle(probes, P) if method == "auto" else None
         why = obstacle or "by pc_mpet_network_solver"
+        self._obstacle, self.is_exact = obstacle, not obstacle
         if obstacle and probes.is_weakly_coupled():
-            report.note(f"networks: one at a time, {why} and their coupling is weak")
-            self.P = np.eye(len(P))
+            self._take_one_at_a_time()
         elif method == "coupled" or obstacle:
             report.note(f"networks: coupled, {why}")
             self.P = None
@@ -50,8 +52,28 @@ class Decoupling:
         options = LU if is_direct and not probes.block.symmetric else options
         if self.P is not None:
             return mode_solver(probes, self.P, name, options, solvers)
+        if apart := self.try_one_at_a_time(name, options, own := solvers.branch()):
+            solvers.adopt(own)
+            return apart
+        own.destroy()
         direct = options if is_direct else None
         return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, direct))
+
+    def try_one_at_a_time(
+        self, name: str, options: Defaults, solvers: InnerSolvers
+    ) -> Operator | None:
+        """If there is no P but diffusion outweighs the coupling, take I and return its solver."""
+        if self.P is not None or not self._obstacle or solvers.tuned(name):
+            return None
+        solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers)
+        if not self._probes.is_weakly_coupled(solver):
+            return None
+        self._take_one_at_a_time()
+        return solver
+
+    def _take_one_at_a_time(self) -> None:
+        self.P, self.report = np.eye(len(self._measured)), Report()
+        self.report.note(f"networks: one at a time, {self._obstacle} and their coupling is weak")
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

@@ -4,20 +4,25 @@ For values v on the nodes, G(v)ᵢⱼ = vᵀCᵢⱼv = K vᵀLv + Γ vᵀMv. A r
 independent combinations of K and Γ, and whatever decouples both decouples K and Γ.
 """
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._model import congruence
 from ..._petsc import ROUNDING, allreduce, any_rank, random_vector
 from ..._report import Indefinite
+from ..._solvers import Operator
 from ..._system import NetworkBlock, beyond_chance
 
 # A negative energy beyond this, relative to the diagonal, is a wrong sign and not rounding.
 _NEGATIVE = 1e-10
 # Coupling below this, relative to a mode's own energy, costs no iteration.
 _DECOUPLED = 1e-6
-# Leaving out coupling of this strength costs less than a coupled cycle does.
-_WEAK = 0.1
+# If coupling leaves this share of every energy, to ignore it costs less than a coupled cycle does.
+_WEAK = 2 / 3
+# Any load gives a bound. Power iteration brings it near the one that gives the best.
+_POWER_STEPS = 3
 
 
 class Probes:
@@ -83,20 +88,33 @@ class Probes:
         tolerance = _DECOUPLED * slowness + 10 * ROUNDING / slowness.min()
         return not any_rank(self._comm, np.abs(gap) > tolerance * gross)
 
-    def is_weakly_coupled(self) -> bool:
-        """Whether at all nodes each network's own storage far outweighs its coupling.
+    def is_weakly_coupled(self, each_alone: Operator | None = None) -> bool:
+        """Whether at all nodes the networks' own terms outweigh their coupling.
 
-        Diffusion drops out of the blocks' row sums, and can only weaken the coupling further.
+        Diffusion drops out of the blocks' row sums, and can only weaken the coupling further. With
+        a solver for `each_alone` it counts: by Barta's inequality, a network's block is at least
+        diag(f/u), where u is its response to a positive load f.
         """
+        free, count = self.block.free, self.block.free.shape[1]
+        tables = self._row_sums * free[:, :, None] * free[:, None, :]
+        own = np.einsum("njj->nj", tables).copy()
+        coupling = (tables + tables.transpose(0, 2, 1)) / 2 * (1 - np.eye(count))
+        if each_alone is not None:
+            weights = _quotient(free, np.sqrt(self.block.magnitude))
+            for _ in range(_POWER_STEPS):
+                loads = np.einsum("nij,nj->ni", np.abs(coupling), weights)
+                responses = np.abs(each_alone(loads.ravel())).reshape(free.shape)
+                weights = np.sqrt(weights * responses)  # Or two networks would take turns.
+            own = _quotient(loads, responses)
+        roots = np.sqrt(np.abs(own))
+        bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
+        least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
+        return not beyond_chance(self._comm, least < _WEAK)
+
+    @cached_property
+    def _row_sums(self) -> NDArray:
         free = self.block.free
-        sums = np.stack(
-            [self.block.multiply(free * unit) for unit in np.eye(free.shape[1])], axis=2
-        )
-        own = np.sqrt(np.abs(np.einsum("njj->nj", sums)))
-        coupling = np.abs(sums) * (1 - np.eye(free.shape[1])) * free[:, :, None] * free[:, None, :]
-        cosines = _quotient(coupling, own[:, :, None] * own[:, None, :], np.inf)
-        strong = (np.where(coupling > 0, cosines, 0).sum(axis=2) > _WEAK).any(axis=1)
-        return not beyond_chance(self._comm, strong)
+        return np.stack([self.block.multiply(free * x) for x in np.eye(free.shape[1])], axis=2)
 
     def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
         """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""

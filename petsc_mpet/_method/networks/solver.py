@@ -39,8 +39,9 @@ class Networks:
 
         def build(candidate: Candidate, own: InnerSolvers) -> Operator:
             def solver_for(block: NetworkBlock) -> Operator:
+                solver = decoupling(block).solver("network_", candidate.options, own)
                 own.report.include(decoupling(block).report)
-                return decoupling(block).solver("network_", candidate.options, own)
+                return solver
 
             if candidate.options is CHOLESKY:
                 return actual.factored(own) if isinstance(actual, Darcy) else solver_for(block)

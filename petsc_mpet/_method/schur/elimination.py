@@ -22,8 +22,11 @@ from ..._petsc import (
     galerkin,
     gather,
     gram,
+    numbering,
     scale,
+    scatter,
     sparse,
+    submatrix,
     triplets,
 )
 from ..._report import MPETError
@@ -85,7 +88,7 @@ class Elimination:
                 block = galerkin(schur if eliminate else solid, self.total_basis)
                 self.total_block = temporary.own(block)
                 if eliminate:
-                    self._eliminate(blocks, schur)
+                    _eliminate(blocks, schur, self.network_basis)
                 self._make_positive(blocks)
         self.network_block = NetworkBlock(schur, self.network_basis, blocks.networks)
         self.network_block.symmetric = blocks.symmetrized is None
@@ -105,29 +108,6 @@ class Elimination:
             parts.append((as_operator(self.total_basis, solvers.scope), sign @ mass))
         return parts
 
-    def _eliminate(self, blocks: Blocks, schur: PETSc.Mat) -> None:
-        """Add −T⁻¹Gᵀ to Z, with T lumped where G is not a multiple of it."""
-        assert self.total_block is not None and blocks.total_pressure is not None
-        assert self.total_basis is not None
-        comm, count = blocks.comm, blocks.networks.shape[1]
-        with Scope() as temporary:
-            strip = temporary.own(
-                temporary.own(self.total_basis.transpose(PETSc.Mat())).matMult(schur)
-            )
-            nodes, columns, values = triplets(temporary.own(strip.matMult(self.network_basis)))
-            rows, lumped = blocks.total_pressure[nodes], diagonal(self.total_block)
-            kept = rows >= 0
-            if not blocks.fields.separate_nodes:
-                first = self.total_block.getOwnershipRange()[0]
-                kept &= columns // count == first + nodes
-            else:
-                free = blocks.total_pressure >= 0
-                lumped *= energy(self.total_block, free) / allreduce(comm, lumped[free].sum())
-            weights = -values[kept] / lumped[nodes[kept]]
-            shape = self.network_basis.getLocalSize()
-            slaved = temporary.own(sparse(comm, shape, rows[kept], columns[kept], weights))
-            add(self.network_basis, slaved)
-
     def _make_positive(self, blocks: Blocks) -> None:
         """Negate a T that is negative, as it is for −2μ/3 < λ < 0."""
         assert self.total_block is not None and blocks.total_pressure is not None
@@ -138,6 +118,34 @@ class Elimination:
                 raise MPETError("Not an MPET system: 1/(2 mu) + 1/lambda changes sign.")
             scale(self.total_block, np.where(free, -1.0, 1.0))
             self.total_sign = -1.0
+
+
+def following_basis(blocks: Blocks) -> PETSc.Mat:
+    """Return Z for S alone, in which any total pressure follows so that the volume is kept."""
+    basis = blocks.selection(blocks.networks)
+    if blocks.total_pressure is not None:
+        _eliminate(blocks, blocks.pressures, basis)
+    return basis
+
+
+def _eliminate(blocks: Blocks, schur: PETSc.Mat, basis: PETSc.Mat) -> None:
+    """Add −T⁻¹Gᵀ to the networks' selection, with T lumped where G is not a multiple of it."""
+    total, comm, count = blocks.total_pressure, blocks.comm, blocks.networks.shape[1]
+    assert total is not None
+    with Scope() as scope:
+        nodes, columns, values = triplets(
+            scope.own(submatrix(schur, total, blocks.networks.ravel()))
+        )
+        lumped = gather(diagonal(schur), total)
+        kept = lumped[nodes] != 0
+        if not blocks.fields.separate_nodes:
+            kept &= columns // count == numbering(comm, total.shape)[nodes]
+        else:
+            constant = scatter(1, total, len(blocks.free_pressures))
+            lumped *= energy(schur, constant) / allreduce(comm, lumped.sum())
+        nodes, shape = nodes[kept], basis.getLocalSize()
+        weights = -values[kept] / lumped[nodes]
+        add(basis, scope.own(sparse(comm, shape, total[nodes], columns[kept], weights)))
 
 
 def _solid_part(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:

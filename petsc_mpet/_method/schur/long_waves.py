@@ -5,8 +5,14 @@ by inertia, long waves meet u ≈ −D∇p instead, as in Darcy flow. The two re
 
     Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D ≈ diag(|A⁻¹1| / 5).
 
-The second block is a network problem, in which the total pressure is one more network.
+The second term is a sum over two subspaces. One is the total pressure alone, which meets M/λ. In the
+other the networks move, and the total pressure follows so that the volume is kept. That one meets
+only storage, diffusion and exchange, and is definite for either sign of λ. One mode of the networks
+is often enough for it. A subspace is used if some wave in it is seen to need that.
 """
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -21,19 +27,21 @@ from ..._petsc import (
     allreduce,
     any_rank,
     diagonal,
-    galerkin,
     gather,
     matmul,
     mpi,
     multiply,
     scale,
     scatter,
+    submatrix,
     triplets,
 )
-from ..._solvers import InnerSolvers, Operator, as_operator, shift
+from ..._solvers import InnerSolvers, Operator, shift
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 from ..candidates import NETWORK_CYCLE, solver_for_matrix
 from ..networks import Decoupling
+from .compliance import loads_matrix
+from .elimination import following_basis
 
 # A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
 _MOBILITY = 1 / 5
@@ -43,78 +51,145 @@ _FOLLOWING = 2.5
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
 _TRIAL_WAVES = 12
+_PREFIX = "long_waves_"
+
+_Part = tuple[Operator, Operator]
+"""A subspace's basis and solver."""
 
 
-def long_waves(
-    blocks: Blocks, compliance: SchurMass, displacement: Operator, solvers: InnerSolvers
-) -> list[tuple[Operator, Operator]]:
-    """Return the second term's basis and solver, if some wave needs it."""
-    assert blocks.coupling is not None
-    lead = int(allreduce(blocks.comm, np.abs(compliance.loads).sum(axis=0)).argmax())
-    rows, loads = (
-        blocks.loading[:, lead],
-        compliance.loads[:, lead] * (blocks.loading[:, lead] >= 0),
-    )
-    everyone = _pressures_that_follow(blocks)
-    with Scope() as temporary:
-        solid = temporary.own(compliance.mass.duplicate(copy=True))
-        scale(solid, loads, loads)
-        basis = solvers.scope.own(blocks.selection(rows))
-        own = temporary.own(galerkin(blocks.pressures, basis))
-        if any_rank(blocks.comm, diagonal(own) < 0):  # With λ < 0 the term would be indefinite.
-            return []
-        if everyone is not None:
-            own.scale(0)  # The networks can cancel all of it.
-        if not any_rank(blocks.comm, diagonal(solid) > _WORTHWHILE * multiply(own, rows >= 0)):
-            return []
-        add(solid, own)
-        mobility = _mobility(blocks, displacement)
-        coupling = temporary.own(
-            temporary.own(basis.transpose(PETSc.Mat())).matMult(blocks.coupling)
+class _Subspace(NamedTuple):
+    basis: PETSc.Mat
+    own: PETSc.Mat
+    """S in it."""
+    first: PETSc.Mat
+    """S + YᵀWY."""
+    coupling: PETSc.Mat
+    """B √D."""
+    gain: float
+
+    def yields_more_than(self, other: "_Subspace") -> bool:
+        """Whether it does both to the longest waves and to the shortest."""
+        ours, theirs = (
+            allreduce(mpi(x.own), [diagonal(x.first).sum(), diagonal(x.own).sum()])
+            for x in (self, other)
         )
-        scale(coupling, columns=np.sqrt(mobility))
-        gain = _largest_gain(solid, own, coupling, loads != 0)
-        if gain < _WORTHWHILE:
+        return self.gain > other.gain and ours[0] * theirs[1] >= theirs[0] * ours[1]
+
+
+class LongWaves:
+    def __init__(
+        self, blocks: Blocks, compliance: SchurMass, displacement: Operator, solvers: InnerSolvers
+    ) -> None:
+        self._blocks, self._compliance, self._displacement = blocks, compliance, displacement
+        self._solvers, self._scope = solvers, Scope()
+
+    def parts(self) -> list[_Part]:
+        """Return those that some wave needs."""
+        blocks, parts = self._blocks, []
+        with self._scope as scope:
+            self._loads = scope.own(loads_matrix(blocks, self._compliance))
+            lead = allreduce(blocks.comm, np.abs(self._compliance.loads).sum(axis=0)).argmax()
+            self._lead = scope.own(blocks.selection(blocks.loading[:, lead]))
+            if blocks.loading.shape[1] == 1 and (subspace := self._if_needed(self._lead)):
+                parts.append(self._part(subspace, None))
+            if blocks.loading.shape[1] > 1 or blocks.total_pressure is not None:
+                parts += self._in_the_networks()
+            return parts
+
+    def _in_the_networks(self) -> list[_Part]:
+        blocks, own = self._blocks, self._scope.own
+        if blocks.fields.separate_nodes:
+            return []
+        gains, shares = _nodal_gains(blocks, self._compliance)
+        scale(self._loads, np.sqrt(shares))
+        could_gain = beyond_chance(blocks.comm, gains > _WORTHWHILE)
+        if not (could_gain and self._if_needed(self._lead, with_own=False)):
             return []
 
-        if everyone is None:
-            matrix = temporary.own(_times_transpose(coupling))
-            add(matrix, own)
-            shift(matrix, of=diagonal(solid))
-            second = solver_for_matrix("long waves", "long_waves_", matrix, -1, solvers).solver
-        else:
-            coupling = temporary.own(blocks.coupling.duplicate(copy=True))
-            scale(coupling, columns=np.sqrt(mobility))
-            matrix = temporary.own(_times_transpose(coupling))
-            add(matrix, blocks.pressures)
-            basis = solvers.scope.own(blocks.selection(everyone))
-            decoupling = Decoupling(NetworkBlock(matrix, basis, everyone))
-            second = decoupling.solver("long_waves_", NETWORK_CYCLE, solvers)
-    where = "the pressure that loads the solid" if everyone is None else "all pressures"
-    solvers.report.note(f"long waves: a second term on {where}, for a gain of {gain:.2g}")
-    return [(as_operator(basis, solvers.scope), second)]
+        block = NetworkBlock(blocks.pressures, own(following_basis(blocks)), blocks.networks)
+        block.symmetric = blocks.symmetrized is None
+        decoupling = Decoupling(block)
+        decoupling.try_one_at_a_time(_PREFIX, NETWORK_CYCLE, own(self._solvers.branch()))
+        if decoupling.P is None:
+            return [self._all_networks(block.basis)]
+        modes = [self._if_needed(own(block.mode_basis(column))) for column in decoupling.P.T]
+        rivals = [mode for mode in modes if mode and decoupling.is_exact]
+        needed = {
+            k: mode
+            for k, mode in enumerate(modes)
+            if mode and not any(rival.yields_more_than(mode) for rival in rivals)
+        }
+        if len(needed) > 1:  # Their sum would count some waves several times.
+            return [self._all_networks(block.basis)]
+        return [self._part(mode, k) for k, mode in needed.items()]
+
+    def _if_needed(self, basis: PETSc.Mat, with_own: bool = True) -> _Subspace | None:
+        """Return the span of the basis, if the first term underrates some wave in it."""
+        blocks, keep = self._blocks, self._scope.own
+        transpose = keep(basis.transpose(PETSc.Mat()))
+        if not any_rank(blocks.comm, len(used := np.unique(triplets(transpose)[0]))):
+            return None
+        transpose = keep(submatrix(transpose, used, np.arange(len(blocks.free_pressures))))
+        basis, ones = keep(transpose.transpose(PETSc.Mat())), np.ones(len(used))
+        own = keep(_projected(blocks.pressures, basis))
+        own.scale(with_own)
+        first = keep(_projected(self._compliance.mass, keep(self._loads.matMult(basis))))
+        if not any_rank(
+            blocks.comm, multiply(first, ones) > _WORTHWHILE * abs(multiply(own, ones))
+        ):
+            return None
+        add(first, own)
+        coupling = keep(transpose.matMult(self._coupling))
+        gain = _largest_gain(first, own, coupling)
+        return _Subspace(basis, own, first, coupling, gain) if gain >= _WORTHWHILE else None
+
+    def _part(self, subspace: _Subspace, mode: int | None) -> _Part:
+        solvers, matrix = self._solvers, self._scope.own(_times_transpose(subspace.coupling))
+        add(matrix, subspace.own)
+        shift(matrix, of=diagonal(subspace.first))
+        tuned = -1 if mode is None else 0
+        solver = solver_for_matrix("long waves", _PREFIX, matrix, tuned, solvers, mode).solver
+        where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
+        note = f"long waves: a second term on {where}, for a gain of {subspace.gain:.2g}"
+        solvers.report.note(note)
+        return solvers.operator(subspace.basis.duplicate(copy=True)), solver
+
+    def _all_networks(self, basis: PETSc.Mat) -> _Part:
+        blocks, solvers = self._blocks, self._solvers
+        add(matrix := self._scope.own(_times_transpose(self._coupling)), blocks.pressures)
+        coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
+        solvers.report.note("long waves: a second term on all networks together")
+        solver = coupled.solver(_PREFIX, NETWORK_CYCLE, solvers)
+        return solvers.operator(basis.duplicate(copy=True)), solver
+
+    @cached_property
+    def _coupling(self) -> PETSc.Mat:
+        """B √D."""
+        assert self._blocks.coupling is not None
+        coupling = self._scope.own(self._blocks.coupling.duplicate(copy=True))
+        scale(coupling, columns=np.sqrt(_mobility(self._blocks, self._displacement)))
+        return coupling
 
 
-def _pressures_that_follow(blocks: Blocks) -> NDArray | None:
-    """Return the rows of all pressures by node, unless the one that loads the solid is enough.
+def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArray]:
+    """Return the most that the networks' subspaces could gain, and the share of W that they meet.
 
-    A total pressure is enough where storage keeps the networks from cancelling its M/λ.
+    Diffusion drops out of the row sums, which leave a small table at each node.
     """
-    if blocks.total_pressure is None:
-        return blocks.networks if blocks.networks.shape[1] > 1 else None
-    if blocks.fields.separate_nodes:
-        return None
-    rows = np.column_stack([blocks.total_pressure, blocks.networks])
-    # Diffusion drops out of the row sums, which leave a small table at each node.
-    size = len(blocks.free_pressures)
+    total, size = blocks.total_pressure, len(blocks.free_pressures)
+    rows = blocks.networks if total is None else np.column_stack([total, blocks.networks])
     sums = [gather(multiply(blocks.pressures, scatter(1, field, size)), rows) for field in rows.T]
-    tables = np.stack(sums, axis=2)[(rows >= 0).any(axis=1)]
-    rounding = ROUNDING * np.abs(gather(diagonal(blocks.pressures), blocks.networks))
-    rounding = np.where(rounding > 0, 100 * rounding, 1)[(rows >= 0).any(axis=1)]
-    networks = tables[:, 1:, 1:] + rounding[:, :, None] * np.eye(rounding.shape[1])
-    cancelled = (tables[:, :1, 1:] @ np.linalg.solve(networks, tables[:, 1:, :1])).ravel()
-    following = np.abs(cancelled) > np.abs(tables[:, 0, 0]) / 2
-    return rows if beyond_chance(blocks.comm, following) else None
+    tables, entries = np.stack(sums, axis=2), diagonal(blocks.pressures)
+    loads, shares = compliance.loads * (blocks.loading >= 0), np.ones(len(rows))
+    if total is not None:
+        own, solid = gather(entries, total), diagonal(compliance.mass) * loads[:, 0] ** 2
+        shares = np.abs(own) / np.abs(own + solid).clip(np.finfo(float).tiny)
+        alpha = tables[:, 0, 1:] / np.where(tables[:, :1, 0] != 0, tables[:, :1, 0], np.inf)
+        tables, loads = tables[:, 1:, 1:] - tables[:, 1:, :1] * alpha[:, None], loads * alpha
+    rounding = 100 * ROUNDING * np.abs(gather(entries, blocks.networks))
+    tables += np.where(rounding > 0, rounding, 1)[:, :, None] * np.eye(rounding.shape[1])
+    yielding = (loads * np.linalg.solve(tables, loads[:, :, None])[:, :, 0]).sum(axis=1)
+    return np.abs(shares * multiply(compliance.mass, np.ones(len(rows))) * yielding), shares
 
 
 def _mobility(blocks: Blocks, displacement: Operator) -> NDArray:
@@ -128,19 +203,24 @@ def _mobility(blocks: Blocks, displacement: Operator) -> NDArray:
     return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
 
 
+def _projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
+    with Scope() as temporary:
+        return temporary.own(matrix.ptap(basis)).duplicate(copy=True)
+
+
 def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
     with Scope() as temporary:
         return matmul(matrix, temporary.own(matrix.transpose(PETSc.Mat())))
 
 
-def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat, free: NDArray) -> float:
+def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat) -> float:
     """Return the largest ratio of the first term's energy to the second's that is quickly found.
 
     The second is `own` plus `coupling` times its transpose, and is not formed. The trial waves are
     single nodes, and a constant with what Jacobi's iteration makes of it.
     """
     comm, entries = mpi(first), diagonal(first)
-    rows, _, values = triplets(coupling)
+    (rows, _, values), free = triplets(coupling), entries > 0
     jacobi = np.bincount(rows, values**2, len(free)) + diagonal(own) + SHIFT * entries
     gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 

@@ -21,7 +21,7 @@ from ..networks import Networks, without_storage
 from .compliance import estimate_compliance
 from .directions import correct_for_directions
 from .elimination import Elimination, needs_elimination
-from .long_waves import long_waves
+from .long_waves import LongWaves
 
 
 class SchurComplement:
@@ -71,7 +71,9 @@ class SchurComplement:
             return inverse, mass
         if triangular and not mass.isotropic:
             inverse = correct_for_directions(inverse, blocks, mass, displacement, solvers)
-        waves = long_waves(blocks, mass, displacement, solvers) if settings.long_waves else []
+        waves = (
+            LongWaves(blocks, mass, displacement, solvers).parts() if settings.long_waves else []
+        )
         return subspace_correction([(IDENTITY, inverse), *waves]), mass
 
     def _mass(

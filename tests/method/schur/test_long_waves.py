@@ -78,14 +78,17 @@ def folded_and_jagged(n):
     return fd.Mesh(plex)
 
 
-@pytest.mark.slow
-@pytest.mark.mpi("False")
-@pytest.mark.parametrize("storage", [True, False])
-def test_a_brain_that_is_folded_and_jagged(storage):
+@pytest.mark.sweep("22.8-1", "5000-0")
+@pytest.mark.mpi("5000-0")
+@pytest.mark.parametrize(("ratio", "storage"), [(5000, 1), (22.8, 1), (2, 1), (5000, 0), (2, 0)])
+def test_a_brain_that_is_folded_and_jagged(ratio, storage):
     problem = gallery.brain(folded_and_jagged(14))
-    for constant in [] if storage else problem.parameters.storage:
-        constant.assign(0)
-    assert checked_iterations(problem) <= 50
+    problem.parameters.lmbda.assign(ratio * float(problem.parameters.mu))
+    for constant in problem.parameters.storage:
+        constant.assign(storage * float(constant))
+    solver = problem.solver(options(), appctx={})
+    assert checked_iterations(problem, solver) <= (50 if ratio > 100 else 40)
+    assert Viewed(solver).networks == "one at a time" or (ratio, storage) == (2, 0)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +120,9 @@ def test_one_node_without_storage_does_not_bring_in_the_networks():
     assert Viewed(solver).long_waves_on_the_load
 
 
-@pytest.mark.mpi("10-20")
-@pytest.mark.parametrize(("storage", "limit"), [(10, 20), (1.7, 20), (1e-3, 120)])
-def test_a_negative_lambda(storage, limit):
-    assert checked_iterations(channel(total=True, lmbda=-0.5, storage=storage)) <= limit
+@pytest.mark.mpi("0.001")
+@pytest.mark.parametrize("storage", [10, 1.7, 1e-3])
+def test_a_negative_lambda(storage):
+    problem = channel(total=True, lmbda=-0.5, storage=storage)
+    assert checked_iterations(problem, solver := problem.solver(options())) <= 20
+    assert Viewed(solver).form == "triangular"
