@@ -38,7 +38,9 @@ _DEFAULTS = {
     **boomeramg(
         "sub_0_",
         strong_threshold=0.5,
-        relax_type_all="l1scaled-SOR/Jacobi",
+        cycle_type="W",  # Under rank-one conductivities, a V-cycle loses at every level.
+        relax_type_down="l1-Gauss-Seidel",
+        relax_type_up="backward-l1-Gauss-Seidel",
         relax_type_coarse="Gaussian-elimination",
     ),
     "sub_1_mg_levels_ksp_type": "richardson",

@@ -139,7 +139,7 @@ def test_perfusion():
 
 @pytest.mark.slow
 def test_perfusion_on_the_fine_mesh():
-    assert iterations(gallery.perfusion(24).solver(options("cg"))) <= 40
+    assert iterations(gallery.perfusion(24).solver(options("cg"))) <= 35
 
 
 @pytest.mark.mpi("0.01-congruence", "100000.0-coupled")
