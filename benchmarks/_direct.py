@@ -15,6 +15,8 @@ from firedrake.petsc import PETSc
 
 def _free_block(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
     """Return it, its rows, and the inverse of the diagonal in the other rows."""
+    if matrix.getType() == "nest":
+        matrix = matrix.convert("aij", PETSc.Mat())
     probe, image = matrix.createVecs()
     probe.array_w[:] = np.random.default_rng(0).uniform(1, 2, probe.local_size)
     matrix.mult(probe, image)

@@ -6,7 +6,7 @@
     -parts ...     some of: heartbeat, moving, variants, factors
     -peers 1       0 leaves the direct solvers out, and with them the errors
 
-Seconds are the solver's alone, without Firedrake's assembly of the system.
+Seconds are the solver's alone, without Firedrake's assembly of the system. clock.py has the rest.
 """
 
 from dataclasses import dataclass

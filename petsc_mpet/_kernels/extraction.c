@@ -18,26 +18,20 @@ typedef struct {
     int64_t height, room, end;
 } Result;
 
-/* Put one row of a part into component a of node i, in the columns of nodes within `bounds`. */
-INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int64_t row,
-                     double factor, const int32_t *positions, int64_t i, int a,
-                     const int32_t *bounds, Result *out)
+/* Whether an entry is wanted cannot be predicted, so they are sifted without a branch first. */
+enum { SIEVE = 256 };
+typedef struct { uint32_t positions[SIEVE]; double values[SIEVE]; } Sifted;
+
+/* Put them into component a of node i, which is `own` among the columns if it has a diagonal. */
+INLINE void empty_sieve(int w, const Sifted *sifted, int count, double factor, int64_t i, int a,
+                        int32_t own, Result *out)
 {
-    const int64_t block_row = row / part_width, first = out->starts[i], size = out->height * w;
-    const int64_t last = index_at(wide, part->starts, block_row + 1);
-    const double *values = part->values + row % part_width;
-    const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
-    const int32_t own = out->diagonal ? bounds[1] - 1 : -1;
-    positions += part->first_column;
-    for (int64_t k = index_at(wide, part->starts, block_row); k < last; k++) EACH(b, part_width) {
-        /* Unsigned, a position of -1 is beyond all others. */
-        const uint32_t position = positions[index_at(wide, part->columns, k) * part_width + b];
-        if (position - low >= span) continue;
-        const double value = values[(k * part_width + b) * part_width];
-        if (value == 0) continue;
-        const int32_t node = position / w, entry = a * w + position % w;
+    const int64_t first = out->starts[i], size = out->height * w;
+    EACH(k, count) {
+        const int32_t node = sifted->positions[k] / w, entry = a * w + sifted->positions[k] % w;
+        const double value = factor * sifted->values[k];
         if (node == own) {
-            out->diagonal[i * size + entry] = factor * value;
+            out->diagonal[i * size + entry] = value;
             continue;
         }
         if (out->places[node] < first) {
@@ -48,8 +42,32 @@ INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int6
             EACH(e, size) out->blocks[out->end * size + e] = 0;
             out->columns[out->end] = node, out->places[node] = out->end++;
         }
-        out->blocks[out->places[node] * size + entry] = factor * value;
+        out->blocks[out->places[node] * size + entry] = value;
     }
+}
+
+/* Put one row of a part into component a of node i, in the columns of nodes within `bounds`. */
+INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int64_t row,
+                     double factor, const int32_t *positions, int64_t i, int a,
+                     const int32_t *bounds, Result *out)
+{
+    const int64_t block_row = row / part_width, last = index_at(wide, part->starts, block_row + 1);
+    const double *values = part->values + row % part_width;
+    const void *columns = part->columns;
+    const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
+    const int32_t own = out->diagonal ? bounds[1] - 1 : -1;
+    positions += part->first_column;
+    Sifted sifted;
+    int count = 0;
+    for (int64_t k = index_at(wide, part->starts, block_row); k < last; k++) EACH(b, part_width) {
+        /* Unsigned, a position of -1 is beyond all others. */
+        const uint32_t position = positions[index_at(wide, columns, k) * part_width + b];
+        const double value = values[(k * part_width + b) * part_width];
+        sifted.positions[count] = position, sifted.values[count] = value;
+        count += (position - low < span) & (value != 0);
+        if (count == SIEVE) empty_sieve(w, &sifted, count, factor, i, a, own, out), count = 0;
+    }
+    empty_sieve(w, &sifted, count, factor, i, a, own, out);
 }
 
 INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64_t nodes,

@@ -43,6 +43,13 @@ ICC_SMOOTHING = {
     "mg_levels_sub_pc_type": "python",
     "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
+# A threshold beneath the first level makes the levels dense, and a few large aggregates cannot bend.
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold_scale": 0,
+    "pc_gamg_coarse_eq_limit": 1500,
+}
 # B D Bᵀ has a wide stencil. Where GAMG stands in, a threshold would leave it nearly dense levels.
 _UNFILTERED = {"pc_gamg_threshold": -1}
 _LIGHT = boomeramg(relax_type_down="l1-Gauss-Seidel", relax_type_up="backward-l1-Gauss-Seidel")
@@ -70,7 +77,7 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     # block's factor pays only at four times that.
     "degree-1 level": [
         ("BoomerAMG", (12.5, 12.5, 12.5), boomeramg(strong_threshold=0.5)),
-        ("GAMG", (None, 50, 12.5), {"pc_type": "gamg", "pc_gamg_threshold": 0.02}),
+        ("GAMG", (None, 50, 12.5), _AGGREGATION),
         ("Cholesky", (inf, inf, None), CHOLESKY),
     ],
     # A solve takes about three iterations for each step.

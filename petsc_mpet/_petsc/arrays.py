@@ -129,10 +129,11 @@ def orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
 
 def _gram_schmidt(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
     """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
-    basis = np.empty((0, vectors.shape[1]))
+    basis, count = np.empty(vectors.shape), 0
     for candidate in vectors:
-        rest = candidate - allreduce(comm, basis @ candidate) @ basis
+        rest = candidate - allreduce(comm, basis[:count] @ candidate) @ basis[:count]
         length, before = np.sqrt(allreduce(comm, [rest @ rest, candidate @ candidate]))
         if length > _INDEPENDENT * before:
-            basis = np.vstack([basis, rest / length])
-    return basis
+            np.divide(rest, length, out=basis[count])
+            count += 1
+    return basis[:count]

@@ -68,13 +68,16 @@ class Elasticity:
 
             def measure(ksp: PETSc.KSP) -> Convergence:
                 if cycles.finest is not None:
-                    first = cycles.convergence(ksp, False, int(ONE_SWEEP_STEPS) + 1)
+                    enough = int(max(tried[0].max_steps / 2, ONE_SWEEP_STEPS + 1))
+                    first = cycles.convergence(ksp, False, enough)
                     if first.steps <= ONE_SWEEP_STEPS:
                         return first
                     # The correction by direction amplifies what the cycle leaves.
                     if is_small and self._front_end.is_anisotropic():
                         return Convergence(np.inf)
                     cycles.finest.sweeps = cycles.sweeps = 2
+                    if first.steps <= enough:  # A second sweep can only help.
+                        return first
                 return cycles.convergence(ksp, False)
 
             entries = blocks.diagonal[blocks.displacement]

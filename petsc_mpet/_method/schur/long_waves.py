@@ -5,10 +5,10 @@ by inertia, long waves meet u ≈ −D∇p instead, as in Darcy flow. The two re
 
     Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D ≈ diag(|A⁻¹1| / 5).
 
-The second term is a sum over two subspaces. One is the total pressure alone, which meets M/λ. In the
-other the networks move, and the total pressure follows so that the volume is kept. That one meets
-only storage, diffusion and exchange, and is definite for either sign of λ. One mode of the networks
-is often enough for it. A subspace is used if some wave in it is seen to need that.
+The second term is a sum over two subspaces. One is the total pressure alone, which meets M/λ. In
+the other the networks move, and the total pressure follows so that the volume is kept. That one
+meets only storage, diffusion and exchange, and is definite for either sign of λ. One mode of the
+networks is often enough for it. A subspace is used if some wave in it is seen to need that.
 """
 
 from functools import cached_property
@@ -33,10 +33,11 @@ from ..._petsc import (
     multiply,
     scale,
     scatter,
+    squared,
     submatrix,
     triplets,
 )
-from ..._solvers import InnerSolvers, Operator, shift
+from ..._solvers import InnerSolvers, Operator, as_operator, scaling, shift
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 from ..candidates import NETWORK_CYCLE, solver_for_matrix
 from ..networks import Decoupling
@@ -63,8 +64,6 @@ class _Subspace(NamedTuple):
     """S in it."""
     first: PETSc.Mat
     """S + YᵀWY."""
-    coupling: PETSc.Mat
-    """B √D."""
     gain: float
 
     def yields_more_than(self, other: "_Subspace") -> bool:
@@ -81,7 +80,8 @@ class LongWaves:
         self, blocks: Blocks, compliance: SchurMass, displacement: Operator, solvers: InnerSolvers
     ) -> None:
         self._blocks, self._compliance, self._displacement = blocks, compliance, displacement
-        self._solvers, self._scope = solvers, Scope()
+        assert blocks.coupling is not None
+        self._B, self._solvers, self._scope = blocks.coupling, solvers, Scope()
 
     def parts(self) -> list[_Part]:
         """Return those that some wave needs."""
@@ -139,12 +139,16 @@ class LongWaves:
         ):
             return None
         add(first, own)
-        coupling = keep(transpose.matMult(self._coupling))
-        gain = _largest_gain(first, own, coupling)
-        return _Subspace(basis, own, first, coupling, gain) if gain >= _WORTHWHILE else None
+        B, restrict = as_operator(self._B, self._scope), as_operator(transpose, self._scope)
+        long = restrict @ B @ scaling(self._mobility) @ B.T @ restrict.T
+        entries = multiply(keep(squared(transpose)), self._diagonal) + diagonal(own)
+        gain = _largest_gain(first, long + as_operator(own, self._scope), entries)
+        return _Subspace(basis, own, first, gain) if gain >= _WORTHWHILE else None
 
     def _part(self, subspace: _Subspace, mode: int | None) -> _Part:
-        solvers, matrix = self._solvers, self._scope.own(_times_transpose(subspace.coupling))
+        solvers, keep = self._solvers, self._scope.own
+        transpose = keep(subspace.basis.transpose(PETSc.Mat()))
+        matrix = self._with_mobility(keep(transpose.matMult(self._B)))
         add(matrix, subspace.own)
         shift(matrix, of=diagonal(subspace.first))
         tuned = -1 if mode is None else 0
@@ -156,19 +160,34 @@ class LongWaves:
 
     def _all_networks(self, basis: PETSc.Mat) -> _Part:
         blocks, solvers = self._blocks, self._solvers
-        add(matrix := self._scope.own(_times_transpose(self._coupling)), blocks.pressures)
+        matrix = self._with_mobility(self._scope.own(self._B.duplicate(copy=True)))
+        add(matrix, blocks.pressures)
         coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
         solvers.report.note("long waves: a second term on all networks together")
         solver = coupled.solver(_PREFIX, NETWORK_CYCLE, solvers)
         return solvers.operator(basis.duplicate(copy=True)), solver
 
+    def _with_mobility(self, coupling: PETSc.Mat) -> PETSc.Mat:
+        """Return B D Bᵀ for some rows of B, which this overwrites."""
+        scale(coupling, columns=np.sqrt(self._mobility))
+        return self._scope.own(matmul(coupling, self._scope.own(coupling.transpose(PETSc.Mat()))))
+
     @cached_property
-    def _coupling(self) -> PETSc.Mat:
-        """B √D."""
-        assert self._blocks.coupling is not None
-        coupling = self._scope.own(self._blocks.coupling.duplicate(copy=True))
-        scale(coupling, columns=np.sqrt(_mobility(self._blocks, self._displacement)))
-        return coupling
+    def _mobility(self) -> NDArray:
+        """The diagonal of D."""
+        blocks, rows = self._blocks, self._blocks.displacement
+        assert rows is not None
+        free = blocks.free_displacements.reshape(rows.shape)
+        response = np.abs(self._displacement(free)).reshape(rows.shape)
+        mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
+        alone = 1 / np.abs(blocks.diagonal[rows])
+        return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
+
+    @cached_property
+    def _diagonal(self) -> NDArray:
+        """That of B D Bᵀ."""
+        with Scope() as scope:
+            return multiply(scope.own(squared(self._B)), self._mobility)
 
 
 def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArray]:
@@ -192,36 +211,19 @@ def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArra
     return np.abs(shares * multiply(compliance.mass, np.ones(len(rows))) * yielding), shares
 
 
-def _mobility(blocks: Blocks, displacement: Operator) -> NDArray:
-    """Return the diagonal of D."""
-    rows = blocks.displacement
-    assert rows is not None
-    free = blocks.free_displacements.reshape(rows.shape)
-    response = np.abs(displacement(free)).reshape(rows.shape)
-    mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
-    alone = 1 / np.abs(blocks.diagonal[rows])
-    return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
-
-
 def _projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
     with Scope() as temporary:
         return temporary.own(matrix.ptap(basis)).duplicate(copy=True)
 
 
-def _times_transpose(matrix: PETSc.Mat) -> PETSc.Mat:
-    with Scope() as temporary:
-        return matmul(matrix, temporary.own(matrix.transpose(PETSc.Mat())))
-
-
-def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat) -> float:
+def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray) -> float:
     """Return the largest ratio of the first term's energy to the second's that is quickly found.
 
-    The second is `own` plus `coupling` times its transpose, and is not formed. The trial waves are
-    single nodes, and a constant with what Jacobi's iteration makes of it.
+    `jacobi` is the second's diagonal. The trial waves are single nodes, and a constant with what
+    Jacobi's iteration makes of it.
     """
     comm, entries = mpi(first), diagonal(first)
-    (rows, _, values), free = triplets(coupling), entries > 0
-    jacobi = np.bincount(rows, values**2, len(free)) + diagonal(own) + SHIFT * entries
+    jacobi, free = jacobi + SHIFT * entries, entries > 0
     gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 
     weights = np.where(free, jacobi, 1)
@@ -233,7 +235,7 @@ def _largest_gain(first: PETSc.Mat, own: PETSc.Mat, coupling: PETSc.Mat) -> floa
         if not (length := allreduce(comm, wave @ (weights * wave))) > SHIFT * before:
             break
         wave = wave / np.sqrt(length)
-        image = multiply(coupling, multiply(coupling, wave, transpose=True)) + multiply(own, wave)
+        image = second(wave)
         waves, wave = np.vstack([waves, wave]), free * image / weights
         images.append(image)
     if not images:
