@@ -18,12 +18,16 @@ INLINE void subtract_row(int w, const int64_t *range, int step, const int32_t *c
 }
 
 /* x -= the transpose of some blocks of a row, times that row's values */
-INLINE void subtract_column(int w, const int64_t *range, const int32_t *columns,
+INLINE void subtract_column(int w, const int64_t *range, int step, const int32_t *columns,
                             const double *blocks, const double *values, double *x)
 {
     double own[3];
     EACH(a, w) own[a] = -values[a];
-    IN_ROW(k, range, 0) ADD_TRANSPOSED(w, x + (int64_t)columns[k] * w, blocks + k * w * w, own);
+    EACH(count, range[1] - range[0]) {
+        const int64_t k = step > 0 ? range[0] + count : range[1] - 1 - count;
+        PREFETCH(blocks + k * w * w, step);
+        ADD_TRANSPOSED(w, x + (int64_t)columns[k] * w, blocks + k * w * w, own);
+    }
 }
 
 INLINE void half_sweep_by(int w, int backward, int transposed, const int64_t *starts,
@@ -39,7 +43,8 @@ INLINE void half_sweep_by(int w, int backward, int transposed, const int64_t *st
         if (transposed) {
             EACH(a, size) work[a] = 0;
             EACH(b, size) EACH(a, size) work[a] += inverse[b * size + a] * own[b];
-            EACH(i, rows) subtract_column(w, starts + first + i, columns, blocks, work + w * i, x);
+            EACH(i, rows)
+                subtract_column(w, starts + first + i, backward ? -1 : 1, columns, blocks, work + w * i, x);
             if (backward) EACH(a, size) own[a] = work[a];
         } else {
             EACH(a, size) work[a] = backward ? 0 : own[a], own[a] -= work[a];
@@ -65,7 +70,7 @@ INLINE void subtract_product_by(int w, int transposed, const int64_t *starts,
                                 const double *x, double *y)
 {
     EACH(i, rows) {
-        if (transposed) subtract_column(w, starts + i, columns, blocks, x + w * i, y);
+        if (transposed) subtract_column(w, starts + i, 1, columns, blocks, x + w * i, y);
         else subtract_row(w, starts + i, 1, columns, blocks, x, y + w * i);
     }
 }

@@ -250,13 +250,18 @@ def test_refilling(width):
 
 @pytest.mark.parametrize("width", [1, 2, 3])
 @pytest.mark.parametrize("transpose", [False, True])
-def test_sweeps_by_nodes_of_any_size(width, transpose):
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_sweeps_by_nodes_of_any_size(width, transpose, symmetric):
     random, sizes = np.random.default_rng(0), np.array([1, 2, 1, 3, 1, 1, 2])
-    matrix = (scipy.sparse.random(40, 40, 0.3, random_state=1) + 3 * scipy.sparse.eye(40)).tocsr()
+    matrix = scipy.sparse.random(40, 40, 0.3, random_state=1) + 3 * scipy.sparse.eye(40)
+    factors = random.choice([-1, 2.0], 40)
+    matrix = (scipy.sparse.diags(1 / factors) @ (matrix + symmetric * matrix.T)).tocsr()
     rows = random.permutation(40)[: width * sizes.sum()]
     rows[3] = -1
     entries = Entries(matrix.indptr, matrix.indices, matrix.data)
     nodal = NodalBSR(Nest.of(entries), rows.reshape(-1, width), sizes)
+    nodal.drop_upper_triangle(factors[rows])
+    assert len(nodal._parts) == 3 - symmetric
 
     used, node = rows >= 0, np.arange(len(sizes)).repeat(width * sizes)
     A = matrix.toarray()[np.ix_(rows, rows)] * np.outer(used, used)

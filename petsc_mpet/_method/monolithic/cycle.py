@@ -50,7 +50,7 @@ class Cycle:
         node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
-        self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
+        self.sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
 
         # Here u has the matrix's numbering and p the coarse one, so that BD⁻¹G is in its place.
         u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
@@ -59,15 +59,15 @@ class Cycle:
         with Scope() as scope:
             with Scope() as copy:
                 galerkin = scope.own(copy.own(as_aij(matrix, copy).ptap(R)).duplicate(copy=True))
-            DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
+            DG = scope.own(self.sweeps.inverted_diagonal(scope).matMult(G))
             add(galerkin, scope.own(B.matMult(DG)), -1)
             self.coarse_system = submatrix(galerkin, coarse, coarse)
         B, G, C, self._R = (as_operator(x, solvers.scope) for x in (B, G, C, R))
         V = restriction(p, len(free))
-        self._K = self._sweeps.product + G @ V + V.T @ (B + C @ V)
+        self._K = self.sweeps.product + G @ V + V.T @ (B + C @ V)
 
     def operator(self, coarse: Operator) -> Operator:
-        return subspace_correction([self._sweeps.part, (self._R, coarse)], self._K)
+        return subspace_correction([self.sweeps.part, (self._R, coarse)], self._K)
 
 
 def prolongation(

@@ -11,6 +11,7 @@ from ..._petsc import (
     allreduce,
     any_rank,
     diagonal,
+    diagonal_matrix,
     has_failed,
     has_package,
     is_symmetric,
@@ -66,6 +67,9 @@ def _factored(matrix: PETSc.Mat, symmetric: bool, solvers: InnerSolvers) -> Oper
             break
         own.destroy()
     solvers.adopt(own)
+    if not solvers.is_tuned:  # The factor is all that is needed, so the matrix can be freed.
+        ksp.pc.setReusePreconditioner(True)
+        ksp.setOperators(own.scope.own(diagonal_matrix(mpi(matrix), diagonal(matrix))))
     return own.inverse(ksp, symmetric)
 
 

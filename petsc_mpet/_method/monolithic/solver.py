@@ -77,14 +77,18 @@ class Monolithic(Method):
             self._report_the_size(R.getSize()[1])
             cycle = Cycle(matrix, spaces, free, R, solvers) if spaces else None
             coarse = cycle.coarse_system if cycle else submatrix(matrix, others, others)
-            solvers.scope.own(coarse)
+            until_factored = solvers.scope.own(Scope())
+            until_factored.own(coarse)
 
         factored = Factorization(coarse, _coarse_labels(R, labels), len(fields.members))
         D = factored.factors[labels]
         if factored.is_symmetric and not (self._is_a_resort or self._settings.type == "monolithic"):
             _check_signs(comm, fields, np.sign(entries * D) * free, factored.groups)
         singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
+        if cycle and factored.is_symmetric:
+            cycle.sweeps.use_symmetry(D)
         inverse = factored.solver(SHIFT if singular else ROUNDING, solvers)
+        until_factored.destroy()
         if cycle:
             inverse = cycle.operator(inverse)
         else:

@@ -34,10 +34,16 @@ class Sweeps:
             )
         self._U = solvers.scope.own(restriction_matrix(self._comm, ordering.rows.ravel(), size))
         U = as_operator(self._U, solvers.scope)
+        self._in_order = U
         self.part = U.T, _both_ways(self._A.sweep)
         """The basis and the solver, for a subspace correction."""
         self.product = U.T @ (_both_ways(self._A.multiply) + between) @ U
         """With A, in the matrix's own numbering."""
+
+    def use_symmetry(self, factors: NDArray) -> None:
+        """Keep one triangle, if these factors on the matrix's rows make A symmetric."""
+        factors = self._in_order(factors)
+        self._A.drop_upper_triangle(factors + (factors == 0))
 
     def inverted_diagonal(self, scope: Scope) -> PETSc.Mat:
         """Return D⁻¹ in the matrix's own numbering."""
