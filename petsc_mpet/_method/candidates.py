@@ -4,6 +4,7 @@ A block is small if it can be factored cheaply, medium if at all, and else large
 a solver has the most steps that it may need on a random error, or None if it is not tried.
 """
 
+from contextlib import suppress
 from math import inf
 
 import numpy as np
@@ -28,6 +29,8 @@ MAX_FACTOR_SIZE = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
 """Those whose factor fits in ten gigabytes or so."""
 
 CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# It solves with a small factor in half of MUMPS's time.
+_CHOLMOD = CHOLESKY | {"pc_factor_mat_solver_type": "cholmod"}
 LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 # On flat cells a lower threshold takes diagonal neighbours for strong ones.
 NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
@@ -43,7 +46,7 @@ ICC_SMOOTHING = {
     "mg_levels_sub_pc_type": "python",
     "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
-# A threshold beneath the first level makes the levels dense, and a few large aggregates cannot bend.
+# A threshold beneath the first level makes levels dense, and a few large aggregates cannot bend.
 _AGGREGATION = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
@@ -146,10 +149,21 @@ def solver_for_matrix(
     shared = None if mode is None else name
     if mode is not None:
         block, name = f"{block} of mode {mode}", f"{name}{mode}_"
+    is_tuned = solvers.tuned(name) or solvers.tuned(shared or name)
+    has_cholmod = matrix.comm.size == 1 and has_package("cholmod") and (entries > 0).all()
+
+    def build(candidate: Candidate, own: InnerSolvers) -> Operator:
+        if candidate.options is CHOLESKY and has_cholmod and not solvers.is_tuned:
+            with suppress(
+                PETSc.Error
+            ):  # Unlike MUMPS, it refuses a pivot that rounding has turned.
+                return own.inverse(own.make(name, matrix, _CHOLMOD, shared))
+        return own.inverse(own.make(name, matrix, candidate.options, shared))
+
     return select(
         block,
-        [tried[tuned]] if solvers.tuned(name) or solvers.tuned(shared or name) else tried,
-        lambda candidate, own: own.inverse(own.make(name, matrix, candidate.options, shared)),
+        [tried[tuned]] if is_tuned else tried,
+        build,
         lambda B: estimate_convergence(lambda e: B(multiply(matrix, e)), sizes, mpi(matrix)),
         entries,
         solvers,

@@ -77,6 +77,10 @@ class InnerSolvers:
         """Take over a matrix, and return its product."""
         return as_operator(self.scope.own(matrix), self.scope)
 
+    def basis(self, matrix: PETSc.Mat) -> Operator:
+        """Return the product with a copy of a tall matrix, stored by columns to be faster."""
+        return self.operator(matrix.transpose(PETSc.Mat())).T
+
     def inverse(self, ksp: PETSc.KSP, symmetric: bool = True) -> Operator:
         """Return the solve of a KSP, which is taken to be linear."""
         matrix = ksp.getOperators()[0]

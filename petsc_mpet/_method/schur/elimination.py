@@ -30,7 +30,7 @@ from ..._petsc import (
     triplets,
 )
 from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, as_operator, scaling
+from ..._solvers import InnerSolvers, Operator, scaling
 from ..._system import Blocks, NetworkBlock, SchurMass
 from ..candidates import SSOR
 from .compliance import loads_matrix
@@ -68,14 +68,13 @@ class Elimination:
         blocks: Blocks,
         compliance: SchurMass | None,
         eliminate: bool,
-        scope: Scope,
         temporary: Scope,
     ) -> None:
         self.reduced = compliance is not None and (eliminate or blocks.total_pressure is None)
         """Whether C has λ + 2μ in place of λ."""
         self.total_basis = self.total_block = None
         self.total_sign = 1.0
-        self.network_basis = scope.own(blocks.selection(blocks.networks))
+        self.network_basis = temporary.own(blocks.selection(blocks.networks))
 
         schur = blocks.pressures
         if compliance is not None:
@@ -84,7 +83,7 @@ class Elimination:
                 schur = temporary.own(blocks.pressures.duplicate(copy=True))
                 add(schur, solid)
             if blocks.total_pressure is not None:
-                self.total_basis = scope.own(blocks.selection(blocks.total_pressure))
+                self.total_basis = temporary.own(blocks.selection(blocks.total_pressure))
                 block = galerkin(schur if eliminate else solid, self.total_basis)
                 self.total_block = temporary.own(block)
                 if eliminate:
@@ -101,11 +100,11 @@ class Elimination:
         self, networks: Operator, definite: bool, solvers: InnerSolvers
     ) -> list[tuple[Operator, Operator]]:
         """Return Z and E with their solvers. If `definite`, T is taken as positive."""
-        parts = [(as_operator(self.network_basis, solvers.scope), networks)]
+        parts = [(solvers.basis(self.network_basis), networks)]
         if self.total_block is not None:
             mass = solvers.inverse(solvers.make("total_pressure_", self.total_block, SSOR))
             sign = scaling(1.0 if definite else self.total_sign)
-            parts.append((as_operator(self.total_basis, solvers.scope), sign @ mass))
+            parts.append((solvers.basis(self.total_basis), sign @ mass))
         return parts
 
     def _make_positive(self, blocks: Blocks) -> None:

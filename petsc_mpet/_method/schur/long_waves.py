@@ -156,7 +156,7 @@ class LongWaves:
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of {subspace.gain:.2g}"
         solvers.report.note(note)
-        return solvers.operator(subspace.basis.duplicate(copy=True)), solver
+        return solvers.basis(subspace.basis), solver
 
     def _all_networks(self, basis: PETSc.Mat) -> _Part:
         blocks, solvers = self._blocks, self._solvers
@@ -165,7 +165,7 @@ class LongWaves:
         coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
         solvers.report.note("long waves: a second term on all networks together")
         solver = coupled.solver(_PREFIX, NETWORK_CYCLE, solvers)
-        return solvers.operator(basis.duplicate(copy=True)), solver
+        return solvers.basis(basis), solver
 
     def _with_mobility(self, coupling: PETSc.Mat) -> PETSc.Mat:
         """Return B D Bᵀ for some rows of B, which this overwrites."""

@@ -52,7 +52,7 @@ class SchurComplement:
         if blocks.total_pressure is not None:
             how = "eliminated" if eliminate else "mass matrix over 2 mu"
             solvers.report.note(f"total pressure: {how}")
-        elimination = Elimination(blocks, mass, eliminate, solvers.scope, temporary)
+        elimination = Elimination(blocks, mass, eliminate, temporary)
 
         block, fields = elimination.network_block, self._front_end.fields
         actual = fluxes.darcy(block, blocks.row_factors, temporary) if fluxes else block
