@@ -21,7 +21,7 @@ from petsc_mpet import gallery
 
 given = PETSc.Options()
 STEPS, PART = given.getInt("steps", 40), given.getReal("part", 1)
-INNER = 20
+PEERS, INNER = given.getBool("peers", True), 20
 PETSc.Log.begin()
 
 
@@ -42,13 +42,13 @@ def errors(found: np.ndarray, right: np.ndarray) -> float:
 
 
 def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
-    """Print the times, and return each step's state."""
+    """Print the times, and return each step's state, or without peers the last."""
     problem.previous.assign(problem.solution.zero())
     problem.time.assign(problem.parameters.dt)
     solver = fd.LinearSolver(A, solver_parameters=options)
-    states = [np.ones(problem.space.dim()) for _ in range(STEPS)]
+    states = [np.ones(problem.space.dim()) for _ in range(STEPS if PEERS else 1)]
     before, seconds, counts, peaks = settled(A.petscmat.comm), [], [], []
-    for state in states:
+    for step in range(STEPS):
         load = fd.assemble(problem.L, bcs=problem.bcs)
         with load.dat.vec as b:
             b.array[:] *= scales
@@ -58,7 +58,7 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
         solver.solve(problem.solution, load)
         seconds.append(solver_seconds() - start)
         with problem.solution.dat.vec_ro as x:
-            state[:] = x.array_r
+            states[step % len(states)][:] = x.array_r
         counts.append(solver.ksp.its)
         peaks.append((resident("VmHWM") - before) / 1e9)
         problem.advance()
@@ -67,7 +67,7 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
         f"all {sum(seconds):.0f} s, {sum(counts)} iterations, {peaks[-1]:.1f} GB; "
         f"the process {resident('VmHWM') / 1e9:.1f} GB"
     )
-    if not given.getBool("peers", True):
+    if not PEERS:
         x, b = A.petscmat.createVecs()
         x.array[:] = right = states[0] * (1 + np.sin(np.arange(x.size) / x.size * 20) / 2)
         A.petscmat.mult(x, b)
@@ -92,7 +92,7 @@ fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
 A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
 say(f"{problem.space.dim()} unknowns, {STEPS} steps")
 ours = run(OURS.options, "petsc_mpet")
-if given.getBool("peers", True):
+if PEERS:
     dt = float(problem.parameters.dt)
     for rows, factor in zip(fields, (1, 1, 1 / dt, 1 / dt, -1), strict=True):
         scales[rows] = factor
