@@ -15,19 +15,29 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import (
+    SHIFT,
     Scope,
     add,
+    allreduce,
     as_aij,
     kron_identity,
     mpi,
     numbering,
+    random_vector,
     scatter,
     sparse,
     submatrix,
     triplets,
     values_at,
 )
-from ..._solvers import InnerSolvers, Operator, as_operator, restriction, subspace_correction
+from ..._solvers import (
+    InnerSolvers,
+    Operator,
+    as_operator,
+    restriction,
+    scaling,
+    subspace_correction,
+)
 from ..._system import VectorSpace
 from ..elasticity import free_coarse_functions
 from .nodes import find_nodes, order_by_nodes
@@ -46,28 +56,44 @@ class Cycle:
         solvers: InnerSolvers,
     ) -> None:
         """R is the prolongation diag(P, I)."""
-        own, coarse = solvers.scope.own, np.arange(R.getLocalSize()[1])
+        self._comm, coarse = mpi(matrix), np.arange(R.getLocalSize()[1])
+        self._for_gradient = solvers.scope.own(Scope())
         node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
-        self.sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
+        self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
 
         # Here u has the matrix's numbering and p the coarse one, so that BD⁻¹G is in its place.
         u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
         p = np.append(np.full(len(coarse) - len(p), -1), p)
-        B, G, C = (own(submatrix(matrix, *block)) for block in ((p, u), (u, p), (p, p)))
+        B, G = submatrix(matrix, p, u), self._for_gradient.own(submatrix(matrix, u, p))
+        V = restriction(p, len(free))
+        self._B, self._G = V.T @ solvers.operator(B), as_operator(G, self._for_gradient) @ V
+        self._R = as_operator(R, solvers.scope)
         with Scope() as scope:
             with Scope() as copy:
                 galerkin = scope.own(copy.own(as_aij(matrix, copy).ptap(R)).duplicate(copy=True))
-            DG = scope.own(self.sweeps.inverted_diagonal(scope).matMult(G))
+            DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
             add(galerkin, scope.own(B.matMult(DG)), -1)
             self.coarse_system = submatrix(galerkin, coarse, coarse)
-        B, G, C, self._R = (as_operator(x, solvers.scope) for x in (B, G, C, R))
-        V = restriction(p, len(free))
-        self._K = self.sweeps.product + G @ V + V.T @ (B + C @ V)
+
+    def use_symmetry(self, factors: NDArray) -> None:
+        """Keep one triangle, as far as these factors on the rows make the matrix symmetric."""
+        self._sweeps.use_symmetry(factors)
+        mirrored = scaling(1 / factors) @ self._B.T @ scaling(factors)
+        probe = random_vector(self._comm, len(factors))
+        image = factors * self._G(probe)
+        error, size = allreduce(
+            self._comm, [x @ x for x in (factors * mirrored(probe) - image, image)]
+        )
+        if error <= SHIFT**2 * size:
+            self._G = mirrored
+            self._for_gradient.destroy()
 
     def operator(self, coarse: Operator) -> Operator:
-        return subspace_correction([self.sweeps.part, (self._R, coarse)], self._K)
+        # C is not needed: p is zero before the coarse solve, and its residual is not used after.
+        K = self._sweeps.product + self._G + self._B
+        return subspace_correction([self._sweeps.part, (self._R, coarse)], K)
 
 
 def prolongation(

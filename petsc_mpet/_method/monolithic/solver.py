@@ -86,7 +86,7 @@ class Monolithic(Method):
             _check_signs(comm, fields, np.sign(entries * D) * free, factored.groups)
         singular = condensation.null_space() or condensation.has(Role.MULTIPLIER)
         if cycle and factored.is_symmetric:
-            cycle.sweeps.use_symmetry(D)
+            cycle.use_symmetry(D)
         inverse = factored.solver(SHIFT if singular else ROUNDING, solvers)
         until_factored.destroy()
         if cycle:
