@@ -30,12 +30,12 @@ class Decoupling:
         self._probes = probes = Probes(block)
         self.report = report = Report()
         self._measured = P = probes.transform()
-        obstacle = _obstacle(probes, P) if method == "auto" else None
-        why = obstacle or "by pc_mpet_network_solver"
-        self._obstacle, self.is_exact = obstacle, not obstacle
-        if obstacle and probes.is_weakly_coupled():
-            self._take_one_at_a_time()
-        elif method == "coupled" or obstacle:
+        self._obstacle = obstacle = _obstacle(probes, P) if method == "auto" else None
+        self.is_exact, why = not obstacle, "by pc_mpet_network_solver"
+        self._is_undecided = bool(obstacle) and not probes.is_weakly_coupled()
+        if obstacle:
+            self._do_without_congruence(is_weak=not self._is_undecided)
+        elif method == "coupled":
             report.note(f"networks: coupled, {why}")
             self.P = None
         elif method == "naive":
@@ -50,30 +50,29 @@ class Decoupling:
         """The inner solvers have the prefix `mpet_` + name, and each mode these `options`."""
         probes, is_direct = self._probes, options is CHOLESKY
         options = LU if is_direct and not probes.block.symmetric else options
-        if self.P is not None:
-            return mode_solver(probes, self.P, name, options, solvers)
         if apart := self.try_one_at_a_time(name, options, own := solvers.branch()):
             solvers.adopt(own)
             return apart
         own.destroy()
+        if self.P is not None:
+            return mode_solver(probes, self.P, name, options, solvers)
         direct = options if is_direct else None
         return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, direct))
 
     def try_one_at_a_time(
         self, name: str, options: Defaults, solvers: InnerSolvers
     ) -> Operator | None:
-        """If there is no P but diffusion outweighs the coupling, take I and return its solver."""
-        if self.P is not None or not self._obstacle or solvers.tuned(name):
+        """Take P = I and return its solver, if that shows diffusion to outweigh the coupling."""
+        if not self._is_undecided or solvers.tuned(name):
             return None
         solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers)
-        if not self._probes.is_weakly_coupled(solver):
-            return None
-        self._take_one_at_a_time()
-        return solver
+        self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
+        return solver if is_weak else None
 
-    def _take_one_at_a_time(self) -> None:
-        self.P, self.report = np.eye(len(self._measured)), Report()
-        self.report.note(f"networks: one at a time, {self._obstacle} and their coupling is weak")
+    def _do_without_congruence(self, is_weak: bool) -> None:
+        self.P, self.report = np.eye(len(self._measured)) if is_weak else None, Report()
+        how, more = ("one at a time", " and their coupling is weak") if is_weak else ("coupled", "")
+        self.report.note(f"networks: {how}, {self._obstacle}{more}")
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

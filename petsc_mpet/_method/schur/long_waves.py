@@ -113,6 +113,7 @@ class LongWaves:
         if decoupling.P is None:
             return [self._all_networks(block.basis)]
         modes = [self._if_needed(own(block.mode_basis(column))) for column in decoupling.P.T]
+        # Only under a congruence do the modes have the same nodes, and vary alike.
         rivals = [mode for mode in modes if mode and decoupling.is_exact]
         needed = {
             k: mode
@@ -124,7 +125,10 @@ class LongWaves:
         return [self._part(mode, k) for k, mode in needed.items()]
 
     def _if_needed(self, basis: PETSc.Mat, with_own: bool = True) -> _Subspace | None:
-        """Return the span of the basis, if the first term underrates some wave in it."""
+        """Return the span of the basis, if the first term underrates some wave in it.
+
+        Without its own terms, that tells whether the solid has long waves at all.
+        """
         blocks, keep = self._blocks, self._scope.own
         transpose = keep(basis.transpose(PETSc.Mat()))
         if not any_rank(blocks.comm, len(used := np.unique(triplets(transpose)[0]))):
@@ -134,9 +138,8 @@ class LongWaves:
         own = keep(_projected(blocks.pressures, basis))
         own.scale(with_own)
         first = keep(_projected(self._compliance.mass, keep(self._loads.matMult(basis))))
-        if not any_rank(
-            blocks.comm, multiply(first, ones) > _WORTHWHILE * abs(multiply(own, ones))
-        ):
+        solid, others = (multiply(matrix, ones) for matrix in (first, own))
+        if not any_rank(blocks.comm, solid > _WORTHWHILE * np.abs(others)):
             return None
         add(first, own)
         B, restrict = as_operator(self._B, self._scope), as_operator(transpose, self._scope)
