@@ -3,10 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from helpers import direct_solution, field_error
 from models import biot
 
 from petsc_mpet import solver_parameters
+from petsc_mpet._krylov import System
 
 
 def stepping():
@@ -59,3 +61,16 @@ def test_a_steady_state_takes_no_iteration_once_it_is_down_to_rounding():
     problem = biot(total=True)
     found = counts(problem, problem.solver(solver_parameters()), 6)
     assert found[1:3].sum() <= 1.5 * found[0] and found[3:].max() <= 1
+
+
+@pytest.mark.parametrize("mat_type", ["aij", "nest"])
+def test_a_late_step_costs_its_iterations_and_one_application(mat_type, monkeypatch):
+    problem, products, product = stepping(), [], System._product
+    solver = problem.solver(solver_parameters() | {"mat_type": mat_type}, constant_jacobian=True)
+    counts(problem, solver, 1)
+    monkeypatch.setattr(System, "_product", lambda self: products.append(1) or product(self))
+    PETSc.Log.begin()
+    before = PETSc.Log.Event("MPETApply").getPerfInfo()["count"]
+    found = counts(problem, solver, 12)
+    assert PETSc.Log.Event("MPETApply").getPerfInfo()["count"] - before <= found.sum() + 12
+    assert not products

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from helpers import MUMPS, options
 from viewing import Viewed
 
-from petsc_mpet import solver_parameters
+from petsc_mpet import MPETPC, solver_parameters
 from petsc_mpet._petsc.entries import diagonal_part, off_diagonal_part
 
 pytestmark = pytest.mark.three_ranks
@@ -213,6 +213,19 @@ def test_entries_that_change_without_petsc_being_told(held):
     for entries in own_entries(bare.A):
         entries *= 1.2
     assert bare.error(bare.solve(ksp)) < 1e-6
+
+
+class Counting(MPETPC):
+    calls = 0
+
+    def apply(self, pc, x, y):
+        self.calls += 1
+        super().apply(pc, x, y)
+
+
+def test_a_subclass_sees_every_application(bare):
+    ksp = bare.ksp(solver_parameters() | {"pc_python_type": f"{__name__}.Counting"})
+    assert bare.error(bare.solve(ksp)) < 1e-6 and ksp.pc.getPythonContext().calls > ksp.its
 
 
 def own_entries(matrix):
