@@ -149,3 +149,8 @@ def recommended(method: str = "python") -> dict[str, Any]:
     if method not in ("python", "gmres"):
         del options["ksp_gmres_restart"]
     return options
+
+
+def recommended_with_nest() -> dict[str, Any]:
+    """Firedrake lays out a nest much sooner than one matrix, which another `-pc_type` may need."""
+    return recommended() | ({} if "pc_type" in _database() else {"mat_type": "nest"})

@@ -6,7 +6,7 @@ Units are mm, Pa and s. Writes brain.pvd for ParaView, and brain.png.
 from pathlib import Path
 from time import perf_counter
 
-from _cli import read_settings, recommended, say
+from _cli import read_settings, recommended_with_nest, say
 
 import firedrake as fd
 import numpy as np
@@ -44,7 +44,7 @@ else:
 surfaces = {"skull": settings.skull, "ventricles": settings.ventricles}
 check_tags(mesh, **surfaces)
 problem = gallery.brain(mesh, **surfaces, exchange=settings.exchange)
-solver = problem.solver(recommended(), constant_jacobian=True, options_prefix="")
+solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 paraview = fd.VTKFile(settings.output / "brain.pvd")
 
 say(f"brain: {problem.space.dim()} unknowns")

@@ -6,7 +6,7 @@ The preconditioner is built once. Writes footing.pvd for ParaView, and footing.p
 from pathlib import Path
 from time import perf_counter
 
-from _cli import FIRST_RANK, read_settings, recommended, say
+from _cli import FIRST_RANK, read_settings, recommended_with_nest, say
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -47,7 +47,7 @@ settings = read_settings(
 )
 physical = "dt", "exchange", "conductivity", "storage", "youngs_modulus", "poisson_ratio"
 problem = gallery.footing(settings.n, **{name: getattr(settings, name) for name in physical})
-solver = problem.solver(recommended(), constant_jacobian=True, options_prefix="")
+solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 paraview = fd.VTKFile(settings.output / "footing.pvd")
 
 say(f"footing: {problem.space.dim()} unknowns")

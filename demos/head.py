@@ -6,7 +6,7 @@ for ParaView, and head.png.
 
 from time import perf_counter
 
-from _cli import read_settings, recommended, refuse, say
+from _cli import read_settings, recommended_with_nest, refuse, say
 
 import firedrake as fd
 import numpy as np
@@ -39,9 +39,7 @@ try:
 except MPETError as error:
     refuse(f"-{error}")
 say(f"head: {problem.space.dim()} unknowns")
-solver = problem.solver(
-    recommended() | {"mat_type": "nest"}, constant_jacobian=True, options_prefix=""
-)
+solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 
 velocity, fluid_pressure, *solid = problem.solution.subfunctions
 water, brain = (x.function_space().mesh() for x in (velocity, solid[0]))

@@ -5,7 +5,7 @@ Units are m, Pa and s. Writes reservoir.pvd for ParaView, and reservoir.png.
 
 from pathlib import Path
 
-from _cli import FIRST_RANK, read_settings, recommended, say
+from _cli import FIRST_RANK, read_settings, recommended_with_nest, say
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -45,7 +45,7 @@ settings = read_settings(
     dip=(10.0, "in degrees"),
 )
 problem = gallery.reservoir(settings.refinement, dip=settings.dip)
-solver = problem.solver(recommended(), constant_jacobian=True, options_prefix="")
+solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 paraview = fd.VTKFile(settings.output / "reservoir.pvd")
 
 say(f"reservoir: {problem.space.dim()} unknowns")

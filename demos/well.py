@@ -5,7 +5,7 @@ Units are m, Pa and s. Writes well.pvd for ParaView, and well.png.
 
 from pathlib import Path
 
-from _cli import FIRST_RANK, read_settings, recommended, say
+from _cli import FIRST_RANK, read_settings, recommended_with_nest, say
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -41,7 +41,7 @@ settings = read_settings(
     exchange=(1e-14, "between pores and fractures, in 1/(Pa s)"),
 )
 problem = gallery.well(settings.n, exchange=settings.exchange)
-solver = problem.solver(recommended(), constant_jacobian=True, options_prefix="")
+solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 paraview, history = fd.VTKFile(settings.output / "well.pvd"), []
 
 say(f"well: {problem.space.dim()} unknowns")
