@@ -68,7 +68,17 @@ from .matrices import (
 )
 from .mirrored import paired
 from .ownership import Scope
-from .products import detach, energy, galerkin, gram, is_symmetric, matmul, multiply, version
+from .products import (
+    detach,
+    energy,
+    galerkin,
+    gram,
+    is_symmetric,
+    matmul,
+    multiply,
+    projected,
+    version,
+)
 from .requirements import check_installation
 from .symmetric import OffDiagonalBlock, Symmetric
 from .versions import deactivate_dm, has_package, living

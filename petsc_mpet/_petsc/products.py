@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
 from .entries import present_parts, sample_checksum
-from .matrices import add_to_diagonal, diagonal, sparse, triplets
+from .matrices import add_to_diagonal, as_aij, diagonal, sparse, triplets
 from .ownership import Scope
 
 # How far the random terms of a row may happen to cancel.
@@ -41,6 +41,12 @@ def is_symmetric(matrix: PETSc.Mat, free: NDArray) -> bool:
 def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:
     """Return PᵀAP, with a unit diagonal where P has an empty column."""
     return detach(matrix.ptap(basis), block_size)
+
+
+def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
+    """Return PᵀAP as a plain matrix, for any readable A."""
+    with Scope() as scope:
+        return scope.own(as_aij(matrix, scope).ptap(basis)).duplicate(copy=True)
 
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:

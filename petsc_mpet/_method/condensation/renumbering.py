@@ -12,10 +12,10 @@ from ..._petsc import (
     Scope,
     add_to_diagonal,
     any_rank,
-    as_aij,
     inactive_rows,
     mpi,
     numbering,
+    projected,
     restriction_matrix,
 )
 from ..._report import MPETError
@@ -36,9 +36,7 @@ class Renumbering:
 
     def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
         with Scope() as temporary:
-            extension = temporary.own(self._matrix.transpose(PETSc.Mat()))
-            product = as_aij(matrix, temporary).ptap(extension)
-            result = temporary.own(product).duplicate(copy=True)
+            result = projected(matrix, temporary.own(self._matrix.transpose(PETSc.Mat())))
         add_to_diagonal(result, self._missing)
         return result
 

@@ -19,10 +19,10 @@ from ..._petsc import (
     Scope,
     add,
     allreduce,
-    as_aij,
     kron_identity,
     mpi,
     numbering,
+    projected,
     random_vector,
     scatter,
     sparse,
@@ -71,8 +71,7 @@ class Cycle:
         self._B, self._G = V.T @ solvers.operator(B), as_operator(G, self._for_gradient) @ V
         self._R = as_operator(R, solvers.scope)
         with Scope() as scope:
-            with Scope() as copy:
-                galerkin = scope.own(copy.own(as_aij(matrix, copy).ptap(R)).duplicate(copy=True))
+            galerkin = scope.own(projected(matrix, R))
             DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
             add(galerkin, scope.own(B.matMult(DG)), -1)
             self.coarse_system = submatrix(galerkin, coarse, coarse)
@@ -83,10 +82,8 @@ class Cycle:
         mirrored = scaling(1 / factors) @ self._B.T @ scaling(factors)
         probe = random_vector(self._comm, len(factors))
         image = factors * self._G(probe)
-        error, size = allreduce(
-            self._comm, [x @ x for x in (factors * mirrored(probe) - image, image)]
-        )
-        if error <= SHIFT**2 * size:
+        error = factors * mirrored(probe) - image
+        if allreduce(self._comm, error @ error - SHIFT**2 * image @ image) <= 0:
             self._G = mirrored
             self._for_gradient.destroy()
 

@@ -31,6 +31,7 @@ from ..._petsc import (
     matmul,
     mpi,
     multiply,
+    projected,
     scale,
     scatter,
     squared,
@@ -135,9 +136,9 @@ class LongWaves:
             return None
         transpose = keep(submatrix(transpose, used, np.arange(len(blocks.free_pressures))))
         basis, ones = keep(transpose.transpose(PETSc.Mat())), np.ones(len(used))
-        own = keep(_projected(blocks.pressures, basis))
+        own = keep(projected(blocks.pressures, basis))
         own.scale(with_own)
-        first = keep(_projected(self._compliance.mass, keep(self._loads.matMult(basis))))
+        first = keep(projected(self._compliance.mass, keep(self._loads.matMult(basis))))
         solid, others = (multiply(matrix, ones) for matrix in (first, own))
         if not any_rank(blocks.comm, solid > _WORTHWHILE * np.abs(others)):
             return None
@@ -212,11 +213,6 @@ def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArra
     tables += np.where(rounding > 0, rounding, 1)[:, :, None] * np.eye(rounding.shape[1])
     yielding = (loads * np.linalg.solve(tables, loads[:, :, None])[:, :, 0]).sum(axis=1)
     return np.abs(shares * multiply(compliance.mass, np.ones(len(rows))) * yielding), shares
-
-
-def _projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
-    with Scope() as temporary:
-        return temporary.own(matrix.ptap(basis)).duplicate(copy=True)
 
 
 def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray) -> float:
