@@ -53,7 +53,6 @@ _FOLLOWING = 2.5
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
 _TRIAL_WAVES = 12
-_PREFIX = "long_waves_"
 
 _Part = tuple[Operator, Operator]
 """A subspace's basis and solver."""
@@ -110,7 +109,7 @@ class LongWaves:
         block = NetworkBlock(blocks.pressures, own(following_basis(blocks)), blocks.networks)
         block.symmetric = blocks.symmetrized is None
         decoupling = Decoupling(block)
-        decoupling.try_one_at_a_time(_PREFIX, NETWORK_CYCLE, own(self._solvers.branch()))
+        decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
         if decoupling.P is None:
             return [self._all_networks(block.basis)]
         modes = [self._if_needed(own(block.mode_basis(column))) for column in decoupling.P.T]
@@ -156,7 +155,7 @@ class LongWaves:
         add(matrix, subspace.own)
         shift(matrix, of=diagonal(subspace.first))
         tuned = -1 if mode is None else 0
-        solver = solver_for_matrix("long waves", _PREFIX, matrix, tuned, solvers, mode).solver
+        solver = solver_for_matrix("long waves", "long_waves_", matrix, tuned, solvers, mode).solver
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of {subspace.gain:.2g}"
         solvers.report.note(note)
@@ -168,7 +167,7 @@ class LongWaves:
         add(matrix, blocks.pressures)
         coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
         solvers.report.note("long waves: a second term on all networks together")
-        solver = coupled.solver(_PREFIX, NETWORK_CYCLE, solvers)
+        solver = coupled.solver("long_waves_", NETWORK_CYCLE, solvers)
         return solvers.basis(basis), solver
 
     def _with_mobility(self, coupling: PETSc.Mat) -> PETSc.Mat:
