@@ -154,9 +154,8 @@ def solver_for_matrix(
 
     def build(candidate: Candidate, own: InnerSolvers) -> Operator:
         if candidate.options is CHOLESKY and has_cholmod and not solvers.is_tuned:
-            with suppress(
-                PETSc.Error
-            ):  # Unlike MUMPS, it refuses a pivot that rounding has turned.
+            # Unlike MUMPS, it refuses a pivot that rounding has turned.
+            with suppress(PETSc.Error):
                 return own.inverse(own.make(name, matrix, _CHOLMOD, shared))
         return own.inverse(own.make(name, matrix, candidate.options, shared))
 

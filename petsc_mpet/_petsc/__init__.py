@@ -40,7 +40,7 @@ from .capi import (
     without_diagonal_scaling,
 )
 from .database import mark_as_used, overriding, prefix_of, supplied, under
-from .entries import is_aij, is_readable, stored_entries, within_rank
+from .entries import is_readable, stored_entries, within_rank
 from .introspection import (
     Use,
     has_petscs_test,

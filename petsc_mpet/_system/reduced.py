@@ -67,8 +67,9 @@ class _Triangle(ReducedOperator):
 
     def take_entries(self, matrix: PETSc.Mat) -> None:
         self.destroy()
+        entries = within_rank(matrix)
         for block in self._A, self._B, self._S:
-            block.refill(within_rank(matrix))
+            block.refill(entries)
         self._between = OffDiagonalBlock(matrix, self.rows.order, self._factors, self._scope)
 
     def multiply(self, values: NDArray, transpose: bool) -> NDArray:

@@ -97,7 +97,7 @@ class Probes:
         """
         free, count = self.block.free, self.block.free.shape[1]
         tables = self._row_sums * free[:, :, None] * free[:, None, :]
-        own = np.einsum("njj->nj", tables).copy()
+        own = np.einsum("njj->nj", tables)
         coupling = (tables + tables.transpose(0, 2, 1)) / 2 * (1 - np.eye(count))
         if each_alone is not None:
             weights = _quotient(free, np.sqrt(self.block.magnitude))
