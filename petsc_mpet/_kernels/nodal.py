@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .blocks import SPARSE, Entries
 from .extraction import Nest, extract, positions_of
@@ -29,7 +29,7 @@ class NodalBSR:
         (count, self._width), self.size = rows.shape, rows.size
         require(sizes.sum() == count and (sizes > 0).all(), "nodes that share out the blocks")
         nodes, self._sizes = _starts(sizes), self._width * sizes
-        bounds = 0, nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes), count
+        bounds: list[ArrayLike] = [0, nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes), count]
         positions = positions_of(matrix, rows)
         self._parts = [
             extract(matrix, rows, positions, self._width, pair) for pair in pairwise(bounds)
