@@ -10,4 +10,4 @@ from .library import load_kernels
 from .mirror import Pairs, mirror
 from .nodal import NodalBSR
 from .triangle import GaussSeidel, SymmetricBSR
-from .vectors import put, subtract_and_dot, take
+from .vectors import put, squares_of_sums, subtract_and_dot, take

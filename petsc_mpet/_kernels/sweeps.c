@@ -77,6 +77,15 @@ enum { AHEAD = 24 };
 INLINE void gather(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
                    const float *lower, const double *x, const double *r, double *sum)
 {
+    if (w == 1) { /* One sum alone would wait for each of its terms. */
+        double other = 0;
+        int64_t k = starts[i];
+        for (; k + 1 < starts[i + 1]; k += 2)
+            *sum += lower[k] * x[columns[k]], other += lower[k + 1] * x[columns[k + 1]];
+        *sum += k < starts[i + 1] ? other + lower[k] * x[columns[k]] : other;
+        for (k = starts[i]; k < starts[i + 1]; k += 16) PREFETCH(lower + k, step), PREFETCH(columns + k, step);
+        return;
+    }
     Four lanes[3] = {0};
     WALK(k, i, step) {
         const float *M = lower + k * w * w;
@@ -124,22 +133,23 @@ INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32
 
 INLINE void sweep_by(int w, int backward, int64_t nodes, const int64_t *starts,
                      const int32_t *columns, const float *lower, double unit,
-                     const double *inverses, double *x, double *r)
+                     const double *inverses, const double *b, double *x, double *r)
 {
     EACH(count, nodes) {
         const int64_t i = backward ? nodes - 1 - count : count;
         double load[3];
-        EACH(a, w) load[a] = r[i * w + a], r[i * w + a] = 0;
+        EACH(a, w) load[a] = backward ? b[i * w + a] + r[i * w + a] : b[i * w + a];
+        EACH(a, w) r[i * w + a] = 0;
         relax(w, i, backward ? -1 : 1, starts, columns, lower, unit, inverses, load, x, r);
     }
 }
 
-/* Forward: x = (D + L)^-1 r, and r becomes r - Ax.
-   Backward: x = (D + L^T)^-1 (r - Lx), and r becomes zero. */
+/* Forward: x = (D + L)^-1 b, and r becomes b - Ax. It may be the same vector as b.
+   Backward: x = (D + L^T)^-1 (b + r - Lx), and r becomes zero. */
 KERNEL sweep(int64_t width, int64_t backward, int64_t nodes, const int64_t *starts,
              const int32_t *columns, const float *lower, double unit, const double *inverses,
-             double *x, double *r)
+             const double *b, double *x, double *r)
 {
-    if (backward) BY_WIDTH(sweep_by, width, 1, nodes, starts, columns, lower, unit, inverses, x, r);
-    else BY_WIDTH(sweep_by, width, 0, nodes, starts, columns, lower, unit, inverses, x, r);
+    if (backward) BY_WIDTH(sweep_by, width, 1, nodes, starts, columns, lower, unit, inverses, b, x, r);
+    else BY_WIDTH(sweep_by, width, 0, nodes, starts, columns, lower, unit, inverses, b, x, r);
 }

@@ -54,23 +54,22 @@ class GaussSeidel:
     def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
         """The sweeps are those of the matrix with `shift` added to its diagonal."""
         starts, columns, blocks = matrix.lower
-        # In a definite matrix no entry is larger, so no choice of units can overflow.
-        unit = np.abs(matrix.diagonal).max(initial=0) or 1.0
+        unit = max(blocks.max(initial=0), -blocks.min(initial=0)) or 1.0  # No units can overflow.
         single = np.zeros(blocks.size + 1, np.float32)  # The kernel reads one entry too many.
         np.divide(blocks.ravel(), unit, single[:-1], casting="same_kind")
         require(columns.max(initial=-1) < matrix.nodes, "a square matrix")
         self._width, self._size = matrix.width, matrix.width * matrix.nodes
         self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal(shift)
 
-    def forward(self, x: NDArray, r: NDArray) -> None:
-        """Set x to (D + L)⁻¹r, and r to the residual that is left."""
-        self._sweep(False, x, r)
+    def forward(self, b: NDArray, x: NDArray, r: NDArray) -> None:
+        """Set x to (D + L)⁻¹b, and r to the residual that is left. That may overwrite b."""
+        self._sweep(False, b, x, r)
 
-    def backward(self, x: NDArray, b: NDArray) -> None:
-        """Set x to (D + Lᵀ)⁻¹(b − Lx). This overwrites b."""
-        self._sweep(True, x, b)
+    def backward(self, b: NDArray, x: NDArray, r: NDArray) -> None:
+        """Set x to (D + Lᵀ)⁻¹(b + r − Lx), and r to zero."""
+        self._sweep(True, b, x, r)
 
-    def _sweep(self, backward: bool, x: NDArray, r: NDArray) -> None:
-        require(x.size == r.size == self._size, "vectors as long as the matrix")
-        signature = "int int int i8 i4 f4 real f8 f8 f8"
-        call("sweep", signature, self._width, backward, *self._matrix, x, r)
+    def _sweep(self, backward: bool, b: NDArray, x: NDArray, r: NDArray) -> None:
+        require(b.size == x.size == r.size == self._size, "vectors as long as the matrix")
+        signature = "int int int i8 i4 f4 real f8 f8 f8 f8"
+        call("sweep", signature, self._width, backward, *self._matrix, b, x, r)

@@ -53,3 +53,26 @@ KERNEL subtract_and_dot(int64_t count, int64_t length, const double *restrict ve
         }
     }
 }
+
+/* For each part of the vectors, up to its entry in `ends`: the sum of the squares of x + y + z for
+   each of `count` vectors x, and then that of `sizes` + |y|. A z of NULL is zero. */
+KERNEL squares_of_sums(int64_t parts, const int64_t *ends, int64_t count, const double *vectors,
+                       const double *sizes, const double *y, const double *z, double *squares)
+{
+    static const double zeros[STRIP];
+    EACH(part, parts) for (int64_t from = part ? ends[part - 1] : 0; from < ends[part]; from += STRIP) {
+        const int64_t size = ends[part] - from < STRIP ? ends[part] - from : STRIP;
+        const double *second = y + from, *third = z ? z + from : zeros;
+        EACH(j, count + 1) {
+            const double *first = (j < count ? vectors + j * ends[parts - 1] : sizes) + from;
+            double sum = 0;
+#pragma omp simd reduction(+ : sum) simdlen(16)
+            EACH(k, size) {
+                const double term = j < count ? first[k] + second[k] + third[k]
+                                              : first[k] + __builtin_fabs(second[k]);
+                sum += term * term;
+            }
+            squares[part * (count + 1) + j] += sum;
+        }
+    }
+}

@@ -39,3 +39,16 @@ def subtract_and_dot(
         arguments = *vectors.shape, vectors, weights, part.start, part.stop, x, found
         call("subtract_and_dot", "int int f8 f8 int int f8 f8", *arguments)
     return dots
+
+
+def squares_of_sums(
+    vectors: NDArray, sizes: NDArray, y: NDArray, z: NDArray | None, parts: Sequence[slice]
+) -> NDArray:
+    """Return, in a row for each part, ‖x + y + z‖² for each of the vectors and ‖sizes + |y|‖²."""
+    ends = np.array([part.stop for part in parts], np.int64)
+    lengths = {vectors.shape[1], ends[-1], *(x.size for x in (sizes, y, z) if x is not None)}
+    require(len(lengths) == 1 and (np.diff(ends) >= 0).all(), "parts that share out the vectors")
+    squares = np.zeros((len(ends), len(vectors) + 1))
+    arguments = len(ends), ends, len(vectors), vectors, sizes, y, z, squares
+    call("squares_of_sums", "int i8 int f8 f8 f8 f8 f8", *arguments)
+    return squares

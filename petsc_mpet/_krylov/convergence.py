@@ -69,13 +69,11 @@ class ConvergenceTest(ResidualTest):
 
     def take_in(self, z: NDArray, correction: NDArray) -> None:
         """Take in an iterate and its preconditioned residual."""
-        system, tolerances = self._system, self._tolerances
-        residuals = system.norms(z)
+        residuals = self._system.norms(z)
         if not np.isfinite(residuals).all():
             raise FloatingPointError
-        self.magnitudes = system.norms(tolerances.magnitudes(correction))
-        sizes = [system.norms(x + z) for x in tolerances.origins(correction)]
-        self.follow(residuals, np.transpose(sizes))
+        sizes, self.magnitudes = self._tolerances.norms(correction, z)
+        self.follow(residuals, sizes)
 
     def positive_sizes(self) -> NDArray:
         """Return the sizes, with the largest in the place of any that is exactly zero so far."""
@@ -171,8 +169,7 @@ class ConvergenceTest(ResidualTest):
     def accepts(self, r: NDArray, correction: NDArray) -> bool:
         """Check each equation, and ask that much more of z if one is not satisfied."""
         system, tolerances, test = self._system, self._tolerances, self.backward
-        self.magnitudes = system.norms(tolerances.magnitudes(correction))
-        sizes = np.transpose([system.norms(x) for x in tolerances.origins(correction)])
+        sizes, self.magnitudes = tolerances.norms(correction)
         residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)
         errors = tolerances.allowed_errors(sizes)
         excess = test.excess(system, residual, correction, errors, rounding)

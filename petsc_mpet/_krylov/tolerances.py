@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._petsc import any_rank
+from .._kernels import squares_of_sums
+from .._petsc import allreduce, any_rank
 from .._system import State
 from .system import System
 
@@ -77,7 +78,9 @@ class Tolerances:
         self._reduce()
 
     def solution(self, correction: NDArray) -> NDArray:
-        return self._start + self._system.expand(correction)
+        whole = self._system.expand(correction)
+        whole += self._start
+        return whole
 
     def result(self, solution: NDArray) -> NDArray:
         return solution - self._subtracted
@@ -85,6 +88,13 @@ class Tolerances:
     def origins(self, correction: NDArray) -> NDArray:
         """Return the result, its change, and any step within that change, as rows."""
         return self._origins + correction
+
+    def norms(self, correction: NDArray, error: NDArray | None = None) -> tuple[NDArray, NDArray]:
+        """Return each field's in each of the `origins` plus any error, and in the `magnitudes`."""
+        system = self._system
+        squares = squares_of_sums(self._origins, self._summed, correction, error, system.fields)
+        norms = np.sqrt(allreduce(system.comm, squares))
+        return norms[:, :-1], norms[:, -1]
 
     def allowed_errors(self, sizes: NDArray) -> NDArray:
         """Return each field's, from its norm in each origin."""

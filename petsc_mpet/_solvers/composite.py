@@ -27,19 +27,40 @@ def block_factorization(
     `lower` is B and `upper` is A⁻¹G. Without one it is block triangular, and without both block
     diagonal. Rows of neither block are multiplied by `rest`.
     """
-    (one, A), (two, S) = ((rows.astype(np.int32).ravel(), x) for rows, x in (first, schur))
+    (one, A), (two, S) = ((_Rows(rows), x) for rows, x in (first, schur))
+
+    def joined(x1: NDArray, x2: NDArray, b: NDArray) -> NDArray:
+        return two.put(x2, one.put(x1, rest * b if np.ndim(rest) or rest else np.zeros(len(b))))
 
     def apply(b: NDArray) -> NDArray:
-        x1, b2 = A(take(b, one)), take(b, two)
+        x1, b2 = A(one.take(b)), two.take(b)
         x2 = S(b2 - lower(x1) if lower else b2)
-        return put(x2, two, put(x1 - upper(x2) if upper else x1, one, rest * b))
+        return joined(x1 - upper(x2) if upper else x1, x2, b)
 
     def apply_transpose(b: NDArray) -> NDArray:
-        b1, b2 = take(b, one), take(b, two)
+        b1, b2 = one.take(b), two.take(b)
         x2 = S.T(b2 - upper.T(b1) if upper else b2)
-        return put(x2, two, put(A.T(b1 - lower.T(x2) if lower else b1), one, rest * b))
+        return joined(A.T(b1 - lower.T(x2) if lower else b1), x2, b)
 
     return Operator(apply, apply_transpose)
+
+
+class _Rows:
+    """Those that follow each other are read without a copy."""
+
+    def __init__(self, rows: NDArray) -> None:
+        self._rows = rows = rows.astype(np.int32).ravel()
+        is_a_range = len(rows) and rows[0] >= 0 and (np.diff(rows) == 1).all()
+        self._range = slice(rows[0], rows[-1] + 1) if is_a_range else None
+
+    def take(self, values: NDArray) -> NDArray:
+        return values[self._range] if self._range else take(values, self._rows)
+
+    def put(self, values: NDArray, whole: NDArray) -> NDArray:
+        if self._range is None:
+            return put(values, self._rows, whole)
+        whole[self._range] = values
+        return whole
 
 
 def subspace_correction(

@@ -64,6 +64,7 @@ class TwoLevel:
     coarse: "TwoLevel | PETSc.KSP"
     sweeps = 1
     """On each side. A second one pays on cells of poor shape."""
+    description = "around a degree-1 level"
 
     def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
         triangle, self._between = matrix.triangle, matrix.between
@@ -87,20 +88,20 @@ class TwoLevel:
         self._smooth_last(b, x)
 
     def _smooth_first(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        b.copy(self._residual)
-        residual, solution, step = self._residual.array, x.array_w, self._step.array_w
+        residual, solution, step = self._residual.array_w, x.array_w, self._step.array_w
         for k in range(self.sweeps):
-            self._smoother.forward(latest := step if k else solution, residual)
+            load, latest = (residual, step) if k else (b.array_r, solution)
+            self._smoother.forward(load, latest, residual)
             self._subtract_the_rest(latest, residual)
             if k:
                 solution += step
 
     def _smooth_last(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        load, solution = self._residual.array_w, x.array
+        self._residual.zeroEntries()
+        rest, solution = self._residual.array, x.array
         for _ in range(self.sweeps):
-            np.copyto(load, b.array_r)
-            self._subtract_the_rest(solution, load)
-            self._smoother.backward(solution, load)
+            self._subtract_the_rest(solution, rest)
+            self._smoother.backward(b.array_r, solution, rest)
 
     def _subtract_the_rest(self, x: NDArray, residual: NDArray) -> None:
         """Take in the part of Ax that the sweeps do not see, which is (O − Δ)x."""
@@ -114,4 +115,4 @@ class TwoLevel:
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"Gauss-Seidel sweeps around a degree-1 level, {self.sweeps} a side\n")
+        viewer.printfASCII(f"Gauss-Seidel sweeps {self.description}, {self.sweeps} a side\n")

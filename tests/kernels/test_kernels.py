@@ -22,6 +22,7 @@ from petsc_mpet._kernels import (
     mirror,
     nonzeros,
     put,
+    squares_of_sums,
     subtract_and_dot,
     take,
 )
@@ -85,12 +86,14 @@ def test_scalar_rows_with_columns_by_node(width):
 def test_the_sweeps(width, unit):
     case = Case(width, unit)
     sweeps, b = GaussSeidel(case.triangle), unit * case.b
-    x, r = case.x.copy(), b.copy()
-    sweeps.forward(x, r)
+    x, r = case.x.copy(), np.full(60, np.nan)
+    sweeps.forward(b, x, r)
     assert close(x, scipy.linalg.solve(case.D + case.L, b), 1e-6)
     assert close(r, b - case.A @ x, 1e-6)
-    x = case.x.copy()
-    sweeps.backward(x, b.copy())
+    sweeps.forward(in_place := b.copy(), x, in_place)
+    assert (in_place == r).all()
+    sweeps.backward(b / 4, x := case.x.copy(), r := 3 * b / 4)
+    assert not r.any()
     assert close(x, scipy.linalg.solve(case.D + case.L.T, b - case.L @ case.x), 1e-6)
 
 
@@ -98,7 +101,7 @@ def test_the_sweeps(width, unit):
 def test_a_sweep_with_a_shifted_diagonal(width):
     case, x = Case(width), np.empty(60)
     shift = np.abs(case.x)
-    GaussSeidel(case.triangle, shift).forward(x, case.b.copy())
+    GaussSeidel(case.triangle, shift).forward(case.b, x, np.empty(60))
     assert close(x, np.linalg.solve(case.L + case.D + np.diag(shift), case.b), 1e-6)
 
 
@@ -106,8 +109,8 @@ def test_a_sweep_with_a_shifted_diagonal(width):
 def test_the_sweeps_are_transposes_to_double_precision(width):
     case = Case(width)
     sweeps, (there, back) = GaussSeidel(case.triangle), np.zeros((2, 60))
-    sweeps.forward(there, case.b.copy())
-    sweeps.backward(back, case.x.copy())
+    sweeps.forward(case.b, there, np.empty(60))
+    sweeps.backward(case.x, back, np.zeros(60))
     assert there @ case.x == pytest.approx(back @ case.b, rel=1e-13)
 
 
@@ -150,7 +153,7 @@ def test_a_nest_whose_parts_have_blocks(width, block):
 def test_a_rank_without_rows():
     nothing = Entries(np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros(0))
     triangle = SymmetricBSR(Nest.of(nothing), np.zeros((0, 3), int), np.zeros(0))
-    GaussSeidel(triangle).forward(np.zeros(0), np.zeros(0))
+    GaussSeidel(triangle).forward(*np.zeros((3, 0)))
     assert triangle.coarsened(scipy.sparse.csr_matrix((0, 2))).nnz == 0
 
 
@@ -158,6 +161,15 @@ def test_taking_and_putting():
     rows = np.array([2, -1, 0], np.int32)
     assert list(take(np.array([1.0, 2, 3]), rows)) == [3, 0, 1]
     assert list(put(np.array([4.0, 5, 6]), rows, np.ones(3))) == [6, 1, 4]
+
+
+@pytest.mark.parametrize("with_z", [True, False])
+def test_the_squares_of_sums(with_z):
+    random, parts = np.random.default_rng(0), [slice(0, 1300), slice(1300, 1300), slice(1300, 1307)]
+    vectors, (sizes, y, z) = random.normal(size=(2, 1307)), random.normal(size=(3, 1307))
+    sums = np.vstack([vectors + y + with_z * z, sizes + np.abs(y)])
+    found = squares_of_sums(vectors, sizes, y, z if with_z else None, parts)
+    assert close(found, np.array([(sums[:, part] ** 2).sum(axis=1) for part in parts]), 1e-14)
 
 
 def test_arguments_of_the_wrong_size_are_refused():
@@ -172,8 +184,9 @@ def test_arguments_of_the_wrong_size_are_refused():
         lambda: subtract_and_dot(np.zeros(3), np.ones(1), np.ones((1, 3)), [slice(0, 4)]),
         lambda: case.triangle.add_product(case.x, short),
         lambda: case.triangle.coarsened(scipy.sparse.eye(3)),
-        lambda: smoother.forward(case.x, short),
-        lambda: smoother.backward(short, case.x),
+        lambda: smoother.forward(case.b, case.x, short),
+        lambda: squares_of_sums(np.ones((2, 3)), short, np.ones(3), None, [slice(0, 3)]),
+        lambda: smoother.backward(short, case.x, case.b),
         lambda: SymmetricBSR(case.matrix, case.rows[:12].reshape(-1, 6), case.factors),
         lambda: SymmetricBSR(case.matrix, case.rows.reshape(-1, 2), case.factors[:2]),
     ]:
