@@ -59,16 +59,19 @@ from .matrices import (
     index_set,
     kron_identity,
     restriction_matrix,
+    row_lengths,
     scale,
     sparse,
     squared,
     submatrix,
+    summed,
     to_rows,
     triplets,
 )
 from .mirrored import paired
 from .ownership import Scope
 from .products import (
+    block_in,
     detach,
     energy,
     galerkin,
@@ -76,6 +79,8 @@ from .products import (
     is_symmetric,
     matmul,
     multiply,
+    multiply_each,
+    multiply_sparse,
     projected,
     version,
 )

@@ -51,9 +51,10 @@ def is_readable(matrix: PETSc.Mat) -> bool:
 
 
 def stored_entries(matrix: PETSc.Mat) -> float:
-    """Return their number on all ranks."""
+    """Return their number on all ranks, which is infinite for a format that does not tell."""
     with Scope() as scope:
-        return sum(part.getInfo()["nz_used"] for part in present_parts(matrix, scope))
+        parts = present_parts(matrix, scope)
+        return sum(x.getInfo()["nz_used"] if _has_arrays(x) else np.inf for x in parts)
 
 
 def sample_checksum(matrix: PETSc.Mat) -> int:
@@ -74,12 +75,12 @@ def within_rank(matrix: PETSc.Mat) -> Nest:
     """Return the matrix's own arrays for this rank's columns, to read while it is unchanged."""
     with Scope() as scope:
         parts = [[x and diagonal_part(x) for x in row] for row in parts_of(matrix, scope)]
-    return Nest(parts, *_sizes(matrix))
+    return Nest(parts, *part_sizes(matrix))
 
 
 def between_ranks(matrix: PETSc.Mat) -> tuple[Any, NDArray]:
     """Return a copy of the other columns in scipy's CSR, and the global numbers of these."""
-    comm, (heights, widths) = mpi(matrix), _sizes(matrix)
+    comm, (heights, widths) = mpi(matrix), part_sizes(matrix)
     own = np.split(numbering(comm, (sum(widths),)), np.cumsum(widths))
     triplets = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     with Scope() as scope:
@@ -115,7 +116,7 @@ def _nonzeros_between_ranks(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArra
     return blocks[k, b, a], width * rows[k] + a, width * ghosts[columns[k]].astype(int) + b
 
 
-def _sizes(matrix: PETSc.Mat) -> list[list[int]]:
+def part_sizes(matrix: PETSc.Mat) -> list[list[int]]:
     """Return this rank's heights of the parts, and their widths."""
     if matrix.getType() != "nest":
         return [[size] for size in matrix.getLocalSize()]

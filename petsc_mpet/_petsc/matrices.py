@@ -43,16 +43,22 @@ def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
-def to_rows(matrix: PETSc.Mat) -> Any:
-    """Return this rank's rows in scipy's CSR."""
+def to_rows(matrix: PETSc.Mat, copy: bool = True) -> Any:
+    """Return this rank's rows in scipy's CSR. Unless a `copy`, they are only to be read at once."""
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    if matrix.getType() == "seqaij":
+        return scipy.sparse.csr_matrix(diagonal_part(matrix)[::-1], shape, copy=copy)
     return scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
 
 
 def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
     """Return this rank's entries as local rows, global columns and values."""
-    starts, columns, values = matrix.getValuesCSR()
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns, values
+    local = to_rows(matrix)
+    return np.repeat(np.arange(local.shape[0]), np.diff(local.indptr)), local.indices, local.data
+
+
+def row_lengths(matrix: PETSc.Mat) -> NDArray:
+    return np.diff(to_rows(matrix, copy=False).indptr)
 
 
 def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) -> PETSc.Mat:
@@ -112,6 +118,12 @@ def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
 def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
     """Add a matrix with entries in any places."""
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+
+
+def summed(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
+    """Return their sum without zeros, sooner than `add` can rebuild a large matrix."""
+    local = to_rows(matrix, copy=False) + to_rows(other, copy=False)
+    return from_rows(mpi(matrix), local, matrix.getLocalSize()[1])
 
 
 def submatrix(

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
-from .entries import present_parts, sample_checksum
-from .matrices import add_to_diagonal, as_aij, diagonal, sparse, triplets
+from .entries import is_aij, is_readable, part_sizes, parts_of, present_parts, sample_checksum
+from .matrices import add_to_diagonal, as_aij, diagonal, from_rows, sparse, to_rows, triplets
 from .ownership import Scope
 
 # How far the random terms of a row may happen to cancel.
@@ -23,6 +23,34 @@ def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDA
         write(values.ravel(), x)
         (matrix.multTranspose if transpose else matrix.mult)(x, y)
         return read(y).copy()
+
+
+def multiply_sparse(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
+    """Multiply by values that are zero in whole fields, whose parts of a nest are not read."""
+    if matrix.getType() != "nest" or not is_readable(matrix):
+        return multiply(matrix, values, transpose)
+    outer, inner = (np.cumsum(x) for x in part_sizes(matrix)[:: -1 if transpose else 1])
+    result = np.zeros(outer[-1])
+    with Scope() as scope:
+        table, sums = parts_of(matrix, scope), np.split(result, outer[:-1])
+        lines = table if transpose else zip(*table, strict=True)
+        for line, piece in zip(lines, np.split(values, inner[:-1]), strict=True):
+            for part, total in zip(line, sums, strict=True) if any_rank(mpi(matrix), piece) else ():
+                if part:
+                    total += multiply(part, piece, transpose)
+    return result
+
+
+def multiply_each(matrix: PETSc.Mat, vectors: list[NDArray]) -> list[NDArray]:
+    """Multiply by vectors that share no field, in one pass over the entries."""
+    if not is_aij(matrix):
+        return [multiply_sparse(matrix, x) for x in vectors]
+    with Scope() as scope:
+        sizes = matrix.getSizes()[1], (None, len(vectors))
+        columns = scope.own(PETSc.Mat().createDense(sizes, comm=matrix.comm)).setUp()
+        columns.getDenseArray().T[:] = vectors
+        columns.assemble()
+        return [x.copy() for x in scope.own(matrix.matMult(columns)).getDenseArray().T]
 
 
 def energy(matrix: PETSc.Mat, values: NDArray) -> float:
@@ -43,6 +71,13 @@ def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.
     return detach(matrix.ptap(basis), block_size)
 
 
+def block_in(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
+    """Return `galerkin` for a P with many empty rows, without reading those rows of A."""
+    with Scope() as scope:
+        rows = scope.own(matmul(scope.own(basis.transpose(PETSc.Mat())), matrix))
+        return detach(matmul(rows, basis), 1)
+
+
 def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
     """Return PᵀAP as a plain matrix, for any readable A."""
     with Scope() as scope:
@@ -51,6 +86,9 @@ def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """Return the product as a plain matrix, which does not keep its factors alive."""
+    if left.getType() == right.getType() == "seqaij":  # scipy takes half of PETSc's time.
+        local = to_rows(left, copy=False) @ to_rows(right, copy=False)
+        return from_rows(mpi(left), local, right.getLocalSize()[1])
     with Scope() as scope:
         return scope.own(left.matMult(right)).duplicate(copy=True)
 

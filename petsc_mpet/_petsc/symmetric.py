@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._kernels import SymmetricBSR, take
 from .arrays import mpi, numbering, scatter, values_at
-from .entries import between_ranks
+from .entries import between_ranks, within_rank
 from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse
 from .ownership import Scope
 
@@ -58,6 +58,13 @@ class OffDiagonalBlock:
 class Symmetric:
     triangle: SymmetricBSR
     between: OffDiagonalBlock
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, free: NDArray, width: int, scope: Scope) -> "Symmetric":
+        """Take the free rows and columns of a matrix, in blocks of this width."""
+        rows = np.where(free, np.arange(len(free)), -1).reshape(-1, width)
+        triangle = SymmetricBSR(within_rank(matrix), rows, free)
+        return cls(triangle, OffDiagonalBlock(matrix, rows, free, scope))
 
     def multiply(self, values: NDArray) -> NDArray:
         values, product = np.ascontiguousarray(values, float), np.zeros(len(values))

@@ -13,7 +13,6 @@ from .._petsc import (
     fewest_iterations,
     has_failed,
     is_monitored,
-    is_readable,
     mpi,
     read,
     stored_entries,
@@ -170,11 +169,11 @@ class Solve:
     def _limits(self, ksp: PETSc.KSP, system: System, done: int, info: PCInfo) -> Limits:
         _, atol, divtol, most, _ = self._stopping
         matrix, history = ksp.getOperators()[0], info.history
-        if history and is_readable(matrix):
+        if history:
             # An entry takes 12 bytes, and a pair of vectors 16 a row.
             rows = system.comm.allreduce(len(system.free))
             room = _HISTORY_MEMORY * 12 * stored_entries(matrix) / (16 * rows)
-            history = min(history, max(int(room), 3))
+            history = int(min(history, max(room, 3)))
         fewest, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
         return Limits(
             atol, divtol, fewest, most, done, self._restart, history, true_norm, info.gives_up

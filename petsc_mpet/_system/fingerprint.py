@@ -5,7 +5,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import allreduce, any_rank, diagonal, mpi, multiply, random_vector
+from .._petsc import allreduce, any_rank, diagonal, mpi, multiply, multiply_each, random_vector
 from .._report import MPETError
 
 # Ranks may add their contributions in another order at each assembly.
@@ -38,10 +38,11 @@ class Fingerprint:
         else:
             self.sizes = _largest_by_field(comm, probe, np.asarray(labels))
         self.probe = probe
-        self.solid, self.of_solid = solid, np.zeros(size)
+        self.solid = solid
         if any_rank(comm, solid):
-            self.of_solid = multiply(operator, self.probe * self.solid)
-        self.of_fluid = multiply(operator, self.probe * ~self.solid)
+            self.of_solid, self.of_fluid = multiply_each(operator, [probe * solid, probe * ~solid])
+        else:
+            self.of_solid, self.of_fluid = np.zeros(size), multiply(operator, probe)
         if any_rank(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
             raise MPETError("The operator has NaN or infinite entries; check its coefficients.")
 

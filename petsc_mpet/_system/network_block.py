@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from .._petsc import (
     Scope,
     allreduce,
+    block_in,
     diagonal,
     galerkin,
     gather,
@@ -72,7 +73,7 @@ class NetworkBlock:
     def mode(self, column: NDArray) -> PETSc.Mat:
         """Return Σᵢⱼ cᵢ cⱼ Cᵢⱼ, with unit Dirichlet rows."""
         with Scope() as scope:
-            return galerkin(self.matrix, scope.own(self.mode_basis(column)))
+            return block_in(self.matrix, scope.own(self.mode_basis(column)))
 
     def whole(self) -> PETSc.Mat:
         """Return C, with unit Dirichlet rows."""

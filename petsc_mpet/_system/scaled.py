@@ -19,6 +19,7 @@ from .._petsc import (
     gram,
     mpi,
     multiply,
+    multiply_sparse,
     submatrix,
     within_rank,
 )
@@ -119,11 +120,15 @@ class ScaledOperator:
     def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> None:
         """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x."""
         probe, labels = fingerprint.probe * ~self.fixed, self.fields.labels()
-        table = self._field_table(probe, rows)
+        of_solid = np.zeros(len(probe))
+        if self.lower is not None:
+            of_solid = multiply_sparse(self._matrix, probe * self.solid, transpose=True)
+        table = self._field_table(probe, of_solid * probe, rows)
         factors, self.symmetric = row_scales(table, solid=self.lower is not None)
         self.row_factors = D = factors[labels]
 
-        mirrored = multiply(self._matrix, D * probe, transpose=True)
+        mirrored = multiply_sparse(self._matrix, D * probe * ~self.solid, transpose=True)
+        mirrored += factors[0] * of_solid
         self.has_dirichlet_columns = any_rank(self.comm, mirrored[self.fixed])
         image = fingerprint.of_solid + fingerprint.of_fluid
         if self.has_dirichlet_columns:
@@ -138,16 +143,15 @@ class ScaledOperator:
         if self.is_scalable and any_rank(self.comm, negative):
             raise MPETError("Not an MPET system: the displacement block is not definite.")
 
-    def _field_table(self, probe: NDArray, rows: NDArray) -> NDArray:
+    def _field_table(self, probe: NDArray, upper: NDArray, rows: NDArray) -> NDArray:
+        """`upper` has the terms of the solid's row, for each column of the operator."""
         members = list(self.networks.T)
         if self.total_pressure is not None:
             members.insert(0, self.total_pressure)
         table = gram(self.pressures, members, [gather(probe[rows], field) for field in members])
         if self.lower is None or self.displacement is None:
             return table
-        on_solid = probe * self.solid
-        upper = multiply(self._matrix, on_solid, transpose=True) * probe
-        lower = multiply(self.lower, on_solid[self.displacement]) * probe[rows]
+        lower = multiply(self.lower, probe[self.displacement]) * probe[rows]
         table = np.pad(table, (1, 0))
         table[0, 0] = allreduce(self.comm, upper[self.solid].sum())
         table[0, 1:] = allreduce(self.comm, [gather(upper[rows], f).sum() for f in members])

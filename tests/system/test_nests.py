@@ -7,7 +7,16 @@ from firedrake.petsc import PETSc
 from helpers import checked_iterations, direct_solution, options
 
 from petsc_mpet import gallery
-from petsc_mpet._petsc import Scope, is_readable, submatrix, version
+from petsc_mpet._petsc import (
+    Scope,
+    is_readable,
+    matrices,
+    multiply,
+    multiply_each,
+    multiply_sparse,
+    submatrix,
+    version,
+)
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
@@ -47,7 +56,26 @@ def test_reading_is_no_change_but_scaling_a_part_is(problem):
     assert version(nest) != before
 
 
-def test_a_nest_is_solved_alike_and_never_converted(problem):
+@pytest.mark.parametrize("mat_type", ["aij", "nest"])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_products_with_some_fields_alone(problem, mat_type, transpose):
+    matrix, whole = assembled(problem, mat_type), assembled(problem, "aij")
+    values = np.random.default_rng(0).uniform(size=whole.getLocalSize()[0])
+    solid = np.arange(len(values)) < problem.space.dof_dset.field_ises[0].getLocalSize()
+    halves = [values * solid, values * ~solid]
+    found = [multiply_sparse(matrix, x, True) for x in halves]
+    found = found if transpose else multiply_each(matrix, halves)
+    assert np.allclose(found, [multiply(whole, x, transpose) for x in halves], 1e-12, 1e-10)
+
+
+def test_a_nest_is_solved_alike_and_never_copied(problem, monkeypatch):
+    sizes, original = [], matrices.from_rows
+
+    def from_rows(*arguments):
+        sizes.append((made := original(*arguments)).getSize())
+        return made
+
+    monkeypatch.setattr(matrices, "from_rows", from_rows)
     PETSc.Log.begin()
     reference, counts, conversions = direct_solution(problem), [], []
     for mat_type in "aij", "nest":
@@ -55,3 +83,4 @@ def test_a_nest_is_solved_alike_and_never_converted(problem):
         counts.append(checked_iterations(problem, options(mat_type=mat_type), reference))
         conversions.append(PETSc.Log.Event("MatConvert").getPerfInfo()["count"] - before)
     assert counts[0] == counts[1] and conversions[0] == conversions[1]
+    assert sizes and (problem.space.dim(),) * 2 not in sizes

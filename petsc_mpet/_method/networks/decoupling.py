@@ -20,8 +20,6 @@ class Decoupling:
     """Congruence where one P decouples the networks, and else a solver for all at once."""
 
     P: NDArray | None
-    is_exact: bool
-    """Whether nothing was seen to keep P from decoupling them."""
 
     def __init__(
         self, block: NetworkBlock, method: str = "auto", pencil: Pencil | None = None
@@ -31,7 +29,7 @@ class Decoupling:
         self.report = report = Report()
         self._measured = P = probes.transform()
         self._obstacle = obstacle = _obstacle(probes, P) if method == "auto" else None
-        self.is_exact, why = not obstacle, "by pc_mpet_network_solver"
+        why = "by pc_mpet_network_solver"
         self._is_undecided = bool(obstacle) and not probes.is_weakly_coupled()
         if obstacle:
             self._do_without_congruence(is_weak=not self._is_undecided)
@@ -45,6 +43,11 @@ class Decoupling:
             why = "as one P decouples them everywhere" if method == "auto" else why
             report.note(f"networks: congruence, {why}")
             self.P = _stated_or_measured(probes, P, pencil, report)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing was seen to keep P from decoupling them."""
+        return not self._obstacle
 
     def solver(self, name: str, options: Defaults, solvers: InnerSolvers) -> Operator:
         """The inner solvers have the prefix `mpet_` + name, and each mode these `options`."""

@@ -17,9 +17,9 @@ from ..._petsc import (
     add,
     allreduce,
     any_rank,
+    block_in,
     diagonal,
     energy,
-    galerkin,
     gather,
     gram,
     numbering,
@@ -27,6 +27,7 @@ from ..._petsc import (
     scatter,
     sparse,
     submatrix,
+    summed,
     triplets,
 )
 from ..._report import MPETError
@@ -80,11 +81,10 @@ class Elimination:
         if compliance is not None:
             solid = temporary.own(_solid_part(blocks, compliance))
             if self.reduced:
-                schur = temporary.own(blocks.pressures.duplicate(copy=True))
-                add(schur, solid)
+                schur = temporary.own(summed(blocks.pressures, solid))
             if blocks.total_pressure is not None:
                 self.total_basis = temporary.own(blocks.selection(blocks.total_pressure))
-                block = galerkin(schur if eliminate else solid, self.total_basis)
+                block = block_in(schur if eliminate else solid, self.total_basis)
                 self.total_block = temporary.own(block)
                 if eliminate:
                     _eliminate(blocks, schur, self.network_basis)

@@ -32,11 +32,12 @@ from ..._petsc import (
     mpi,
     multiply,
     projected,
+    row_lengths,
     scale,
     scatter,
     squared,
     submatrix,
-    triplets,
+    summed,
 )
 from ..._solvers import InnerSolvers, Operator, as_operator, scaling, shift
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
@@ -90,7 +91,9 @@ class LongWaves:
             self._loads = scope.own(loads_matrix(blocks, self._compliance))
             lead = allreduce(blocks.comm, np.abs(self._compliance.loads).sum(axis=0)).argmax()
             self._lead = scope.own(blocks.selection(blocks.loading[:, lead]))
-            if blocks.loading.shape[1] == 1 and (subspace := self._if_needed(self._lead)):
+            if blocks.loading.shape[1] == 1 and (
+                subspace := self._if_needed(self._lead, _WORTHWHILE)
+            ):
                 parts.append(self._part(subspace, None))
             if blocks.loading.shape[1] > 1 or blocks.total_pressure is not None:
                 parts += self._in_the_networks()
@@ -103,7 +106,7 @@ class LongWaves:
         gains, shares = _nodal_gains(blocks, self._compliance)
         scale(self._loads, np.sqrt(shares))
         could_gain = beyond_chance(blocks.comm, gains > _WORTHWHILE)
-        if not (could_gain and self._if_needed(self._lead, with_own=False)):
+        if not (could_gain and self._if_needed(self._lead, _WORTHWHILE, with_own=False)):
             return []
 
         block = NetworkBlock(blocks.pressures, own(following_basis(blocks)), blocks.networks)
@@ -112,8 +115,11 @@ class LongWaves:
         decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
         if decoupling.P is None:
             return [self._all_networks(block.basis)]
-        modes = [self._if_needed(own(block.mode_basis(column))) for column in decoupling.P.T]
-        # Only under a congruence do the modes have the same nodes, and vary alike.
+        # Only under a congruence do the modes have the same nodes, so that their gains compare.
+        enough = np.inf if decoupling.is_exact else _WORTHWHILE
+        modes = [
+            self._if_needed(own(block.mode_basis(column)), enough) for column in decoupling.P.T
+        ]
         rivals = [mode for mode in modes if mode and decoupling.is_exact]
         needed = {
             k: mode
@@ -124,14 +130,17 @@ class LongWaves:
             return [self._all_networks(block.basis)]
         return [self._part(mode, k) for k, mode in needed.items()]
 
-    def _if_needed(self, basis: PETSc.Mat, with_own: bool = True) -> _Subspace | None:
+    def _if_needed(
+        self, basis: PETSc.Mat, enough: float, with_own: bool = True
+    ) -> _Subspace | None:
         """Return the span of the basis, if the first term underrates some wave in it.
 
-        Without its own terms, that tells whether the solid has long waves at all.
+        The search ends at a gain that is `enough`. Without the subspace's own terms, this tells
+        whether the solid has long waves at all.
         """
         blocks, keep = self._blocks, self._scope.own
         transpose = keep(basis.transpose(PETSc.Mat()))
-        if not any_rank(blocks.comm, len(used := np.unique(triplets(transpose)[0]))):
+        if not any_rank(blocks.comm, len(used := np.flatnonzero(row_lengths(transpose)))):
             return None
         transpose = keep(submatrix(transpose, used, np.arange(len(blocks.free_pressures))))
         basis, ones = keep(transpose.transpose(PETSc.Mat())), np.ones(len(used))
@@ -145,26 +154,26 @@ class LongWaves:
         B, restrict = as_operator(self._B, self._scope), as_operator(transpose, self._scope)
         long = restrict @ B @ scaling(self._mobility) @ B.T @ restrict.T
         entries = multiply(keep(squared(transpose)), self._diagonal) + diagonal(own)
-        gain = _largest_gain(first, long + as_operator(own, self._scope), entries)
+        gain = _largest_gain(first, long + as_operator(own, self._scope), entries, enough)
         return _Subspace(basis, own, first, gain) if gain >= _WORTHWHILE else None
 
     def _part(self, subspace: _Subspace, mode: int | None) -> _Part:
         solvers, keep = self._solvers, self._scope.own
         transpose = keep(subspace.basis.transpose(PETSc.Mat()))
         matrix = self._with_mobility(keep(transpose.matMult(self._B)))
-        add(matrix, subspace.own)
+        matrix = keep(summed(matrix, subspace.own))
         shift(matrix, of=diagonal(subspace.first))
         tuned = -1 if mode is None else 0
         solver = solver_for_matrix("long waves", "long_waves_", matrix, tuned, solvers, mode).solver
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
-        note = f"long waves: a second term on {where}, for a gain of {subspace.gain:.2g}"
+        note = f"long waves: a second term on {where}, for a gain of at least {subspace.gain:.2g}"
         solvers.report.note(note)
         return solvers.basis(subspace.basis), solver
 
     def _all_networks(self, basis: PETSc.Mat) -> _Part:
         blocks, solvers = self._blocks, self._solvers
         matrix = self._with_mobility(self._scope.own(self._B.duplicate(copy=True)))
-        add(matrix, blocks.pressures)
+        matrix = self._scope.own(summed(matrix, blocks.pressures))
         coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
         solvers.report.note("long waves: a second term on all networks together")
         solver = coupled.solver("long_waves_", NETWORK_CYCLE, solvers)
@@ -214,7 +223,7 @@ def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArra
     return np.abs(shares * multiply(compliance.mass, np.ones(len(rows))) * yielding), shares
 
 
-def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray) -> float:
+def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray, enough: float) -> float:
     """Return the largest ratio of the first term's energy to the second's that is quickly found.
 
     `jacobi` is the second's diagonal. The trial waves are single nodes, and a constant with what
@@ -225,19 +234,18 @@ def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray) -> float:
     gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 
     weights = np.where(free, jacobi, 1)
-    waves, images, wave = np.empty((0, len(free))), [], free.astype(float)
-    for _ in range(_TRIAL_WAVES):
+    waves, stiff, soft = np.empty((3, _TRIAL_WAVES, len(free)))
+    wave = free.astype(float)
+    for k in range(_TRIAL_WAVES):
         before = allreduce(comm, wave @ (weights * wave))
         for _ in range(2):
-            wave = wave - allreduce(comm, waves @ (weights * wave)) @ waves
-        if not (length := allreduce(comm, wave @ (weights * wave))) > SHIFT * before:
+            wave = wave - allreduce(comm, waves[:k] @ (weights * wave)) @ waves[:k]
+        length = allreduce(comm, wave @ (weights * wave))
+        if gain >= enough or not length > SHIFT * before:
             break
-        wave = wave / np.sqrt(length)
-        image = second(wave)
-        waves, wave = np.vstack([waves, wave]), free * image / weights
-        images.append(image)
-    if not images:
-        return gain
-    stiff = allreduce(comm, waves @ np.transpose([multiply(first, wave) for wave in waves]))
-    soft = allreduce(comm, waves @ np.transpose(images)) + SHIFT * np.eye(len(waves))
-    return max(gain, np.abs(np.linalg.eigvals(np.linalg.solve(soft, stiff))).max())
+        waves[k] = wave = wave / np.sqrt(length)
+        stiff[k], soft[k] = multiply(first, wave), second(wave)
+        top, bottom = (allreduce(comm, waves[: k + 1] @ x[: k + 1].T) for x in (stiff, soft))
+        ratios = np.linalg.eigvals(np.linalg.solve(bottom + SHIFT * np.eye(k + 1), top))
+        gain, wave = max(gain, np.abs(ratios).max()), free * soft[k] / weights
+    return gain
