@@ -20,6 +20,8 @@ from .._solvers import (
     StableICC,
     boomeramg,
     estimate_convergence,
+    is_large,
+    nodal_multigrid,
     select,
 )
 
@@ -46,6 +48,9 @@ ICC_SMOOTHING = {
     "mg_levels_sub_pc_type": "python",
     "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
 }
+BY_COMPONENTS = boomeramg(strong_threshold=0.5)
+# With one interpolation for all components, four weights a row lose too much of the rotations.
+BY_NODES = boomeramg(P_max=6)
 # A threshold beneath the first level makes levels dense, and a few large aggregates cannot bend.
 _AGGREGATION = {
     "pc_type": "gamg",
@@ -55,7 +60,11 @@ _AGGREGATION = {
 }
 # B D Bᵀ has a wide stencil. Where GAMG stands in, a threshold would leave it nearly dense levels.
 _UNFILTERED = {"pc_gamg_threshold": -1}
-_LIGHT = boomeramg(relax_type_down="l1-Gauss-Seidel", relax_type_up="backward-l1-Gauss-Seidel")
+_LIGHT = _UNFILTERED | boomeramg(
+    strong_threshold=0.5,
+    relax_type_down="l1-Gauss-Seidel",
+    relax_type_up="backward-l1-Gauss-Seidel",
+)
 # Its entries have both signs, so that one sweep may smooth poorly.
 _THOROUGH = boomeramg(grid_sweeps_all=3)
 
@@ -79,7 +88,7 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     # Here a step is 1 over the least eigenvalue. At 12.5 the outer count doubles, and a medium
     # block's factor pays only at four times that.
     "degree-1 level": [
-        ("BoomerAMG", (12.5, 12.5, 12.5), boomeramg(strong_threshold=0.5)),
+        ("BoomerAMG", (12.5, 12.5, 12.5), BY_COMPONENTS),
         ("GAMG", (None, 50, 12.5), _AGGREGATION),
         ("Cholesky", (inf, inf, None), CHOLESKY),
     ],
@@ -96,7 +105,7 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     ],
     # Four steps add about a tenth to Cholesky's iterations.
     "long waves": [
-        ("BoomerAMG", (4, 4, 4), _UNFILTERED | _LIGHT),
+        ("BoomerAMG", (4, 4, 4), _LIGHT),
         ("Cholesky", (inf, None, None), CHOLESKY),
         ("BoomerAMG with three sweeps", (None, inf, inf), _UNFILTERED | _THOROUGH),
     ],
@@ -153,6 +162,8 @@ def solver_for_matrix(
     has_cholmod = matrix.comm.size == 1 and has_package("cholmod") and (entries > 0).all()
 
     def build(candidate: Candidate, own: InnerSolvers) -> Operator:
+        if candidate.options is _LIGHT and not is_tuned and is_large(matrix):
+            return own.inverse(nodal_multigrid(name, matrix, entries != 0, _LIGHT, 1, own))
         if candidate.options is CHOLESKY and has_cholmod and not solvers.is_tuned:
             # Unlike MUMPS, it refuses a pivot that rounding has turned.
             with suppress(PETSc.Error):

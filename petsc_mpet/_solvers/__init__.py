@@ -7,6 +7,7 @@ from .composite import block_factorization, kronecker, subspace_correction
 from .incomplete import StableICC
 from .inner import Defaults, InnerSolvers, boomeramg, install_levels, use_context
 from .multigrid import Level, TwoLevel
+from .nodal import hierarchy, is_large, nodal_multigrid
 from .operators import IDENTITY, Operator, as_operator, in_blocks, logged, restriction, scaling
 from .selection import Candidate, Convergence, Selected, estimate_convergence, select
 from .singular import projection, shift

@@ -21,8 +21,17 @@ from ..._petsc import (
     null_space,
     orthonormal,
 )
-from ..._solvers import Candidate, Convergence, InnerSolvers, as_operator, select, shift
-from ..candidates import candidates
+from ..._solvers import (
+    Candidate,
+    Convergence,
+    InnerSolvers,
+    as_operator,
+    is_large,
+    nodal_multigrid,
+    select,
+    shift,
+)
+from ..candidates import BY_COMPONENTS, BY_NODES, candidates
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
@@ -31,23 +40,27 @@ _INVARIANT = 1e-6
 
 
 def algebraic_solver(
-    name: str, matrix: PETSc.Mat, motions: NDArray, solvers: InnerSolvers
+    name: str, matrix: PETSc.Mat, free: NDArray | None, motions: NDArray, solvers: InnerSolvers
 ) -> PETSc.KSP:
-    """Return a KSP with the prefix `mpet_` + name."""
+    """Return a KSP with the prefix `mpet_` + name. Given its `free` rows, it may go by nodes."""
     # The translations are what BoomerAMG does well; the other motions follow them.
-    start = attach(motions, matrix, solvers.scope)[matrix.getBlockSize() :].sum(axis=0)
+    comm, entries, motions = mpi(matrix), diagonal(matrix), attach(motions, matrix, solvers.scope)
+    start = motions[matrix.getBlockSize() :].sum(axis=0)
+    if solvers.tuned(name) or not any_rank(comm, start):
+        return solvers.make(name, matrix, BY_COMPONENTS)
     tried = candidates("degree-1 level", matrix.getSize()[0], solvers)
-    if solvers.tuned(name) or not any_rank(mpi(matrix), start):
-        return solvers.make(name, matrix, tried[0].options)
+    has_many_nodes = matrix.getBlockSize() > 1 and is_large(matrix)
 
     def build(candidate: Candidate, own: InnerSolvers) -> PETSc.KSP:
+        if candidate.options is BY_COMPONENTS and free is not None and has_many_nodes:
+            return nodal_multigrid(name, matrix, free, BY_NODES, 2, own)
         return own.make(name, matrix, candidate.options)
 
     def measure(ksp: PETSc.KSP) -> Convergence:
         with Scope() as scope:
             return Convergence(1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING))
 
-    return select("rotations", tried, build, measure, diagonal(matrix), solvers).solver
+    return select("rotations", tried, build, measure, entries, solvers).solver
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:

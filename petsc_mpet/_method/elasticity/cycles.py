@@ -7,17 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._kernels import SymmetricBSR
-from ..._petsc import (
-    OffDiagonalBlock,
-    Scope,
-    Symmetric,
-    detach,
-    diagonal_matrix,
-    galerkin,
-    scale,
-    within_rank,
-)
+from ..._petsc import Scope, Symmetric, detach, diagonal_matrix, galerkin, scale
 from ..._solvers import (
     Candidate,
     Convergence,
@@ -56,7 +46,8 @@ class Cycles:
 
     def algebraic(self, solvers: InnerSolvers) -> PETSc.KSP:
         block = self.blocks.elasticity(solvers.scope)
-        return algebraic_solver("displacement_", block, self.motions[0], solvers)
+        free = self.blocks.free_displacements
+        return algebraic_solver("displacement_", block, free, self.motions[0], solvers)
 
     def with_gauss_seidel(self, solvers: InnerSolvers) -> PETSc.KSP:
         blocks, levels, scope, cycles = self.blocks, self.levels, solvers.scope, []
@@ -70,10 +61,8 @@ class Cycles:
                 scale(coarse, free, free)
                 coarse = temporary.own(detach(coarse, self.components))
                 if below is not None:
-                    rows = np.where(free, np.arange(len(free)), -1).reshape(-1, below.width)
-                    triangle = SymmetricBSR(within_rank(coarse), rows, free)
-                    matrix = Symmetric(triangle, OffDiagonalBlock(coarse, rows, free, scope))
-            last = self._coarse_solver(coarse, solvers)
+                    matrix = Symmetric.of(coarse, free, below.width, scope)
+            last = self._coarse_solver(coarse, levels[-1].free, solvers)
         for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
             cycle.coarse = solver
         self.finest, cycles[0].sweeps = cycles[0], self.sweeps
@@ -90,7 +79,8 @@ class Cycles:
         prolongations = [own(level.embedding()) for level in self.levels]
         for prolongation in prolongations:
             matrices.append(own(galerkin(matrices[-1], prolongation, self.components)))
-        coarse = self._coarse_solver(matrices[-1], solvers)
+        # Where one direction is much the stiffest, each component needs its own interpolation.
+        coarse = self._coarse_solver(matrices[-1], None, solvers)
 
         def prepare(pc: PETSc.PC) -> None:
             install_levels(pc, matrices, prolongations)
@@ -106,5 +96,7 @@ class Cycles:
             A = Operator(blocks.apply_elasticity, blocks.apply_elasticity)
             return estimate_convergence(B @ A, sizes, blocks.comm, self.motions[0], *max_steps)
 
-    def _coarse_solver(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.KSP:
-        return algebraic_solver("displacement_coarse_", matrix, self.motions[-1], solvers)
+    def _coarse_solver(
+        self, matrix: PETSc.Mat, free: NDArray | None, solvers: InnerSolvers
+    ) -> PETSc.KSP:
+        return algebraic_solver("displacement_coarse_", matrix, free, self.motions[-1], solvers)

@@ -27,7 +27,7 @@ from ..._petsc import (
     sparse,
     triplets,
 )
-from ..._solvers import Defaults, InnerSolvers, boomeramg, install_levels, shift
+from ..._solvers import Defaults, InnerSolvers, boomeramg, hierarchy, install_levels, shift
 from .probes import Probes
 
 _DEFAULTS = {
@@ -49,13 +49,7 @@ _DEFAULTS = {
     "sub_1_mg_coarse_pc_type": "sor",
     "sub_1_mg_coarse_pc_sor_its": 4,
 }
-_HIERARCHY = {
-    "pc_type": "hmg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "none",
-    "mg_coarse_pc_type": "none",
-    **boomeramg("hmg_inner_", max_coarse_size=1),
-}
+_HIERARCHY = boomeramg(max_coarse_size=1)
 
 
 def coupled_solver(
@@ -69,8 +63,9 @@ def coupled_solver(
         return solvers.make(name, matrix, direct or {})
 
     with Scope() as temporary:
-        nodal = _interpolations(temporary.own(_graph(probes, slowest)), solvers, name, temporary)
-        prolongations = [temporary.own(kron_identity(P, count)) for P in nodal]
+        graph = temporary.own(_graph(probes, slowest))
+        coarser = hierarchy(name, graph, _HIERARCHY, solvers, temporary)
+        prolongations = [temporary.own(kron_identity(P, count)) for P, _ in coarser]
         if prolongations:
             scale(prolongations[0], probes.block.free.ravel())
         levels = [matrix]
@@ -120,14 +115,3 @@ def _graph(probes: Probes, slowest: NDArray) -> PETSc.Mat:
     add_to_diagonal(graph, -multiply(graph, np.ones(len(shared))))
     shift(graph)
     return graph
-
-
-def _interpolations(
-    graph: PETSc.Mat, solvers: InnerSolvers, name: str, scope: Scope
-) -> list[PETSc.Mat]:
-    """Return BoomerAMG's interpolations for the graph, the finest first; PCHMG extracts them."""
-    ksp = (own := solvers.branch()).make(f"{name}hierarchy_", graph, _HIERARCHY)
-    levels = range(ksp.pc.getMGLevels() - 1, 0, -1)
-    found = [scope.own(ksp.pc.getMGInterpolation(level)) for level in levels]
-    own.destroy()
-    return found
