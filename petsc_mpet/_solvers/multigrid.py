@@ -105,9 +105,10 @@ class TwoLevel:
 
     def _subtract_the_rest(self, x: NDArray, residual: NDArray) -> None:
         """Take in the part of Ax that the sweeps do not see, which is (O − Δ)x."""
-        places = self._between.places
-        self._between.add_product(x, residual, -1)
-        residual[places] += self._shift * x[places]
+        if self._between.matrix is not None:
+            places = self._between.places
+            self._between.add_product(x, residual, -1)
+            residual[places] += self._shift * x[places]
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(b, x)
