@@ -108,6 +108,6 @@ def _graph(matrix: PETSc.Mat, free: NDArray) -> PETSc.Mat:
     rows, columns, values = rows[links], columns[links], values[links] * free[rows[links]]
     graph = sparse(mpi(matrix), (nodes, nodes), rows // width, columns // width, values)
     sums = np.where(free, np.bincount(rows, values, len(free)), np.inf).reshape(nodes, width)
-    held = np.nan_to_num(width * sums.min(axis=1), posinf=1)
+    held = np.nan_to_num(width * sums.min(axis=1).clip(0), posinf=1)
     add_to_diagonal(graph, held - multiply(graph, np.ones(nodes)))
     return graph
