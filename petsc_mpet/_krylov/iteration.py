@@ -202,14 +202,16 @@ class RestartedGMRES:
         system, test = self._system, self._test
         z, earlier = self._replace_residual(r, z), np.full(len(system.names), np.inf)
         for _ in range(_MOST_REFINEMENTS):
+            cause = test.residuals
             if (solved := self._solve_loosely(z)) is None:
                 return None
             self.measured = errors = system.norms(solved[1])
             z = self._replace_residual(self._residual(), solved[0])
             if is_conclusive(test, errors, earlier):
                 self._lost = errors > test.promised_errors()[:, 0]
+                is_singular = has_blown_up(test, errors * self._lost, cause)
                 test.settle()
-                return None if has_blown_up(system, errors * self._lost, test.magnitudes) else z
+                return None if is_singular else z
             earlier = errors
         return None
 

@@ -47,6 +47,11 @@ def is_conclusive(test: ConvergenceTest, errors: NDArray, earlier: NDArray) -> b
     return bool((promised | left | is_noise).all())
 
 
-def has_blown_up(system: System, errors: NDArray, magnitudes: NDArray) -> bool:
-    """Whether the errors are large even beside the largest field."""
-    return bool((errors * system.scales).max() > _BLOWN_UP * (magnitudes * system.scales).max())
+def has_blown_up(test: ConvergenceTest, errors: NDArray, cause: NDArray) -> bool:
+    """Whether rounding leaves errors that are large even beside the largest field.
+
+    The residual that was their `cause` may be small by chance, so a sample of rounding counts too.
+    """
+    energy, scales = test.estimate.energy, test.estimate.scales
+    luck = max(energy(test.roundoff.residuals) / (energy(cause) or np.inf), 1)
+    return bool(luck * (errors * scales).max() > _BLOWN_UP * (test.magnitudes * scales).max())

@@ -11,6 +11,7 @@ from models import biot, spelled
 from petsc_mpet import gallery, solver_parameters
 
 Reason = PETSc.KSP.ConvergedReason
+KINDS = "total pressure", "fluxes"
 
 
 def rounding_of_mumps(problem):
@@ -58,10 +59,12 @@ def test_a_network_that_only_the_solid_reaches():
     assert checked_iterations(problem) <= 45
 
 
+# Rounding decides how such a solution blows up, so each source is another draw.
+@pytest.mark.sweep(*(f"{m}-{k}-{s}" for m in ("ours", "gmres") for k in KINDS for s in (1, 1e-4)))
 @pytest.mark.mpi("ours-fluxes-1")
 @pytest.mark.filterwarnings("ignore:MPETPC has not converged", "ignore:Multigrid is slow")
-@pytest.mark.parametrize("source", [1, 1e-4])
-@pytest.mark.parametrize("kind", [0, 1], ids=["total pressure", "fluxes"])
+@pytest.mark.parametrize("source", [1, 1e-4, 0.3, 7e-2, 5e-3, 8e-4, 2e-5])
+@pytest.mark.parametrize("kind", [0, 1], ids=KINDS)
 @pytest.mark.parametrize("method", ["ours", "gmres"])
 def test_a_source_in_a_sealed_body_has_no_solution(kind, source, method):
     problem, _ = draw(kind, ordinary=True, storage=0, source=source)
