@@ -26,12 +26,13 @@ from ..._solvers import (
     Convergence,
     InnerSolvers,
     as_operator,
+    estimate_convergence,
     is_large,
     nodal_multigrid,
     select,
     shift,
 )
-from ..candidates import BY_COMPONENTS, BY_NODES, candidates
+from ..candidates import BY_COMPONENTS, candidates
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
@@ -49,16 +50,23 @@ def algebraic_solver(
     if solvers.tuned(name) or not any_rank(comm, start):
         return solvers.make(name, matrix, BY_COMPONENTS)
     tried = candidates("degree-1 level", matrix.getSize()[0], solvers)
-    has_many_nodes = matrix.getBlockSize() > 1 and is_large(matrix)
+    by_nodes, *others = tried
+    if free is None or matrix.getBlockSize() == 1 or not is_large(matrix):
+        tried = others
 
     def build(candidate: Candidate, own: InnerSolvers) -> PETSc.KSP:
-        if candidate.options is BY_COMPONENTS and free is not None and has_many_nodes:
-            return nodal_multigrid(name, matrix, free, BY_NODES, 2, own)
+        if candidate is by_nodes and free is not None:
+            return nodal_multigrid(name, matrix, free, candidate.options, 2, own)
         return own.make(name, matrix, candidate.options)
 
     def measure(ksp: PETSc.KSP) -> Convergence:
         with Scope() as scope:
-            return Convergence(1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING))
+            steps = 1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING)
+            # On flat cells, each component may need an interpolation of its own.
+            if ksp.pc.getType() == "python" and free is not None and steps <= by_nodes.max_steps:
+                BA = as_operator(matrix, scope, ksp.solve) @ as_operator(matrix, scope)
+                steps = max(steps, estimate_convergence(BA, 1.0 * free, comm, motions).steps)
+        return Convergence(steps)
 
     return select("rotations", tried, build, measure, entries, solvers).solver
 
