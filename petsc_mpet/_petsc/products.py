@@ -86,7 +86,7 @@ def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """Return the product as a plain matrix, which does not keep its factors alive."""
-    if left.getType() == right.getType() == "seqaij":  # scipy takes half of PETSc's time.
+    if left.getType() == right.getType() == "seqaij":  # scipy is the faster.
         local = to_rows(left, copy=False) @ to_rows(right, copy=False)
         return from_rows(mpi(left), local, right.getLocalSize()[1])
     with Scope() as scope:

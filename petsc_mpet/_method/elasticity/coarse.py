@@ -41,9 +41,14 @@ _INVARIANT = 1e-6
 
 
 def algebraic_solver(
-    name: str, matrix: PETSc.Mat, free: NDArray | None, motions: NDArray, solvers: InnerSolvers
+    name: str,
+    matrix: PETSc.Mat,
+    free: NDArray,
+    motions: NDArray,
+    solvers: InnerSolvers,
+    may_go_by_nodes: bool = True,
 ) -> PETSc.KSP:
-    """Return a KSP with the prefix `mpet_` + name. Given its `free` rows, it may go by nodes."""
+    """Return a KSP with the prefix `mpet_` + name."""
     # The translations are what BoomerAMG does well; the other motions follow them.
     comm, entries, motions = mpi(matrix), diagonal(matrix), attach(motions, matrix, solvers.scope)
     start = motions[matrix.getBlockSize() :].sum(axis=0)
@@ -51,11 +56,11 @@ def algebraic_solver(
         return solvers.make(name, matrix, BY_COMPONENTS)
     tried = candidates("degree-1 level", matrix.getSize()[0], solvers)
     by_nodes, *others = tried
-    if free is None or matrix.getBlockSize() == 1 or not is_large(matrix):
+    if not (may_go_by_nodes and matrix.getBlockSize() > 1 and is_large(matrix)):
         tried = others
 
     def build(candidate: Candidate, own: InnerSolvers) -> PETSc.KSP:
-        if candidate is by_nodes and free is not None:
+        if candidate is by_nodes:
             return nodal_multigrid(name, matrix, free, candidate.options, 2, own)
         return own.make(name, matrix, candidate.options)
 
@@ -63,7 +68,7 @@ def algebraic_solver(
         with Scope() as scope:
             steps = 1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING)
             # On flat cells, each component may need an interpolation of its own.
-            if ksp.pc.getType() == "python" and free is not None and steps <= by_nodes.max_steps:
+            if ksp.pc.getType() == "python" and steps <= by_nodes.max_steps:
                 BA = as_operator(matrix, scope, ksp.solve) @ as_operator(matrix, scope)
                 steps = max(steps, estimate_convergence(BA, 1.0 * free, comm, motions).steps)
         return Convergence(steps)

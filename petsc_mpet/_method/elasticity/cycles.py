@@ -62,7 +62,7 @@ class Cycles:
                 coarse = temporary.own(detach(coarse, self.components))
                 if below is not None:
                     matrix = Symmetric.of(coarse, free, below.width, scope)
-            last = self._coarse_solver(coarse, levels[-1].free, solvers)
+            last = self._coarse_solver(coarse, solvers, may_go_by_nodes=True)
         for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
             cycle.coarse = solver
         self.finest, cycles[0].sweeps = cycles[0], self.sweeps
@@ -80,7 +80,7 @@ class Cycles:
         for prolongation in prolongations:
             matrices.append(own(galerkin(matrices[-1], prolongation, self.components)))
         # Where one direction is much the stiffest, each component needs its own interpolation.
-        coarse = self._coarse_solver(matrices[-1], None, solvers)
+        coarse = self._coarse_solver(matrices[-1], solvers, may_go_by_nodes=False)
 
         def prepare(pc: PETSc.PC) -> None:
             install_levels(pc, matrices, prolongations)
@@ -97,6 +97,7 @@ class Cycles:
             return estimate_convergence(B @ A, sizes, blocks.comm, self.motions[0], *max_steps)
 
     def _coarse_solver(
-        self, matrix: PETSc.Mat, free: NDArray | None, solvers: InnerSolvers
+        self, matrix: PETSc.Mat, solvers: InnerSolvers, may_go_by_nodes: bool
     ) -> PETSc.KSP:
-        return algebraic_solver("displacement_coarse_", matrix, free, self.motions[-1], solvers)
+        name, free, motions = "displacement_coarse_", self.levels[-1].free, self.motions[-1]
+        return algebraic_solver(name, matrix, free, motions, solvers, may_go_by_nodes)
