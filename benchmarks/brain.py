@@ -4,6 +4,7 @@
     -steps 80
     -refine 0      times to refine the mesh
     -parts ...     some of: heartbeat, moving, variants, factors
+    -cord TAG      adds a variant that floats: it is held there alone, and has nu = 0.479
     -peers 1       0 leaves the direct solvers out, and with them the errors
 
 Seconds are the solver's alone, without Firedrake's assembly of the system. clock.py has the rest.
@@ -134,6 +135,17 @@ def describe(run: Run, reference: Run | None = None) -> str:
     return f"{counts}; {memory}{errors}"
 
 
+def variant(simulation: Simulation, name: str, values: dict[fd.Constant, float]) -> None:
+    """Print the first step with these values of some constants."""
+    usual = {constant: float(constant) for constant in values}
+    for constant, value in values.items():
+        constant.assign(value)
+    run = simulation.ours(1)
+    say(f"{name:28} {run.seconds[0]:9.1f}  {describe(run)}")
+    for constant, value in usual.items():
+        constant.assign(value)
+
+
 def main() -> None:
     if not given.hasName("mesh"):
         raise SystemExit(__doc__)
@@ -163,13 +175,11 @@ def main() -> None:
         model = simulation.problem.parameters
         soft, dry = {model.lmbda: 2 * float(model.mu)}, dict.fromkeys(model.storage, 0)
         for name, values in ("lambda = 2 mu", soft), ("no storage", dry), ("both", soft | dry):
-            usual = {constant: float(constant) for constant in values}
-            for constant, value in values.items():
-                constant.assign(value)
-            run = simulation.ours(1)
-            say(f"{name:28} {run.seconds[0]:9.1f}  {describe(run)}")
-            for constant, value in usual.items():
-                constant.assign(value)
+            variant(simulation, name, values)
+        if given.hasName("cord"):
+            problem, nu = simulation.problem, 0.479
+            problem.bcs[0] = fd.DirichletBC(problem.space.sub(0), 0, given.getInt("cord"))
+            variant(simulation, "floating", {model.lmbda: 2 * float(model.mu) * nu / (1 - 2 * nu)})
 
 
 main()
