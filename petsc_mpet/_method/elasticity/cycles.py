@@ -99,5 +99,7 @@ class Cycles:
     def _coarse_solver(
         self, matrix: PETSc.Mat, solvers: InnerSolvers, may_go_by_nodes: bool
     ) -> PETSc.KSP:
-        name, free, motions = "displacement_coarse_", self.levels[-1].free, self.motions[-1]
-        return algebraic_solver(name, matrix, free, motions, solvers, may_go_by_nodes)
+        free, motions = self.levels[-1].free, self.motions[-1]
+        return algebraic_solver(
+            "displacement_coarse_", matrix, free, motions, solvers, may_go_by_nodes
+        )
