@@ -21,8 +21,9 @@ _NEGATIVE = 1e-10
 _DECOUPLED = 1e-6
 # If coupling leaves this share of every energy, to ignore it costs less than a coupled cycle does.
 _WEAK = 2 / 3
-# Any load gives a bound. Power iteration brings it near the one that gives the best.
-_POWER_STEPS = 3
+# Any load gives a bound, which power iteration improves. So many steps cost less than the
+# coupled solver's set-up.
+_POWER_STEPS = 8
 
 
 class Probes:
@@ -97,19 +98,24 @@ class Probes:
         """
         free, count = self.block.free, self.block.free.shape[1]
         tables = self._row_sums * free[:, :, None] * free[:, None, :]
-        own = np.einsum("njj->nj", tables)
         coupling = (tables + tables.transpose(0, 2, 1)) / 2 * (1 - np.eye(count))
-        if each_alone is not None:
-            weights = _quotient(free, np.sqrt(self.block.magnitude))
-            for _ in range(_POWER_STEPS):
-                loads = np.einsum("nij,nj->ni", np.abs(coupling), weights)
-                responses = np.abs(each_alone(loads.ravel())).reshape(free.shape)
-                weights = np.sqrt(weights * responses)  # Or two networks would take turns.
-            own = _quotient(loads, responses)
-        roots = np.sqrt(np.abs(own))
-        bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
-        least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
-        return not beyond_chance(self._comm, least < _WEAK)
+
+        def is_outweighed_by(own: NDArray) -> bool:
+            roots = np.sqrt(np.abs(own))
+            bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
+            least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
+            return not beyond_chance(self._comm, least < _WEAK)
+
+        if each_alone is None:
+            return is_outweighed_by(np.einsum("njj->nj", tables))
+        weights = _quotient(free, np.sqrt(self.block.magnitude))
+        for _ in range(_POWER_STEPS):
+            loads = np.einsum("nij,nj->ni", np.abs(coupling), weights)
+            responses = np.abs(each_alone(loads.ravel())).reshape(free.shape)
+            if is_outweighed_by(_quotient(loads, responses)):
+                return True
+            weights = np.sqrt(weights * responses)  # Or two networks would take turns.
+        return False
 
     @cached_property
     def _row_sums(self) -> NDArray:

@@ -80,7 +80,9 @@ def folded_and_jagged(n):
 
 @pytest.mark.sweep("22.8-1", "5000-0")
 @pytest.mark.mpi("5000-0")
-@pytest.mark.parametrize(("ratio", "storage"), [(5000, 1), (22.8, 1), (2, 1), (5000, 0), (2, 0)])
+@pytest.mark.parametrize(
+    ("ratio", "storage"), [(5000, 1), (22.8, 1), (2, 1), (5000, 0), (2000, 0), (2, 0)]
+)
 def test_a_brain_that_is_folded_and_jagged(ratio, storage):
     problem = gallery.brain(folded_and_jagged(14))
     problem.parameters.lmbda.assign(ratio * float(problem.parameters.mu))
