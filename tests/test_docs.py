@@ -47,7 +47,8 @@ def test_the_reference_lists_every_prefix_and_event():
         r'(?:make|solver|solver_for_matrix)\(\s*(?:"[\w ]+", )?f?"([\w{}]+_)"', source
     )
     listed = re.findall(r"^\| `mpet_(\w+)`", REFERENCE, re.MULTILINE)
-    owners = ["long_waves_" if name.endswith("coarse_") else "network_" for name in made]
+    owner_of = {"{name}coarse_": "long_waves_", "{name}motions_": "displacement_coarse_"}
+    owners = [owner_of.get(name, "network_") for name in made]
     assert {x.format(k=0, name=owner) for x, owner in zip(made, owners, strict=True)} == set(listed)
     events = set(re.findall(r'"(MPET(?:SetUp|Apply|Displacement|Pressures)\w*)"', source))
     assert events and all(f"`{event}`" in REFERENCE for event in events)

@@ -32,6 +32,7 @@ class Viewed:
         self.source_of_p = self._word(r"P, from the (\w+)")
         self.has_factored_networks = "networks: factored" in text
         self.has_degree_1_level = "degree-1 level" in text
+        self.has_local_motions = "corrections by local motions" in text
         self.is_symmetrized = "nearest MPET system" in text
         self.ignores_jp = "(of J," in text
         self.long_waves_on_the_load = "second term on the pressure that loads" in text

@@ -50,7 +50,8 @@ ICC_SMOOTHING = {
 }
 BY_COMPONENTS = boomeramg(strong_threshold=0.5)
 # With one interpolation for all components, four weights a row lose too much of the rotations.
-_BY_NODES = boomeramg(P_max=6)
+BY_NODES = boomeramg(P_max=6)
+WITH_LOCAL_MOTIONS = BY_NODES.copy()  # Candidates are told apart by their options' identity.
 # A threshold beneath the first level makes levels dense, and a few large aggregates cannot bend.
 _AGGREGATION = {
     "pc_type": "gamg",
@@ -88,7 +89,8 @@ CANDIDATES: dict[str, list[tuple[str, _Limits, Defaults]]] = {
     # Here a step is 1 over the least eigenvalue. At 12.5 the outer count doubles, and a medium
     # block's factor pays only at four times that. By nodes, the limit holds for a random error too.
     "degree-1 level": [
-        ("BoomerAMG by nodes", (5, 5, 5), _BY_NODES),
+        ("BoomerAMG by nodes", (5, 5, 5), BY_NODES),
+        ("BoomerAMG by nodes with local motions", (None, 5, None), WITH_LOCAL_MOTIONS),
         ("BoomerAMG", (12.5, 12.5, 12.5), BY_COMPONENTS),
         ("GAMG", (None, 50, 12.5), _AGGREGATION),
         ("Cholesky", (inf, inf, None), CHOLESKY),

@@ -5,6 +5,7 @@ relaxed together. A sweep then reads one triangle in single precision, with one 
 where BoomerAMG's own reads the whole matrix twice. The small levels are left to BoomerAMG.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -68,16 +69,19 @@ def nodal_multigrid(
     options: Defaults,
     sweeps: int,
     solvers: InnerSolvers,
+    corrected: Callable[[TwoLevel, list[PETSc.Mat]], object] | None = None,
 ) -> PETSc.KSP:
     """Return a KSP for the `free` rows of a symmetric matrix, whose blocks are its nodes.
 
     It has the prefix `mpet_` + name. The `options` are BoomerAMG's, and the `sweeps` those on
-    each side of the finest level.
+    each side of the finest level. From the cycle and the interpolations of its nodes, `corrected`
+    makes a PC's context to take its place.
     """
     width, scope, cycles, present = matrix.getBlockSize(), solvers.scope, [], matrix
     with Scope() as temporary:
         graph = matrix if width == 1 else temporary.own(_graph(matrix, free))
-        for nodal, coarse in hierarchy(name, graph, options, solvers, temporary):
+        levels = hierarchy(name, graph, options, solvers, temporary)
+        for nodal, coarse in levels:
             if not is_large(present):
                 break
             fine = Symmetric.of(present, free, width, scope)
@@ -91,11 +95,12 @@ def nodal_multigrid(
         if not cycles:
             return solvers.make(name, matrix, options)
         last = solvers.make(f"{name}coarse_", present, options)
+        context = corrected(cycles[0], [nodal for nodal, _ in levels]) if corrected else cycles[0]
     for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
         # A second sweep pays on the coarser levels, whose entries have both signs.
         cycle.coarse, cycle.sweeps = solver, sweeps if cycle is cycles[0] else 2
     cycles[0].description = f"on {len(cycles)} of BoomerAMG's levels"
-    return solvers.make(name, matrix, {}, prepare=partial(use_context, cycles[0]))
+    return solvers.make(name, matrix, {}, prepare=partial(use_context, context))
 
 
 def _graph(matrix: PETSc.Mat, free: NDArray) -> PETSc.Mat:

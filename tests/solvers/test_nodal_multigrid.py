@@ -75,3 +75,12 @@ def test_the_long_waves(has_hypre, request):
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
     assert checked_iterations(problem, solver := problem.solver(options())) <= 30
     assert not has_hypre or Viewed(solver).pcs["long_waves"] == "python"
+
+
+@pytest.mark.three_ranks
+def test_a_beam_that_is_slow_to_factor_gets_local_motions():
+    mesh = fd.BoxMesh(170, 9, 9, 19, 1, 1)
+    problem = biot(mesh, V=fd.VectorFunctionSpace(mesh, "CG", 1), storage=1)
+    problem.bcs[0] = fd.DirichletBC(problem.space.sub(0), 0, 1)
+    assert checked_iterations(problem, solver := problem.solver(options())) <= 25
+    assert Viewed(solver).has_local_motions

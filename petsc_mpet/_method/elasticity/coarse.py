@@ -4,6 +4,8 @@ BoomerAMG interpolates each component alone, so it is too stiff where parts of t
 turn: in beams, plates and stiff inclusions. A few Arnoldi steps tell.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
@@ -25,6 +27,7 @@ from ..._solvers import (
     Candidate,
     Convergence,
     InnerSolvers,
+    LocalMotions,
     as_operator,
     estimate_convergence,
     is_large,
@@ -32,7 +35,7 @@ from ..._solvers import (
     select,
     shift,
 )
-from ..candidates import BY_COMPONENTS, candidates
+from ..candidates import BY_COMPONENTS, BY_NODES, CHOLESKY, WITH_LOCAL_MOTIONS, candidates
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
@@ -55,20 +58,23 @@ def algebraic_solver(
     if solvers.tuned(name) or not any_rank(comm, start):
         return solvers.make(name, matrix, BY_COMPONENTS)
     tried = candidates("degree-1 level", matrix.getSize()[0], solvers)
-    by_nodes, *others = tried
+    by_nodes = [x for x in tried if x.options == BY_NODES]
     if not (may_go_by_nodes and matrix.getBlockSize() > 1 and is_large(matrix)):
-        tried = others
+        tried = [x for x in tried if x not in by_nodes]
 
     def build(candidate: Candidate, own: InnerSolvers) -> PETSc.KSP:
-        if candidate is by_nodes:
-            return nodal_multigrid(name, matrix, free, candidate.options, 2, own)
-        return own.make(name, matrix, candidate.options)
+        if candidate not in by_nodes:
+            return own.make(name, matrix, candidate.options)
+        corrected = None
+        if candidate.options is WITH_LOCAL_MOTIONS:
+            corrected = partial(LocalMotions, name, matrix, motions, CHOLESKY, own)
+        return nodal_multigrid(name, matrix, free, candidate.options, 2, own, corrected)
 
     def measure(ksp: PETSc.KSP) -> Convergence:
         with Scope() as scope:
             steps = 1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING)
             # On flat cells, each component may need an interpolation of its own.
-            if ksp.pc.getType() == "python" and steps <= by_nodes.max_steps:
+            if ksp.pc.getType() == "python" and steps <= by_nodes[0].max_steps:
                 BA = as_operator(matrix, scope, ksp.solve) @ as_operator(matrix, scope)
                 steps = max(steps, estimate_convergence(BA, 1.0 * free, comm, motions).steps)
         return Convergence(steps)
