@@ -9,7 +9,7 @@ channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python=3.12
+  - python=3.13
   # With hypre, MUMPS, PT-Scotch and a parallel HDF5. Each Firedrake needs its own PETSc.
   - petsc 3.26.* real*
   - petsc4py=3.26

@@ -97,7 +97,7 @@ def test_a_build_that_fails_says_where_and_resumes_there(checkout, environment, 
     script(environment / "bin/pip", f"mkdir -p {environment}/wheels")
     variables = launch(checkout, environment, "printenv").stdout
     (call,) = (tmp_path / "calls").read_text().splitlines()
-    assert "--override-channels --channel conda-forge python=3.12 petsc " in call
+    assert "--override-channels --channel conda-forge python=3.13 petsc " in call
     assert "OMPI_CC=gcc" in variables and "PETSC_DIR" not in variables
 
 

@@ -5,7 +5,7 @@ was promised: where one is in doubt, or finds nothing, the system is solved in f
 """
 
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from ctypes import CDLL, POINTER, Structure, byref, c_char_p, c_void_p, cast
 from enum import Enum, auto
 from functools import cache
@@ -74,7 +74,7 @@ def has_petscs_test(ksp: PETSc.KSP) -> bool:
     return test.file == _symbol(default.value).file and test.name in ("", "KSPConvergedDefault")
 
 
-def python_callers(module: str = "") -> Iterator[dict[str, Any]]:
+def python_callers(module: str = "") -> Iterator[Mapping[str, Any]]:
     """Yield the variables of each function in `firedrake.` + module that has led here.
 
     A Firedrake solver gives its KSP no link to its SNES, and keeps no record of which of its

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -33,7 +33,7 @@ def has_firedrakes_default(pc: PETSc.PC) -> bool:
     """Whether a Firedrake solver is being made, and has put in a `pc_type` as its user had none."""
     for solver, variables in _calls_of_the_owner(pc):
         # Only the wrapper round the constructor still has the parameters as they came.
-        if {"init", "kwargs"} <= variables.keys() and "pc_type" in solver.to_delete:
+        if "init" in variables and "kwargs" in variables and "pc_type" in solver.to_delete:
             given = variables["kwargs"].get("solver_parameters") or {}
             return "pc_type" not in flatten_parameters(given)
     return False
@@ -45,7 +45,7 @@ def is_made_by_solve(pc: PETSc.PC) -> bool:
     return any(x.get("solver") is solver for x in python_callers("solving") for solver in solvers)
 
 
-def _calls_of_the_owner(pc: PETSc.PC) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _calls_of_the_owner(pc: PETSc.PC) -> Iterator[tuple[Any, Mapping[str, Any]]]:
     for variables in python_callers():
         solver: Any = variables.get("self")
         is_solver = isinstance(solver, fd.NonlinearVariationalSolver) and hasattr(solver, "snes")
