@@ -7,6 +7,6 @@ there being none. It knows of no KSP.
 
 from .cache import SolveCache, SystemRecord
 from .gmres import plain_gmres
-from .iteration import Limits, Monitor, RestartedGMRES
+from .iteration import Limits, Monitor, Result, solve_to_tolerance
 from .system import PCInfo, System
 from .tolerances import NewtonStart, Tolerances

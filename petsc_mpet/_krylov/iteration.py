@@ -46,12 +46,55 @@ class Limits:
     """How many earlier corrections may be kept."""
     true_norm: bool
     """Whether the monitor and `atol` are for the true residual, and not the preconditioned one."""
-    gives_up: Callable[[int, float], bool] | None
-    """Takes our count, and what it will come to at the present rate."""
+    should_abort: Callable[[int, float], bool] | None
+    """Takes the iterations so far, and the total that the present rate predicts."""
 
 
 Monitor = Callable[[int, float, NDArray, Callable[[], NDArray]], None]
 """Takes the count, the residual's norm, the estimated errors and a way to the iterate."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `solve_to_tolerance`."""
+
+    reason: int
+    """PETSc's converged reason."""
+    solution: NDArray
+    correction: NDArray
+    """What the iteration has added to its start, on all of this rank's rows."""
+    count: int
+    """The iterations, including `Limits.done`."""
+    residual_norm: float
+    meets_atol: bool
+    errors: NDArray
+    """Each field's error relative to the result; NaN if the iteration has met NaN."""
+    is_measured: bool
+    """Whether iterative refinement has measured the errors, which are otherwise estimates."""
+    failure: str | None
+    """Why the solve has not converged, as a sentence without its full stop."""
+    was_aborted: bool
+    """Whether `Limits.should_abort` has stopped the solve."""
+
+
+def solve_to_tolerance(
+    system: System, tolerances: Tolerances, limits: Limits, record: SystemRecord, monitor: Monitor
+) -> Result:
+    gmres = RestartedGMRES(system, tolerances, limits, record, monitor)
+    reason = gmres.run()
+    is_lost = reason == _Reason.DIVERGED_NANORINF
+    return Result(
+        reason,
+        gmres.solution,
+        gmres.correction,
+        gmres.count,
+        gmres.residual_norm,
+        gmres.meets_atol(),
+        np.full(len(system.names), np.nan) if is_lost else gmres.errors,
+        gmres.measured is not None,
+        gmres.failure,
+        gmres.has_given_up,
+    )
 
 
 class RestartedGMRES:
@@ -271,7 +314,7 @@ class RestartedGMRES:
         return (within and self.count >= self._fewest) or not self.residual_norm
 
     def _ask_whether_to_go_on(self) -> None:
-        test, gives_up, count = self._test, self._limits.gives_up, self.count - self.done
+        test, gives_up, count = self._test, self._limits.should_abort, self.count - self.done
         needed, left = (np.log(max(test.excess(x), 1)) for x in (self._first, test.residuals))
         expected = count * needed / max(needed - left, _LINEAR) if left else count
         if gives_up is not None and self.count < self._most and gives_up(count, expected):

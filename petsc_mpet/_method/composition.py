@@ -102,7 +102,7 @@ class Composition(Method):
             inverse = self._factorization_on(np.arange(len(dirichlet)), dirichlet)
             # In the symmetric scaling, the null space is the transpose's too.
             null_space, D = condensation.null_space, blocks.row_factors
-            left, right = (projection(null_space, blocks.comm, x) for x in (D, 1))
+            left, right = (projection(null_space, x) for x in (D, 1))
             self.operator, self.layout = condensation.extend(
                 right @ inverse @ left, layout_of(blocks, mass), definite=form != "triangular"
             )

@@ -20,6 +20,7 @@ from .arrays import (
     sent,
     values_at,
     vector,
+    without_null_space,
     write,
     writing,
 )

@@ -63,6 +63,17 @@ def null_space(comm: MPI.Intracomm, basis: NDArray, scope: Scope) -> PETSc.NullS
     return scope.own(PETSc.NullSpace().create(vectors=vectors, comm=comm))
 
 
+def without_null_space(space: PETSc.NullSpace, values: NDArray) -> NDArray:
+    """Return this rank's values with their component in the null space removed."""
+    with Scope() as scope:
+        # PETSc needs a vector of the same type as the basis vectors, which may be nests.
+        basis = list(map(scope.own, space.getVecs()))
+        work = scope.own(basis[0].duplicate() if basis else vector(mpi(space), values))
+        write(values, work)
+        space.remove(work)
+        return read(work).copy()
+
+
 def gather(values: NDArray, rows: NDArray) -> NDArray:
     """Return values[rows], and zero where a row is −1."""
     return np.append(values, np.zeros(1, values.dtype))[rows]

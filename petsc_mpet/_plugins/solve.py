@@ -6,7 +6,16 @@ from typing import Protocol
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._krylov import Limits, NewtonStart, PCInfo, RestartedGMRES, SolveCache, System, Tolerances
+from .._krylov import (
+    Limits,
+    NewtonStart,
+    PCInfo,
+    Result,
+    SolveCache,
+    System,
+    Tolerances,
+    solve_to_tolerance,
+)
 from .._petsc import (
     Scope,
     any_rank,
@@ -84,25 +93,26 @@ class Solve:
         If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
         """
         x, done = self._x, ksp.getIterationNumber() if finishing else 0
-        offset: NDArray | float | None = 0 if is_monitored(ksp) else None
+        offset: NDArray | float | None = 0 if any_rank(mpi(ksp), is_monitored(ksp)) else None
         if finishing and offset is not None:
             # A method builds its iterate by adding what it has not yet added, as it believes.
             with Scope() as scope:
                 offset = read(x) - read(ksp.buildSolution(scope.own(x.duplicate())))
         progress, info = Progress(ksp, offset), pc._info(ksp.pc, transpose)
         reason, iteration = self._iterate(ksp, info, transpose, progress, finishing, done)
-        while iteration.has_given_up:
+        is_first = not iteration.was_aborted
+        while iteration.was_aborted:
             pc._renew(ksp.pc)
             # Under the old solvers, the iterate of a singular system may have blown up.
             info, self._from_the_guess = pc._info(ksp.pc, transpose), True
             reason, iteration = self._iterate(ksp, info, transpose, progress, True, iteration.count)
-        if info.is_current and iteration.done == done:
+        if info.is_current and is_first:
             pc._record(ksp.pc, iteration.count)
         if finishing and ksp.getComputeSingularValues():
             ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
 
         lines = [f"convergence test: each field's estimated error{self._stopping.note}"]
-        if iteration.residual_norm and iteration.meets_atol():
+        if iteration.residual_norm and iteration.meets_atol:
             lines = ["convergence test: PETSc's, as ksp_atol is met"]
         if reason == _Reason.DIVERGED_NANORINF:
             failed = any_rank(mpi(ksp), has_failed(ksp.pc))
@@ -110,7 +120,7 @@ class Solve:
             return lines
         ksp.setConvergedReason(reason)
         ksp.setResidualNorm(iteration.residual_norm)
-        how = "estimated" if iteration.measured is None else "measured"
+        how = "measured" if iteration.is_measured else "estimated"
         lines.append(f"  {how} errors: {_describe(info, iteration.errors)}")
         if iteration.failure:
             # Not an MPETWarning, which a program may have made an error of its own kind.
@@ -126,7 +136,7 @@ class Solve:
         progress: Progress,
         finishing: bool,
         done: int,
-    ) -> tuple[int, RestartedGMRES]:
+    ) -> tuple[int, Result]:
         def monitor(count: int, norm: float, errors: NDArray, iterate: Callable) -> None:
             if count > done or not finishing:
                 progress(count, norm, iterate)
@@ -141,8 +151,8 @@ class Solve:
             system = System(ksp.pc, info, x, transpose, scope)
             tolerances = self._tolerances(system, finishing)
             limits = self._limits(ksp, system, done, info)
-            iteration = RestartedGMRES(system, tolerances, limits, record, monitor)
-            reason = iteration.run()
+            iteration = solve_to_tolerance(system, tolerances, limits, record, monitor)
+            reason = iteration.reason
             write(solution := iteration.solution, x)
         if reason > 0:
             cache.results[transpose] = tolerances.result(solution)

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import SHIFT, Scope, add_to_diagonal, diagonal, vector
+from .._petsc import SHIFT, add_to_diagonal, diagonal, without_null_space
 from .operators import Operator
 
 
@@ -26,9 +25,7 @@ def shift(
     add_to_diagonal(matrix, np.where(entries + added != 0, added, 1))
 
 
-def projection(
-    null_space: Callable[[], PETSc.NullSpace], comm: MPI.Intracomm, D: NDArray | float = 1
-) -> Operator:
+def projection(null_space: Callable[[], PETSc.NullSpace], D: NDArray | float = 1) -> Operator:
     """Return D⁻¹ Π D, where Π removes the null space of the moment.
 
     A shifted solver would blow up what rounding leaves of that space.
@@ -37,8 +34,6 @@ def projection(
     def apply(x: NDArray, power: int) -> NDArray:
         if not (space := null_space()):
             return x
-        with Scope() as scope:
-            space.remove(copy := scope.own(vector(comm, x * D**power)))
-            return copy.array_r / D**power
+        return without_null_space(space, x * D**power) / D**power
 
     return Operator(lambda x: apply(x, 1), lambda x: apply(x, -1))

@@ -99,7 +99,7 @@ class Monolithic(Method):
         energies[others] = factored.sizes[len(factored.sizes) - len(others) :] ** -2.0
         layout = layout_by_energies(comm, fields.names, labels, energies, ~free, D)
         dirichlet = scaling(np.divide(1, entries, np.zeros(len(free)), where=~free))
-        left, right = (projection(condensation.null_space, comm, x) for x in (D, 1))
+        left, right = (projection(condensation.null_space, x) for x in (D, 1))
         whole = right @ (inverse + dirichlet) @ left
         self.operator, self.layout = condensation.extend(whole, layout, definite=False)
         if not condensation.steps:
