@@ -19,15 +19,16 @@ from ._method import (
 )
 from ._model import Model
 from ._options import Settings
-from ._petsc import has_package, read, version, write
+from ._petsc import Scope, has_package, null_space_checksums, read, version, write
 from ._report import Indefinite
-from ._system import Fingerprint, FrontEnd
+from ._system import Fingerprint, FrontEnd, Magnitudes, PresentMatrix, Role
 
 
 class _Inputs(NamedTuple):
     fingerprint: Fingerprint
     model: Model
     form: str
+    magnitudes: Magnitudes | None = None
 
 
 class Preconditioner:
@@ -40,7 +41,7 @@ class Preconditioner:
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
         self.front_end, self.settings = front_end, settings
-        self.cache = SolveCache()
+        self.cache, self._null_spaces = SolveCache(), ()
         self._begin(pc, method_for(pc, front_end, settings))
 
     def _begin(self, pc: PETSc.PC, method: Method) -> None:
@@ -72,9 +73,22 @@ class Preconditioner:
         operator, method = self.front_end.operator(pc), self._method
         new = _Inputs(method.fingerprint(operator), model, method.form_for(ksp_type))
         method.serve(pc)
+        if (null_spaces := null_space_checksums(pc.getOperators()[0])) != self._null_spaces:
+            self._null_spaces = null_spaces
+            self.cache.clear(self.cache.size)
         same = new.form == self._type and self._is_the_latest(new.fingerprint)
         if not (same and model.is_near(self._latest.model, 0)) or self._counts.wants_renewal:
-            drifts = self._drifts(new, same)
+            with Scope() as scope:
+                matrix, labels = self.front_end.assemble(operator, scope), method.condensation.labels
+                if matrix.getSize() != operator.getSize():
+                    labels = labels[~self.front_end.fields.mask(Role.MULTIPLIER)]
+                present = PresentMatrix.of(matrix, labels)
+                new, drifts = new._replace(magnitudes=present.magnitudes), self._drifts(new, same)
+                if max(drifts) < np.inf or drifts[0] <= MAX_DRIFT:
+                    if present.factors_since(self._of_solid.magnitudes)[0, 0] > 4:
+                        drifts = np.inf, np.inf
+                    elif present.factors_since(self._of_fluid.magnitudes).max() > 4:
+                        drifts = drifts[0], np.inf
             if max(drifts) <= MAX_DRIFT:
                 method.keep(pc, new.fingerprint)
             elif may_renew:
@@ -179,7 +193,7 @@ class Preconditioner:
             self._solid.destroy()
         self._fluid.destroy()
         self._type, self._counts.wants_renewal = new.form, False
-        self._of_fluid = new = new._replace(fingerprint=self._method.update(pc, *new))
+        self._of_fluid = new = new._replace(fingerprint=self._method.update(pc, *new[:3]))
         self._of_solid = new if with_solid else self._of_solid
         self._method.check(ksp_type, new.form)
         return new

@@ -41,7 +41,7 @@ from .capi import (
     without_diagonal_scaling,
 )
 from .database import mark_as_used, overriding, prefix_of, supplied, under
-from .entries import is_readable, stored_entries, within_rank
+from .entries import is_readable, labelled_parts, stored_entries, within_rank
 from .introspection import (
     Use,
     has_petscs_test,
@@ -82,6 +82,7 @@ from .products import (
     multiply,
     multiply_each,
     multiply_sparse,
+    null_space_checksums,
     projected,
     version,
 )

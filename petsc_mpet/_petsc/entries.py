@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Entries, Nest
+from .._kernels import Entries, LabelledPart, Nest
 from .arrays import any_rank, mpi, numbering, values_at
 from .capi import Int, petsc
 from .ownership import Scope
@@ -92,6 +92,29 @@ def between_ranks(matrix: PETSc.Mat) -> tuple[Any, NDArray]:
     values, i, j = map(np.concatenate, zip(*triplets, strict=True))
     ghosts, j = np.unique(j, return_inverse=True)
     return scipy.sparse.csr_matrix((values, (i, j)), (sum(heights), len(ghosts))), ghosts
+
+
+def labelled_parts(matrix: PETSc.Mat, labels: NDArray) -> list[tuple[slice, LabelledPart]]:
+    """Return all arrays that hold this rank's rows of a square matrix, each with its local rows.
+
+    `labels` has the field of each of this rank's rows.
+    """
+    comm, ends = mpi(matrix), np.cumsum([0, *part_sizes(matrix)[0]])
+    ranges, found = list(map(slice, ends[:-1], ends[1:])), []
+    with Scope() as scope:
+        for i, row in enumerate(parts_of(matrix, scope)):
+            for j, part in enumerate(row):
+                if not part:
+                    continue
+                rows, columns = labels[ranges[i]], labels[ranges[j]]
+                found.append((ranges[i], LabelledPart(diagonal_part(part), rows, columns, i == j)))
+                if comm.size > 1:
+                    entries, ghosts = off_diagonal_part(part)
+                    width = (*entries.values.shape, 1)[1]
+                    numbers = (width * ghosts[:, None] + np.arange(width)).ravel()
+                    columns = values_at(comm, columns, numbers)
+                    found.append((ranges[i], LabelledPart(entries, rows, columns, False)))
+    return found
 
 
 def diagonal_part(matrix: PETSc.Mat) -> Entries:

@@ -127,6 +127,17 @@ def gram(
     return allreduce(comm, table)
 
 
+def null_space_checksums(matrix: PETSc.Mat) -> tuple:
+    """Return a value that differs whenever the matrix's left or right null space does."""
+    sums: list[object] = []
+    with Scope() as scope:
+        for space in map(scope.own, (matrix.getNullSpace(), matrix.getTransposeNullSpace())):
+            vectors = map(scope.own, space.getVecs()) if space else ()
+            local = [int(read(x).view(np.uint64).sum()) for x in vectors]
+            sums.append((space.hasConstant(), *map(mpi(matrix).allreduce, local)) if space else None)
+    return tuple(sums)
+
+
 def version(matrix: PETSc.Mat) -> tuple:
     """Return what changes whenever the matrix does."""
     with Scope() as scope:  # A nest's own state does not follow its parts.

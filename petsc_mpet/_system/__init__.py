@@ -9,6 +9,7 @@ from .fields import Field, Fields, Role, local_rows
 from .fingerprint import Fingerprint, free_rows
 from .front_end import FrontEnd, Newton, Prolongation, SchurMass, State, VectorSpace, rigid_motions
 from .layout import Layout, layout_by_energies, layout_of
+from .magnitudes import Magnitudes, PresentMatrix
 from .network_block import NetworkBlock, beyond_chance
 from .reduced import reduced_operator_for, refill
 from .row_scales import link_strengths, row_scales

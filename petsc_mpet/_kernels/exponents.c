@@ -1,0 +1,85 @@
+/* Finding the entries of a matrix that have collapsed since an earlier assembly.
+
+   Each entry is reduced to one byte, its level: the logarithm of its magnitude to base 4, plus 128.
+   The matrix is in compressed rows of w x w blocks, which are stored column by column. Labels give
+   the field of each row and column. */
+#include "kernels.h"
+
+KERNEL levels_of(int64_t count, const double *restrict values, uint8_t *restrict levels)
+{
+    EACH(k, count) {
+        uint64_t bits;
+        memcpy(&bits, values + k, sizeof bits);
+        const int32_t level = (int32_t)(bits >> 53 & 0x3ff) - 383;
+        levels[k] = level < 0 ? 0 : level > 255 ? 255 : level;
+    }
+}
+
+typedef struct { int64_t wide, w; const void *starts, *columns; } Pattern;
+
+/* The entries of a scalar row are numbered from `first` to `last`, so that each is k w + b for
+   column b of block k. */
+INLINE int64_t first(Pattern A, int64_t row) { return index_at(A.wide, A.starts, row / A.w) * A.w; }
+INLINE int64_t last(Pattern A, int64_t row) { return first(A, row + A.w); }
+INLINE int64_t column(Pattern A, int64_t e) { return index_at(A.wide, A.columns, e / A.w) * A.w + e % A.w; }
+INLINE int64_t place(Pattern A, int64_t row, int64_t e) { return e * A.w + row % A.w; }
+
+#define ENTRIES(e, row) for (int64_t e = first(A, row), end = last(A, row); e < end; e++)
+
+/* Whether row i still reaches the field of column j with the strength `needed`. If `two_legs`, the
+   unknown k that row i reaches must also be coupled to j with that strength. Rows are sorted. */
+static int has_detour(Pattern A, const uint8_t *levels, const int32_t *labels, int64_t i, int64_t j,
+                      int needed, int two_legs)
+{
+    int64_t f = two_legs ? first(A, j) : 0;
+    const int64_t beyond = two_legs ? last(A, j) : 0;
+    ENTRIES(e, i) {
+        const int64_t k = column(A, e);
+        if (levels[place(A, i, e)] < needed || labels[k] != labels[j] || (two_legs && k == i)) continue;
+        if (!two_legs) return 1;
+        while (f < beyond && column(A, f) < k) f++;
+        if (f < beyond && column(A, f) == k && levels[place(A, j, f)] >= needed) return 1;
+    }
+    return 0;
+}
+
+/* Raise `tops` to the highest level in each of the count x count blocks between two fields. */
+KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *columns,
+                      int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
+                      int64_t count, const uint8_t *levels, int32_t *tops)
+{
+    EACH(i, rows) {
+        int32_t *top = tops + row_labels[i] * count;
+        const int64_t a = i % w, end = index_at(wide, starts, i / w + 1);
+        for (int64_t k = index_at(wide, starts, i / w); k < end; k++) EACH(b, w) {
+            const int32_t label = column_labels[index_at(wide, columns, k) * w + b];
+            const uint8_t level = levels[(k * w + b) * w + a];
+            if (level > top[label]) top[label] = level;
+        }
+    }
+}
+
+/* Raise `falls`, in each block between two fields, to the most levels by which an entry without a
+   detour has fallen. Falls below `least` are left out, and so are entries that were rounding: those
+   at or below `row_floors` within a field, and at or below `block_floors` between two fields.
+   The matrix is `square` if its rows and its columns are the same unknowns. */
+KERNEL largest_falls(int64_t wide, int64_t w, const void *starts, const void *columns,
+                     int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
+                     int64_t count, int64_t square, const uint8_t *old, const uint8_t *new,
+                     int64_t least, const int32_t *row_floors, const int32_t *block_floors,
+                     int32_t *falls)
+{
+    const Pattern A = {wide, w, starts, columns};
+    EACH(i, rows) {
+        const int64_t a = i % w;
+        ENTRIES(e, i) {
+            const int was = old[e * w + a], fall = was - new[e * w + a];
+            if (fall < least) continue;
+            const int64_t j = column(A, e), block = row_labels[i] * count + column_labels[j];
+            const int within = row_labels[i] == column_labels[j];
+            if (fall <= falls[block] || was <= (within ? row_floors[i] : block_floors[block])) continue;
+            if (!has_detour(A, new, column_labels, i, j, was - least + 1, square && within))
+                falls[block] = fall;
+        }
+    }
+}

@@ -1,0 +1,61 @@
+"""The orders of magnitude of a matrix's entries, in one byte each, and how far they have fallen.
+
+An entry's *level* is the logarithm of its magnitude to base 4, rounded down, plus 128.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .blocks import Entries
+from .library import call, require
+
+
+def levels_of(values: NDArray) -> NDArray:
+    levels = np.empty(values.size, np.uint8)
+    call("levels_of", "int f8 u1", values.size, values, levels)
+    return levels
+
+
+class LabelledPart(NamedTuple):
+    """A matrix with sorted rows, and the field of each of its rows and columns."""
+
+    entries: Entries
+    row_labels: NDArray
+    column_labels: NDArray
+    is_square: bool
+    """Whether the rows and the columns are the same unknowns."""
+
+    def highest_levels(self, levels: NDArray, count: int) -> NDArray:
+        """Return the highest of `levels` in each block between two of the `count` fields."""
+        tops = np.zeros((count, count), np.int32)
+        require(levels.size == self.entries.values.size, "a level for each entry")
+        self._call("highest_levels", count, "u1 i4", levels, tops)
+        return tops
+
+    def largest_falls(
+        self, old: NDArray, new: NDArray, least: int, row_floors: NDArray, block_floors: NDArray
+    ) -> NDArray:
+        """Return, for each block, the most levels that an entry without a detour has lost.
+
+        Falls of fewer than `least` levels count as none. So do those of entries whose old level
+        was at most the row's floor, within a field, or the block's floor, between two fields.
+        """
+        require(old.size == new.size == self.entries.values.size, "levels for each entry")
+        require(len(row_floors) == len(self.row_labels), "a floor for each row")
+        falls = np.zeros(block_floors.shape, np.int32)
+        floors = (np.ascontiguousarray(x, np.int32) for x in (row_floors, block_floors))
+        arguments = self.is_square, old, new, least, *floors, falls
+        self._call("largest_falls", len(falls), "int u1 u1 int i4 i4 i4", *arguments)
+        return falls
+
+    def _call(self, name: str, count: int, signature: str, *arguments: Any) -> None:
+        (starts, columns, values), index = self.entries, self.entries.columns.dtype.str[1:]
+        labels = [np.ascontiguousarray(x, np.int32) for x in (self.row_labels, self.column_labels)]
+        width, rows = (*values.shape, 1)[1], len(labels[0])
+        require((len(starts) - 1) * width == rows, "a label for each row")
+        require(columns.max(initial=-1) < len(labels[1]) // width, "a label for each column")
+        require(max(x.max(initial=-1) for x in labels) < count, "labels of fields that exist")
+        pattern = index == "i8", width, starts, columns, rows, *labels, count
+        call(name, f"int int {index} {index} int i4 i4 int {signature}", *pattern, *arguments)
