@@ -12,7 +12,7 @@ from ._report import MPETError, MPETWarning
 
 if TYPE_CHECKING:
     from ._frontends import configure, set_fields, set_form, solve
-    from ._plugins import MPETKSP, MPETPC
+    from ._plugins import MPETKSP, MPETPC, summary
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,12 +27,14 @@ __all__ = [
     "set_form",
     "solve",
     "solver_parameters",
+    "summary",
 ]
 
 # Importing PETSc initialises it, which is for the user's program to do first.
 _NEEDING_PETSC = {
     "MPETKSP": "._plugins",
     "MPETPC": "._plugins",
+    "summary": "._plugins",
     "configure": "._frontends",
     "solve": "._frontends",
     "set_fields": "._frontends",

@@ -1,4 +1,4 @@
-"""The `pc_mpet_` options, read from PETSc's database."""
+"""All options of the PC and of its inner solvers, read from PETSc's database into a `Config`."""
 
 import sys
 from collections.abc import Mapping
@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
-from ._model import NAMES, check_values, numbers, option_name, refusal
-from ._petsc import option_text, under
+from ._model import NAMES, SYMBOLS, check_values, numbers, option_name, refusal
+from ._petsc import lookups, option_text
 from ._report import MPETError
 
 TYPES = ("diagonal", "triangular", "naive", "monolithic")
@@ -15,16 +15,6 @@ NETWORK_SOLVERS = ("auto", "congruence", "coupled")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
-# What people may type for a parameter, beyond what a search by spelling finds.
-_SYMBOLS = {
-    "k": "conductivity",
-    "permeability": "conductivity",
-    "xi": "exchange",
-    "s": "storage",
-    "tau": "dt",
-    "e": "youngs_modulus",
-    "nu": "poisson_ratio",
-}
 
 
 @dataclass(frozen=True)
@@ -43,53 +33,57 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Options:
+class Config:
+    """Every option under the prefix of one PC. Nothing else reads them from the database."""
+
+    prefix: str
     settings: Settings
+    inner: dict[str, Any]
+    """The options of the inner solvers, by their names without the prefix and `mpet_`."""
     krylov_method: str
     """`ksp_type` under the same prefix, or "mpet" for our own."""
     monitor: bool
+    summary: bool
     history: int
     parameters: dict[str, Any]
     """Values as stated, by the names in `Parameters`."""
 
+    @property
+    def for_set_up(self) -> tuple[Settings, dict[str, Any]]:
+        """The options that decide which solvers are built."""
+        return self.settings, self.inner
 
-KNOWN = tuple(
-    map(
-        option_name, (*NAMES, "monitor", "history", *(setting.name for setting in fields(Settings)))
-    )
-)
+
+_NOT_SETTINGS = *NAMES, "monitor", "summary", "history"
+KNOWN = tuple(map(option_name, (*_NOT_SETTINGS, *(setting.name for setting in fields(Settings)))))
 
 
 def stated_options(prefix: str) -> dict[str, Any]:
-    """Return those that begin with `pc_mpet_`, as they stand in the database."""
-    names = ["pc_mpet_" + ending for ending in under(prefix + "pc_mpet_")]
-    return {name: _value(prefix + name) for name in names}
+    """Return the options that begin with `pc_mpet_` or `mpet_`, as they stand in the database."""
+    return {
+        name: _value(whole) if name.startswith("pc_mpet_") else value
+        for name, (whole, value) in lookups(prefix).items()
+        if name.startswith(("pc_mpet_", "mpet_"))
+    }
 
 
-def solver_options(prefix: str) -> dict[str, Any]:
-    """Return those of the inner solvers."""
-    return {name: value for name, value in under(prefix).items() if name.startswith("mpet_")}
-
-
-def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
-    """Read the database, and take `earlier` values for what it no longer has."""
+def read_options(prefix: str, earlier: Mapping[str, Any]) -> Config:
+    """Read the database, and take `earlier` values for the options that it no longer has."""
     values = {**earlier, **stated_options(prefix)}
+    inner = {x.removeprefix("mpet_"): values[x] for x in values if x.startswith("mpet_")}
     for name in values:
-        if name not in KNOWN:
-            ending = name.removeprefix("pc_mpet_")
-            meant = option_name(_SYMBOLS.get(ending, ending))
-            (nearest,) = get_close_matches(meant, KNOWN, n=1, cutoff=0)
-            raise MPETError(f"{name} is not an option. Did you mean {nearest}?")
-
+        if name.startswith("pc_mpet_") and name not in KNOWN:
+            raise MPETError(f"{name} is not an option. Did you mean {nearest_option(name)}?")
     method = _word(option_text(prefix + "ksp_type") or "")
     if method == "python" and option_text(prefix + "ksp_python_type") == "petsc_mpet.MPETKSP":
         method = "mpet"
+
     settings = Settings(
         type=_choice(values, "pc_mpet_type", TYPES, "") if "pc_mpet_type" in values else None,
         network_solver=_choice(values, "pc_mpet_network_solver", NETWORK_SOLVERS, "auto"),
         eliminate=_TRUTH.get(_choice(values, "pc_mpet_eliminate", ("auto", *_TRUTH), "auto")),
-        omit_storage=_TRUTH[_choice(values, "pc_mpet_omit_storage", tuple(_TRUTH), "false")],
-        long_waves=_TRUTH[_choice(values, "pc_mpet_long_waves", tuple(_TRUTH), "true")],
+        omit_storage=_flag(values, "pc_mpet_omit_storage", "false"),
+        long_waves=_flag(values, "pc_mpet_long_waves", "true"),
         max_factor_size=_count(values, "pc_mpet_max_factor_size"),
         displacement_field=_field_numbers(values, "pc_mpet_displacement_field", single=False),
         total_pressure_field=_field_numbers(values, "pc_mpet_total_pressure_field", single=True),
@@ -97,9 +91,15 @@ def read_options(prefix: str, earlier: Mapping[str, Any]) -> Options:
     )
     parameters = {name: values[option_name(name)] for name in NAMES if option_name(name) in values}
     check_values(parameters)
-    monitor = _TRUTH[_choice(values, "pc_mpet_monitor", tuple(_TRUTH), "false")]
+    monitor, summary = (_flag(values, option_name(x), "false") for x in ("monitor", "summary"))
     history = _count(values, "pc_mpet_history") or 0
-    return Options(settings, method, monitor, history, parameters)
+    return Config(prefix, settings, inner, method, monitor, summary, history, parameters)
+
+
+def nearest_option(name: str) -> str:
+    """Return the `pc_mpet_` option that someone who typed this name has most likely meant."""
+    ending = name.removeprefix("pc_mpet_")
+    return get_close_matches(option_name(SYMBOLS.get(ending, ending)), KNOWN, n=1, cutoff=0)[0]
 
 
 def check_type(kind: str | None, not_mpet: str) -> None:
@@ -128,6 +128,10 @@ def _choice(values: dict[str, Any], name: str, choices: tuple[str, ...], default
         guess = "".join(f" (did you mean {x}?)" for x in get_close_matches(word, choices, n=1))
         raise refusal(name, values[name], f"choose from {', '.join(filter(None, choices))}{guess}")
     return word
+
+
+def _flag(values: dict[str, Any], name: str, default: str) -> bool:
+    return _TRUTH[_choice(values, name, tuple(_TRUTH), default)]
 
 
 def _count(values: dict[str, Any], name: str) -> int | None:

@@ -83,7 +83,8 @@ def test_a_term_that_is_lost_among_the_entries(pair):
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["ours", "gmres"])
 def test_the_count_renews_what_the_drift_has_let_pass(method, monkeypatch):
-    monkeypatch.setattr("petsc_mpet._preconditioner.MAX_DRIFT", 1e99)
+    monkeypatch.setattr("petsc_mpet._policy.MAX_RESPONSE", 1e99)
+    monkeypatch.setattr("petsc_mpet._policy.MAX_ROW_FACTOR", 1e99)
     problem = spelled()
     solver = problem.solver(options(method, ksp_max_it=2000), appctx={})
     usual = iterations(solver)
@@ -181,7 +182,7 @@ def test_the_set_ups_go_with_their_space():
         for _ in range(3):
             gc.collect()
             PETSc.garbage_cleanup(mesh.comm)
-        return sum(type(x).__name__ == "Preconditioner" for x in gc.get_objects())
+        return sum(type(x).__name__ == "SetUp" for x in gc.get_objects())
 
     mesh = fd.UnitSquareMesh(8, 8)
     before, problem = set_ups_alive(), spelled(mesh=mesh)

@@ -8,7 +8,7 @@ from helpers import ROOT, run
 
 import petsc_mpet
 from petsc_mpet import gallery
-from petsc_mpet._method.candidates import CANDIDATES
+from petsc_mpet._method import CANDIDATES
 from petsc_mpet._options import KNOWN
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -10,12 +10,12 @@ PACKAGE = ROOT / "petsc_mpet"
 LAYERS = [
     {"__init__", "gallery"},
     {"_plugins"},
-    {"_preconditioner"},
+    {"_setup"},
     {"_method"},
-    {"_frontends", "_audit", "_krylov", "_solvers"},
+    {"_frontends", "_audit", "_diagnosis", "_krylov", "_solvers"},
     {"_system", "_options"},
     {"_model", "_petsc"},
-    {"_report", "_kernels"},
+    {"_report", "_policy", "_kernels"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

@@ -9,6 +9,7 @@ from .._options import Settings
 from .._report import MPETError
 from .._system import FrontEnd
 from .fenics import FEniCSProblem, table_of
+from .fenics.watching import held_by, ksp_of
 from .index_sets import IndexSets, has_index_sets
 
 
@@ -53,3 +54,9 @@ def has_a_librarys_default(pc: PETSc.PC) -> bool:
     from .firedrake import has_firedrakes_default
 
     return has_firedrakes_default(pc)
+
+
+def ksp_behind(solver: Any) -> PETSc.KSP | None:
+    """Return the KSP of a SNES or of any library's solver, if that can be reached."""
+    held = held_by(solver)
+    return None if held is None else ksp_of(held)

@@ -1,4 +1,8 @@
-"""All that is kept from one solve to the next."""
+"""What a KSP keeps from one solve to the next.
+
+The convergence test relies on nothing that was measured for another operator, unless that has been
+checked for the present one. `SolveCache.record` drops whatever that rule does not allow.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
@@ -57,7 +61,8 @@ class SolveCache:
         """The last, by whether the solve was transposed."""
         self.newton_start: NewtonStart | None = None
         self._records: dict[tuple[bool, bool], SystemRecord] = {}
-        self._set_up = self._version = self._layout = object()
+        self._set_up = self._version = self._layout = self._null_spaces = object()
+        self._was_current = False
         self._corrections: dict[bool, deque[tuple[object, NDArray]]] = defaultdict(
             lambda: deque(maxlen=_EARLIER)
         )
@@ -68,26 +73,14 @@ class SolveCache:
 
     @contextmanager
     def record(self, pc: PCInfo, transpose: bool, extrapolates: bool) -> Iterator[SystemRecord]:
-        """Lend it. A solve that is interrupted does not give back what may be half updated."""
-        if pc.set_up is not self._set_up:
-            # The backward error's weights are only a scale, which a slight change leaves as it is.
-            kept = (
-                self._records if pc.reduced_operator is None and pc.layout is self._layout else {}
-            )
-            self._records = {
-                key: SystemRecord(backward_error=x.backward_error)
-                for key, x in kept.items()
-                if key[1]
-            }
-        elif pc.version != self._version:
-            # The guess proves itself in each solve, which the rest cannot.
-            self._records = {
-                key: replace(
-                    old if pc.is_current else SystemRecord(guess=old.guess), unchanged=False
-                )
-                for key, old in self._records.items()
-            }
+        """Lend the record. An interrupted solve does not give back what may be half updated."""
+        if pc.null_spaces != self._null_spaces:  # The corrections may have parts in the new one.
+            self._records.clear()
+            self._corrections.clear()
+        self._records = {key: self._what_holds(old, key, pc) for key, old in self._records.items()}
         self._set_up, self._version, self._layout = pc.set_up, pc.version, pc.layout
+        self._null_spaces, self._was_current = pc.null_spaces, pc.is_current
+
         key = transpose, pc.reduced_operator is None
         record = self._records.pop(key, None) or SystemRecord()
         latest = self._corrections[transpose]
@@ -95,3 +88,18 @@ class SolveCache:
         record.earlier = [x for _, x in latest] if outdated and extrapolates else ()
         yield record
         self._records[key] = record
+
+    def _what_holds(self, old: SystemRecord, key: tuple[bool, bool], pc: PCInfo) -> SystemRecord:
+        """Return the part of a record that holds for the present operator and preconditioner."""
+        # The PC has compared both operators with the one that its solvers were built for.
+        is_compared = pc.is_current and self._was_current
+        if pc.set_up is not self._set_up:
+            # The same layout means the same solvers, so that no row has changed by a large factor.
+            # The backward error's weights are only a scale for each row, and therefore still hold.
+            _, has_all_rows = key
+            has_same_scale = is_compared and has_all_rows and pc.layout is self._layout
+            return SystemRecord(backward_error=old.backward_error if has_same_scale else None)
+        if pc.version == self._version:
+            return old
+        # The guess is checked against the true residual in each solve, which the rest cannot be.
+        return replace(old if is_compared else SystemRecord(guess=old.guess), unchanged=False)

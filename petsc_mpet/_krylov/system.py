@@ -8,7 +8,17 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import put, take
-from .._petsc import Scope, allreduce, any_rank, mpi, random_vector, read, write, writing
+from .._petsc import (
+    Scope,
+    allreduce,
+    any_rank,
+    mpi,
+    random_vector,
+    read,
+    without_null_space,
+    write,
+    writing,
+)
 from .._system import Layout, ReducedOperator
 
 
@@ -29,8 +39,10 @@ class PCInfo:
     """That of the KSP's operator."""
     is_current: bool = False
     """Whether the PC was set up for an operator with the same entries."""
-    gives_up: Callable[[int, float], bool] | None = None
-    """Whether it would rather be renewed, after so many iterations of so many that are expected."""
+    null_spaces: object = None
+    """A value that differs whenever one of the operator's null spaces does."""
+    should_abort: Callable[[int, float], bool] | None = None
+    """Takes the iterations so far and those expected, and says whether to stop for new solvers."""
     history: int = 0
     monitor: bool = False
 
@@ -103,9 +115,7 @@ class System:
             return self._reduced_pc(values)
         self._load(values)
         self._precondition(self._x, self._y)
-        if self._null:
-            self._null.remove(self._y)
-        return take(read(self._y), self._rows.order)
+        return take(self.without_null_space(read(self._y)), self._rows.order)
 
     def null_vectors(self) -> NDArray:
         """Return a basis of the null space, as rows."""
@@ -160,9 +170,7 @@ class System:
     def _remove(self, space: PETSc.NullSpace, whole: NDArray) -> NDArray:
         if not space:
             return whole
-        write(whole, self._y)
-        space.remove(self._y)
-        return read(self._y).copy()
+        return without_null_space(space, whole)
 
     def _load(self, values: NDArray) -> None:
         with writing(self._x) as whole:

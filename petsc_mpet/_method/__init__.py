@@ -1,13 +1,27 @@
 """The preconditioner for poroelasticity, made of general solvers. Start at `composition.py`.
 
-Each block's solver is a class whose constructor does what depends on the spaces and the Dirichlet
-rows alone, and whose `update` takes the entries and returns an `Operator`. `monolithic` is for any
-other system, and `choice.py` decides between the two.
+A `Method` reads the spaces once, and its `build` then returns the `Solvers` for any operator on
+them. `Composition` is the block form for MPET systems, `Monolithic` is for any other system, and
+`fallback.py` chooses between the two. Each block's list of candidates stands beside its builders.
 """
 
-from .choice import Resort, method_for
 from .condensation import renumbering_for
-from .forms import FLEXIBLE_METHODS, form_for
-from .lagging import MAX_DRIFT, Counts, fluid_drift, solid_drift
-from .method import Method
+from .elasticity import DEGREE_1_LEVEL, DISPLACEMENT, WITHOUT_TOTAL_PRESSURE, SolidSolver
+from .fallback import FALLBACK_LIMITS, Fallback, method_for
+from .forms import FLEXIBLE_METHODS
+from .method import Method, Solvers, Task
 from .monolithic import Monolithic
+from .networks import NETWORKS
+from .schur import DIRECTIONS
+from .single_matrix import FLUXES, LONG_WAVES
+
+CANDIDATES = {
+    "displacement": DISPLACEMENT,
+    "displacement without a total pressure": WITHOUT_TOTAL_PRESSURE,
+    "degree-1 level": DEGREE_1_LEVEL,
+    "networks": NETWORKS,
+    "fluxes": FLUXES,
+    "long waves": LONG_WAVES,
+    "anisotropic solid": DIRECTIONS,
+}
+"""All solvers that a block may get, in the order in which they are tried."""

@@ -8,17 +8,15 @@ residual that a KSP measures its tolerance by can be off by decades. The diagona
 and is positive definite wherever 𝒜 is symmetric.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._model import Model
-from .._options import Settings
+from .._options import Config
 from .._petsc import Scope
 from .._solvers import (
     IDENTITY,
+    InnerSolvers,
     Operator,
     block_factorization,
     in_blocks,
@@ -28,117 +26,93 @@ from .._solvers import (
 )
 from .._system import (
     Blocks,
-    Fingerprint,
     FrontEnd,
+    Layout,
+    Observation,
+    ReducedOperator,
     Role,
-    ScaledOperator,
+    blocks_of,
     layout_of,
     reduced_operator_for,
-    refill,
+    scaled_operator,
 )
 from .condensation import unless_zero
-from .elasticity import Elasticity
+from .elasticity import Elasticity, SolidSolver
 from .forms import check_method, form_for
-from .method import Method
+from .method import Method, OnRows, Solvers, Task
 from .schur import SchurComplement
-
-_Placed = Callable[[NDArray, NDArray | float], Operator]
-"""Takes each row's place in a vector, and the factors on the other entries. Gives the solver."""
 
 
 class Composition(Method):
-    _factorization_on: _Placed | None = None
+    """The block form, for MPET systems."""
 
-    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings) -> None:
-        super().__init__(pc, front_end, settings, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX))
-        self._elasticity = Elasticity(front_end, self._scope)
-        self._schur = SchurComplement(front_end, settings, self._scope)
-        self._A, self._copy = IDENTITY, self._scope.own(Scope())
-        self._is_symmetric = True
+    def __init__(self, pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> None:
+        super().__init__(pc, front_end, config, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX), scope)
+        self._elasticity = Elasticity(front_end, scope)
+        self._schur = SchurComplement(front_end, config.settings, scope)
+        # A PC of the user's may rely on the block's having all rows of the displacement.
+        self._all_nodes = "displacement_pc_type" in config.inner
 
     def form_for(self, ksp_type: str) -> str:
         return self._settings.type or form_for(ksp_type)
 
-    def check(self, ksp_type: str, form: str) -> None:
-        check_method(
-            ksp_type, form if self._is_triangular(form) else "diagonal", self._is_symmetric
-        )
+    def check(self, ksp_type: str, form: str, solvers: Solvers) -> None:
+        applied = form if self._is_triangular(form) else "diagonal"
+        check_method(ksp_type, applied, solvers.is_symmetric)
 
-    def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
-        labels = self.condensation.labels
-        return Fingerprint(
-            operator, (labels == 0) & self.condensation.has(Role.DISPLACEMENT), labels
-        )
+    def _solid_rows(self) -> NDArray:
+        return (self.condensation.labels == 0) & self.condensation.has(Role.DISPLACEMENT)
 
     def _is_triangular(self, form: str) -> bool:
-        """Whether there is a block to solve before the pressures, and this form does."""
+        """Return whether there is a block to solve before the pressures, and this form does so."""
         has = self.condensation.has
         return form == "triangular" and (has(Role.DISPLACEMENT) or has(Role.FLUX))
 
-    def update(
-        self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str
-    ) -> Fingerprint:
-        """The solver for A is kept, unless the solid's KSPs have been destroyed."""
-        condensation, solid, fluid = self.condensation, self.solid, self.fluid
-        self.operator = self.reduced_pc = IDENTITY  # Frees their arrays.
-        self.reduced_operator = self._factorization_on = None
-        self._copy.destroy()
-        with Scope() as scope:
-            matrix, inner = condensation.update(pc, fingerprint, fluid, scope)
-            blocks = Blocks(matrix, condensation.fields, inner, self._all_nodes, scope)
-            self._is_symmetric = blocks.symmetric and all(
-                x.is_symmetric for x in condensation.steps
-            )
+    def build(self, task: Task) -> tuple[Solvers, ReducedOperator | None]:
+        fluid, form = task.fluid, task.form
+        with Scope() as temporary:
+            system = self.condensation.condense(task.seen, fluid, temporary)
+            inner = system.matrix, system.fields, system.fingerprint
+            blocks = blocks_of(scaled_operator(*inner, self._all_nodes, temporary), temporary)
             if blocks.symmetrized is not None:
-                fluid.report.note("operator: not symmetric, so built on the nearest MPET system")
-            if blocks.displacement is not None and not solid.made:
-                self._A, near = IDENTITY, condensation.near_null_space(pc)  # Frees the old one.
-                self._A = self._elasticity.update(blocks, near, solid)
-            fluxes = condensation.fluxes
-            S, mass = self._schur.update(blocks, self._A, fluxes, model, form, fluid, scope)
+                fluid.report.decide("operator: not symmetric, so built on the nearest MPET system")
 
-            self._factorization_on = self._factorization(blocks, self._A, S, form)
+            solid = task.solid if isinstance(task.solid, SolidSolver) else None
+            if isinstance(task.solid, InnerSolvers) and blocks.displacement is not None:
+                near = system.restricted(task.seen.operator.getNearNullSpace(), temporary)
+                solid = self._elasticity.build(blocks, near, task.solid)
+            A = solid.inverse if solid else IDENTITY
+            S = self._schur.build(blocks, A, system.fluxes, task.model, form, fluid, temporary)
+
+            on_rows = self._factorization(blocks, A, S.inverse, form, fluid.scope)
             dirichlet = _dirichlet_solution(blocks, self._is_triangular(form))
-            inverse = self._factorization_on(np.arange(len(dirichlet)), dirichlet)
+            inverse = on_rows(np.arange(len(dirichlet)), dirichlet)
             # In the symmetric scaling, the null space is the transpose's too.
-            null_space, D = condensation.null_space, blocks.row_factors
-            left, right = (projection(null_space, x) for x in (D, 1))
-            self.operator, self.layout = condensation.extend(
-                right @ inverse @ left, layout_of(blocks, mass), definite=form != "triangular"
+            null_space = system.restricted(task.pc.getOperators()[0].getNullSpace(), fluid.scope)
+            inverse = projection(null_space) @ inverse @ projection(null_space, blocks.row_factors)
+            operator, layout = system.extend(
+                inverse, layout_of(blocks, S.mass), form != "triangular"
             )
-            if not condensation.steps:
-                self._copy_free_rows(blocks)
-        return fingerprint
+            solvers = Solvers(
+                operator,
+                layout,
+                solid,
+                fluid,
+                inverse_norm=max(S.inverse_norm, solid.inverse_norm if solid else 1),
+                is_symmetric=blocks.symmetric and all(x.is_symmetric for x in system.steps),
+                on_rows=None if system.steps else on_rows,
+            )
+            return solvers, None if system.steps else reduced_operator_for(blocks, layout)
 
-    def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
-        """Only the copy of the free rows has to follow."""
-        if (copy := self.reduced_operator) is None:
-            return
+    def copy_free_rows(self, seen: Observation, layout: Layout) -> ReducedOperator | None:
         with Scope() as scope:
-            self.reduced_operator = None  # In case of an interruption.
-            matrix = self._front_end.assemble(self._front_end.operator(pc), scope)
-            if refill(copy, matrix, fingerprint, self.layout, self.diagonal):
-                self.reduced_operator = copy
-            else:
-                fields = self.condensation.fields
-                self._copy_free_rows(
-                    ScaledOperator(matrix, fields, fingerprint, self._all_nodes, scope)
-                )
+            fields, all_nodes = self.front_end.fields, self._all_nodes
+            scaled = scaled_operator(seen.matrix, fields, seen.fingerprint, all_nodes, scope)
+            return reduced_operator_for(scaled, layout)
 
-    @property
-    def _all_nodes(self) -> bool:
-        """A PC of the user's may rely on the block's having all rows of the displacement."""
-        return bool(self.solid.chose("displacement_pc_type"))
-
-    def _copy_free_rows(self, scaled: ScaledOperator) -> None:
-        self._copy.destroy()
-        self.diagonal = scaled.diagonal
-        if copy := reduced_operator_for(scaled, self.layout):
-            self.reduced_operator = self._copy.own(copy)
-            assert self._factorization_on is not None
-            self.reduced_pc = self._factorization_on(copy.rows.places, 0)
-
-    def _factorization(self, blocks: Blocks, A: Operator, S: Operator, form: str) -> _Placed:
+    def _factorization(
+        self, blocks: Blocks, A: Operator, S: Operator, form: str, scope: Scope
+    ) -> OnRows:
         """A and S are the solvers for A and Ŝ."""
         D, B = blocks.row_factors, None
         if blocks.symmetric and not self._is_triangular(form):
@@ -149,14 +123,14 @@ class Composition(Method):
         if self.condensation.has(Role.LOCAL):  # That step loads one at a time, and couples them.
             A, S = unless_zero(A, blocks.comm), unless_zero(S, blocks.comm)
         elif form == "triangular" and blocks.lower:
-            B = scaling(1 / D[p]) @ in_blocks(blocks.lower, blocks.triangle.width, self.fluid.scope)
+            B = scaling(1 / D[p]) @ in_blocks(blocks.lower, blocks.triangle.width, scope)
         A, S, fixed = A @ scaling(D[u]), S @ scaling(-D[p]), blocks.fixed
 
-        def placed(places: NDArray, rest: NDArray | float) -> Operator:
+        def on_rows(places: NDArray, rest: NDArray | float) -> Operator:
             free = np.where(fixed, -1, places)
             return block_factorization((free[u], A), (free[p], S), lower=B, rest=rest)
 
-        return placed
+        return on_rows
 
 
 def _dirichlet_solution(blocks: Blocks, is_triangular: bool) -> NDArray:

@@ -1,62 +1,112 @@
-"""What the block form and the monolithic cycle have in common."""
+"""What the block form and the monolithic cycle have in common, and what they build."""
 
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._model import Model
-from .._options import Settings
-from .._petsc import Scope
-from .._solvers import IDENTITY, InnerSolvers, Operator
-from .._system import Fingerprint, FrontEnd, Layout, ReducedOperator, Role
-from .candidates import factor_sizes
+from .._options import Config
+from .._petsc import Scope, has_package
+from .._solvers import InnerOptions, InnerSolvers, Operator
+from .._system import FrontEnd, Layout, Observation, ReducedOperator, Role
 from .condensation import Condensation
+from .elasticity import SolidSolver
+
+CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
+"""Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
+
+MAX_FACTOR_SIZE = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
+"""Unknowns, by dimension, whose factor fits in about ten gigabytes."""
+
+OnRows = Callable[[NDArray, NDArray | float], Operator]
+"""Takes each row's place in a vector and the factors on its other entries, and gives a solver."""
+
+
+@dataclass(frozen=True)
+class Solvers:
+    """A preconditioner for one operator, with what an iteration needs to know of that operator."""
+
+    operator: Operator
+    layout: Layout
+    solid: SolidSolver | None
+    fluid: InnerSolvers
+    inverse_norm: float = 1
+    """The largest factor by which a block's solver was seen to understate an error."""
+    is_symmetric: bool = True
+    on_rows: OnRows | None = None
+    """The same preconditioner without regard to a null space, for vectors in another order."""
+    probe: NDArray | None = None
+    """The vector with which to measure the operator's drift, if not the usual random one."""
+
+    @property
+    def groups(self) -> list[InnerSolvers]:
+        return [self.solid.solvers, self.fluid] if self.solid else [self.fluid]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a method is to build its solvers from."""
+
+    pc: PETSc.PC
+    seen: Observation
+    model: Model
+    form: str
+    solid: SolidSolver | InnerSolvers
+    """The displacement's solver that is kept, or else an empty group to build a new one in."""
+    fluid: InnerSolvers
+    """An empty group for all other solvers."""
 
 
 class Method:
-    """`update` leaves the `operator`, and what an iteration needs to know of the system."""
-
-    operator: Operator = IDENTITY
-    layout: Layout
-    reduced_operator: ReducedOperator | None = None
-    reduced_pc: Operator = IDENTITY
-    """The `operator` on that copy's short vectors, without regard to any null space."""
+    """Builds solvers for any operator on one space. The constructor reads the spaces alone."""
 
     def __init__(
-        self, pc: PETSc.PC, front_end: FrontEnd, settings: Settings, condensed: tuple[Role, ...]
+        self,
+        pc: PETSc.PC,
+        front_end: FrontEnd,
+        config: Config,
+        condensed: tuple[Role, ...],
+        scope: Scope,
     ) -> None:
-        self._front_end, self._settings, self._scope = front_end, settings, Scope()
-        self.condensation = Condensation(pc, front_end, condensed, self._scope)
-        sizes = factor_sizes(front_end.fields.dimension, settings.max_factor_size)
-        self.solid, self.fluid = (self._scope.own(InnerSolvers(pc, sizes)) for _ in range(2))
-        """The displacement's solvers, which may outlast all others."""
-        self.diagonal = np.zeros(len(self.condensation.labels))
-        """That of the operator, or zero where it is not at hand."""
+        self.front_end, self._settings = front_end, config.settings
+        self.condensation = Condensation(pc, front_end, condensed, scope)
+
+        dimension, limit = front_end.fields.dimension, config.settings.max_factor_size
+        most = MAX_FACTOR_SIZE.get(dimension, 0) if limit is None else limit
+        most *= has_package("mumps")
+        self.factor_sizes = min(CHEAP_FACTOR_SIZE.get(dimension, 0), most), most
+        """The most unknowns of a small block, and of a medium one."""
+
+    def new_group(
+        self, pc: PETSc.PC, config: Config, scope: Scope, choices: dict[str, Any]
+    ) -> InnerSolvers:
+        options = InnerOptions(config.prefix + "mpet_", config.inner)
+        indent = pc.getTabLevel() + 1
+        return InnerSolvers(pc.comm, indent, options, self.factor_sizes, scope, dict(choices))
+
+    def observe(self, pc: PETSc.PC, probe: NDArray | None, scope: Scope) -> Observation:
+        operator, labels = self.front_end.operator(pc), self.condensation.labels
+        return Observation(self.front_end, operator, labels, self._solid_rows(), probe, scope)
+
+    def _solid_rows(self) -> NDArray:
+        """Return which rows belong to the `SolidSolver`."""
+        raise NotImplementedError
 
     def form_for(self, ksp_type: str) -> str:
         """Return the value of `pc_mpet_type` that is in force under this Krylov method."""
         raise NotImplementedError
 
-    def check(self, ksp_type: str, form: str) -> None:
+    def check(self, ksp_type: str, form: str, solvers: Solvers) -> None:
         """Refuse a Krylov method that cannot use this form."""
         raise NotImplementedError
 
-    def fingerprint(self, operator: PETSc.Mat) -> Fingerprint:
+    def build(self, task: Task) -> tuple[Solvers, ReducedOperator | None]:
+        """Return the solvers, and a copy of the operator's free rows if the method makes one."""
         raise NotImplementedError
 
-    def update(
-        self, pc: PETSc.PC, fingerprint: Fingerprint, model: Model, form: str
-    ) -> Fingerprint:
-        """Return the fingerprint that later ones are to be held against."""
-        raise NotImplementedError
-
-    def keep(self, pc: PETSc.PC, fingerprint: Fingerprint) -> None:
-        """Keep all solvers for a slightly different operator."""
-
-    def serve(self, pc: PETSc.PC) -> None:
-        """Take the options and the null space from this PC, which may not be the first."""
-        self.condensation.given_null_space = pc.getOperators()[0].getNullSpace()
-        self.solid.serve(pc)
-        self.fluid.serve(pc)
-
-    def destroy(self) -> None:
-        self._scope.destroy()
+    def copy_free_rows(self, seen: Observation, layout: Layout) -> ReducedOperator | None:
+        """Return such a copy for an operator that keeps the solvers of an earlier one."""
+        return None

@@ -4,6 +4,15 @@ Takes what the user has stated. Gives checked numbers, their J×J pencil, and it
 """
 
 from .congruence import congruence
-from .parameters import MAX_NETWORKS, NAMES, Model, Parameters, Pencil, check_values, option_name
+from .parameters import (
+    MAX_NETWORKS,
+    NAMES,
+    SYMBOLS,
+    Model,
+    Parameters,
+    Pencil,
+    check_values,
+    option_name,
+)
 from .recommended import solver_parameters
 from .values import numbers, refusal

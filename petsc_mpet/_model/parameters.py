@@ -48,6 +48,17 @@ class Parameters:
 
 
 NAMES = tuple(field.name for field in fields(Parameters))
+# What people may type for a parameter, beyond what a search by spelling finds.
+SYMBOLS = {
+    "k": "conductivity",
+    "permeability": "conductivity",
+    "xi": "exchange",
+    "s": "storage",
+    "tau": "dt",
+    "e": "youngs_modulus",
+    "nu": "poisson_ratio",
+}
+
 _PER_NETWORK = ("alpha", "storage", "conductivity")
 _LAME, _YOUNG = {"mu", "lmbda"}, {"youngs_modulus", "poisson_ratio"}
 
@@ -169,12 +180,19 @@ class Model:
             Gamma += np.outer(self.alpha, self.alpha) / modulus
         return Pencil(np.diag(self.dt * self.conductivity), Gamma, exact)
 
-    def is_near(self, other: "Model", fraction: float) -> bool:
-        """Whether both state the same parameters, with values that differ by no more."""
-        pairs = [(vars(self)[x], vars(other)[x]) for x in vars(self) if x != "stated"]
-        return self.stated == other.stated and all(
-            np.allclose(x, y, fraction, 0) for x, y in pairs if x is not None
+    def distance(self, other: "Model") -> float:
+        """Return the largest relative change of a value; infinity if the names differ."""
+        if self.stated != other.stated:
+            return np.inf
+        names = [
+            name for name, value in vars(self).items() if name != "stated" and value is not None
+        ]
+        new, old = (
+            np.concatenate([np.ravel(vars(x)[name]) for name in names]) for x in (self, other)
         )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            changes = np.where(new == old, 0, np.abs(new / old - 1))
+        return float(np.nan_to_num(changes, nan=np.inf).max())
 
     def describe(self) -> list[str]:
         """Return a line for each parameter that has a value."""

@@ -33,15 +33,17 @@ from .capi import (
     has_failed,
     identity,
     is_monitored,
+    is_reused,
     option_text,
     repeated,
     reporting_errors,
+    restoring_locks,
     set_failed,
     was_used,
     without_diagonal_scaling,
 )
-from .database import mark_as_used, overriding, prefix_of, supplied, under
-from .entries import is_readable, labelled_parts, stored_entries, within_rank
+from .database import lookups, mark_as_used, overriding, prefix_of, supplied, under
+from .entries import is_readable, labelled_parts, parts_of, stored_entries, within_rank
 from .introspection import (
     Use,
     has_petscs_test,
@@ -88,4 +90,5 @@ from .products import (
 )
 from .requirements import check_installation
 from .symmetric import OffDiagonalBlock, Symmetric
+from .usage import allocated_bytes
 from .versions import deactivate_dm, has_package, living

@@ -1,5 +1,6 @@
 """Reading PETSc's options database."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,11 +13,31 @@ def prefix_of(thing: PETSc.Object) -> str:
 
 
 def under(prefix: str) -> dict[str, Any]:
-    """Return the options that begin with the prefix, less the prefix, without using them."""
+    """Return the options that PETSc would find under the prefix, without marking them as used."""
+    return {name: value for name, (_, value) in lookups(prefix).items()}
+
+
+def lookups(prefix: str) -> dict[str, tuple[str, Any]]:
+    """Return the full name and the value of each option under the prefix, by the rest of its name.
+
+    As in PETSc, an option for `fieldsplit_` is the default for `fieldsplit_0_`.
+    """
     options = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
-    return {
-        name[len(prefix) :]: x for name, x in options.items() if name.startswith(prefix.lower())
-    }
+    found: dict[str, tuple[str, Any]] = {}
+    for spelling in _spellings(prefix.lower()):
+        for name, value in options.items():
+            rest = name[len(spelling) :]
+            is_for_another_number = spelling != prefix.lower() and rest[:1].isdigit()
+            if name.startswith(spelling) and not is_for_another_number:
+                found.setdefault(rest, (name, value))
+    return found
+
+
+def _spellings(prefix: str) -> Iterator[str]:
+    """Yield the prefix, and then the prefix without some of its numbers, in PETSc's order."""
+    yield prefix
+    for number in re.finditer(r"(?<=_)\d+_", prefix):
+        yield from _spellings(prefix[: number.start()] + prefix[number.end() :])
 
 
 def mark_as_used(prefix: str, names: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """Reading the entries of AIJ and BAIJ matrices, and of nests of them, without a copy."""
 
+import re
 import zlib
 from ctypes import POINTER, byref, c_double, c_int, c_void_p
 from typing import Any
@@ -11,14 +12,23 @@ from petsc4py import PETSc
 
 from .._kernels import Entries, LabelledPart, Nest
 from .arrays import any_rank, mpi, numbering, values_at
-from .capi import Int, petsc
+from .capi import Int, call
 from .ownership import Scope
 
 _SAMPLE = 1000
 
 
+# The subtypes keep the arrays of their base type on the host, which those for GPUs may not.
+_READABLE = re.compile(r"(seq|mpi)(aij(perm|sell|mkl|crl)?|baij(mkl)?)")
+
+
 def is_aij(matrix: PETSc.Mat) -> bool:
-    return matrix.getType() in ("seqaij", "mpiaij")
+    """Return whether the matrix is AIJ of the kind that PETSc makes on its communicator.
+
+    PETSc's products cannot mix an MPIAIJ on one rank with the SeqAIJ matrices that we make there.
+    """
+    kind = "mpiaij" if matrix.comm.size > 1 else "seqaij"
+    return _has_arrays(matrix) and matrix.getType().startswith(kind)
 
 
 def parts_of(matrix: PETSc.Mat, scope: Scope) -> list[list[PETSc.Mat | None]]:
@@ -38,8 +48,14 @@ def is_readable(matrix: PETSc.Mat) -> bool:
     with Scope() as scope:
         if not all(map(_has_arrays, present_parts(matrix, scope))):
             return False
-        if matrix.getType() != "nest":
-            return True
+    return matrix.getType() != "nest" or has_consecutive_parts(matrix)
+
+
+def has_consecutive_parts(matrix: PETSc.Mat) -> bool:
+    """Return whether the matrix is a nest whose parts follow each other on every rank."""
+    if matrix.getType() != "nest":
+        return False
+    with Scope() as scope:
         indices = [
             np.concatenate([scope.own(x).indices for x in side]) for side in matrix.getNestISs()
         ]
@@ -68,7 +84,11 @@ def sample_checksum(matrix: PETSc.Mat) -> int:
 
 
 def _has_arrays(matrix: PETSc.Mat) -> bool:
-    return is_aij(matrix) or matrix.getType() in ("seqbaij", "mpibaij")
+    return bool(_READABLE.fullmatch(matrix.getType()))
+
+
+def _has_blocks(matrix: PETSc.Mat) -> bool:
+    return "baij" in matrix.getType()
 
 
 def within_rank(matrix: PETSc.Mat) -> Nest:
@@ -149,22 +169,22 @@ def part_sizes(matrix: PETSc.Mat) -> list[list[int]]:
 
 def _halves(matrix: PETSc.Mat) -> tuple[c_void_p, c_void_p, Any]:
     found = c_void_p(), c_void_p(), POINTER(Int)()
-    split = petsc.MatMPIAIJGetSeqAIJ if is_aij(matrix) else petsc.MatMPIBAIJGetSeqBAIJ
-    split(c_void_p(matrix.handle), *map(byref, found))
+    name = "MatMPIBAIJGetSeqBAIJ" if _has_blocks(matrix) else "MatMPIAIJGetSeqAIJ"
+    call(name, matrix, *map(byref, found))
     return found
 
 
 def _entries(sequential: c_void_p, whole: PETSc.Mat) -> tuple[Entries, int]:
     """Also return the number of columns, in blocks."""
-    height, width, block = Int(), Int(), () if is_aij(whole) else whole.getBlockSizes()
+    height, width, block = Int(), Int(), whole.getBlockSizes() if _has_blocks(whole) else ()
     starts, columns, values = found = POINTER(Int)(), POINTER(Int)(), POINTER(c_double)()
-    petsc.MatGetLocalSize(sequential, byref(height), byref(width))
+    call("MatGetLocalSize", sequential, byref(height), byref(width))
     if block:  # Both give the matrix's own arrays, and giving them back would count as a change.
         results = map(byref, (height, starts, columns, c_int()))
-        petsc.MatGetRowIJ(sequential, Int(0), False, True, *results)
-        petsc.MatSeqBAIJGetArray(sequential, byref(values))
+        call("MatGetRowIJ", sequential, Int(0), False, True, *results)
+        call("MatSeqBAIJGetArray", sequential, byref(values))
     else:
-        petsc.MatSeqAIJGetCSRAndMemType(sequential, *map(byref, found), None)
+        call("MatSeqAIJGetCSRAndMemType", sequential, *map(byref, found), None)
     count = starts[height.value]
     indices = _viewed(starts, height.value + 1), _viewed(columns, count)
     return Entries(*indices, _viewed(values, count, *block)), width.value // (*block, 1)[0]

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .capi import Int, convergence_test, petsc
+from .capi import Int, address_of, call, convergence_test, from_handle
 from .ownership import Scope
 
 _libc = CDLL(None)
@@ -70,8 +70,8 @@ def has_petscs_test(ksp: PETSc.KSP) -> bool:
 
     The trust region method does that, with a function that has no public name.
     """
-    test, default = _symbol(convergence_test(ksp)), cast(petsc.KSPConvergedDefault, c_void_p)
-    return test.file == _symbol(default.value).file and test.name in ("", "KSPConvergedDefault")
+    test, default = _symbol(convergence_test(ksp)), _symbol(address_of("KSPConvergedDefault"))
+    return test.file == default.file and test.name in ("", "KSPConvergedDefault")
 
 
 def python_callers(module: str = "") -> Iterator[Mapping[str, Any]]:
@@ -89,16 +89,13 @@ def inactive_rows(pc: PETSc.PC) -> NDArray | None:
     """Return this rank's rows that `vinewtonrsls` has kept, which it notes on the DM alone."""
     container, pointer = c_void_p(), c_void_p()
     if pc.getDM():
-        petsc.PetscObjectQuery(c_void_p(pc.getDM().handle), b"VI", byref(container))
+        call("PetscObjectQuery", pc.getDM(), b"VI", byref(container))
     if not container:
         return None
-    petsc.PetscContainerGetPointer(container, byref(pointer))
-    rows, count, indices = cast(pointer, POINTER(_Inactive))[0].rows, Int(), POINTER(Int)()
-    petsc.ISGetLocalSize(c_void_p(rows), byref(count))
-    petsc.ISGetIndices(c_void_p(rows), byref(indices))
-    found = np.array(indices[: count.value], dtype=int)
-    petsc.ISRestoreIndices(c_void_p(rows), byref(indices))
-    return found
+    call("PetscContainerGetPointer", container, byref(pointer))
+    with Scope() as scope:
+        rows = scope.own(from_handle(cast(pointer, POINTER(_Inactive))[0].rows))
+        return np.array(rows.indices, dtype=int)
 
 
 class _Inactive(Structure):
@@ -155,5 +152,4 @@ class _Symbol(Structure):
 @cache
 def _symbol(address: int | None) -> _Symbol:
     symbol = _Symbol()
-    _libc.dladdr(c_void_p(address), byref(symbol))
-    return symbol
+    return symbol if _libc.dladdr(c_void_p(address), byref(symbol)) else _Symbol()

@@ -10,7 +10,14 @@ from petsc4py import PETSc
 
 from .._kernels import Entries, Nest, nonzeros
 from .arrays import allreduce, any_rank, mpi, numbering, read, scatter, values_at, vector
-from .entries import between_ranks, diagonal_part, is_aij, off_diagonal_part, within_rank
+from .entries import (
+    between_ranks,
+    diagonal_part,
+    is_aij,
+    is_readable,
+    off_diagonal_part,
+    within_rank,
+)
 from .ownership import Scope
 
 # What interpolation leaves of a basis function at a node where it vanishes.
@@ -46,7 +53,7 @@ def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
 def to_rows(matrix: PETSc.Mat, copy: bool = True) -> Any:
     """Return this rank's rows in scipy's CSR. Unless a `copy`, they are only to be read at once."""
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    if matrix.getType() == "seqaij":
+    if matrix.comm.size == 1 and is_aij(matrix):
         return scipy.sparse.csr_matrix(diagonal_part(matrix)[::-1], shape, copy=copy)
     return scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
 
@@ -153,9 +160,11 @@ def submatrix(
 
 
 def as_aij(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-    """Return a readable matrix as AIJ, for PETSc's products and sums."""
+    """Return an assembled matrix as AIJ, for PETSc's products and sums; a copy only if need be."""
     if is_aij(matrix):
         return matrix
+    if not is_readable(matrix):
+        return scope.own(matrix.convert("aij", PETSc.Mat()))
     rows, columns = map(np.arange, matrix.getLocalSize())
     return scope.own(submatrix(matrix, rows, columns))
 
@@ -180,6 +189,7 @@ def squared(matrix: PETSc.Mat) -> PETSc.Mat:
     diagonal_part(result).values[:] **= 2
     if matrix.comm.size > 1:
         off_diagonal_part(result)[0].values[:] **= 2
+    result.assemble()  # Subtypes of AIJ then renew their own copies of the entries.
     return result
 
 

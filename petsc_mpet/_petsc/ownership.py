@@ -1,26 +1,18 @@
-"""Who destroys PETSc's objects."""
+"""Destroying PETSc's objects at a known point, and not when Python collects them."""
 
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
-_Object = TypeVar("_Object")
+_Object = TypeVar("_Object", bound=Any)
 
 
-class Scope:
+class Scope(ExitStack):
     """Owns PETSc objects, so that all ranks destroy them together and in the same order."""
 
-    def __init__(self) -> None:
-        self._objects: list[Any] = []
-
     def own(self, thing: _Object) -> _Object:
-        self._objects.append(thing)
+        self.callback(thing.destroy)
         return thing
 
     def destroy(self) -> None:
-        while self._objects:
-            self._objects.pop().destroy()
-
-    def __enter__(self) -> "Scope":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.destroy()
+        """Destroy all objects, the latest first. The scope can then take new ones."""
+        self.close()

@@ -9,7 +9,14 @@ from petsc4py import PETSc
 
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
-from .entries import is_aij, is_readable, part_sizes, parts_of, present_parts, sample_checksum
+from .entries import (
+    has_consecutive_parts,
+    is_aij,
+    part_sizes,
+    parts_of,
+    present_parts,
+    sample_checksum,
+)
 from .matrices import add_to_diagonal, as_aij, diagonal, from_rows, sparse, to_rows, triplets
 from .ownership import Scope
 
@@ -27,7 +34,7 @@ def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDA
 
 def multiply_sparse(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
     """Multiply by values that are zero in whole fields, whose parts of a nest are not read."""
-    if matrix.getType() != "nest" or not is_readable(matrix):
+    if not has_consecutive_parts(matrix):
         return multiply(matrix, values, transpose)
     outer, inner = (np.cumsum(x) for x in part_sizes(matrix)[:: -1 if transpose else 1])
     result = np.zeros(outer[-1])
@@ -86,7 +93,7 @@ def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """Return the product as a plain matrix, which does not keep its factors alive."""
-    if left.getType() == right.getType() == "seqaij":  # scipy is the faster.
+    if left.comm.size == 1 and is_aij(left) and is_aij(right):  # scipy is the faster.
         local = to_rows(left, copy=False) @ to_rows(right, copy=False)
         return from_rows(mpi(left), local, right.getLocalSize()[1])
     with Scope() as scope:
@@ -134,7 +141,9 @@ def null_space_checksums(matrix: PETSc.Mat) -> tuple:
         for space in map(scope.own, (matrix.getNullSpace(), matrix.getTransposeNullSpace())):
             vectors = map(scope.own, space.getVecs()) if space else ()
             local = [int(read(x).view(np.uint64).sum()) for x in vectors]
-            sums.append((space.hasConstant(), *map(mpi(matrix).allreduce, local)) if space else None)
+            sums.append(
+                (space.hasConstant(), *map(mpi(matrix).allreduce, local)) if space else None
+            )
     return tuple(sums)
 
 
@@ -142,7 +151,7 @@ def version(matrix: PETSc.Mat) -> tuple:
     """Return what changes whenever the matrix does."""
     with Scope() as scope:  # A nest's own state does not follow its parts.
         parts = present_parts(matrix, scope)
-        if all(part.getType().endswith(("aij", "dense")) for part in parts):
+        if all("aij" in part.getType() or part.getType().endswith("dense") for part in parts):
             states = [(identity(part), part.stateGet()) for part in parts]
             return identity(matrix), states, sample_checksum(matrix)
     # Nor does a shell's follow what it stands for, so only a product can tell.

@@ -2,3 +2,4 @@
 
 from .ksp import MPETKSP
 from .pc import MPETPC
+from .summary import summary

@@ -10,38 +10,41 @@ from .._frontends import front_end_for
 from .._krylov import PCInfo, System
 from .._method import renumbering_for
 from .._options import read_options
-from .._petsc import Scope, diagonal, mpi, prefix_of, version
+from .._petsc import Scope, any_rank, diagonal, mpi, prefix_of, version
 from .._report import MPETError
 from .._solvers import Operator, estimate_convergence
 from .._system import FrontEnd, Layout, State, layout_by_energies
 
 
 class ForeignPC:
+    """An `AnyPC` for `Solve`."""
+
     def __init__(self) -> None:
         self._known: PCInfo | None = None
         self._measured: object = None
 
-    def _state(self, ksp: PETSc.KSP) -> State | None:
+    def state(self, ksp: PETSc.KSP) -> State | None:
         front_end = _front_end(ksp.pc)
         return None if front_end is None else front_end.state(ksp)
 
-    def _info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
+    def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
         present = *map(version, pc.getOperators()), pc.getType(), transpose
-        if self._known is None or present != self._measured:
+        if self._known is None or any_rank(mpi(pc), present != self._measured):
             layout = _layout(pc)
-            self._known = PCInfo(layout, _inverse_norm(pc, layout, transpose))
+            self._known = PCInfo(layout, measured_inverse_norm(pc, layout, transpose))
             self._measured = present
         # Such a PC may change without our knowing, so nothing is kept from earlier solves.
         return replace(self._known, set_up=object())
 
-    def _shared_cache(self) -> None:
+    def shared_cache(self) -> None:
         """The KSP keeps its own."""
 
-    def _record(self, pc: PETSc.PC, count: int) -> None:
+    def record(self, pc: PETSc.PC, count: int, was_aborted: bool, has_failed: bool) -> bool:
         """Such a PC follows its operator by itself."""
+        return False
 
-    def _renew(self, pc: PETSc.PC) -> None:
-        """Nor does it ask for this."""
+    def explain_failure(self, pc: PETSc.PC) -> None:
+        """Nothing is known of such a PC's blocks."""
 
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:
@@ -66,7 +69,8 @@ def _layout(pc: PETSc.PC) -> Layout:
     return layout_by_energies(mpi(matrix), names, labels, energies, fixed, np.ones(size))
 
 
-def _inverse_norm(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
+def measured_inverse_norm(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
+    """Return the largest factor by which the PC understates a random error of its operator."""
     with Scope() as scope:
         matrix = pc.getOperators()[0]
         like = scope.own(matrix.createVecRight())

@@ -17,20 +17,22 @@ from .._petsc import (
     prefix_of,
     read,
     reporting_errors,
+    restoring_locks,
     supplied,
     without_diagonal_scaling,
 )
-from .._report import MPETWarning, warn
+from .._report import MPETError
 from .choices import RESTART, calling_options, has_true_norm, restart, why_petsc_decides
 from .foreign import ForeignPC
-from .pc import MPETPC
-from .solve import AnyPC, Progress, Solve
+from .pc import mpet_context
+from .solve import AnyPC, Outcome, Progress, Solve
 
 _Reason = PETSc.KSP.ConvergedReason
 _BROUGHT = "petsc_mpet_brought_its_pc"
-_HANDED_OVER = (
-    "MPETKSP leaves a solve that computes eigenvalues to PETSc's GMRES. Without MPETPC, that stops "
-    "on one norm of the residual, and a field may be less accurate than MPETKSP promises."
+_NO_EIGENVALUES = (
+    "Only PETSc's own GMRES computes eigenvalues and singular values. With another PC than MPETPC "
+    "it stops on one norm of the residual, which can leave a field wrong. Use MPETPC, or accept "
+    "PETSc's test by setting ksp_convergence_test default."
 )
 
 
@@ -48,7 +50,8 @@ class MPETKSP:
         self._restart = RESTART
         self._stated: dict[str, str] = {}
         self._foreign = ForeignPC()
-        self._stopping: list[str] = []
+        self._outcome: Outcome | None = None
+        """That of the latest solve with another PC. MPETPC reports its own."""
 
     def create(self, ksp: PETSc.KSP) -> None:
         living[id(self)] = "KSP", ksp.handle
@@ -66,51 +69,56 @@ class MPETKSP:
             # The library puts its default back for every solve, and removes it afterwards.
             del PETSc.Options(prefix_of(ksp))["pc_type"]
             ksp.setAttr(_BROUGHT, True)
-            if _mpet_context(ksp.pc) is None:
+            if mpet_context(ksp.pc) is None:
                 _bring_the_pc(ksp.pc)
                 ksp.pc.setFromOptions()  # PETSc up to 3.24 has done so before calling us.
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         with reporting_errors():
             check_installation(ksp)
+            if ksp.getComputeSingularValues() and mpet_context(ksp.pc) is None:
+                with supplied(prefix_of(ksp), self._stated):
+                    if not why_petsc_decides(ksp):
+                        raise MPETError(_NO_EIGENVALUES)
         if ksp.getComputeSingularValues():
             self._hand_over(ksp)
 
     def _hand_over(self, ksp: PETSc.KSP) -> None:
         """Only PETSc's own methods can give eigenvalues. MPETPC then finishes their solves."""
-        if _mpet_context(ksp.pc) is None:
-            warn(ksp.comm.rank, _HANDED_OVER, MPETWarning)
         ksp.setType("gmres")
         ksp.setGMRESRestart(self._restart)
         with without_diagonal_scaling(ksp):  # The call that we are in will do that.
             ksp.setUp()
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solve(ksp, transpose=False)
+        with restoring_locks(b):
+            self._solve(ksp, transpose=False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solve(ksp, transpose=True)
+        with restoring_locks(b):
+            self._solve(ksp, transpose=True)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            for line in f"restart={self._restart}", *self._stopping:
+            for line in f"restart={self._restart}", *(self._outcome.lines if self._outcome else ()):
                 viewer.printfASCII(f"  {line}\n")
 
     def _solve(self, ksp: PETSc.KSP, transpose: bool) -> None:
-        pc: AnyPC = _mpet_context(ksp.pc) or self._foreign
+        context, solve = mpet_context(ksp.pc), None
+        pc: AnyPC = context._preconditioner if context else self._foreign
         with supplied(prefix_of(ksp), self._stated):
-            why = why_petsc_decides(ksp)
-            if not why:
-                state = pc._state(ksp)
-                solve = Solve(
-                    ksp, ksp.getRhs(), ksp.getSolution(), state, self._restart, pc._shared_cache()
-                )
-        with _on_the_left(ksp):
-            if why:
-                self._stopping = [f"convergence test: PETSc's, {why}"]
+            if not (why := why_petsc_decides(ksp)):
+                vectors, cache = (ksp.getRhs(), ksp.getSolution()), pc.shared_cache()
+                solve = Solve(ksp, *vectors, pc.state(ksp), self._restart, cache)
+        with _on_the_left(ksp), reporting_errors(calls_the_user=True):
+            if solve is None:
                 self._solve_for_its_own_test(ksp, transpose)
+                outcome = Outcome(f"PETSc's, {why}")
             else:
-                self._stopping = solve.run(ksp, pc, transpose, False)
+                outcome = solve.run(ksp, pc, transpose, False)
+        self._outcome = None if context else outcome
+        if context:
+            context._reporter.outcome = outcome
 
     def _solve_for_its_own_test(self, ksp: PETSc.KSP, transpose: bool) -> None:
         b, x, count = ksp.getRhs(), ksp.getSolution(), -1
@@ -151,8 +159,3 @@ def _on_the_left(ksp: PETSc.KSP) -> Iterator[None]:
 def _bring_the_pc(pc: PETSc.PC) -> None:
     pc.setType("python")
     pc.setPythonType("petsc_mpet.MPETPC")
-
-
-def _mpet_context(pc: PETSc.PC) -> MPETPC | None:
-    context = pc.getPythonContext() if pc.getType() == "python" else None
-    return context if isinstance(context, MPETPC) else None

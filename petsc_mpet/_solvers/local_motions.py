@@ -4,15 +4,18 @@ An interpolation that treats all components alike cannot reproduce a rotation. T
 wherever a part of the solid is free to turn.
 """
 
+from copy import copy
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, block_in, from_handle, matmul, mpi, repeated, sparse, triplets
+from .._petsc import Scope, block_in, matmul, mpi, repeated, sparse, triplets
 from .composite import subspace_correction
-from .inner import Defaults, InnerSolvers
+from .inner import InnerSolvers
 from .multigrid import TwoLevel
 from .operators import IDENTITY, Operator, as_operator
+from .options import Defaults
 from .singular import shift
 
 # With a function for so many nodes, the coarse factor costs little beside the cycle.
@@ -43,7 +46,7 @@ class LocalMotions:
             basis = _combination(by_node) @ solvers.operator(repeated(functions, count))
         shift(coarse)  # The products may depend on each other.
         solver = solvers.inverse(solvers.make(f"{name}motions_", coarse, options))
-        A = scope.own(from_handle(matrix.handle))  # It outlasts the caller's reference.
+        A = scope.own(copy(matrix))  # It outlasts the caller's reference.
         parts = [(basis, solver), (IDENTITY, as_operator(A, scope, cycle.solve))]
         self._solve = subspace_correction(parts, as_operator(A, scope))
 

@@ -61,12 +61,18 @@ class TwoLevel:
     row of O, to the diagonal. As 2Δ − O is semidefinite, they then converge on any partition.
     """
 
-    coarse: "TwoLevel | PETSc.KSP"
-    sweeps = 1
-    """On each side. A second one pays on cells of poor shape."""
-    description = "around a degree-1 level"
-
-    def __init__(self, matrix: Symmetric, level: Level, scope: Scope) -> None:
+    def __init__(
+        self,
+        matrix: Symmetric,
+        level: Level,
+        coarse: "TwoLevel | PETSc.KSP",
+        sweeps: int,
+        description: str,
+        scope: Scope,
+    ) -> None:
+        self._coarse, self._description = coarse, description
+        self.sweeps = sweeps
+        """The sweeps on each side. A second one pays on cells of poor shape."""
         triangle, self._between = matrix.triangle, matrix.between
         self._shift = self._between.row_norms / 2
         shift = scatter(self._shift, self._between.places, triangle.nodes * triangle.width)
@@ -82,7 +88,7 @@ class TwoLevel:
         self._smooth_first(b, x)
         self._restriction.mult(self._residual, self._coarse_rhs)
         self._coarse_rhs.pointwiseMult(self._coarse_rhs, self._free)
-        self.coarse.solve(self._coarse_rhs, self._correction)
+        self._coarse.solve(self._coarse_rhs, self._correction)
         self._correction.pointwiseMult(self._correction, self._free)
         self._restriction.multTransposeAdd(self._correction, x, x)
         self._smooth_last(b, x)
@@ -116,4 +122,13 @@ class TwoLevel:
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"Gauss-Seidel sweeps {self.description}, {self.sweeps} a side\n")
+        viewer.printfASCII(f"Gauss-Seidel sweeps {self._description}, {self.sweeps} a side\n")
+
+
+def v_cycle(
+    levels: list[tuple[Symmetric, Level, int]], coarsest: PETSc.KSP, description: str, scope: Scope
+) -> TwoLevel:
+    """Return the cycle for these matrices, the finest first, each with its subspace and sweeps."""
+    (matrix, level, sweeps), *rest = levels
+    coarse = v_cycle(rest, coarsest, description, scope) if rest else coarsest
+    return TwoLevel(matrix, level, coarse, sweeps, description, scope)

@@ -23,8 +23,9 @@ from .._petsc import (
     stored_entries,
     triplets,
 )
-from .inner import Defaults, InnerSolvers, use_context
-from .multigrid import Level, TwoLevel
+from .inner import InnerSolvers, use_context
+from .multigrid import Level, TwoLevel, v_cycle
+from .options import Defaults
 from .singular import shift
 
 # With fewer entries on a rank, to call the sweeps takes longer than they save.
@@ -77,7 +78,8 @@ def nodal_multigrid(
     each side of the finest level. From the cycle and the interpolations of its nodes, `corrected`
     makes a PC's context to take its place.
     """
-    width, scope, cycles, present = matrix.getBlockSize(), solvers.scope, [], matrix
+    width, scope, present = matrix.getBlockSize(), solvers.scope, matrix
+    large: list[tuple[Symmetric, Level, int]] = []
     with Scope() as temporary:
         graph = matrix if width == 1 else temporary.own(_graph(matrix, free))
         levels = hierarchy(name, graph, options, solvers, temporary)
@@ -91,15 +93,13 @@ def nodal_multigrid(
             present, free = coarse, diagonal(coarse) != 0
             if width > 1:
                 shift(coarse)  # Without their fixed components, functions may depend on each other.
-            cycles.append(TwoLevel(fine, Level(nodal, width, free), scope))
-        if not cycles:
+            # A second sweep pays on the coarser levels, whose entries have both signs.
+            large.append((fine, Level(nodal, width, free), 2 if large else sweeps))
+        if not large:
             return solvers.make(name, matrix, options)
         last = solvers.make(f"{name}coarse_", present, options)
-        context = corrected(cycles[0], [nodal for nodal, _ in levels]) if corrected else cycles[0]
-    for cycle, solver in zip(cycles, [*cycles[1:], last], strict=True):
-        # A second sweep pays on the coarser levels, whose entries have both signs.
-        cycle.coarse, cycle.sweeps = solver, sweeps if cycle is cycles[0] else 2
-    cycles[0].description = f"on {len(cycles)} of BoomerAMG's levels"
+        cycle = v_cycle(large, last, f"on {len(large)} of BoomerAMG's levels", scope)
+        context = corrected(cycle, [nodal for nodal, _ in levels]) if corrected else cycle
     return solvers.make(name, matrix, {}, prepare=partial(use_context, context))
 
 

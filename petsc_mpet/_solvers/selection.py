@@ -1,142 +1,151 @@
-"""Choosing a solver by trying it on a random error.
+"""Choosing a block's solver from a list of candidates, by building and measuring each in turn."""
 
-A solve cannot see the modes that its preconditioner hardly moves, as its residual has next to
-nothing of them. A random error has its share of all modes, and is known.
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any, NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+from .._report import FactorFailed
+from .inner import InnerSolvers
+from .operators import Operator
+from .options import Defaults
+from .trial import Convergence
+
+Limits = tuple[float | None, float | None, float | None]
+"""The most steps that a solver may need on a small, a medium and a large block.
+
+A block is small if it can be factored cheaply, medium if it can be factored at all, and else large.
+None means that the solver is not tried at that size.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-from mpi4py import MPI
-from numpy.typing import NDArray
+@dataclass(frozen=True)
+class BlockSolver:
+    """An approximate inverse of one block."""
 
-from .._petsc import allreduce, orthonormal, random_vector
-from .inner import Defaults, InnerSolvers
-
-# The fraction of the error at which no slow modes are left to speak of.
-_FOUND = 1e-2
-# By then the rate is plain, and beyond all limits.
-_MAX_STEPS = 20
-_Solver = TypeVar("_Solver")
+    operator: Operator
+    ksp: PETSc.KSP | None = None
+    """The KSP that the operator solves with, if it is a single one."""
+    is_direct: bool = False
+    trial: Callable[[], Convergence] | None = None
+    """Measures this solver, if the block's usual trial does not suit it."""
 
 
-class Convergence(NamedTuple):
-    steps: float
-    """How many GMRES takes to remove nearly all of the error, or would at its rate."""
-    inverse_norm: float = 1
-    """The largest ratio of the error e to BAe on the way."""
+class Block(Protocol):
+    """A matrix that needs a solver, with all that its candidates are built from."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def size(self) -> int:
+        """The unknowns that a factorization would have, on all ranks."""
+
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        """Return the solver that these PETSc options describe."""
+
+    def trial(self, solver: BlockSolver) -> Convergence: ...
+
+
+Build = Callable[[Any, InnerSolvers], BlockSolver | None]
+"""Takes the block, and returns its solver, or None if this kind of solver does not apply to it."""
 
 
 class Candidate(NamedTuple):
     name: str
-    max_steps: float
-    options: Defaults
+    limits: Limits
+    build: Build
+
+
+def by_options(options: Defaults) -> Build:
+    """Return the `build` of a candidate that PETSc's options describe."""
+    return lambda block, solvers: block.solver_from(options, solvers)
+
+
+def limit_at(limits: Limits, size: int, factor_sizes: tuple[int, int]) -> float | None:
+    return limits[sum(size > most for most in factor_sizes)]
 
 
 @dataclass(frozen=True)
-class Selected(Generic[_Solver]):
-    solver: _Solver
-    candidate: Candidate
-    convergence: Convergence
+class Selected:
+    solver: BlockSolver
+    name: str
+    convergence: Convergence | None = None
+    """None if the solver was not measured."""
+    limit: float = inf
+
+    @property
+    def steps(self) -> float:
+        return self.convergence.steps if self.convergence else 0
 
     @property
     def is_good(self) -> bool:
-        return self.convergence.steps <= self.candidate.max_steps
+        return self.steps <= self.limit
 
 
-def select(
-    block: str,
-    candidates: list[Candidate],
-    build: Callable[[Candidate, InnerSolvers], _Solver],
-    measure: Callable[[_Solver], Convergence],
-    diagonal: NDArray,
-    solvers: InnerSolvers,
-) -> Selected[_Solver]:
+class _Outcome(NamedTuple):
+    """A candidate's trial."""
+
+    convergence: Convergence
+    limit: float
+    candidate: Candidate
+
+
+def select(block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers) -> Selected:
     """Return the first candidate within its limit of steps, or else the one that needs the fewest.
 
-    The choice stands for as long as the block's `diagonal` is much the same.
+    If `solvers.choices` has the outcome of earlier trials for this block, their winner is built.
     """
-    known = solvers.findings.recall(block, diagonal)
-    if known is not None and known[0] == candidates:
-        _, best, seen = known
-        solver = build(candidates[best], own := solvers.branch())
-    else:
-        solver, own, best, seen = _try_in_turn(candidates, build, measure, solvers)
-        solvers.findings.keep(block, diagonal, (candidates, best, seen))
+    limits = {x: limit_at(x.limits, block.size, solvers.factor_sizes) for x in candidates}
+    tried = {candidate: limit for candidate, limit in limits.items() if limit is not None}
+    topic, solver = f"{block.name}: {[x.name for x in tried]}", None
+    if topic in solvers.choices:
+        first, best = solvers.choices[topic]
+        solver = best.candidate.build(block, own := solvers.branch())
+    if solver is None:
+        solver, own, first, best = _try_in_turn(block, tried, solvers)
+        solvers.choices[topic] = first, best
     solvers.adopt(own)
-    if best:
-        first, steps = candidates[0], seen[0].steps
-        why = f"needs {steps:.1f} steps, and may have {first.max_steps:g}"
-        why = why if steps < np.inf else "is too slow"
-        solvers.report.note(f"{block}: {candidates[best].name}, as {first.name} {why}")
-    return Selected(solver, candidates[best], seen[best])
+    if best is not first:
+        steps = first.convergence.steps
+        why = f"needs {steps:.1f} steps, and may have {first.limit:g}"
+        why = why if steps < inf else "is too slow"
+        solvers.report.decide(
+            f"{block.name}: {best.candidate.name}, as {first.candidate.name} {why}"
+        )
+    # The trial refers to the block, whose matrices are to be freed after the set-up.
+    return Selected(replace(solver, trial=None), best.candidate.name, best.convergence, best.limit)
 
 
 def _try_in_turn(
-    candidates: list[Candidate],
-    build: Callable[[Candidate, InnerSolvers], _Solver],
-    measure: Callable[[_Solver], Convergence],
-    solvers: InnerSolvers,
-) -> tuple[_Solver, InnerSolvers, int, list[Convergence]]:
-    """Only one exists at a time, so the best is built again unless it was the last."""
-    seen: list[Convergence] = []
-    for candidate in candidates:
-        solver = build(candidate, own := solvers.branch())
-        seen.append(measure(solver))
-        if seen[-1].steps <= candidate.max_steps or candidate is candidates[-1]:
-            break
-        own.destroy()
-    best = len(seen) - 1
-    if seen[-1].steps > max(candidate.max_steps, min(seen).steps):
-        own.destroy()
-        best = seen.index(min(seen))
-        solver = build(candidates[best], own := solvers.branch())
-    return solver, own, best, seen
+    block: Block, limits: dict[Candidate, float], solvers: InnerSolvers
+) -> tuple[BlockSolver, InnerSolvers, _Outcome, _Outcome]:
+    """Return the winner and its KSPs, and the outcomes of the first candidate and of the winner.
 
-
-def estimate_convergence(
-    preconditioned: Callable[[NDArray], NDArray],
-    sizes: NDArray,
-    comm: MPI.Intracomm,
-    left_out: NDArray | None = None,
-    max_steps: int = _MAX_STEPS,
-) -> Convergence:
-    """`preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
-
-    The energy would overlook the very modes that are slow. The error's parts along the rows of
-    `left_out` do not count, as A may be singular there.
+    Only one solver exists at a time, so the winner is built again unless it was the last.
     """
-    units = np.where(sizes > 0, sizes, 1)
-    ignored = np.empty((0, len(sizes))) if left_out is None else left_out * (sizes > 0) / units
-    ignored = orthonormal(comm, ignored)
-
-    def image_of(values: NDArray) -> NDArray:
-        return preconditioned(values * sizes) / units
-
-    def norm(values: NDArray) -> float:
-        rest = values - allreduce(comm, ignored @ values) @ ignored
-        return np.sqrt(allreduce(comm, rest @ rest))
-
-    error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
-    if not (first := norm(error)) > 1:  # There are hardly any unknowns.
-        return Convergence(0)
-    z, left, worst = image_of(error), first, 1.0
-    directions, images = np.empty((2, max_steps, len(sizes)))
-    for k in range(max_steps):
-        if not 0 < (shown := np.sqrt(allreduce(comm, z @ z))) < np.inf:
-            break
-        worst, image = max(worst, left / shown), image_of(z)
-        overlaps = allreduce(comm, images[:k] @ image)
-        image -= overlaps @ images[:k]
-        if not 0 < (length := np.sqrt(allreduce(comm, image @ image))) < np.inf:
-            break
-        directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
-        step = allreduce(comm, images[k] @ z)
-        error, z = error - step * directions[k], z - step * images[k]
-        before, left = left, max(norm(error), np.finfo(float).eps * first)
-        if left <= _FOUND * first:
-            return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
-    gained = np.log(first / left) if left < first else 0
-    return Convergence(max_steps * np.log(1 / _FOUND) / gained if gained else np.inf, worst)
+    outcomes: list[_Outcome] = []
+    own, solver, failure = solvers.branch(), None, None
+    for candidate, limit in limits.items():
+        own.destroy()
+        own, solver = solvers.branch(), None
+        try:
+            solver = candidate.build(block, own)
+        except FactorFailed as error:
+            failure = error
+            solvers.report.decide(f"{block.name}: no {candidate.name}. {error}")
+        if solver is not None:
+            convergence = solver.trial() if solver.trial else block.trial(solver)
+            outcomes.append(_Outcome(convergence, limit, candidate))
+            if convergence.steps <= limit and convergence.steps < inf:
+                return solver, own, outcomes[0], outcomes[-1]
+    if not outcomes:
+        raise failure or LookupError(f"no solver applies to the block {block.name}")
+    best = min(reversed(outcomes), key=lambda outcome: outcome.convergence.steps)
+    if solver is None or best is not outcomes[-1]:
+        own.destroy()
+        solver = best.candidate.build(block, own := solvers.branch())
+        assert solver is not None
+    return solver, own, outcomes[0], best

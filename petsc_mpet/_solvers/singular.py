@@ -1,13 +1,11 @@
 """Solving with a block that is singular, as a floating body's or a sealed network's is."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import SHIFT, add_to_diagonal, diagonal, without_null_space
-from .operators import Operator
+from .operators import IDENTITY, Operator
 
 
 def shift(
@@ -25,15 +23,14 @@ def shift(
     add_to_diagonal(matrix, np.where(entries + added != 0, added, 1))
 
 
-def projection(null_space: Callable[[], PETSc.NullSpace], D: NDArray | float = 1) -> Operator:
-    """Return D⁻¹ Π D, where Π removes the null space of the moment.
+def projection(null_space: PETSc.NullSpace, D: NDArray | float = 1) -> Operator:
+    """Return D⁻¹ Π D, where Π removes the null space, if there is one.
 
     A shifted solver would blow up what rounding leaves of that space.
     """
-
-    def apply(x: NDArray, power: int) -> NDArray:
-        if not (space := null_space()):
-            return x
-        return without_null_space(space, x * D**power) / D**power
-
-    return Operator(lambda x: apply(x, 1), lambda x: apply(x, -1))
+    if not null_space:
+        return IDENTITY
+    return Operator(
+        lambda x: without_null_space(null_space, x * D) / D,
+        lambda x: without_null_space(null_space, x / D) * D,
+    )

@@ -4,6 +4,7 @@ D 𝒜 = [ A  Bᵀ ]      D: one factor for each field
       [ B  −S ]      S: all pressures, in the operator's order
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,49 +25,20 @@ from .._petsc import (
     submatrix,
     within_rank,
 )
-from .fields import Fields
-from .fingerprint import Fingerprint
-from .scaled import ScaledOperator
+from .scaled import ScaledOperator, pressure_rows
 from .symmetrized import SymmetrizedSystem, symmetrize
 
 
+@dataclass(frozen=True)
 class Blocks(ScaledOperator):
     """The blocks, scaled: `pressures` is S. Their Dirichlet rows and columns are not to be used."""
 
     coupling: PETSc.Mat | None
     """B, which is `lower` unless the operator is skew."""
-    symmetrized: SymmetrizedSystem | None = None
-    """What the blocks are taken from, where no D makes the operator symmetric."""
-
-    def __init__(
-        self,
-        matrix: PETSc.Mat,
-        fields: Fields,
-        fingerprint: Fingerprint,
-        all_nodes: bool,
-        scope: Scope,
-    ) -> None:
-        super().__init__(matrix, fields, fingerprint, all_nodes, scope)
-        self.coupling, rows = self.lower, np.flatnonzero(~self.solid)
-        factors = self.row_factors[rows]
-        if not self.is_scalable:
-            self.symmetrized = symmetrize(as_aij(matrix, scope), fields, self.fixed, scope)
-            self._matrix, self.row_factors = self.symmetrized.matrix, self.symmetrized.row_factors
-            self.pressures, self.coupling = self._extract()
-            self._signs, factors = np.ones(len(self.fixed)), np.ones(len(rows))
-
-        weights = factors * self.free_pressures
-        if self.lower is not None:
-            scale(self.pressures, -weights, self.free_pressures)
-            scale(self.lower, self.row_factors[rows] * self.free_pressures, self.free_displacements)
-        elif any_rank(self.comm, weights[self.free_pressures] != -1):
-            self.pressures = scope.own(self.pressures.duplicate(copy=True))
-            scale(self.pressures, -weights)
-
-    @property
-    def loading(self) -> NDArray:
-        """The rows of S of the pressures that load the solid, by node."""
-        return self.networks if self.total_pressure is None else self.total_pressure[:, None]
+    symmetrized: SymmetrizedSystem | None
+    """The system that the blocks are taken from, where no D makes the operator symmetric."""
+    scope: Scope
+    """Owns the blocks, and lasts for one set-up."""
 
     def selection(self, rows: NDArray) -> PETSc.Mat:
         """Return the matrix that puts values, in the order of `rows`, at those rows of S."""
@@ -77,9 +49,9 @@ class Blocks(ScaledOperator):
         """Return A."""
         assert self.displacement is not None
         rows = self.displacement.ravel()
-        block = scope.own(submatrix(self._matrix, rows, rows))
+        block = scope.own(submatrix(self.elastic_source, rows, rows))
         block.setBlockSize(self.displacement.shape[1])
-        scale(block, self._signs[rows])
+        scale(block, self.signs[rows])
         if self.has_dirichlet_columns:
             with Scope() as temporary:
                 fixed = index_set(block, np.flatnonzero(~self.free_displacements))
@@ -90,8 +62,8 @@ class Blocks(ScaledOperator):
         """Return A in blocks of this width, with nothing in its Dirichlet rows and columns."""
         rows, triangle = self.free_rows().reshape(-1, width), self.triangle
         if width != triangle.width:
-            triangle = SymmetricBSR(within_rank(self._matrix), rows, self._signs)
-        return Symmetric(triangle, OffDiagonalBlock(self._matrix, rows, self._signs, scope))
+            triangle = SymmetricBSR(within_rank(self.elastic_source), rows, self.signs)
+        return Symmetric(triangle, OffDiagonalBlock(self.elastic_source, rows, self.signs, scope))
 
     def apply_elasticity(self, values: NDArray) -> NDArray:
         """Return A times values that are zero in Dirichlet rows."""
@@ -99,4 +71,24 @@ class Blocks(ScaledOperator):
 
     @cached_property
     def _elastic(self) -> Symmetric:
-        return self.elastic_triangle(self.triangle.width, self._scope)
+        return self.elastic_triangle(self.triangle.width, self.scope)
+
+
+def blocks_of(scaled: ScaledOperator, scope: Scope) -> Blocks:
+    """Return the blocks. They take over the matrices of `scaled`, and scale them in place."""
+    rows, free = np.flatnonzero(~scaled.solid), scaled.free_pressures
+    source, signs, D = scaled.matrix, scaled.signs, scaled.row_factors
+    pressures, coupling, symmetrized, weights = scaled.pressures, scaled.lower, None, D[rows] * free
+    if not scaled.is_scalable:
+        symmetrized = symmetrize(as_aij(source, scope), scaled.fields, scaled.fixed, scope)
+        source, signs, D = symmetrized.matrix, np.ones(len(signs)), symmetrized.row_factors
+        (pressures, coupling), weights = pressure_rows(source, scaled, scope), 1.0 * free
+
+    if scaled.lower is not None:
+        scale(pressures, -weights, free)
+        scale(scaled.lower, D[rows] * free, scaled.free_displacements)
+    elif any_rank(scaled.comm, weights[free] != -1):
+        pressures = scope.own(pressures.duplicate(copy=True))
+        scale(pressures, -weights)
+    changes = {"pressures": pressures, "elastic_source": source, "signs": signs, "row_factors": D}
+    return Blocks(**vars(scaled) | changes, coupling=coupling, symmetrized=symmetrized, scope=scope)

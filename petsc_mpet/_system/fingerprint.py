@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._petsc import allreduce, any_rank, diagonal, mpi, multiply, multiply_each, random_vector
-from .._report import MPETError
 
 # Ranks may add their contributions in another order at each assembly.
 _ROUNDING = 16 * np.finfo(float).eps
@@ -36,23 +35,22 @@ class Fingerprint:
         if probe is None:
             probe = _MEANS[labels % len(_MEANS)] * (1 + random_vector(comm, size) / 2)
         else:
-            self.sizes = _largest_by_field(comm, probe, np.asarray(labels))
+            self.sizes = largest_by_field(comm, probe, np.asarray(labels))
         self.probe = probe
         self.solid = solid
         if any_rank(comm, solid):
             self.of_solid, self.of_fluid = multiply_each(operator, [probe * solid, probe * ~solid])
         else:
             self.of_solid, self.of_fluid = np.zeros(size), multiply(operator, probe)
-        if any_rank(comm, ~np.isfinite(self.of_solid + self.of_fluid)):
-            raise MPETError("The operator has NaN or infinite entries; check its coefficients.")
+
+    @property
+    def image(self) -> NDArray:
+        """The operator times the whole probe."""
+        return self.of_solid + self.of_fluid
 
     def fixed(self, entries: NDArray) -> NDArray:
         """Return which rows have only these diagonal entries, as Dirichlet rows do."""
-        return (self.of_solid + self.of_fluid == entries * self.probe) & (entries != 0)
-
-    def same_rows(self, other: "Fingerprint", rows: NDArray) -> bool:
-        new, old = (x.of_solid[rows] + x.of_fluid[rows] for x in (self, other))
-        return not any_rank(self.comm, new != old)
+        return (self.image == entries * self.probe) & (entries != 0)
 
     def same_solid(self, other: "Fingerprint", entries: NDArray) -> bool:
         """Whether the displacement block is unchanged."""
@@ -62,7 +60,7 @@ class Fingerprint:
         """Whether all other blocks are. `labels` has the field of each row."""
         # The divergence and the gradient have no diagonal to measure their rounding by.
         new, old = (np.where(self.solid, x.of_fluid, x.of_solid) for x in (self, other))
-        typical = _largest_by_field(self.comm, old, labels)
+        typical = largest_by_field(self.comm, old, labels)
         same_coupling = self._agree(new, old, _TERMS * typical, slice(None))
         return same_coupling and self._agree(
             self.of_fluid, other.of_fluid, entries * self.sizes, ~self.solid
@@ -73,7 +71,7 @@ class Fingerprint:
         return not any_rank(self.comm, changed[rows])
 
 
-def _largest_by_field(comm: MPI.Intracomm, values: NDArray, labels: NDArray) -> NDArray:
+def largest_by_field(comm: MPI.Intracomm, values: NDArray, labels: NDArray) -> NDArray:
     """Return, for each row, the largest magnitude in its field."""
     fields = range(int(allreduce(comm, labels.max(initial=0), MPI.MAX)) + 1)
     largest = [np.abs(values[labels == f]).max(initial=0) for f in fields]

@@ -92,7 +92,10 @@ class FrontEnd:
     """The operator's global row for each of the fields' rows, unless they are this rank's own."""
 
     def follows(self, pc: PETSc.PC) -> bool:
-        """Take in what the user has given the PC since; return False if its fields are others."""
+        """Take in what the user has given the PC since, and return whether the fields are the same.
+
+        The answer may differ between the ranks.
+        """
         return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
@@ -101,6 +104,10 @@ class FrontEnd:
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         """Parameters that were stated in Python."""
+        return None
+
+    def user_problem(self, pc: PETSc.PC) -> object | None:
+        """The user's problem object, if that has no link of its own to the solver."""
         return None
 
     def state(self, ksp: PETSc.KSP) -> State | None:
@@ -117,10 +124,6 @@ class FrontEnd:
                 "Give the KSP an assembled matrix as its second operator."
             )
         return scope.own(operator.convert("aij", PETSc.Mat()))
-
-    def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """The operator with its multipliers, in a format whose transposed products are right."""
-        return operator
 
     def check(self, report: Report) -> None:
         """Warn of anything doubtful in what the user has given."""

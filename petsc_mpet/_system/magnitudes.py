@@ -7,7 +7,8 @@ random vectors can miss such a change, so the entries themselves are compared, r
 A diagonal entry is compared as it is. Any other entry may pass through zero by chance, as the
 contributions of several cells cancel. Its collapse therefore counts only if it has no *detour*: no
 third unknown that is still coupled to both of its unknowns about as strongly. Where a detour
-exists, the energy of the lost coupling is bounded by that of the two others, so no slow mode arises.
+exists, the energy of the lost coupling is bounded by that of the two others, and no slow mode
+arises.
 """
 
 import zlib
@@ -55,7 +56,7 @@ class PresentMatrix:
 
     @classmethod
     def of(cls, matrix: PETSc.Mat, labels: NDArray) -> "PresentMatrix":
-        """`labels` has the field of each of this rank's rows. The matrix must outlive the result."""
+        """`labels` has the field of each local row. The matrix must outlive the result."""
         comm, parts, pattern = mpi(matrix), labelled_parts(matrix, labels), 0
         for _, part in parts:
             pattern = zlib.crc32(part.entries.starts, pattern)

@@ -99,7 +99,7 @@ def refill(
     """Give the copy a new matrix's entries, and return whether it then is that matrix."""
     copy.take_entries(matrix)
     rows, free = copy.rows, ~layout.fixed
-    image = fingerprint.of_solid + fingerprint.of_fluid
+    image = fingerprint.image
     if not copy.transposable:
         image = multiply(matrix, fingerprint.probe * free)
     found = rows.expand(copy.multiply(take(fingerprint.probe, rows.order), False))

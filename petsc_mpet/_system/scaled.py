@@ -1,5 +1,6 @@
 """The user's operator, with the factor D on each field's equation that makes it symmetric."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,146 +18,127 @@ from .._petsc import (
     diagonal,
     gather,
     gram,
-    mpi,
     multiply,
     multiply_sparse,
     submatrix,
     within_rank,
 )
 from .._report import MPETError
-from .fields import Fields, Role
+from .fields import Fields
 from .fingerprint import Fingerprint
 from .row_scales import is_symmetric, row_scales
+from .unknowns import Unknowns, unknowns_of
 
 # Skewness below this fraction of a row's terms costs no iteration.
 _SKEW = 1e-5
+
 EXACT = 10 * ROUNDING
 """The fraction of a row's terms within which two products are the same."""
-# With a smaller share of Dirichlet rows, a copy without their zeros costs more than it saves.
-_MANY = 0.2
 
 
-class ScaledOperator:
-    """All that a copy of the free rows needs. `Blocks` goes on from here."""
+@dataclass(frozen=True)
+class ScaledOperator(Unknowns):
+    """All that a copy of the free rows needs. `Blocks` adds what the block solvers need."""
 
-    displacement: NDArray | None = None
-    """The operator's row for each node and component of A."""
-    kept_displacements: NDArray
-    """Which of the fields' displacements are in A."""
-    free_displacements: NDArray
-    """Which of those in A are free."""
-    lower: PETSc.Mat | None
-    """The operator's block in the pressures' rows and A's columns."""
+    matrix: PETSc.Mat
     pressures: PETSc.Mat
-    """Its block in the pressures' rows and columns, which may be the user's own matrix."""
-    networks: NDArray
-    """The row of S for each node and network, or −1 where it is not free."""
-    total_pressure: NDArray | None
-    """The same for the total pressure."""
+    """The block in the pressures' rows and columns, which may be the user's own matrix."""
+    lower: PETSc.Mat | None
+    """The block in the pressures' rows and A's columns."""
+    elastic_source: PETSc.Mat
+    """The matrix whose rows give A, once they are multiplied by `signs`."""
+    signs: NDArray
     row_factors: NDArray
     """The diagonal of D."""
     symmetric: bool
     """Whether the operator was symmetric as it came, but for any Dirichlet columns."""
     is_scalable: bool
-    """Whether D makes it so, near enough for the solvers."""
+    """Whether D makes the operator symmetric, closely enough for the solvers."""
     exactly_symmetric: bool
-    """Whether its free rows and columns are so to rounding, once they are scaled."""
+    """Whether D makes the free rows and columns symmetric to rounding."""
     has_dirichlet_columns: bool
-    """Whether those have entries in free rows, as is usual outside Firedrake."""
-
-    def __init__(
-        self,
-        matrix: PETSc.Mat,
-        fields: Fields,
-        fingerprint: Fingerprint,
-        all_nodes: bool,
-        scope: Scope,
-    ) -> None:
-        """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
-        self.comm, self.fields, self._scope = mpi(matrix), fields, scope
-        self.matrix = self._matrix = matrix
-        self.diagonal = diagonal(matrix)
-        self.solid, self.fixed = fingerprint.solid, fingerprint.fixed(self.diagonal)
-        self.many_fixed = allreduce(self.comm, self.fixed.sum()) > _MANY * matrix.getSize()[0]
-        rows = np.flatnonzero(~fingerprint.solid)
-        self.free_pressures = ~self.fixed[rows]
-
-        position = np.zeros(len(self.fixed), dtype=int)
-        position[rows] = np.where(self.free_pressures, np.arange(1, len(rows) + 1), 0)
-        self.networks = gather(position, fields.table(Role.NETWORK)) - 1
-        self.total_pressure = None
-        if fields.count(Role.TOTAL_PRESSURE):
-            self.total_pressure = gather(position, fields.table(Role.TOTAL_PRESSURE)[:, 0]) - 1
-        if fields.count(Role.DISPLACEMENT):
-            solid = fields.table(Role.DISPLACEMENT)
-            nodes = moving_nodes(self.comm, ~self.fixed[solid]) | all_nodes
-            self.kept_displacements = nodes.repeat(solid.shape[1])
-            self.displacement = solid[nodes]
-            self.free_displacements = ~self.fixed[self.displacement.ravel()]
-
-        self._signs = np.sign(self.diagonal)
-        self.pressures, self.lower = self._extract()
-        self._find_row_factors(fingerprint, rows)
-
-    def _extract(self) -> tuple[PETSc.Mat, PETSc.Mat | None]:
-        matrix, scope, rows = self._matrix, self._scope, np.flatnonzero(~self.solid)
-        if self.displacement is None and not self.many_fixed:
-            return as_aij(matrix, scope), None
-        pressures = scope.own(submatrix(matrix, rows, rows))
-        if self.displacement is None:
-            return pressures, None
-        return pressures, scope.own(submatrix(matrix, rows, self.displacement.ravel()))
-
-    def free_rows(self) -> NDArray:
-        """Return `displacement`, with −1 for what is fixed."""
-        assert self.displacement is not None
-        return np.where(self.fixed[self.displacement], -1, self.displacement)
+    """Whether free rows have entries in Dirichlet columns, as is usual outside Firedrake."""
 
     @cached_property
     def triangle(self) -> SymmetricBSR:
         """A within this rank, node by node."""
-        return SymmetricBSR(within_rank(self._matrix), self.free_rows(), self._signs)
+        return SymmetricBSR(within_rank(self.elastic_source), self.free_rows(), self.signs)
 
-    def _find_row_factors(self, fingerprint: Fingerprint, rows: NDArray) -> None:
-        """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x."""
-        probe, labels = fingerprint.probe * ~self.fixed, self.fields.labels()
-        of_solid = np.zeros(len(probe))
-        if self.lower is not None:
-            of_solid = multiply_sparse(self._matrix, probe * self.solid, transpose=True)
-        table = self._field_table(probe, of_solid * probe, rows)
-        factors, self.symmetric = row_scales(table, solid=self.lower is not None)
-        self.row_factors = D = factors[labels]
 
-        mirrored = multiply_sparse(self._matrix, D * probe * ~self.solid, transpose=True)
-        mirrored += factors[0] * of_solid
-        self.has_dirichlet_columns = any_rank(self.comm, mirrored[self.fixed])
-        image = fingerprint.of_solid + fingerprint.of_fluid
-        if self.has_dirichlet_columns:
-            image = multiply(self._matrix, probe)
-        skew = row_errors(self.comm, mirrored / D, image, self.diagonal, labels, ~self.fixed)
-        self.is_scalable = is_symmetric(factors[:, None] * table)
-        self.is_scalable &= not any_rank(self.comm, skew > _SKEW)
-        self.symmetric &= self.is_scalable
-        self.exactly_symmetric = self.is_scalable and not any_rank(self.comm, skew > EXACT)
+def scaled_operator(
+    matrix: PETSc.Mat, fields: Fields, fingerprint: Fingerprint, all_nodes: bool, scope: Scope
+) -> ScaledOperator:
+    """Find D from xᵢᵀ 𝒜ᵢⱼ xⱼ against xⱼᵀ 𝒜ⱼᵢ xᵢ for a random x, and check it in every row."""
+    rows = unknowns_of(fields, diagonal(matrix), fingerprint, all_nodes)
+    pressures, lower = pressure_rows(matrix, rows, scope)
+    comm, labels, free = rows.comm, fields.labels(), ~rows.fixed
+    probe, of_solid = fingerprint.probe * free, np.zeros(len(free))
+    if lower is not None:
+        of_solid = multiply_sparse(matrix, probe * rows.solid, transpose=True)
+    table = _field_table(rows, pressures, lower, probe, of_solid * probe)
+    factors, was_symmetric = row_scales(table, solid=lower is not None)
+    D = factors[labels]
 
-        negative = self.diagonal * factors[0] * self.solid * ~self.fixed < 0
-        if self.is_scalable and any_rank(self.comm, negative):
-            raise MPETError("Not an MPET system: the displacement block is not definite.")
+    mirrored = multiply_sparse(matrix, D * probe * ~rows.solid, transpose=True)
+    mirrored += factors[0] * of_solid
+    has_dirichlet_columns = any_rank(comm, mirrored[rows.fixed])
+    image = multiply(matrix, probe) if has_dirichlet_columns else fingerprint.image
+    skew = row_errors(comm, mirrored / D, image, rows.diagonal, labels, free)
+    is_scalable = is_symmetric(factors[:, None] * table) and not any_rank(comm, skew > _SKEW)
+    if is_scalable and any_rank(comm, rows.diagonal * factors[0] * rows.solid * free < 0):
+        raise MPETError(
+            "Not an MPET system: the displacement's block is not definite, since its diagonal has "
+            "both signs. A modulus is negative in part of the domain, or a boundary term has the "
+            "wrong sign."
+        )
+    return ScaledOperator(
+        **vars(rows),
+        matrix=matrix,
+        pressures=pressures,
+        lower=lower,
+        elastic_source=matrix,
+        signs=np.sign(rows.diagonal),
+        row_factors=D,
+        symmetric=was_symmetric and is_scalable,
+        is_scalable=is_scalable,
+        exactly_symmetric=is_scalable and not any_rank(comm, skew > EXACT),
+        has_dirichlet_columns=has_dirichlet_columns,
+    )
 
-    def _field_table(self, probe: NDArray, upper: NDArray, rows: NDArray) -> NDArray:
-        """`upper` has the terms of the solid's row, for each column of the operator."""
-        members = list(self.networks.T)
-        if self.total_pressure is not None:
-            members.insert(0, self.total_pressure)
-        table = gram(self.pressures, members, [gather(probe[rows], field) for field in members])
-        if self.lower is None or self.displacement is None:
-            return table
-        lower = multiply(self.lower, probe[self.displacement]) * probe[rows]
-        table = np.pad(table, (1, 0))
-        table[0, 0] = allreduce(self.comm, upper[self.solid].sum())
-        table[0, 1:] = allreduce(self.comm, [gather(upper[rows], f).sum() for f in members])
-        table[1:, 0] = allreduce(self.comm, [gather(lower, f).sum() for f in members])
+
+def pressure_rows(
+    matrix: PETSc.Mat, unknowns: Unknowns, scope: Scope
+) -> tuple[PETSc.Mat, PETSc.Mat | None]:
+    """Return the pressures' rows of the matrix in the pressures' columns, and in those of A."""
+    rows = np.flatnonzero(~unknowns.solid)
+    if unknowns.displacement is None and not unknowns.many_fixed:
+        return as_aij(matrix, scope), None
+    pressures = scope.own(submatrix(matrix, rows, rows))
+    if unknowns.displacement is None:
+        return pressures, None
+    return pressures, scope.own(submatrix(matrix, rows, unknowns.displacement.ravel()))
+
+
+def _field_table(
+    unknowns: Unknowns,
+    pressures: PETSc.Mat,
+    lower: PETSc.Mat | None,
+    probe: NDArray,
+    upper: NDArray,
+) -> NDArray:
+    """Return xᵢᵀ 𝒜ᵢⱼ xⱼ for all fields. `upper` has the terms of the solid's row, by column."""
+    comm, members, rows = unknowns.comm, list(unknowns.networks.T), np.flatnonzero(~unknowns.solid)
+    if unknowns.total_pressure is not None:
+        members.insert(0, unknowns.total_pressure)
+    table = gram(pressures, members, [gather(probe[rows], field) for field in members])
+    if lower is None or unknowns.displacement is None:
         return table
+    below = multiply(lower, probe[unknowns.displacement]) * probe[rows]
+    table = np.pad(table, (1, 0))
+    table[0, 0] = allreduce(comm, upper[unknowns.solid].sum())
+    table[0, 1:] = allreduce(comm, [gather(upper[rows], f).sum() for f in members])
+    table[1:, 0] = allreduce(comm, [gather(below, f).sum() for f in members])
+    return table
 
 
 def row_errors(
@@ -172,8 +154,3 @@ def row_errors(
     sums, rows = allreduce(comm, [np.bincount(labels, x, count) for x in (sizes, free)])
     terms = np.abs(entries) + sizes + (sums / rows.clip(1))[labels]
     return np.abs(found - image) * free / terms.clip(np.finfo(float).tiny)
-
-
-def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:
-    """Return which nodes have a free component; or all, since no solver takes an empty block."""
-    return np.asarray(free.any(axis=1)) | (not any_rank(comm, free))

@@ -11,14 +11,13 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings
-from ..._petsc import Scope, index_set, kron_identity, mpi
+from ..._petsc import Scope, index_set, kron_identity, mpi, parts_of
 from ..._report import MPETError
 from ..._system import Prolongation, Role, State, rigid_motions
 from ..forms import FormProblem, Modulus, Nodes, Piece, Structure, moduli_form, sobolev_space
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
 from .versions import (
-    boundary_conditions,
     check_release,
     compiler_parameters,
     form_cache,
@@ -29,6 +28,7 @@ from .versions import (
     running_snes,
     solver_context,
     topological_dimension,
+    variational_problem,
 )
 
 _CACHE_KEY = "petsc_mpet_moduli"
@@ -85,7 +85,6 @@ class FiredrakeProblem(FormProblem):
         return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
-        self._conditions = boundary_conditions(pc, self._which)
         return pc.getOperators()[self._which]
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
@@ -99,25 +98,30 @@ class FiredrakeProblem(FormProblem):
     def state(self, ksp: PETSc.KSP) -> State | None:
         return State.of(running_snes(ksp.pc), ksp)
 
-    def transposable(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        if matrix_free_context(operator) is not None:
-            return operator
-        # In the transpose of a nest, each Real row overwrites what the others have added.
-        settings = {"bcs": self._conditions, "form_compiler_parameters": self._compiler}
-        return scope.own(fd.assemble(self._form, mat_type="matfree", **settings).petscmat)
+    def user_problem(self, pc: PETSc.PC) -> object | None:
+        return variational_problem(pc)
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         settings = {"form_compiler_parameters": self._compiler}
         if self.fields.count(Role.MULTIPLIER):  # Firedrake cannot assemble their rows as AIJ.
-            others = np.flatnonzero(~self.fields.mask(Role.MULTIPLIER))
-            rows = scope.own(index_set(operator, others))
-            operator = scope.own(operator.createSubMatrix(rows, rows))
+            operator = self._without_multipliers(operator, scope)
         context = matrix_free_context(operator)
         if context is None:
             return super().assemble(operator, scope)
         return scope.own(
             fd.assemble(context.a, bcs=context.bcs, mat_type="aij", **settings).petscmat
         )
+
+    def _without_multipliers(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+        """Return the rows and columns of the other fields. A nest's blocks are not copied."""
+        if operator.getType() == "nest":
+            kept = [k for k, space in enumerate(self._spaces) if not space.is_real]
+            table = parts_of(operator, scope)
+            blocks = [[table[i][j] for j in kept] for i in kept]
+            return scope.own(PETSc.Mat().createNest(blocks, comm=operator.comm))
+        others = np.flatnonzero(~self.fields.mask(Role.MULTIPLIER))
+        rows = scope.own(index_set(operator, others))
+        return scope.own(operator.createSubMatrix(rows, rows))
 
     def _scalar_space(self, field: int) -> Any:
         """Return the space of one component, or of all where the field has no such nodes."""

@@ -63,9 +63,9 @@ def compiler_parameters(pc: PETSc.PC) -> dict[str, Any] | None:
     return operator.fc_params if operator else solver and solver.fcp
 
 
-def boundary_conditions(pc: PETSc.PC, operator: int) -> Any:
+def variational_problem(pc: PETSc.PC) -> Any:
     solver = solver_context(pc)
-    return solver and (solver.bcs_Jp if operator else solver.bcs_J)
+    return solver and solver._problem
 
 
 def form_cache(form: Any) -> dict[Any, Any]:

@@ -1,6 +1,7 @@
 """Fields given as index sets, as a `FrontEnd`."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,20 +63,27 @@ def set_fields(
             _one_of(x, k, velocity is not None, displacement is not None)
             for x in (prolongation, coordinates)
         )
-        vectors.append(_Vector(name, rows, P, None if points is None else np.array(points, float)))
-    pc.setAttr(
-        _ATTRIBUTE,
-        _Given(
-            networks,
-            vectors[0],
-            vectors[1],
-            total_pressure,
-            fluid_pressure,
-            mass,
-            parameters,
-            fluxes,
-        ),
+        points = None if points is None else np.array(points, float)
+        vectors.append(_Vector(name, _referenced(rows), _referenced(P), points))
+
+    given = _Given(
+        networks=_referenced(networks),
+        displacement=vectors[0],
+        velocity=vectors[1],
+        total_pressure=_referenced(total_pressure),
+        fluid_pressure=_referenced(fluid_pressure),
+        mass=_referenced(mass),
+        parameters=parameters,
+        fluxes=_referenced(fluxes),
     )
+    pc.setAttr(_ATTRIBUTE, given)
+
+
+def _referenced(given: Any) -> Any:
+    """Return new references to PETSc's objects, so that the user may destroy their own."""
+    if isinstance(given, PETSc.Object):
+        return copy(given)
+    return list(map(_referenced, given)) if isinstance(given, list | tuple) else given
 
 
 def _one_of(given: Any, which: int, has_velocity: bool, has_displacement: bool) -> Any:
@@ -156,7 +164,8 @@ class IndexSets(FrontEnd):
         )
 
     def follows(self, pc: PETSc.PC) -> bool:
-        return self._given == pc.getAttr(_ATTRIBUTE)
+        given = pc.getAttr(_ATTRIBUTE)
+        return given is self._given or given == self._given
 
     def check(self, report: Report) -> None:
         if self._mixed_up:
@@ -176,7 +185,7 @@ class IndexSets(FrontEnd):
         return [
             VectorSpace(
                 rows,
-                Prolongation(scope.own(x.prolongation.convert("aij", PETSc.Mat())), 1),
+                Prolongation(scope.own(as_aij(x.prolongation, scope).copy()), 1),
                 x.points(rows.shape),
             )
             for x, rows in self._vectors
@@ -188,7 +197,9 @@ class IndexSets(FrontEnd):
         return rigid_motions(shape, self._given.displacement.points(shape))
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
-        return None if networks and self.fields.separate_nodes else self._given.mass
+        if self._given.mass is None or (networks and self.fields.separate_nodes):
+            return None
+        return as_aij(self._given.mass, scope)
 
     def _require(self, holds: object, problem: str) -> None:
         if any_rank(self._comm, not holds):
@@ -210,7 +221,7 @@ class IndexSets(FrontEnd):
             *given.networks,
             *given.fluxes,
         ]
-        require(all(isinstance(x, PETSc.IS) for x in sets), "give each field as a PETSc.IS")
+        require(all(isinstance(x, PETSc.IS) and x for x in sets), "give each field as a PETSc.IS")
         rows = np.concatenate([x.getIndices() for x in sets])
         problem = "the index sets must list every row of the matrix once, by its global number"
         require(((rows >= 0) & (rows < matrix.getSize()[0])).all(), problem)

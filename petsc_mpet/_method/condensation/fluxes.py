@@ -20,6 +20,7 @@ from ..._petsc import (
     diagonal,
     is_symmetric,
     matmul,
+    mpi,
     multiply,
     numbering,
     random_vector,
@@ -29,14 +30,15 @@ from ..._petsc import (
 )
 from ..._report import MPETError
 from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, scaling
-from ..._system import Layout, NetworkBlock, Role, free_rows
-from ..candidates import solver_for_matrix
+from ..._system import Fields, Layout, NetworkBlock, Role, free_rows
 from ..networks import Darcy
+from ..single_matrix import FLUXES, solver_for_matrix
 from .step import Step
 
 
 class Fluxes(Step):
-    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
+    def __init__(self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers) -> None:
+        super().__init__(mpi(matrix), fields, Role.FLUX)
         own, rows, others = solvers.scope.own, self._rows, self._kept
         self._divergence = own(submatrix(matrix, others, rows))
         self._gradient = own(submatrix(matrix, rows, others))
@@ -46,7 +48,7 @@ class Fluxes(Step):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
         self._signs = np.sign(self._diagonal)
         scale(self._mass, self._signs)
-        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, 0, solvers)
+        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, FLUXES, solvers)
 
         self.is_symmetric = is_symmetric(matrix, free_rows(matrix))
 
@@ -55,8 +57,7 @@ class Fluxes(Step):
             darcy = temporary.own(self._gradient.duplicate(copy=True))
             scale(darcy, 1 / self._diagonal)
             add(result, temporary.own(self._divergence.matMult(darcy)), -1)
-        self._inner_diagonal = diagonal(result)
-        return result
+        self.matrix, self._inner_diagonal = result, diagonal(result)
 
     def darcy(self, block: NetworkBlock, row_factors: NDArray, scope: Scope) -> Darcy:
         """Return the block as it would be with the whole mass matrices."""
@@ -72,7 +73,7 @@ class Fluxes(Step):
         return Darcy(block, self._mass, self._selected, gradient, divergence)
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
-        mass = self._selected.solver @ scaling(1 if definite else self._signs)
+        mass = self._selected.solver.operator @ scaling(1 if definite else self._signs)
         lower = None if definite else as_operator(self._divergence, self._scope)
         solver = block_factorization((self._rows, mass), (self._kept, inner), lower)
         return solver, layout.extended(self._fields, self._is_kept, self._stiffness(layout))

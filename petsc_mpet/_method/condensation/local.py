@@ -27,6 +27,7 @@ from ..._petsc import (
     diagonal,
     gather,
     is_symmetric,
+    mpi,
     numbering,
     random_vector,
     scale,
@@ -35,7 +36,15 @@ from ..._petsc import (
     triplets,
     values_at,
 )
-from ..._solvers import IDENTITY, InnerSolvers, Operator, block_factorization, restriction, scaling
+from ..._solvers import (
+    IDENTITY,
+    InnerSolvers,
+    Operator,
+    accounted_operator,
+    block_factorization,
+    restriction,
+    scaling,
+)
 from ..._system import Fields, FrontEnd, Layout, Role, free_rows
 from .step import Step
 
@@ -50,12 +59,13 @@ _DEFAULTS = {
 
 
 class LocalFields(Step):
-    def __init__(self, comm: MPI.Intracomm, fields: Fields, front_end: FrontEnd) -> None:
-        super().__init__(comm, fields, Role.LOCAL)
-        self._front_end, self._solid = front_end, fields.mask(Role.DISPLACEMENT)
+    """The inner matrix is diag(A, C), with each network's equation scaled as its load on A."""
 
-    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
-        """Return diag(A, C), with each network's equation scaled as its coupling to the solid."""
+    def __init__(
+        self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers
+    ) -> None:
+        super().__init__(mpi(matrix), fields, Role.LOCAL)
+        self._front_end, self._solid = front_end, fields.mask(Role.DISPLACEMENT)
         self._free = free_rows(matrix)
         self.is_symmetric = is_symmetric(matrix, self._free)
         local, kept, solid = self._rows, self._kept, self._solid[self._kept]
@@ -66,8 +76,13 @@ class LocalFields(Step):
             mass = temporary.own(submatrix(whole, local, local))
             signs = np.where(diagonal(mass) < 0, -1.0, 1.0)
             scale(mass, signs)
-            ksp, self._signs = solvers.make("total_pressure_", mass, _DEFAULTS), scaling(signs)
-            self._inverse = solvers.inverse(ksp, symmetric=False) @ self._signs
+
+            def build() -> Operator:
+                return solvers.inverse(solvers.make("total_pressure_", mass, _DEFAULTS), False)
+
+            self._signs, description = scaling(signs), solvers.described("total_pressure_", "ILU")
+            inverse = accounted_operator("local fields", description, build, solvers)
+            self._inverse = inverse @ self._signs
 
             both = temporary.own(submatrix(whole, kept, kept))
             rows, columns, values = triplets(both)
@@ -79,7 +94,8 @@ class LocalFields(Step):
                 sparse(self._comm, shape, rows, columns, values * across)
             )
             self._factors = self._network_factors()
-            return sparse(self._comm, shape, rows, columns, values * ~across * self._factors[rows])
+            entries = values * ~across * self._factors[rows]
+            self.matrix = sparse(self._comm, shape, rows, columns, entries)
 
     def _with_local_terms(self, matrix: PETSc.Mat) -> PETSc.Mat:
         comm, fields, size = self._comm, self._fields, len(self._is_kept)

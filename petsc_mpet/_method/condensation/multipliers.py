@@ -5,11 +5,10 @@ of B, since BC is kept and E − RBC is a small dense matrix.
 """
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import allreduce, multiply, numbering, scatter, sparse, submatrix
+from ..._petsc import allreduce, mpi, multiply_sparse, numbering, scatter, sparse, submatrix
 from ..._report import MPETError
 from ..._solvers import InnerSolvers, Operator, block_factorization
 from ..._system import Fields, Layout, Role
@@ -17,30 +16,27 @@ from .step import Step
 
 
 class Multipliers(Step):
-    def __init__(self, comm: MPI.Intracomm, fields: Fields) -> None:
-        super().__init__(comm, fields, Role.MULTIPLIER)
-        self._numbers, self._count = (
-            numbering(comm, self._rows.shape),
-            comm.allreduce(len(self._rows)),
-        )
+    def __init__(
+        self, matrix: PETSc.Mat, operator: PETSc.Mat, fields: Fields, solvers: InnerSolvers
+    ) -> None:
+        """`operator` has all rows, in any format. `matrix` has the entries of K, or of all rows."""
+        super().__init__(comm := mpi(matrix), fields, Role.MULTIPLIER)
+        self._solvers, self._numbers = solvers, numbering(comm, self._rows.shape)
+        self._count = comm.allreduce(len(self._rows))
 
-    def read_borders(self, operator: PETSc.Mat) -> None:
-        """Find C, R and E by products, as Firedrake cannot assemble them."""
+        # C, R and E come from products, as Firedrake's Real blocks have no entries to read.
         size, numbers = len(self._is_kept), self._numbers
         units = [scatter(numbers == k, self._rows, size) for k in range(self._count)]
         columns, rows = (
-            np.array([multiply(operator, x, side) for x in units]) for side in (False, True)
+            np.array([multiply_sparse(operator, x, side) for x in units]) for side in (False, True)
         )
         self._C, self._R = columns[:, self._kept].T, rows[:, self._kept]
         corner = [scatter(column[self._rows], numbers, self._count) for column in columns]
-        self._E = allreduce(self._comm, corner).T
+        self._E = allreduce(comm, corner).T
 
-    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
-        """Return K, from a matrix that is either that or the whole operator."""
-        self._solvers = solvers
-        is_whole = matrix.getSize()[0] > self._comm.allreduce(len(self._kept))
-        rows = self._kept if is_whole else np.arange(len(self._kept))
-        return submatrix(matrix, rows, rows)
+        is_whole = matrix.getSize() == operator.getSize()
+        kept = self._kept if is_whole else np.arange(len(self._kept))
+        self.matrix = submatrix(matrix, kept, kept)
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         if definite:

@@ -19,7 +19,7 @@ from ..._petsc import (
     restriction_matrix,
 )
 from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, as_operator
+from ..._solvers import Operator, as_operator
 from ..._system import FrontEnd, Layout
 
 
@@ -34,7 +34,7 @@ class Renumbering:
         self._matrix = scope.own(restriction_matrix(mpi(operator), sources, size))
         self.restrict = as_operator(self._matrix, scope)
 
-    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
+    def renumbered(self, matrix: PETSc.Mat) -> PETSc.Mat:
         with Scope() as temporary:
             result = projected(matrix, temporary.own(self._matrix.transpose(PETSc.Mat())))
         add_to_diagonal(result, self._missing)

@@ -1,4 +1,4 @@
-"""What the steps have in common."""
+"""What the steps of the condensation have in common."""
 
 import numpy as np
 from mpi4py import MPI
@@ -6,12 +6,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import allreduce
-from ..._solvers import InnerSolvers, Operator
+from ..._solvers import Operator
 from ..._system import Fields, Layout, Role
 
 
 class Step:
-    """Takes the fields with one role out of a system."""
+    """Takes the fields with one role out of a system. A subclass's constructor does the work."""
+
+    matrix: PETSc.Mat
+    """The matrix of the inner system, which the caller has to destroy."""
 
     def __init__(self, comm: MPI.Intracomm, fields: Fields, role: Role) -> None:
         self._comm, self._fields, self._is_kept = comm, fields, ~fields.mask(role)
@@ -23,10 +26,6 @@ class Step:
     def restrict(self, values: NDArray) -> NDArray:
         """Return the inner system's part of the outer one's unknowns."""
         return values[self._kept]
-
-    def update(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> PETSc.Mat:
-        """Return the inner system's matrix."""
-        raise NotImplementedError
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         """Return the outer system's solver and layout; if `definite`, a positive definite one."""

@@ -1,10 +1,12 @@
 """The algebraic solver for an elastic block: BoomerAMG, unless it is seen to miss rotations.
 
 BoomerAMG interpolates each component alone, so it is too stiff where parts of the solid can
-turn: in beams, plates and stiff inclusions. A few Arnoldi steps tell.
+turn: in beams, plates and stiff inclusions. A few Arnoldi steps reveal that.
 """
 
+from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 import numpy as np
 import scipy.linalg
@@ -24,103 +26,166 @@ from ..._petsc import (
     orthonormal,
 )
 from ..._solvers import (
+    CHOLESKY,
+    BlockSolver,
     Candidate,
     Convergence,
+    Defaults,
     InnerSolvers,
     LocalMotions,
+    Operator,
     as_operator,
+    boomeramg,
+    by_options,
     estimate_convergence,
     is_large,
     nodal_multigrid,
     select,
     shift,
 )
-from ..candidates import BY_COMPONENTS, BY_NODES, CHOLESKY, WITH_LOCAL_MOTIONS, candidates
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
+
 # A new Arnoldi vector this short adds only rounding.
 _INVARIANT = 1e-6
 
+_BY_COMPONENTS = boomeramg(strong_threshold=0.5)
+
+# With one interpolation for all components, four weights a row lose too much of the rotations.
+_BY_NODES, _STEPS_BY_NODES = boomeramg(P_max=6), 5
+
+# A threshold beneath the first level makes levels dense, and a few large aggregates cannot bend.
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold_scale": 0,
+    "pc_gamg_coarse_eq_limit": 1500,
+}
+
+
+@dataclass(frozen=True)
+class ElasticMatrix:
+    """The degree-1 level as a `Block`, or the displacement's block if it has no such level."""
+
+    prefix: str
+    matrix: PETSc.Mat
+    free: NDArray
+    motions: NDArray
+    """The rigid motions as orthonormal rows, the translations first."""
+    may_go_by_nodes: bool
+
+    name = "rotations"
+
+    @property
+    def size(self) -> int:
+        return self.matrix.getSize()[0]
+
+    @property
+    def rotation(self) -> NDArray:
+        return self.motions[self.matrix.getBlockSize() :].sum(axis=0)
+
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        ksp = solvers.make(self.prefix, self.matrix, options)
+        return BlockSolver(solvers.inverse(ksp), ksp)
+
+    def trial(self, solver: BlockSolver) -> Convergence:
+        """Here a step is 1 over the least eigenvalue of the preconditioned matrix."""
+        with Scope() as scope:
+            preconditioned = solver.operator @ as_operator(self.matrix, scope)
+            least = _lowest_eigenvalue(preconditioned, self.matrix, self.rotation)
+        return Convergence(1 / max(least, ROUNDING))
+
+
+def _by_nodes(
+    block: ElasticMatrix, solvers: InnerSolvers, with_local_motions: bool = False
+) -> BlockSolver | None:
+    prefix, matrix, free, motions = block.prefix, block.matrix, block.free, block.motions
+    if not (block.may_go_by_nodes and matrix.getBlockSize() > 1 and is_large(matrix)):
+        return None
+    corrected = None
+    if with_local_motions:
+        corrected = partial(LocalMotions, prefix, matrix, motions, CHOLESKY, solvers)
+    ksp = nodal_multigrid(prefix, matrix, free, _BY_NODES, 2, solvers, corrected)
+    inverse = solvers.inverse(ksp)
+
+    def trial() -> Convergence:
+        """On flat cells each component may need its own interpolation, as a random error shows."""
+        steps = block.trial(BlockSolver(inverse)).steps
+        if steps > _STEPS_BY_NODES:
+            return Convergence(steps)
+        with Scope() as scope:
+            preconditioned = inverse @ as_operator(matrix, scope)
+            random = estimate_convergence(preconditioned, 1.0 * free, mpi(matrix), motions)
+        return Convergence(max(steps, random.steps))
+
+    return BlockSolver(inverse, ksp, trial=trial)
+
+
+# At 12.5 the outer count doubles, and a medium block's factor pays only at four times that.
+DEGREE_1_LEVEL = [
+    Candidate("BoomerAMG by nodes", (_STEPS_BY_NODES,) * 3, _by_nodes),
+    Candidate(
+        "BoomerAMG by nodes with local motions",
+        (None, _STEPS_BY_NODES, None),
+        partial(_by_nodes, with_local_motions=True),
+    ),
+    Candidate("BoomerAMG", (12.5, 12.5, 12.5), by_options(_BY_COMPONENTS)),
+    Candidate("GAMG", (None, 50, 12.5), by_options(_AGGREGATION)),
+    Candidate("Cholesky", (inf, inf, None), by_options(CHOLESKY)),
+]
+
 
 def algebraic_solver(
-    name: str,
+    prefix: str,
     matrix: PETSc.Mat,
     free: NDArray,
     motions: NDArray,
     solvers: InnerSolvers,
     may_go_by_nodes: bool = True,
 ) -> PETSc.KSP:
-    """Return a KSP with the prefix `mpet_` + name."""
-    # The translations are what BoomerAMG does well; the other motions follow them.
-    comm, entries, motions = mpi(matrix), diagonal(matrix), attach(motions, matrix, solvers.scope)
-    start = motions[matrix.getBlockSize() :].sum(axis=0)
-    if solvers.tuned(name) or not any_rank(comm, start):
-        return solvers.make(name, matrix, BY_COMPONENTS)
-    tried = candidates("degree-1 level", matrix.getSize()[0], solvers)
-    by_nodes = [x for x in tried if x.options == BY_NODES]
-    if not (may_go_by_nodes and matrix.getBlockSize() > 1 and is_large(matrix)):
-        tried = [x for x in tried if x not in by_nodes]
-
-    def build(candidate: Candidate, own: InnerSolvers) -> PETSc.KSP:
-        if candidate not in by_nodes:
-            return own.make(name, matrix, candidate.options)
-        corrected = None
-        if candidate.options is WITH_LOCAL_MOTIONS:
-            corrected = partial(LocalMotions, name, matrix, motions, CHOLESKY, own)
-        return nodal_multigrid(name, matrix, free, candidate.options, 2, own, corrected)
-
-    def measure(ksp: PETSc.KSP) -> Convergence:
-        with Scope() as scope:
-            steps = 1 / max(_lowest_eigenvalue(ksp, start, scope), ROUNDING)
-            # On flat cells, each component may need an interpolation of its own.
-            if ksp.pc.getType() == "python" and steps <= by_nodes[0].max_steps:
-                BA = as_operator(matrix, scope, ksp.solve) @ as_operator(matrix, scope)
-                steps = max(steps, estimate_convergence(BA, 1.0 * free, comm, motions).steps)
-        return Convergence(steps)
-
-    return select("rotations", tried, build, measure, entries, solvers).solver
+    """Return a KSP with the prefix `mpet_` + prefix."""
+    block = ElasticMatrix(prefix, matrix, free, attach(motions, matrix, solvers), may_go_by_nodes)
+    if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
+        return solvers.make(prefix, matrix, _BY_COMPONENTS)
+    return select(block, DEGREE_1_LEVEL, solvers).solver.ksp
 
 
-def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
-    """Give the matrix these rows as its near-null space, and a shift if some are truly null.
+def attach(motions: NDArray, matrix: PETSc.Mat, solvers: InnerSolvers) -> NDArray:
+    """Give the matrix these rows as its near-null space, and return them made orthonormal.
 
-    Return them made orthonormal.
+    If some combination of them has no energy, the matrix is shifted and the report notes that.
     """
     comm, entries = mpi(matrix), diagonal(matrix)
     if len(motions := orthonormal(comm, motions)):
-        matrix.setNearNullSpace(null_space(comm, motions, scope))
+        matrix.setNearNullSpace(null_space(comm, motions, solvers.scope))
         stiffness = allreduce(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
         size = allreduce(comm, (motions * entries) @ motions.T)
         if scipy.linalg.eigvalsh(stiffness, size)[0] < ROUNDING:
             shift(matrix)
+            solvers.report.solid_floats = True
     return motions
 
 
-def _lowest_eigenvalue(ksp: PETSc.KSP, start: NDArray, scope: Scope) -> float:
-    """Estimate that of the preconditioned matrix, by Arnoldi's method.
+def _lowest_eigenvalue(preconditioned: Operator, matrix: PETSc.Mat, start: NDArray) -> float:
+    """Estimate the least eigenvalue of the preconditioned matrix, by Arnoldi's method.
 
     A random error has too little of the rotations to show it. Lanczos' method would weigh modes by
     their energy, and so overlook those that are sought.
     """
-    matrix, comm = ksp.getOperators()[0], mpi(ksp)
-    preconditioned = as_operator(matrix, scope, ksp.solve) @ as_operator(matrix, scope)
-    entries = diagonal(matrix)
-    least, greatest = extremes(comm, entries[start != 0])
+    comm = mpi(matrix)
+    least, greatest = extremes(comm, diagonal(matrix)[start != 0])
     # A small stiff inclusion is a small part of the start, and takes longer to show.
     steps = 20 if greatest > _CONTRAST * least else 4
-
-    basis, hessenberg = (
-        [start / np.sqrt(allreduce(comm, start @ start))],
-        np.zeros((steps + 1, steps)),
-    )
+    basis = [start / np.sqrt(allreduce(comm, start @ start))]
+    hessenberg = np.zeros((steps + 1, steps))
     for k in range(steps):
         image = preconditioned(basis[k])
+        if any_rank(comm, ~np.isfinite(image)):
+            return 0
         hessenberg[: k + 1, k] = allreduce(comm, np.array(basis) @ image)
         image -= hessenberg[: k + 1, k] @ np.array(basis)
         hessenberg[k + 1, k] = np.sqrt(allreduce(comm, image @ image))
-        if ksp.reason < 0 or not np.isfinite(hessenberg).all():
-            return 0
         if hessenberg[k + 1, k] < _INVARIANT:
             break
         basis.append(image / hessenberg[k + 1, k])

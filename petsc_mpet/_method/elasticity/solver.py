@@ -4,32 +4,70 @@ Gauss–Seidel fails wherever one direction is much stiffer than another: in fla
 by a penalty, along fibres, and in dilation when λ ≫ μ. One measurement finds them all.
 """
 
+from dataclasses import dataclass, replace
+from math import inf
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, allreduce, any_rank
-from ..._solvers import Convergence, InnerSolvers, Level, Operator, select
+from ..._petsc import Scope, any_rank, read
+from ..._solvers import InnerSolvers, Level, Operator, Selected, accounted, limit_at, select
 from ..._system import Blocks, FrontEnd, Role
-from ..candidates import ICC_SMOOTHING, ONE_SWEEP_STEPS, candidates
-from .cycles import Cycles
+from .cycles import (
+    DISPLACEMENT,
+    WITHOUT_TOTAL_PRESSURE,
+    Displacement,
+    algebraic,
+    with_gauss_seidel,
+    with_icc,
+)
 from .levels import levels_of
 
 
+@dataclass(frozen=True)
+class SolidSolver:
+    """The solver for A, which may be kept while the solvers of the pressures are rebuilt."""
+
+    inverse: Operator
+    inverse_norm: float
+    """The largest factor by which it was seen to understate an error."""
+    solvers: InnerSolvers
+
+
 class Elasticity:
-    """Keeps the coarser spaces for as long as the Dirichlet rows are the same."""
+    """Builds the solver for A, and keeps its coarser spaces while the Dirichlet rows stay."""
 
     def __init__(self, front_end: FrontEnd, scope: Scope) -> None:
         self._front_end, self._scope = front_end, scope.own(Scope())
         self._pattern = np.zeros(0)
         self._levels: list[Level] = []
-        self._motions: list[NDArray] = []
-        self._sweeps = 1
 
     @PETSc.Log.EventDecorator("MPETSetUpSolid")
-    def update(
+    def build(
         self, blocks: Blocks, near_null_space: PETSc.NullSpace, solvers: InnerSolvers
-    ) -> Operator:
+    ) -> SolidSolver:
+        options = solvers.options
+        is_the_users = options.tune_pc("displacement_") or options.tune_pc("displacement_coarse_")
+
+        def build() -> Selected:
+            block = self._block(blocks, near_null_space, solvers)
+            if is_the_users:
+                return _as_the_options_say(block, solvers)
+            has_total_pressure = blocks.total_pressure is not None
+            return select(
+                block, DISPLACEMENT if has_total_pressure else WITHOUT_TOTAL_PRESSURE, solvers
+            )
+
+        selected = accounted(Displacement.name, build, solvers)
+        if not (is_the_users or selected.is_good):
+            solvers.report.warn("slow", _slow(blocks))
+        assert selected.convergence is not None
+        is_trusted = selected.is_good and not is_the_users
+        inverse_norm = 1 if is_trusted else selected.convergence.inverse_norm
+        return SolidSolver(selected.solver.operator, inverse_norm, solvers)
+
+    def _block(self, blocks: Blocks, near: PETSc.NullSpace, solvers: InnerSolvers) -> Displacement:
         assert blocks.displacement is not None
         columns = blocks.displacement.shape[1]
         components = columns if columns > 1 else blocks.fields.dimension
@@ -40,61 +78,33 @@ class Elasticity:
                 prolongations = self._front_end.prolongations(temporary)
                 self._levels = levels_of(prolongations, blocks, components, self._scope)
             self._pattern = pattern
-            solvers.findings.clear()
-        entries = blocks.diagonal[blocks.displacement]
-        if solvers.findings.recall("rigid motions", entries) is None:  # The mesh may have moved.
-            self._motions, self._sweeps = [self._motions_of(blocks, near_null_space)], 1
+            solvers.choices.clear()
+
+        # The motions are found again with each new choice, since the mesh may have moved.
+        if "motions" not in solvers.choices:
+            motions = solvers.choices["motions"] = [self._motions_of(blocks, near)]
             for level in self._levels:
-                self._motions.append(level.sample(self._motions[-1]))
-            solvers.findings.clear()
-            solvers.findings.keep("rigid motions", entries, True)
-        cycles = Cycles(blocks, self._levels, components, self._motions, self._sweeps)
-        ksp = self._select(cycles, blocks, solvers)
-        self._sweeps = cycles.sweeps
-        return solvers.inverse(ksp)
-
-    def _select(self, cycles: Cycles, blocks: Blocks, solvers: InnerSolvers) -> PETSc.KSP:
-        size = int(allreduce(blocks.comm, len(blocks.free_displacements)))
-        if chosen := solvers.chose("displacement_pc_type"):
-            with_icc = chosen == "mg" and self._levels
-            ksp = cycles.with_icc(solvers) if with_icc else cycles.algebraic(solvers)
-        elif solvers.tuned("displacement_") or solvers.tuned("displacement_coarse_"):
-            ksp = cycles.with_gauss_seidel(solvers)
-        else:
-            block = "displacement" + " without a total pressure" * (blocks.total_pressure is None)
-            tried = candidates(block, size, solvers)
-            tried = [x for x in tried if self._levels or x.options is not ICC_SMOOTHING]
-            is_small = size <= solvers.factor_sizes[0]
-
-            def measure(ksp: PETSc.KSP) -> Convergence:
-                if cycles.finest is not None:
-                    enough = int(max(tried[0].max_steps / 2, ONE_SWEEP_STEPS + 1))
-                    first = cycles.convergence(ksp, False, enough)
-                    if first.steps <= ONE_SWEEP_STEPS:
-                        return first
-                    # The correction by direction amplifies what the cycle leaves.
-                    if is_small and self._front_end.is_anisotropic():
-                        return Convergence(np.inf)
-                    cycles.finest.sweeps = cycles.sweeps = 2
-                    if first.steps <= enough:  # A second sweep can only help.
-                        return first
-                return cycles.convergence(ksp, False)
-
-            entries = blocks.diagonal[blocks.displacement]
-            selected = select("displacement", tried, cycles.build, measure, entries, solvers)
-            if selected.is_good:
-                return selected.solver
-            ksp = selected.solver
-            solvers.report.warn("displacement", _slow(blocks))
-        solvers.inverse_norm = cycles.convergence(ksp, True).inverse_norm
-        return ksp
+                motions.append(level.sample(motions[-1]))
+        motions, is_anisotropic = solvers.choices["motions"], self._front_end.is_anisotropic
+        return Displacement(blocks, self._levels, components, motions, is_anisotropic)
 
     def _motions_of(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
         """Return the displacements with little or no energy, as rows."""
         rows = blocks.fields.table(Role.DISPLACEMENT).ravel()
-        given = np.array([x.array_r[rows] for x in (near.getVecs() if near else ())])
+        given = np.array([read(x)[rows] for x in (near.getVecs() if near else ())])
         motions = given if any_rank(blocks.comm, given) else self._front_end.rigid_motions()
         return motions.compress(blocks.kept_displacements, axis=1) * blocks.free_displacements
+
+
+def _as_the_options_say(block: Displacement, solvers: InnerSolvers) -> Selected:
+    """Build the user's solver, and measure it with any Krylov method that is round its PC."""
+    if chosen := solvers.options.value("displacement_pc_type"):
+        solver = (with_icc(block, solvers) if chosen == "mg" else None) or algebraic(block, solvers)
+    else:
+        solver = replace(with_gauss_seidel(block, solvers), trial=None)
+    limit = limit_at(DISPLACEMENT[0].limits, block.size, solvers.factor_sizes) or inf
+    name = solvers.described("displacement_", "multigrid")
+    return Selected(solver, name, block.convergence(solver.operator), limit)
 
 
 def _slow(blocks: Blocks) -> str:

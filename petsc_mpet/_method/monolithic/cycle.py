@@ -33,10 +33,12 @@ from ..._petsc import (
 from ..._solvers import (
     InnerSolvers,
     Operator,
+    accounting,
     as_operator,
     restriction,
     scaling,
     subspace_correction,
+    timed,
 )
 from ..._system import VectorSpace
 from ..elasticity import free_coarse_functions
@@ -61,7 +63,8 @@ class Cycle:
         node = np.where(free, find_nodes(matrix, spaces), -1)
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
-        self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
+        with accounting("vector fields", "Gauss-Seidel by nodes", solvers) as self._record:
+            self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
 
         # Here u has the matrix's numbering and p the coarse one, so that BD⁻¹G is in its place.
         u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
@@ -90,7 +93,8 @@ class Cycle:
     def operator(self, coarse: Operator) -> Operator:
         # C is not needed: p is zero before the coarse solve, and its residual is not used after.
         K = self._sweeps.product + self._G + self._B
-        return subspace_correction([self._sweeps.part, (self._R, coarse)], K)
+        basis, sweep = self._sweeps.part
+        return subspace_correction([(basis, timed(sweep, self._record)), (self._R, coarse)], K)
 
 
 def prolongation(

@@ -1,5 +1,7 @@
 """A factorization of a system whose fields have any units, and whose equations any scales."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -9,10 +11,8 @@ from ..._petsc import (
     ROUNDING,
     Scope,
     allreduce,
-    any_rank,
     diagonal,
     diagonal_matrix,
-    has_failed,
     has_package,
     is_symmetric,
     mpi,
@@ -21,56 +21,55 @@ from ..._petsc import (
     scale,
     squared,
 )
-from ..._solvers import InnerSolvers, Operator, scaling, shift
+from ..._solvers import CHOLESKY, LU, InnerSolvers, Operator, scaling, shift
 from ..._system import link_strengths, row_scales
-from ..candidates import CHOLESKY, LU
 
-# Each takes the root of what the rows' norms are off by. The diagonal has done most of that.
+# Iterations of Ruiz's equilibration. Each halves the logarithm of a row's norm.
 _RUIZ_STEPS = 8
-# MUMPS's spare room for pivoting, in percent. It is tried with more when it fails.
-_ROOM = 35, 300, 3000
 
 
-class Factorization:
-    """Scales the matrix in place: each equation so that it is symmetric, and then each row."""
+@dataclass(frozen=True)
+class Equilibrated:
+    """A matrix that has been scaled in place, to be symmetric if possible and then to unit rows."""
 
-    def __init__(self, matrix: PETSc.Mat, labels: NDArray, count: int) -> None:
-        self._matrix, table = matrix, _signed_norms(matrix, labels, count)
-        self.factors = row_scales(table, solid=True)[0]
-        """That on each field's equation."""
-        self.groups = connected_components(link_strengths(table) > ROUNDING)[1]
-        """Fields that act on each other have the same number."""
-        scale(matrix, self.factors[labels])
-        rows, self.sizes = _equilibrating(matrix)
-        """The size of each unknown at which its energy is one."""
-        scale(matrix, rows, self.sizes)
-        self._rows = rows * self.factors[labels]
-        self.is_symmetric = is_symmetric(matrix, np.ones(len(labels), bool))
+    matrix: PETSc.Mat
+    factors: NDArray
+    """The scale factor of each field's equation that makes the matrix symmetric."""
+    groups: NDArray
+    """A number for each field, which fields that act on each other share."""
+    row_scales: NDArray
+    sizes: NDArray
+    """The scale of each column: the size of the unknown at which its energy is one."""
+    is_symmetric: bool
 
-    def solver(self, fraction: float, solvers: InnerSolvers) -> Operator:
-        """This `fraction` of the diagonal keeps a singular matrix from a zero pivot."""
-        entries = diagonal(self._matrix)
-        shift(self._matrix, fraction, of=np.where(entries, entries, 1), signs=entries)
-        inverse = _factored(self._matrix, self.is_symmetric, solvers)
-        return scaling(self.sizes) @ inverse @ scaling(self._rows)
+    def inverse(self, fraction: float, solvers: InnerSolvers) -> Operator:
+        """Return the solve with the original matrix, by a factorization.
+
+        This `fraction` of the diagonal is added first, to keep a singular matrix from a zero pivot.
+        """
+        matrix, entries = self.matrix, diagonal(self.matrix)
+        shift(matrix, fraction, of=np.where(entries, entries, 1), signs=entries)
+        options: dict[str, object] = {"pc_type": "lu", "pc_factor_zeropivot": 0}
+        if has_package("mumps"):
+            options = dict(CHOLESKY if self.is_symmetric else LU)
+        ksp = solvers.make("monolithic_coarse_", matrix, options)
+        if not solvers.options.given:  # The factor is all that is needed, so the matrix can go.
+            ksp.pc.setReusePreconditioner(True)
+            ksp.setOperators(solvers.scope.own(diagonal_matrix(mpi(matrix), diagonal(matrix))))
+        inverse = solvers.inverse(ksp, self.is_symmetric)
+        return scaling(self.sizes) @ inverse @ scaling(self.row_scales)
 
 
-def _factored(matrix: PETSc.Mat, symmetric: bool, solvers: InnerSolvers) -> Operator:
-    options: dict[str, object] = {"pc_type": "lu", "pc_factor_zeropivot": 0}
-    if has_package("mumps"):
-        options = dict(CHOLESKY if symmetric else LU)
-    for room in _ROOM:
-        ksp = (own := solvers.branch()).make(
-            "monolithic_coarse_", matrix, options | {"mat_mumps_icntl_14": room}
-        )
-        if not any_rank(mpi(ksp), has_failed(ksp.pc)) or room == _ROOM[-1]:
-            break
-        own.destroy()
-    solvers.adopt(own)
-    if not solvers.is_tuned:  # The factor is all that is needed, so the matrix can be freed.
-        ksp.pc.setReusePreconditioner(True)
-        ksp.setOperators(own.scope.own(diagonal_matrix(mpi(matrix), diagonal(matrix))))
-    return own.inverse(ksp, symmetric)
+def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int) -> Equilibrated:
+    """Scale a matrix in place. `labels` has, for each row, which of `count` fields it is in."""
+    table = _signed_norms(matrix, labels, count)
+    factors = row_scales(table, solid=True)[0]
+    groups = connected_components(link_strengths(table) > ROUNDING)[1]
+    scale(matrix, factors[labels])
+    rows, sizes = _equilibrating(matrix)
+    scale(matrix, rows, sizes)
+    symmetric = is_symmetric(matrix, np.ones(len(labels), bool))
+    return Equilibrated(matrix, factors, groups, rows * factors[labels], sizes, symmetric)
 
 
 def _signed_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> NDArray:

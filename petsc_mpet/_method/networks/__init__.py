@@ -7,4 +7,4 @@ It knows of no solid.
 from .darcy import Darcy
 from .decoupling import Decoupling
 from .paper_variant import without_storage
-from .solver import Networks
+from .solver import NETWORK_CYCLE, NETWORKS, network_solver

@@ -53,14 +53,14 @@ _HIERARCHY = boomeramg(max_coarse_size=1)
 
 
 def coupled_solver(
-    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, direct: Defaults | None
+    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, options: Defaults | None
 ) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():
         shift(matrix, 10 * ROUNDING)  # Exchange may make up nearly all of the diagonal.
-    if direct or solvers.chose(f"{name}pc_type"):
-        return solvers.make(name, matrix, direct or {})
+    if options or solvers.options.value(f"{name}pc_type"):
+        return solvers.make(name, matrix, options or {})
 
     with Scope() as temporary:
         graph = temporary.own(_graph(probes, slowest))

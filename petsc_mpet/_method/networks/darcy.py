@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, diagonal, multiply, scale
-from ..._solvers import InnerSolvers, Operator, Selected, restriction, shift
+from ..._solvers import LU, InnerSolvers, Operator, Selected, restriction, shift
 from ..._system import NetworkBlock
-from ..candidates import LU
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Darcy:
     block: NetworkBlock
     """C₀ − D diag(M)⁻¹ G."""
     mass: PETSc.Mat
-    mass_solver: Selected[Operator]
+    mass_solver: Selected
     gradient: PETSc.Mat
     divergence: PETSc.Mat
 
@@ -31,7 +30,7 @@ class Darcy:
 
     def multiply(self, pressures: NDArray) -> NDArray:
         forces = multiply(self.gradient, pressures)
-        missed = self.mass_solver.solver(forces) - forces / diagonal(self.mass)
+        missed = self.mass_solver.solver.operator(forces) - forces / diagonal(self.mass)
         return self.block.multiply(pressures) - multiply(self.divergence, missed)
 
     def factored(self, solvers: InnerSolvers) -> Operator:

@@ -7,7 +7,6 @@ from ..._model import Pencil, congruence
 from ..._report import Report
 from ..._solvers import Defaults, InnerSolvers, Operator
 from ..._system import NetworkBlock
-from ..candidates import CHOLESKY, LU
 from .coupled import coupled_solver
 from .modes import mode_solver
 from .probes import Probes
@@ -34,14 +33,14 @@ class Decoupling:
         if obstacle:
             self._do_without_congruence(is_weak=not self._is_undecided)
         elif method == "coupled":
-            report.note(f"networks: coupled, {why}")
+            report.decide(f"networks: coupled, {why}")
             self.P = None
         elif method == "naive":
-            report.note("networks: one at a time, with P = I")
+            report.decide("networks: one at a time, with P = I")
             self.P = np.eye(len(P))
         else:
             why = "as one P decouples them everywhere" if method == "auto" else why
-            report.note(f"networks: congruence, {why}")
+            report.decide(f"networks: congruence, {why}")
             self.P = _stated_or_measured(probes, P, pencil, report)
 
     @property
@@ -49,24 +48,28 @@ class Decoupling:
         """Whether nothing was seen to keep P from decoupling them."""
         return not self._obstacle
 
-    def solver(self, name: str, options: Defaults, solvers: InnerSolvers) -> Operator:
-        """The inner solvers have the prefix `mpet_` + name, and each mode these `options`."""
-        probes, is_direct = self._probes, options is CHOLESKY
-        options = LU if is_direct and not probes.block.symmetric else options
+    def solver(
+        self, name: str, options: Defaults, solvers: InnerSolvers, coupled: Defaults | None = None
+    ) -> Operator:
+        """Return a solver whose KSPs have the prefix `mpet_` + name.
+
+        Each mode gets these `options`. Where the networks stay coupled they get the options
+        `coupled`, or else coupled multigrid.
+        """
+        probes = self._probes
         if apart := self.try_one_at_a_time(name, options, own := solvers.branch()):
             solvers.adopt(own)
             return apart
         own.destroy()
         if self.P is not None:
             return mode_solver(probes, self.P, name, options, solvers)
-        direct = options if is_direct else None
-        return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, direct))
+        return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, coupled))
 
     def try_one_at_a_time(
         self, name: str, options: Defaults, solvers: InnerSolvers
     ) -> Operator | None:
         """Take P = I and return its solver, if that shows diffusion to outweigh the coupling."""
-        if not self._is_undecided or solvers.tuned(name):
+        if not self._is_undecided or solvers.options.tune_pc(name):
             return None
         solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers)
         self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
@@ -75,7 +78,7 @@ class Decoupling:
     def _do_without_congruence(self, is_weak: bool) -> None:
         self.P, self.report = np.eye(len(self._measured)) if is_weak else None, Report()
         how, more = ("one at a time", " and their coupling is weak") if is_weak else ("coupled", "")
-        self.report.note(f"networks: {how}, {self._obstacle}{more}")
+        self.report.decide(f"networks: {how}, {self._obstacle}{more}")
 
 
 def _obstacle(probes: Probes, P: NDArray) -> str | None:

@@ -53,10 +53,7 @@ class Probes:
             if spectrum[0] < -_NEGATIVE:
                 # Flow through the boundary can give a smooth probe any sign.
                 if self.block.symmetric or table is self.rough:
-                    raise Indefinite(
-                        "Not an MPET system: the networks' block is not definite. Check the signs "
-                        "of conductivity, storage, exchange and the coupling to the solid."
-                    )
+                    raise Indefinite("Not an MPET system: the networks' block is not definite.")
                 table = units * (directions * np.abs(spectrum) @ directions.T)
             tables.append(table + rounding)
         return congruence(*tables).P

@@ -1,89 +1,151 @@
 """Multigrid for the networks where it is measured to converge, and a factorization where not."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from math import inf
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..._model import Pencil
-from ..._petsc import Scope, allreduce, multiply
-from ..._solvers import Candidate, Convergence, InnerSolvers, Operator, estimate_convergence, select
-from ..._system import FrontEnd, NetworkBlock
-from ..candidates import CHOLESKY, candidates
+from ..._petsc import allreduce, multiply
+from ..._solvers import (
+    CHOLESKY,
+    LU,
+    BlockSolver,
+    Candidate,
+    Convergence,
+    Defaults,
+    InnerSolvers,
+    Operator,
+    Selected,
+    accounted,
+    boomeramg,
+    by_options,
+    estimate_convergence,
+    select,
+)
+from ..._system import NetworkBlock
 from .darcy import Darcy
 from .decoupling import Decoupling
 from .discontinuous import subspace_solver
+
+# On flat cells a lower threshold takes diagonal neighbours for strong ones.
+NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
 
 # Beyond these steps on a random error, the user should know why the solve is slow.
 _SLOW = 20
 
 
+@dataclass(frozen=True)
 class Networks:
-    with_fluxes = False
-    """Whether the fluxes are factored too, since the block is a poor model of them."""
+    """The networks' block as a `Block`."""
 
-    def __init__(self, front_end: FrontEnd, scope: Scope) -> None:
-        self._subspaces = front_end.network_subspaces(scope)
-        self._constants = [multiply(x, np.ones(x.getLocalSize()[1])) for x in self._subspaces]
+    block: NetworkBlock
+    """The block that the solvers are built on."""
+    actual: NetworkBlock | Darcy
+    """The operator that `block` stands for, on which the solvers are measured."""
+    subspaces: list[PETSc.Mat]
+    """For discontinuous pressures, the embeddings of the spaces that hold the smooth errors."""
+    decoupling: Callable[[NetworkBlock], Decoupling]
+    """Finds P for the block, or for its part in a subspace, once for all candidates."""
 
-    def update(
+    name = "networks"
+
+    @property
+    def size(self) -> int:
+        """Under congruence one mode counts, and with fluxes all of them and the pressures."""
+        if self.actual is self.block and (self.subspaces or self.decoupling(self.block).P is None):
+            return self.block.size * self.block.free.shape[1]
+        return self.actual.size
+
+    def decoupled(
         self,
         block: NetworkBlock,
-        actual: NetworkBlock | Darcy,
-        method: str,
-        pencil: Pencil | None,
+        options: Defaults,
         solvers: InnerSolvers,
+        coupled: Defaults | None = None,
     ) -> Operator:
-        """Build on `block`, and measure on the `actual` operator that it stands for."""
-        subspaces = [] if solvers.chose("network_pc_type") else self._subspaces
-        decoupling = cache(lambda block: Decoupling(block, method, pencil))
+        solver = self.decoupling(block).solver("network_", options, solvers, coupled)
+        solvers.report.include(self.decoupling(block).report)
+        return solver
 
-        def build(candidate: Candidate, own: InnerSolvers) -> Operator:
-            def solver_for(block: NetworkBlock) -> Operator:
-                solver = decoupling(block).solver("network_", candidate.options, own)
-                own.report.include(decoupling(block).report)
-                return solver
-
-            if candidate.options is CHOLESKY:
-                return actual.factored(own) if isinstance(actual, Darcy) else solver_for(block)
-            if subspaces:
-                own.report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
-                return subspace_solver(block, subspaces, solver_for, own)
-            return solver_for(block)
-
-        size, fluxes = actual.size, actual.mass_solver if isinstance(actual, Darcy) else None
-        if actual is block and (subspaces or decoupling(block).P is None):
-            size *= block.free.shape[1]
-        tried = candidates("networks", size, solvers)
-        is_ours = method == "auto" and not solvers.tuned("network_")
-        is_ours &= actual is block or isinstance(actual, Darcy)
-        # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
-        if not is_ours or len(subspaces) > 1:
-            del tried[1:]
-        elif fluxes and fluxes.candidate.options is CHOLESKY and len(tried) > 1:
-            solvers.report.note("networks: factored, as that adds little to the fluxes' factor")
-            del tried[0]
-        measure = partial(self._measure, block, actual)
-        selected = select("networks", tried, build, measure, block.magnitude, solvers)
-
-        solvers.inverse_norm = selected.convergence.inverse_norm
-        self.with_fluxes = isinstance(actual, Darcy) and selected.candidate.options is CHOLESKY
-        steps = selected.convergence.steps + (fluxes.convergence.steps if fluxes else 0)
-        if is_ours and not selected.is_good and steps > _SLOW:
-            solvers.report.warn(
-                "networks",
-                "Multigrid is slow on the networks' block, which is too large to factor, so the "
-                "solve may take many iterations. Look for flat cells, or strongly anisotropic "
-                "conductivity.",
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        """Return a solver that gives each mode these options."""
+        if not self.subspaces or solvers.options.value("network_pc_type"):
+            return BlockSolver(self.decoupled(self.block, options, solvers))
+        solvers.report.note("discontinuous pressures: Gauss-Seidel around continuous ones")
+        return BlockSolver(
+            subspace_solver(
+                self.block, self.subspaces, lambda x: self.decoupled(x, options, solvers), solvers
             )
-        return selected.solver
+        )
 
-    def _measure(
-        self, block: NetworkBlock, actual: NetworkBlock | Darcy, solver: Operator
-    ) -> Convergence:
-        """The constants are left out, as they may have no energy."""
-        free = block.free
+    def trial(self, solver: BlockSolver) -> Convergence:
+        """Constant pressures are left out of the error, as they may have no energy."""
+        block, free = self.block, self.block.free
         sums, counts = allreduce(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
         sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
-        constants = [np.kron(x, np.eye(len(sums))) for x in self._constants or [np.ones(len(free))]]
-        C = Operator(actual.multiply, actual.multiply)
-        return estimate_convergence(solver @ C, sizes.ravel(), block.comm, np.vstack(constants))
+        ones = [multiply(x, np.ones(x.getLocalSize()[1])) for x in self.subspaces]
+        constants = np.vstack([np.kron(x, np.eye(len(sums))) for x in ones or [np.ones(len(free))]])
+        C = Operator(self.actual.multiply, self.actual.multiply)
+        return estimate_convergence(solver.operator @ C, sizes.ravel(), block.comm, constants)
+
+
+def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
+    if isinstance(networks.actual, Darcy):
+        return BlockSolver(networks.actual.factored(solvers), is_direct=True)
+    options = CHOLESKY if networks.block.symmetric else LU
+    return BlockSolver(
+        networks.decoupled(networks.block, options, solvers, options), is_direct=True
+    )
+
+
+# A solve takes about three iterations for each step.
+NETWORKS = [
+    Candidate("multigrid", (8, 8, 8), by_options(NETWORK_CYCLE)),
+    Candidate("factored", (inf, inf, None), _factored),
+]
+
+
+def network_solver(
+    block: NetworkBlock,
+    actual: NetworkBlock | Darcy,
+    subspaces: list[PETSc.Mat],
+    method: str,
+    pencil: Pencil | None,
+    solvers: InnerSolvers,
+) -> Selected:
+    """Select a solver. `method` is the value of `pc_mpet_network_solver`, or "naive"."""
+    fluxes = actual.mass_solver if isinstance(actual, Darcy) else None
+    is_ours = method == "auto" and not solvers.options.tune_pc("network_")
+    is_ours &= actual is block or fluxes is not None
+
+    def build() -> Selected:
+        networks = Networks(
+            block, actual, subspaces, cache(lambda x: Decoupling(x, method, pencil))
+        )
+        tried = NETWORKS
+        # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
+        if not is_ours or len(subspaces) > 1:
+            tried = NETWORKS[:1]
+        elif fluxes and fluxes.solver.is_direct and networks.size <= solvers.factor_sizes[1]:
+            solvers.report.decide("networks: factored, as that adds little to the fluxes' factor")
+            tried = NETWORKS[-1:]
+        selected = select(networks, tried, solvers)
+        return replace(selected, name=solvers.described("network_", selected.name))
+
+    selected = accounted(Networks.name, build, solvers)
+    if (
+        is_ours
+        and not selected.is_good
+        and selected.steps + (fluxes.steps if fluxes else 0) > _SLOW
+    ):
+        solvers.report.warn(
+            "slow",
+            "Multigrid is slow on the networks' block, which is too large to factor, so the "
+            "solve may take many iterations. Look for flat cells, or strongly anisotropic "
+            "conductivity.",
+        )
+    return selected

@@ -13,28 +13,72 @@ R = Ŝ₀⁻¹YᵀW is taken node by node. A cycle in its place would spread its
 over waves that Z⁻¹Δ has just amplified a hundredfold. The result is not symmetric.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, any_rank, diagonal, numbering, scale, sparse, triplets
 from ..._solvers import (
+    CHOLESKY,
     IDENTITY,
+    BlockSolver,
     Candidate,
+    Convergence,
     Defaults,
     InnerSolvers,
     Operator,
+    accounted,
     as_operator,
+    boomeramg,
+    by_options,
     estimate_convergence,
     select,
     shift,
 )
 from ..._system import Blocks, SchurMass
-from ..candidates import candidates
 from .compliance import by_node, loads_matrix, nodal_compliances
 
 # Isotropic solids have ratios up to 2 + λ/μ, and need nothing.
 _ANISOTROPIC = 4
+
+
+@dataclass(frozen=True)
+class AnisotropicSchur:
+    """The Schur complement as a `Block`. Its solvers are the corrections I + R Z⁻¹ Δ Y."""
+
+    blocks: Blocks
+    compliance: SchurMass
+    nodal: NDArray
+    preconditioned: Operator
+    """Ŝ₀⁻¹ times the Schur complement, with one cycle for A⁻¹."""
+    sizes: NDArray
+
+    name = "anisotropic solid"
+
+    @property
+    def size(self) -> int:
+        return self.compliance.mass.getSize()[0]
+
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        correction = _correction(self.blocks, self.compliance, self.nodal, options, solvers)
+        return BlockSolver(IDENTITY + correction)
+
+    def trial(self, solver: BlockSolver) -> Convergence:
+        corrected = solver.operator @ self.preconditioned
+        return estimate_convergence(corrected, self.sizes, self.blocks.comm)
+
+
+# With six steps, a solve takes about 25 iterations. Z has entries of both signs, so that one sweep
+# of BoomerAMG may smooth poorly.
+DIRECTIONS = [
+    Candidate("no correction", (6, 6, 6), lambda block, solvers: BlockSolver(IDENTITY)),
+    Candidate("a correction by Cholesky", (6, 6, None), by_options(CHOLESKY)),
+    Candidate(
+        "a correction by BoomerAMG", (None, None, 6), by_options(boomeramg(grid_sweeps_all=3))
+    ),
+]
 
 
 def correct_for_directions(
@@ -50,26 +94,15 @@ def correct_for_directions(
     if not any_rank(comm, (spectra[:, 0] > 0) & (spectra[:, -1] > _ANISOTROPIC * spectra[:, 0])):
         return first
 
-    def build(candidate: Candidate, own: InnerSolvers) -> Operator:
-        if not candidate.options:
-            return first
-        return (IDENTITY + _correction(blocks, compliance, nodal, candidate.options, own)) @ first
-
     with Scope() as scope:
         solid = scope.own(compliance.mass.ptap(scope.own(loads_matrix(blocks, compliance))))
         roots = np.sqrt(np.abs(diagonal(blocks.pressures)) + diagonal(solid))
         sizes = np.divide(blocks.free_pressures, roots, np.zeros(len(roots)), where=roots > 0)
         B = as_operator(blocks.coupling, scope)
         schur = as_operator(blocks.pressures, scope) + B @ displacement @ B.T
-        tried = candidates("anisotropic solid", compliance.mass.getSize()[0], solvers)
-        return select(
-            "anisotropic solid",
-            tried,
-            build,
-            lambda x: estimate_convergence(x @ schur, sizes, comm),
-            roots**2,
-            solvers,
-        ).solver
+        block = AnisotropicSchur(blocks, compliance, nodal, first @ schur, sizes)
+        selected = accounted(block.name, lambda: select(block, DIRECTIONS, solvers), solvers)
+    return selected.solver.operator @ first
 
 
 def _correction(

@@ -31,9 +31,9 @@ from ..._petsc import (
     triplets,
 )
 from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, scaling
+from ..._solvers import InnerSolvers, Operator, accounted_operator, scaling
 from ..._system import Blocks, NetworkBlock, SchurMass
-from ..candidates import SSOR
+from ..single_matrix import SSOR
 from .compliance import loads_matrix
 
 # λ ≥ μ, with room for rounding, makes M/λ at most this multiple of M/2μ.
@@ -102,7 +102,12 @@ class Elimination:
         """Return Z and E with their solvers. If `definite`, T is taken as positive."""
         parts = [(solvers.basis(self.network_basis), networks)]
         if self.total_block is not None:
-            mass = solvers.inverse(solvers.make("total_pressure_", self.total_block, SSOR))
+
+            def build() -> Operator:
+                return solvers.inverse(solvers.make("total_pressure_", self.total_block, SSOR))
+
+            description = solvers.described("total_pressure_", "SSOR")
+            mass = accounted_operator("total pressure", description, build, solvers)
             sign = scaling(1.0 if definite else self.total_sign)
             parts.append((solvers.basis(self.total_basis), sign @ mass))
         return parts
@@ -114,7 +119,10 @@ class Elimination:
         negative = diagonal(self.total_block) < 0
         if any_rank(blocks.comm, negative):
             if any_rank(blocks.comm, free & ~negative):
-                raise MPETError("Not an MPET system: 1/(2 mu) + 1/lambda changes sign.")
+                raise MPETError(
+                    "Not an MPET system: the block of the total pressure is not definite, since "
+                    "1/(2 mu) + 1/lambda changes sign within the domain. Check the sign of lambda."
+                )
             scale(self.total_block, np.where(free, -1.0, 1.0))
             self.total_sign = -1.0
 

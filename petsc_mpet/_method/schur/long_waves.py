@@ -11,7 +11,7 @@ meets only storage, diffusion and exchange, and is definite for either sign of Î
 networks is often enough for it. A subspace is used if some wave in it is seen to need that.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +39,10 @@ from ..._petsc import (
     submatrix,
     summed,
 )
-from ..._solvers import InnerSolvers, Operator, as_operator, scaling, shift
+from ..._solvers import InnerSolvers, Operator, accounted_operator, as_operator, scaling, shift
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
-from ..candidates import NETWORK_CYCLE, solver_for_matrix
-from ..networks import Decoupling
+from ..networks import NETWORK_CYCLE, Decoupling
+from ..single_matrix import LONG_WAVES, solver_for_matrix
 from .compliance import loads_matrix
 from .elimination import following_basis
 
@@ -164,7 +164,8 @@ class LongWaves:
         matrix = keep(summed(matrix, subspace.own))
         shift(matrix, of=diagonal(subspace.first))
         tuned = -1 if mode is None else 0
-        solver = solver_for_matrix("long waves", "long_waves_", matrix, tuned, solvers, mode).solver
+        name = "long waves", "long_waves_"
+        solver = solver_for_matrix(*name, matrix, LONG_WAVES, solvers, tuned, mode).solver.operator
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of at least {subspace.gain:.2g}"
         solvers.report.note(note)
@@ -176,8 +177,9 @@ class LongWaves:
         matrix = self._scope.own(summed(matrix, blocks.pressures))
         coupled = Decoupling(NetworkBlock(matrix, basis, blocks.networks), "coupled")
         solvers.report.note("long waves: a second term on all networks together")
-        solver = coupled.solver("long_waves_", NETWORK_CYCLE, solvers)
-        return solvers.basis(basis), solver
+        build = partial(coupled.solver, "long_waves_", NETWORK_CYCLE, solvers)
+        description = solvers.described("long_waves_", "coupled multigrid")
+        return solvers.basis(basis), accounted_operator("long waves", description, build, solvers)
 
     def _with_mobility(self, coupling: PETSc.Mat) -> PETSc.Mat:
         """Return B D Báµ€ for some rows of B, which this overwrites."""

@@ -6,34 +6,48 @@ C is the networks' block once the total pressure is eliminated, and T is the tot
 The last term, for long waves, is Cahouet and Chabard's.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
 from ..._audit import audit
+from ..._diagnosis import wrong_sign
 from ..._model import Model
 from ..._options import Settings
 from ..._petsc import Scope
+from ..._report import Indefinite
 from ..._solvers import IDENTITY, InnerSolvers, Operator, subspace_correction
 from ..._system import Blocks, FrontEnd, Role, SchurMass
 from ..condensation import Fluxes
-from ..networks import Networks, without_storage
+from ..networks import network_solver, without_storage
 from .compliance import estimate_compliance
 from .directions import correct_for_directions
 from .elimination import Elimination, needs_elimination
 from .long_waves import LongWaves
 
 
+@dataclass(frozen=True)
+class PressureSolver:
+    inverse: Operator
+    """Ŝ⁻¹."""
+    mass: SchurMass | None
+    """The mass matrix that stands for B A⁻¹ Bᵀ in Ŝ. It lasts until the end of the set-up."""
+    inverse_norm: float
+    """The largest factor by which the networks' solver was seen to understate an error."""
+
+
 class SchurComplement:
+    """Builds the solver of the pressures, and keeps what depends on their spaces alone."""
+
     def __init__(self, front_end: FrontEnd, settings: Settings, scope: Scope) -> None:
         self._front_end, self._settings = front_end, settings
-        self._networks = Networks(front_end, scope)
+        self._subspaces = front_end.network_subspaces(scope)
         self._scope = scope.own(Scope())
         self._plain: PETSc.Mat | None = None
-        """The mass matrix without a weight."""
+        """The mass matrix without a weight, once an estimate of the compliance has needed it."""
 
     @PETSc.Log.EventDecorator("MPETSetUpFluid")
-    def update(
+    def build(
         self,
         blocks: Blocks,
         displacement: Operator,
@@ -42,8 +56,7 @@ class SchurComplement:
         form: str,
         solvers: InnerSolvers,
         temporary: Scope,
-    ) -> tuple[Operator, SchurMass | None]:
-        """Return Ŝ⁻¹, and the mass matrix that stands for B A⁻¹ Bᵀ in it."""
+    ) -> PressureSolver:
         settings, triangular = self._settings, form == "triangular"
         mass = self._mass(blocks, displacement, model, solvers, temporary)
         eliminate = settings.eliminate
@@ -64,17 +77,25 @@ class SchurComplement:
         if settings.omit_storage and method != "naive":
             block, pencil = without_storage(block, pencil, model, self._front_end, temporary)
             solvers.report.note("storage is left out of Gamma")
-        networks = self._networks.update(block, actual, method, pencil, solvers)
+        try:
+            networks = network_solver(block, actual, self._subspaces, method, pencil, solvers)
+        except Indefinite as error:
+            plain = self._front_end.mass(temporary, networks=True)
+            raise Indefinite(f"{error} {wrong_sign(blocks, plain)}") from None
 
-        inverse = subspace_correction(elimination.parts(networks, not triangular, solvers))
-        if mass is None or self._networks.with_fluxes:
-            return inverse, mass
-        if triangular and not mass.isotropic:
-            inverse = correct_for_directions(inverse, blocks, mass, displacement, solvers)
-        waves = (
-            LongWaves(blocks, mass, displacement, solvers).parts() if settings.long_waves else []
+        parts = elimination.parts(networks.solver.operator, not triangular, solvers)
+        inverse, has_factored_fluxes = (
+            subspace_correction(parts),
+            fluxes and networks.solver.is_direct,
         )
-        return subspace_correction([(IDENTITY, inverse), *waves]), mass
+        if mass is not None and not has_factored_fluxes:
+            if triangular and not mass.isotropic:
+                inverse = correct_for_directions(inverse, blocks, mass, displacement, solvers)
+            if settings.long_waves:
+                waves = LongWaves(blocks, mass, displacement, solvers).parts()
+                inverse = subspace_correction([(IDENTITY, inverse), *waves])
+        assert networks.convergence is not None
+        return PressureSolver(inverse, mass, networks.convergence.inverse_norm)
 
     def _mass(
         self,
@@ -86,16 +107,16 @@ class SchurComplement:
     ) -> SchurMass | None:
         """Return the form's, against which the stated parameters are held, or else an estimate.
 
-        The form is not read again while the operator is much the same, unless for those parameters.
+        While the choices are kept, the form is read again only to check stated parameters.
         """
-        front_end, report, findings = self._front_end, solvers.report, solvers.findings
+        front_end, report = self._front_end, solvers.report
         if front_end.fields.count(Role.LOCAL):  # Their elimination has taken the solid in.
             return None
         front_end.check(report)
-        mass, isotropic = None, findings.recall("isotropic", blocks.diagonal)
+        mass, isotropic = None, solvers.choices.get("isotropic")
         if isotropic is None or model.stated:
             mass = front_end.compliance(scope)
-            findings.keep("isotropic", blocks.diagonal, isotropic := mass is not None)
+            solvers.choices["isotropic"] = isotropic = mass is not None
             self._scope.destroy()
             self._plain = None
             if blocks.symmetrized is None:

@@ -1,0 +1,88 @@
+"""The likely cause of a slow solve, from what the set-up has measured."""
+
+from mpi4py import MPI
+
+from .._petsc import allreduce
+from .._report import BlockRecord
+from .._system import Fields, Role
+
+SLOW_SOLVE = 100
+"""A solve that takes more iterations than this gets a warning."""
+
+# A solve takes about three iterations for each step of its weakest block.
+_NOTICEABLE_STEPS = 8
+
+# Stable pairs have at least 1.25 displacement nodes to a pressure's, and equal orders have one.
+_STABLE_RATIO = 1.2
+
+_REMEDIES = {
+    "displacement": "Look for flat cells, penalties, stiff fibres, or a large lambda without a "
+    "total pressure. With the memory for it, try mpet_displacement_pc_type cholesky.",
+    "networks": "Look for flat cells or a strongly anisotropic conductivity. With the memory for "
+    "it, try mpet_network_pc_type lu.",
+    "fluxes": "Look for flat cells or a strongly anisotropic conductivity. With the memory for it, "
+    "try mpet_flux_pc_type cholesky.",
+}
+
+
+def likely_cause(
+    comm: MPI.Intracomm,
+    blocks: list[BlockRecord],
+    fields: Fields,
+    form: str,
+    is_lagged: bool,
+    only_if_measured: bool,
+) -> str | None:
+    """Return the cause and what to try; if `only_if_measured`, None in place of a mere guess."""
+    if is_lagged:
+        return (
+            "The preconditioner was built for an earlier operator, since ksp_reuse_preconditioner "
+            "or snes_lag_preconditioner is set. Leave that out: MPETPC keeps what still works."
+        )
+    weak = [x for x in blocks if x.is_weak or (x.steps or 0) > _NOTICEABLE_STEPS]
+    if weak:
+        worst = max(weak, key=lambda block: block.steps or 0)
+        remedy = _REMEDIES.get(worst.name, "Try a larger pc_mpet_max_factor_size.")
+        if worst.solver.endswith(("by option", "with options")):
+            remedy = "Try it without the options that you have set for that block."
+        return (
+            f"The weak block is the {worst.name}: its solver ({worst.solver}) needs "
+            f"{worst.steps:.3g} steps on a random error, where a good one needs under 6. {remedy}"
+        )
+    if not fields.not_mpet and (pair := _unstable_pair(comm, fields)):
+        return pair
+    return None if only_if_measured else _guess(blocks, form)
+
+
+def _unstable_pair(comm: MPI.Intracomm, fields: Fields) -> str | None:
+    if not fields.count(Role.DISPLACEMENT):
+        return None
+    solid, pressure = fields.members[:2]  # That is the total pressure, if there is one.
+    unknowns, nodes = allreduce(comm, [solid.rows.size, len(pressure.rows)])
+    if (ratio := unknowns / fields.dimension / nodes) >= _STABLE_RATIO:
+        return None
+    return (
+        f"The element pair of the displacement and {pressure.name} is probably not inf-sup stable: "
+        f"it has {ratio:.2g} displacement nodes for each pressure node, as equal orders such as "
+        "P1-P1 do. Raise the displacement's degree, as in Taylor-Hood P2-P1, or stabilise the "
+        "pressure."
+    )
+
+
+def _guess(blocks: list[BlockRecord], form: str) -> str:
+    if form in ("diagonal", "naive"):
+        return (
+            f"pc_mpet_type {form} takes at least twice the iterations of triangular. Use MPETKSP "
+            "or gmres with pc_mpet_type triangular."
+        )
+    if unmeasured := [x.name for x in blocks if x.steps is None and "option" in x.solver]:
+        return f"The weak block may be the {unmeasured[0]}. Try it without your options for it."
+    if form == "monolithic":
+        return (
+            "The weak block is that of the vector fields, on which Gauss-Seidel smooths poorly. "
+            "Look for flat cells, strong penalties, convection or wave terms."
+        )
+    return (
+        "The solver of each block is good, so the weak block is the pressures' Schur complement, "
+        "as it is for stiff fibres, thin solids and strong convection. Try pc_mpet_type monolithic."
+    )

@@ -1,0 +1,73 @@
+"""Measuring a solver by letting GMRES remove a random error with it.
+
+A solve cannot see the modes that its preconditioner hardly moves, as its residual has next to
+nothing of them. A random error has its share of all modes, and is known.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._petsc import allreduce, orthonormal, random_vector
+
+# The fraction of the error at which no slow modes are left to speak of.
+_FOUND = 1e-2
+
+# After this many steps the rate is clear, and beyond the limits of all candidates.
+_MAX_STEPS = 20
+
+
+class Convergence(NamedTuple):
+    steps: float
+    """The steps that GMRES takes to remove 99% of the error, or would take at its rate."""
+    inverse_norm: float = 1
+    """The largest ratio of the error e to BAe on the way."""
+
+
+def estimate_convergence(
+    preconditioned: Callable[[NDArray], NDArray],
+    sizes: NDArray,
+    comm: MPI.Intracomm,
+    left_out: NDArray | None = None,
+    max_steps: int = _MAX_STEPS,
+) -> Convergence:
+    """`preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
+
+    The energy would overlook the very modes that are slow. The error's parts along the rows of
+    `left_out` do not count, as A may be singular there.
+    """
+    units = np.where(sizes > 0, sizes, 1)
+    ignored = np.empty((0, len(sizes))) if left_out is None else left_out * (sizes > 0) / units
+    ignored = orthonormal(comm, ignored)
+
+    def image_of(values: NDArray) -> NDArray:
+        return preconditioned(values * sizes) / units
+
+    def norm(values: NDArray) -> float:
+        rest = values - allreduce(comm, ignored @ values) @ ignored
+        return np.sqrt(allreduce(comm, rest @ rest))
+
+    error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
+    if not (first := norm(error)) > 1:  # There are hardly any unknowns.
+        return Convergence(0)
+    z, left, worst = image_of(error), first, 1.0
+    directions, images = np.empty((2, max_steps, len(sizes)))
+    for k in range(max_steps):
+        if not 0 < (shown := np.sqrt(allreduce(comm, z @ z))) < np.inf:
+            break
+        worst, image = max(worst, left / shown), image_of(z)
+        overlaps = allreduce(comm, images[:k] @ image)
+        image -= overlaps @ images[:k]
+        if not 0 < (length := np.sqrt(allreduce(comm, image @ image))) < np.inf:
+            break
+        directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
+        step = allreduce(comm, images[k] @ z)
+        error, z = error - step * directions[k], z - step * images[k]
+        before, left = left, max(norm(error), np.finfo(float).eps * first)
+        if left <= _FOUND * first:
+            return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
+    gained = np.log(first / left) if left < first else 0
+    return Convergence(max_steps * np.log(1 / _FOUND) / gained if gained else np.inf, worst)
