@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._model import Parameters
-from .._petsc import Scope, is_readable, read
+from .._petsc import Scope, is_readable, multiply_sparse, read
 from .._report import MPETError, Report
 from .fields import Fields, Role
 
@@ -124,6 +124,10 @@ class FrontEnd:
                 "Give the KSP an assembled matrix as its second operator."
             )
         return scope.own(operator.convert("aij", PETSc.Mat()))
+
+    def row_of_multiplier(self, operator: PETSc.Mat, number: int, unit: NDArray) -> NDArray:
+        """This rank's part of the operator's row for one multiplier, given its unit vector."""
+        return multiply_sparse(operator, unit, transpose=True)
 
     def check(self, report: Report) -> None:
         """Warn of anything doubtful in what the user has given."""

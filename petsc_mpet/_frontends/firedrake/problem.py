@@ -25,6 +25,7 @@ from .versions import (
     has_function_space,
     is_made_by_solve,
     matrix_free_context,
+    real_row,
     running_snes,
     solver_context,
     topological_dimension,
@@ -111,6 +112,19 @@ class FiredrakeProblem(FormProblem):
         return scope.own(
             fd.assemble(context.a, bcs=context.bcs, mat_type="aij", **settings).petscmat
         )
+
+    def row_of_multiplier(self, operator: PETSc.Mat, number: int, unit: NDArray) -> NDArray:
+        if operator.getType() != "nest":
+            return super().row_of_multiplier(operator, number, unit)
+        # Firedrake's transposed product with a Real row is wrong on all ranks but the first.
+        field = [k for k, space in enumerate(self._spaces) if space.is_real][number]
+        with Scope() as scope:
+            blocks = zip(parts_of(operator, scope)[field], self._spaces, strict=True)
+            pieces = [
+                real_row(block) if block and not space.is_real else np.zeros(self._rows(k).size)
+                for k, (block, space) in enumerate(blocks)
+            ]
+        return np.concatenate(pieces)
 
     def _without_multipliers(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         """Return the rows and columns of the other fields. A nest's blocks are not copied."""

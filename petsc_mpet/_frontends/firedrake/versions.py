@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.dmhooks import get_appctx
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from petsctools import flatten_parameters
 
@@ -56,6 +57,11 @@ def _calls_of_the_owner(pc: PETSc.PC) -> Iterator[tuple[Any, Mapping[str, Any]]]
 def matrix_free_context(matrix: PETSc.Mat) -> Any:
     context = matrix.getPythonContext() if matrix.getType() == "python" else None
     return context if hasattr(context, "row_bcs") else None
+
+
+def real_row(block: PETSc.Mat) -> NDArray:
+    """Return this rank's entries of a nest's block in the row of a Real field."""
+    return block.getPythonContext().dat.data_ro.ravel()
 
 
 def compiler_parameters(pc: PETSc.PC) -> dict[str, Any] | None:

@@ -77,7 +77,7 @@ class Condensation:
         for role in self._roles:
             step: Step
             if role is Role.MULTIPLIER:
-                step = Multipliers(matrix, operator, fields, solvers)
+                step = Multipliers(matrix, operator, self._front_end, solvers)
             elif role is Role.LOCAL:
                 step = LocalFields(matrix, fields, self._front_end, solvers)
             else:

@@ -11,25 +11,24 @@ from petsc4py import PETSc
 from ..._petsc import allreduce, mpi, multiply_sparse, numbering, scatter, sparse, submatrix
 from ..._report import MPETError
 from ..._solvers import InnerSolvers, Operator, block_factorization
-from ..._system import Fields, Layout, Role
+from ..._system import FrontEnd, Layout, Role
 from .step import Step
 
 
 class Multipliers(Step):
     def __init__(
-        self, matrix: PETSc.Mat, operator: PETSc.Mat, fields: Fields, solvers: InnerSolvers
+        self, matrix: PETSc.Mat, operator: PETSc.Mat, front_end: FrontEnd, solvers: InnerSolvers
     ) -> None:
         """`operator` has all rows, in any format. `matrix` has the entries of K, or of all rows."""
-        super().__init__(comm := mpi(matrix), fields, Role.MULTIPLIER)
+        super().__init__(comm := mpi(matrix), front_end.fields, Role.MULTIPLIER)
         self._solvers, self._numbers = solvers, numbering(comm, self._rows.shape)
         self._count = comm.allreduce(len(self._rows))
 
         # C, R and E come from products, as Firedrake's Real blocks have no entries to read.
         size, numbers = len(self._is_kept), self._numbers
         units = [scatter(numbers == k, self._rows, size) for k in range(self._count)]
-        columns, rows = (
-            np.array([multiply_sparse(operator, x, side) for x in units]) for side in (False, True)
-        )
+        columns = np.array([multiply_sparse(operator, unit) for unit in units])
+        rows = np.array([front_end.row_of_multiplier(operator, *x) for x in enumerate(units)])
         self._C, self._R = columns[:, self._kept].T, rows[:, self._kept]
         corner = [scatter(column[self._rows], numbers, self._count) for column in columns]
         self._E = allreduce(comm, corner).T
