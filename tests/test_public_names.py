@@ -20,12 +20,19 @@ Parameters(*, mu=None, lmbda=None, youngs_modulus=None, poisson_ratio=None, alph
     storage=None, conductivity=None, exchange=None, dt=None)
 congruence(K, Gamma)
 set_fields(pc, *, networks, displacement=None, total_pressure=None, mass=None, coordinates=None,
-    prolongation=None, parameters=None)
+    prolongation=None, parameters=None, fluxes=(), velocity=None, fluid_pressure=None)
+solve(equation, w, bcs=None, J=None, *method, form=None, solver_parameters=None,
+    form_compiler_parameters=None, **others)
 solver_parameters(*, rtol=1e-08, **parameters)
+summary(solver)
 gallery.Problem(a, L, solution, previous, parameters, bcs=<factory>, time=<factory>)
 gallery.brain(mesh, *, skull=1, ventricles=2, exchange=1e-06)
 gallery.cardiac(n=16, *, conductivity=(1, 2, 10), exchange=(0.02, 0, 0.05), comm=...)
 gallery.footing(n=8, *, exchange=1e-06, comm=..., **changes)
+gallery.head(mesh=None, *, fluid=101, tissue=102, outlet=11, wall=12, interface=13, **changes)
+gallery.heart(mesh=3, *, base=1, cavity=2)
+gallery.reservoir(refinement=4, *, dip=10, comm=...)
+gallery.well(n=8, *, exchange=1e-14, comm=...)
 gallery.mpet_problem(mesh, networks, parameters, degree=2)
 gallery.mpt(mesh, conductivity, exchange)
 gallery.mpt_problem(mesh, networks, parameters, degree=1)
@@ -38,8 +45,12 @@ gallery.Problem.advance(self)
 OPTIONS = """
 mu lambda youngs_modulus poisson_ratio alpha storage conductivity exchange dt type
 network_solver eliminate omit_storage displacement_field total_pressure_field network_fields
+monitor history long_waves max_factor_size summary
 """
-PREFIXES = "displacement displacement_coarse total_pressure network network_0 network_hierarchy"
+PREFIXES = """
+displacement displacement_coarse displacement_coarse_motions total_pressure network network_0
+network_hierarchy discontinuous long_waves long_waves_coarse directions flux monolithic_coarse
+"""
 EVENTS = "SetUp SetUpSolid SetUpFluid Apply Displacement Pressures"
 
 
@@ -60,8 +71,16 @@ def test_signatures(released):
     assert all(new[x].default is not new[x].empty for x in new.keys() - old.keys())
 
 
+def test_every_public_name_is_listed_here():
+    listed = set(re.findall(r"^([\w.]+)\(", SIGNATURES, re.MULTILINE)) | {
+        "MPETError",
+        "MPETWarning",
+    }
+    assert {*petsc_mpet.__all__, *(f"gallery.{x}" for x in petsc_mpet.gallery.__all__)} <= listed
+
+
 def test_options():
-    assert {f"pc_mpet_{name}" for name in OPTIONS.split()} <= set(KNOWN)
+    assert {f"pc_mpet_{name}" for name in OPTIONS.split()} == set(KNOWN)
 
 
 def test_prefixes_and_events():

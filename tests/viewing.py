@@ -20,7 +20,11 @@ def view(thing):
 
 
 class Viewed:
-    """The facts in a solver's view."""
+    """The facts in a solver's view.
+
+    A fact that goes by a line's presence would be false for good once that line's wording changed.
+    So each is asserted to be true in some test, or is read from a line that every view has.
+    """
 
     def __init__(self, thing):
         self._text = text = view(thing)
@@ -30,7 +34,8 @@ class Viewed:
         self.form = self._word(r"type: (triangular|diagonal|naive|monolithic)")
         self.networks = self._word(r"networks: (congruence|coupled|one at a time)")
         self.source_of_p = self._word(r"P, from the (\w+)")
-        self.has_factored_networks = "networks: factored" in text
+        networks = {kind for name, kind in self.pcs.items() if name.startswith("network")}
+        self.has_factored_networks = bool(networks & {"lu", "cholesky"})
         self.has_degree_1_level = "degree-1 level" in text
         self.has_local_motions = "corrections by local motions" in text
         self.is_symmetrized = "nearest MPET system" in text
@@ -39,8 +44,12 @@ class Viewed:
         self.keeps_promise = {"each": True, "PETSc": False}.get(self._word(r"test: (\w+)"))
         self.why_monolithic = self._word(r"monolithic, as (.*)")
         self.is_factored_whole = "a plain factorization" in text
-        self.drift = float(self._word(r"a drift of (\S+)") or 0)
         self.failure = self._word(r"not converged: (.*)")
+
+    @property
+    def drift(self):
+        line = self._word(r"solvers: (.*)")
+        return 0 if line == "built for this operator" else float(line.split("a drift of")[1])
 
     def fields(self, role):
         """Return the numbers of the fields with this role."""

@@ -74,13 +74,13 @@ def stored_entries(matrix: PETSc.Mat) -> float:
 
 
 def sample_checksum(matrix: PETSc.Mat) -> int:
-    """Return that of a few entries, which shows a program's writing into the arrays unannounced."""
+    """Return that of a few local entries, which shows a program's writing into the arrays."""
     checksum = 0
     with Scope() as scope:
         for part in filter(_has_arrays, present_parts(matrix, scope)):
             values = diagonal_part(part).values.ravel()
             checksum = zlib.crc32(values[:: 1 + len(values) // _SAMPLE].tobytes(), checksum)
-    return mpi(matrix).allreduce(checksum)
+    return checksum
 
 
 def _has_arrays(matrix: PETSc.Mat) -> bool:

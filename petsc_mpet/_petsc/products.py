@@ -147,14 +147,14 @@ def null_space_checksums(matrix: PETSc.Mat) -> tuple:
     return tuple(sums)
 
 
-def version(matrix: PETSc.Mat) -> tuple:
-    """Return what changes whenever the matrix does."""
+def version(matrix: PETSc.Mat) -> int:
+    """Return a checksum that changes whenever the matrix does, and is the same on all ranks."""
+    comm = mpi(matrix)
     with Scope() as scope:  # A nest's own state does not follow its parts.
         parts = present_parts(matrix, scope)
         if all("aij" in part.getType() or part.getType().endswith("dense") for part in parts):
-            states = [(identity(part), part.stateGet()) for part in parts]
-            return identity(matrix), states, sample_checksum(matrix)
-    # Nor does a shell's follow what it stands for, so only a product can tell.
-    comm = mpi(matrix)
-    image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
-    return identity(matrix), comm.allreduce(zlib.crc32(image.tobytes()))
+            signs = *((identity(part), part.stateGet()) for part in parts), sample_checksum(matrix)
+        else:  # Nor does a shell's follow what it stands for, so only a product can tell.
+            image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
+            signs = (zlib.crc32(image.tobytes()),)
+    return comm.allreduce(hash((comm.rank, identity(matrix), *signs)))

@@ -10,7 +10,7 @@ from .._frontends import front_end_for
 from .._krylov import PCInfo, System
 from .._method import renumbering_for
 from .._options import read_options
-from .._petsc import Scope, any_rank, diagonal, mpi, prefix_of, version
+from .._petsc import Scope, diagonal, mpi, prefix_of, version
 from .._report import MPETError
 from .._solvers import Operator, estimate_convergence
 from .._system import FrontEnd, Layout, State, layout_by_energies
@@ -29,7 +29,7 @@ class ForeignPC:
 
     def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
         present = *map(version, pc.getOperators()), pc.getType(), transpose
-        if self._known is None or any_rank(mpi(pc), present != self._measured):
+        if self._known is None or present != self._measured:
             layout = _layout(pc)
             self._known = PCInfo(layout, measured_inverse_norm(pc, layout, transpose))
             self._measured = present

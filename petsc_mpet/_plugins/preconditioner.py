@@ -15,7 +15,6 @@ from .._frontends import place_for_set_ups
 from .._krylov import PCInfo, SolveCache
 from .._options import Config, read_options, stated_options
 from .._petsc import (
-    any_rank,
     check_installation,
     identity,
     is_outermost_set_up,
@@ -87,7 +86,7 @@ class Preconditioner:
     def update(self, pc: PETSc.PC, is_petscs_call: bool = False) -> Rebuild:
         """Bring the set-up up to date. PETSc calls for that whenever the matrix has changed."""
         start = perf_counter()
-        with PETSc.Log.Event("MPETSetUp"), self.failing_cleanly(pc):
+        with self.failing_cleanly(pc):
             if is_petscs_call or self._config is None:
                 check_installation(pc)
                 PETSc.Sys.registerCitation(_CITATION)
@@ -98,19 +97,27 @@ class Preconditioner:
             is_locked = not is_petscs_call and is_reused(pc)
             request = Request(pc, config, ksp_type, is_locked)
 
-            with supplied(config.prefix + "mpet_", config.inner):
-                slot = self._held_slot(pc) or self._find_a_slot(request)
-                rebuilt, set_up = slot.update(request), slot.set_up
-                assert set_up is not None
-                if rebuilt is Rebuild.METHOD:
-                    self._warn_of_unread_options(pc, set_up)
-                elif is_petscs_call:  # The options were read when the solvers were built.
-                    mark_as_used(config.prefix + "mpet_", config.inner)
+            slot, rebuilt = self._held_slot(pc), Rebuild.NOTHING
+            # Before most solves nothing has changed, which is not to be logged as a set-up.
+            if is_petscs_call or slot is None or slot.update(request, most=Rebuild.NOTHING):
+                rebuilt = self._rebuild(request)
+            set_up = self.set_up(pc)
             set_up.method.check(ksp_type, set_up.form, set_up.solvers)
             for topic, message in set_up.report.warnings.items():
                 self.warn_once(pc, topic, message)
         self.rebuilt = max(self.rebuilt, rebuilt)
         self.set_up_seconds += perf_counter() - start
+        return rebuilt
+
+    @PETSc.Log.EventDecorator("MPETSetUp")
+    def _rebuild(self, request: Request) -> Rebuild:
+        pc, config = request.pc, request.config
+        with supplied(config.prefix + "mpet_", config.inner):
+            rebuilt = (self._held_slot(pc) or self._find_a_slot(request)).update(request)
+            if rebuilt is Rebuild.METHOD:
+                self._warn_of_unread_options(pc, self.set_up(pc))
+            else:  # The options were read when the solvers were built.
+                mark_as_used(config.prefix + "mpet_", config.inner)
         return rebuilt
 
     def _held_slot(self, pc: PETSc.PC) -> Slot | None:
@@ -213,7 +220,7 @@ class Preconditioner:
         set_up, operator = self.set_up(pc), pc.getOperators()[0]
         solvers, latest, config = set_up.solvers, set_up.latest, set_up.config
         present = version(operator)
-        is_current = not any_rank(mpi(pc), present != latest.version)
+        is_current = present == latest.version
         info = PCInfo(
             solvers.layout,
             solvers.inverse_norm,
@@ -243,7 +250,7 @@ class Preconditioner:
     def _inverse_norm_for_another(self, pc: PETSc.PC, info: PCInfo, transpose: bool) -> float:
         """Return how far the PC may understate an error of an operator other than its own."""
         key = info.set_up, info.version, transpose
-        if any_rank(mpi(pc), key != self._softening[0]):
+        if key != self._softening[0]:
             set_up, operator = self.set_up(pc), pc.getOperators()[0]
             factor = softening(set_up, operator, operator == set_up.front_end.operator(pc))
             if factor is None:
@@ -270,9 +277,8 @@ class Preconditioner:
 
     def cause_of_slowness(self, pc: PETSc.PC, only_if_measured: bool = False) -> str | None:
         set_up = self.set_up(pc)
-        is_lagged = is_reused(pc) and any_rank(
-            mpi(pc), version(set_up.front_end.operator(pc)) != set_up.latest.version
-        )
+        operator = set_up.front_end.operator(pc)
+        is_lagged = is_reused(pc) and version(operator) != set_up.latest.version
         facts = set_up.report.blocks, set_up.front_end.fields, set_up.form, is_lagged
         return likely_cause(mpi(pc), *facts, only_if_measured)
 

@@ -24,6 +24,7 @@ class Shelf:
         idle = [entry for entry in self._entries if not entry[1].is_busy]
         alike = [entry for entry in idle if entry[0] == kind]
         found = next((entry for entry in reversed(alike) if suits(entry[1])), None)
+        found = found or next((entry for entry in alike if entry[1].set_up is None), None)
         if found is None and len(alike) >= _OF_ONE_KIND:
             found = alike[0]
         elif found is None and len(idle) >= _IN_ALL:

@@ -165,8 +165,9 @@ class Solve:
             if values is not None and (where := not_finite(mpi(ksp), values, layout)):
                 ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
                 return _failed(ksp, outcome, f"the {what} has NaN or infinite entries {where}.")
-        cause = pc.explain_failure(ksp.pc)
-        return _failed(ksp, outcome, f"the iteration has met NaN. {cause}") if cause else outcome
+        is_inner = ksp.reason == _Reason.DIVERGED_PCSETUP_FAILED
+        what = "a solver within the PC has failed." if is_inner else "the iteration has met NaN."
+        return _failed(ksp, outcome, " ".join(filter(None, (what, pc.explain_failure(ksp.pc)))))
 
     def _trouble(self, result: Result) -> tuple[bool, bool]:
         """Return whether the solve was aborted, and whether it failed with iterations to spare."""

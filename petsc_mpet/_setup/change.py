@@ -48,7 +48,7 @@ def survey(set_up: SetUp, request: Request, scope: Scope) -> Survey:
     model = request.model(set_up.front_end) if is_read_again else latest.model
     form = method.form_for(request.ksp_type) != set_up.form
     null_space, is_new = null_spaces != latest.null_spaces, seen.version != latest.version
-    if is_new := any_rank(mpi(pc), is_new):
+    if is_new:
         if request.is_locked and not (form or null_space):
             return Survey(Change(is_locked=True), seen, model, null_spaces)
         check_finite(seen)

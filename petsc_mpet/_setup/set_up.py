@@ -66,7 +66,7 @@ class Baseline:
 class Latest:
     """The operator of the latest update, which the solvers may have been kept for."""
 
-    version: tuple
+    version: int
     fingerprint: Fingerprint
     diagonal: NDArray
     null_spaces: tuple

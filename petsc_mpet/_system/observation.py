@@ -30,7 +30,7 @@ class Observation:
     """Owns a matrix that had to be assembled."""
 
     @cached_property
-    def version(self) -> tuple:
+    def version(self) -> int:
         return version(self.operator)
 
     @cached_property

@@ -7,7 +7,8 @@ from itertools import count
 import pytest
 from bare import Bare
 from firedrake.petsc import PETSc
-from helpers import options
+from helpers import checked_iterations, options
+from models import biot
 
 from petsc_mpet import solver_parameters
 
@@ -48,3 +49,25 @@ def test_in_a_second_set_up_and_its_solve(method, stride):
             assert method == "gmres" and "locked" in str(error)
         ksp.destroy()
     assert at > 2000
+
+
+@pytest.mark.parametrize("method", ["ours", "preonly", "gmres"])
+@pytest.mark.parametrize("file", ["_krylov/gmres.py", "_solvers/multigrid.py"])
+def test_a_firedrake_solver_after_ctrl_c_in_its_iteration(method, file):
+    """PETSc locks the right-hand side, which is the SNES's residual, while the KSP solves."""
+    problem = biot()
+    solver = problem.solver(options(method), constant_jacobian=True)
+    solver.solve()
+
+    def interrupt(frame, event, _):
+        if event == "call" and frame.f_code.co_filename.endswith(file):
+            raise KeyboardInterrupt
+
+    problem.solution.zero()
+    problem.values.source.assign(1)
+    sys.setprofile(interrupt)
+    with suppress(KeyboardInterrupt, PETSc.Error):
+        solver.solve()
+    was_interrupted = sys.getprofile() is None
+    sys.setprofile(None)
+    assert was_interrupted and checked_iterations(problem, solver) <= 30

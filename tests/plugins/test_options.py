@@ -1,14 +1,12 @@
 """No option drops the promise in silence, and reading the options again costs nothing."""
 
-import warnings
-
 import pytest
 from bare import CLAY, Bare
 from firedrake.petsc import PETSc
-from helpers import KSP_ALONE, options
+from helpers import KSP_ALONE, options, refused
 from viewing import Viewed
 
-from petsc_mpet import MPETWarning, solver_parameters
+from petsc_mpet import solver_parameters
 
 
 @pytest.fixture(scope="module")
@@ -76,12 +74,13 @@ def test_on_the_right_the_monitor_has_the_true_residual(clay):
     assert all(norm == pytest.approx(r.norm(), rel=1e-3) for norm, r in pairs)
 
 
-def test_eigenvalues_under_another_pc_come_with_a_warning(clay):
-    ksp = clay.ksp(KSP_ALONE | {"pc_type": "bjacobi", "ksp_compute_eigenvalues": None})
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", MPETWarning)
-        with pytest.raises((MPETWarning, PETSc.Error), match="eigenvalues|101"):
-            clay.solve(ksp)
+@pytest.mark.parametrize("asked", ["ksp_compute_eigenvalues", "ksp_view_singularvalues"])
+def test_eigenvalues_under_another_pc_are_refused_unless_petscs_test_is_asked_for(clay, asked):
+    chosen = KSP_ALONE | {"pc_type": "lu", asked: None}
+    with refused("eigenvalues", "ksp_convergence_test default"):
+        clay.solve(clay.ksp(chosen))
+    clay.solve(ksp := clay.ksp(chosen | {"ksp_convergence_test": "default"}))
+    assert ksp.computeExtremeSingularValues() == pytest.approx((1, 1))
 
 
 @pytest.mark.mpi

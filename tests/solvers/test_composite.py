@@ -1,12 +1,19 @@
 """The general solvers against dense linear algebra."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
 
+from petsc_mpet._petsc import Scope
 from petsc_mpet._solvers import (
+    IDENTITY,
+    BlockSolver,
     Candidate,
     Convergence,
+    InnerOptions,
     InnerSolvers,
     Operator,
     block_factorization,
@@ -80,20 +87,19 @@ def test_gmres_needs_a_step_for_each_distinct_eigenvalue(distinct):
 )
 def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, chosen):
     seen, steps = [], dict(zip("abc", steps, strict=True))
-    pc = PETSc.PC().create(PETSc.COMM_SELF)
-    solvers = InnerSolvers(pc, (0, 0))
 
-    def selection(diagonal):
+    def build(name, block, solvers):
+        seen.append(name)
+        return BlockSolver(IDENTITY, trial=lambda: Convergence(steps[name]))
+
+    def selection(choices):
         seen.clear()
-        selected = select(
-            "block",
-            [Candidate(name, 3, {}) for name in steps],
-            lambda candidate, _: seen.append(candidate.name) or candidate.name,
-            lambda name: Convergence(steps[name]),
-            np.array(diagonal),
-            solvers,
-        )
-        assert (selected.solver, selected.is_good) == (chosen, steps[chosen] <= 3)
+        solvers = InnerSolvers(PETSc.COMM_SELF, 0, InnerOptions("", {}), (0, 0), Scope(), choices)
+        candidates = [Candidate(name, (3, 3, 3), partial(build, name)) for name in steps]
+        candidates.insert(1, Candidate("does not apply", (3, 3, 3), lambda *_: None))
+        selected = select(SimpleNamespace(name="block", size=1), candidates, solvers)
+        assert (selected.name, selected.is_good) == (chosen, steps[chosen] <= 3)
         return "".join(seen)
 
-    assert [selection(x) for x in ([1, 1], [1, 3], [1, 5])] == [built, chosen, built]
+    kept = {}
+    assert [selection(choices) for choices in (kept, kept, {})] == [built, chosen, built]

@@ -164,12 +164,13 @@ class LongWaves:
         matrix = keep(summed(matrix, subspace.own))
         shift(matrix, of=diagonal(subspace.first))
         tuned = -1 if mode is None else 0
-        name = "long waves", "long_waves_"
-        solver = solver_for_matrix(*name, matrix, LONG_WAVES, solvers, tuned, mode).solver.operator
+        selected = solver_for_matrix(
+            "long waves", "long_waves_", matrix, LONG_WAVES, solvers, tuned, mode
+        )
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of at least {subspace.gain:.2g}"
         solvers.report.note(note)
-        return solvers.basis(subspace.basis), solver
+        return solvers.basis(subspace.basis), selected.solver.operator
 
     def _all_networks(self, basis: PETSc.Mat) -> _Part:
         blocks, solvers = self._blocks, self._solvers

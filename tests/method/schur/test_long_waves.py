@@ -98,7 +98,7 @@ def test_a_brain_that_is_folded_and_jagged(ratio, storage):
 )
 def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, expected):
     problem = CASES["clamped channel"]()
-    solver = problem.solver(options(mpet_long_waves=tuned))
+    solver = problem.solver(options(**{f"mpet_long_waves_{x}": y for x, y in tuned.items()}))
     assert checked_iterations(problem, solver) <= 30
     assert Viewed(solver).pcs["long_waves"] == expected
 

@@ -1,0 +1,90 @@
+"""The policy for what is rebuilt, as a table. It needs no PETSc."""
+
+import subprocess
+import sys
+from math import inf
+
+import pytest
+
+from petsc_mpet._policy import Change, Drift, History, Rebuild, decide
+
+SLIGHT, FAR, LOCAL = Drift(0.1, 1.2), Drift(0.3, 1.4), Drift(1e-3, 1e6)
+STEADY = History(first=20, usual=20, kept=22)
+SLOW_WHEN_KEPT = History(first=20, usual=20, kept=25)
+SLOW_WHEN_NEW = History(first=20, usual=31)
+HOPELESS = History(first=70, usual=70, needs_fallback=True)
+
+TABLE = {
+    "nothing": (Change(), STEADY, Rebuild.NOTHING),
+    "before any solve": (Change(), History(), Rebuild.NOTHING),
+    "the same operator again": (Change(solid=SLIGHT, fluid=SLIGHT), STEADY, Rebuild.NOTHING),
+    "a Newton step": (
+        Change(operator=True, solid=SLIGHT, fluid=SLIGHT),
+        STEADY,
+        Rebuild.OPERATOR_COPY,
+    ),
+    "another time step": (Change(operator=True, fluid=FAR), STEADY, Rebuild.FLUID_SOLVERS),
+    "a few sealed cells": (Change(operator=True, fluid=LOCAL), STEADY, Rebuild.FLUID_CHOICES),
+    "another drain": (Change(operator=True, fluid=Drift(0, inf)), STEADY, Rebuild.FLUID_CHOICES),
+    "another modulus": (Change(operator=True, solid=FAR), STEADY, Rebuild.ALL_SOLVERS),
+    "an excavation": (Change(operator=True, solid=LOCAL), STEADY, Rebuild.ALL_CHOICES),
+    "both": (Change(operator=True, solid=FAR, fluid=LOCAL), STEADY, Rebuild.ALL_CHOICES),
+    "a null space": (Change(null_space=True), STEADY, Rebuild.FLUID_SOLVERS),
+    "MINRES after GMRES": (Change(form=True), STEADY, Rebuild.FLUID_CHOICES),
+    "an inner option": (Change(configuration=True), STEADY, Rebuild.METHOD),
+    "an option after a slow solve": (Change(configuration=True), HOPELESS, Rebuild.METHOD),
+    "a parameter alone": (Change(parameters=0.01), STEADY, Rebuild.FLUID_SOLVERS),
+    "a parameter with its operator": (
+        Change(operator=True, parameters=0.1, fluid=SLIGHT),
+        STEADY,
+        Rebuild.OPERATOR_COPY,
+    ),
+    "a parameter ahead of its operator": (
+        Change(operator=True, parameters=0.3, fluid=SLIGHT),
+        STEADY,
+        Rebuild.FLUID_SOLVERS,
+    ),
+    "slow with the fluid's kept": (Change(fluid=SLIGHT), SLOW_WHEN_KEPT, Rebuild.FLUID_SOLVERS),
+    "slow with the solid's kept": (Change(solid=SLIGHT), SLOW_WHEN_KEPT, Rebuild.ALL_SOLVERS),
+    "slow with new solvers": (Change(), SLOW_WHEN_NEW, Rebuild.NOTHING),
+    "and then another step": (
+        Change(operator=True, fluid=FAR),
+        SLOW_WHEN_NEW,
+        Rebuild.FLUID_CHOICES,
+    ),
+    "and then another solid": (
+        Change(operator=True, solid=FAR),
+        SLOW_WHEN_NEW,
+        Rebuild.ALL_CHOICES,
+    ),
+    "too slow for the method": (Change(), HOPELESS, Rebuild.FALLBACK),
+    "a lagged PC": (Change(is_locked=True), SLOW_WHEN_KEPT, Rebuild.NOTHING),
+    "a lagged PC that is too slow": (Change(is_locked=True), HOPELESS, Rebuild.NOTHING),
+}
+
+
+@pytest.mark.parametrize(("change", "history", "expected"), TABLE.values(), ids=TABLE)
+def test_the_table(change, history, expected):
+    assert decide(change, history) is expected
+
+
+@pytest.mark.parametrize("drift", [Change(fluid=SLIGHT), Change(solid=SLIGHT)])
+def test_a_failure_with_kept_solvers_rebuilds_them_once(drift):
+    failed = STEADY.after_solve(3, solvers_were_kept=True, has_failed=True)
+    rebuild = decide(drift, failed)
+    assert rebuild >= Rebuild.FLUID_SOLVERS
+    again = failed.after(rebuild).after_solve(3, solvers_were_kept=False, has_failed=True)
+    assert decide(Change(), again) is Rebuild.NOTHING
+
+
+def test_the_counts_last_as_long_as_the_choices():
+    assert SLOW_WHEN_KEPT.after(Rebuild.OPERATOR_COPY) == SLOW_WHEN_KEPT
+    assert SLOW_WHEN_KEPT.after(Rebuild.ALL_SOLVERS) == History(first=20, usual=20)
+    assert (
+        SLOW_WHEN_KEPT.after(Rebuild.FLUID_CHOICES) == HOPELESS.after(Rebuild.FALLBACK) == History()
+    )
+
+
+def test_the_policy_imports_neither_petsc_nor_mpi():
+    program = "import sys, petsc_mpet._policy; assert not {'petsc4py', 'mpi4py'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
