@@ -1,14 +1,15 @@
-"""The last check: each equation's true residual against what acceptable errors would leave of it.
+"""A comparison of each equation's true residual with what acceptable errors would leave.
 
-An error that the preconditioner hardly moves shows in the true residual alone, so nothing here
-comes from the preconditioner. Row i has the weight wᵢ = 1 / |As|ᵢ, where s is random and
-its fields have like energies. If field g is allowed the error eᵍ, equation f may be left with
+An error that the preconditioner hardly corrects shows only in the true residual, so this test never
+applies the preconditioner. Row i has the weight wᵢ = 1 / |As|ᵢ, where s is random and has similar
+energy in all fields. If field g is allowed the error eᵍ, then equation f passes if
 
     ‖w rᶠ‖ ≤ Σ Tᶠᵍ eᵍ + rounding,
 
-where Tᶠᵍ is the effect of a random field g. Its own field is different: the errors that hide there
-are smooth, and a random one would excuse them all. So Tᶠᶠ is that of an error somewhat rougher than
-the correction itself. No choice of units or factor on an equation changes the comparison.
+where Tᶠᵍ = ‖w (Ay)ᶠ‖ for a random y of unit norm in field g. The diagonal of T is an exception.
+The errors that a preconditioner hides are smooth, and the large residual of a random error would
+excuse them all. So Tᶠᶠ is taken for an error that is only somewhat rougher than the correction. The
+comparison does not depend on the units, or on a factor that multiplies an equation.
 """
 
 import numpy as np
@@ -17,56 +18,64 @@ from numpy.typing import NDArray
 from .._petsc import random_vector
 from .system import System
 
-# How much rougher than the correction an error may be, unless the PC is known to be weak.
-_ROUGHER = 100
-# What a row's sum may be off by, as a fraction of its terms.
-_ROUNDING = 30 * np.finfo(float).eps
-# In fewer random products, some rows would cancel by chance.
+# An acceptable error may have this multiple of the correction's residual per unit norm. The factor
+# is divided by the set-up's estimate of ‖(BA)⁻¹‖, so a weak preconditioner is checked more closely.
+_ROUGHNESS = 100
+# The rounding error in the sum of a row, as a fraction of the row's terms.
+_ROW_ROUNDING = 30 * np.finfo(float).eps
+# The number of random products in the weights. In a single product some rows cancel by chance.
 _SAMPLES = 3
+# Keeps the excess finite for an equation that is allowed no residual at all.
+_TINY = np.finfo(float).tiny ** 0.5
 
 
 class BackwardErrorTest:
+    """The weights w and the matrix T of one operator."""
+
     def __init__(self, system: System) -> None:
         entries = np.repeat(1 / system.scales, [x.stop - x.start for x in system.fields])
         *samples, signs = random_vector(system.comm, (_SAMPLES + 1, len(entries)))
         terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
         self.weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
         fields = range(len(system.fields))
-        self._effects = np.transpose([self._effect(system, np.sign(signs), f) for f in fields])
-        self._own = np.zeros(len(system.fields))
+        self._response = np.transpose([self._column(system, np.sign(signs), g) for g in fields])
+        """T for random errors."""
+        self._smooth_response = np.zeros(len(fields))
+        """The diagonal of T for smooth errors. An entry is computed when it is first needed."""
 
-    def scaled_residual(self, system: System, r: NDArray) -> NDArray:
-        """Return ‖w r‖ for each equation."""
+    def weighted_norms(self, system: System, r: NDArray) -> NDArray:
+        """Return ‖w rᶠ‖ for each equation f."""
         return system.norms(system.in_range(r) * self.weights)
 
     def rounding(self, system: System, magnitudes: NDArray) -> NDArray:
-        """Return the scaled residual that rounding leaves in fields of these norms."""
-        sums, own = self._effects @ magnitudes, self._effects.diagonal()
-        # A small field has the rounding of its equation's largest term, up to the largest field's.
+        """Return the weighted residuals that rounding leaves, for fields of these magnitudes."""
+        terms, diagonal = self._response @ magnitudes, self._response.diagonal()
+        # A small field inherits the rounding error of the largest term in its equation, but no
+        # more energy than the rounding error of the largest field has.
         largest = (magnitudes * system.scales).max() / system.scales
-        caused = np.divide(sums, own, largest.copy(), where=sums < own * largest)
-        return _ROUNDING * self._effects @ caused
+        inherited = np.divide(terms, diagonal, largest.copy(), where=terms < diagonal * largest)
+        return _ROW_ROUNDING * self._response @ inherited
 
     def excess(
         self,
         system: System,
-        residual: NDArray,
+        residuals: NDArray,
         correction: NDArray,
         errors: NDArray,
         rounding: NDArray,
     ) -> NDArray:
-        """Return each equation's scaled residual over what those errors and rounding explain."""
-        rough = self._effects.diagonal()
-        others = (self._effects - np.diag(rough)) @ errors + rounding
-        # The smoothness of an earlier correction will do, until an equation fails by it.
-        for field in np.flatnonzero(residual > others + self._own * errors):
-            smooth = self._effect(system, correction, int(field))[field] or np.inf
-            self._own[field] = min(max(_ROUGHER / system.inverse_norm, 1) * smooth, rough[field])
-        return residual / (others + self._own * errors).clip(np.finfo(float).tiny ** 0.5)
+        """Return each equation's weighted residual over what `errors` and `rounding` explain."""
+        rough = self._response.diagonal()
+        from_others = (self._response - np.diag(rough)) @ errors + rounding
+        # The smoothness of an earlier correction saves a product, until an equation fails with it.
+        for field in np.flatnonzero(residuals > from_others + self._smooth_response * errors):
+            smooth = self._column(system, correction, int(field))[field] or np.inf
+            roughness = max(_ROUGHNESS / system.inverse_norm, 1)
+            self._smooth_response[field] = min(roughness * smooth, rough[field])
+        return residuals / (from_others + self._smooth_response * errors).clip(_TINY)
 
-    def _effect(self, system: System, values: NDArray, field: int) -> NDArray:
-        """Return each equation's scaled residual of one field of these values, at unit norm."""
+    def _column(self, system: System, values: NDArray, field: int) -> NDArray:
+        """Return the weighted residuals of one field of `values`, scaled to unit norm."""
         part = system.part(values, field)
-        return self.scaled_residual(system, system.multiply(part)) / (
-            system.norms(part)[field] or 1
-        )
+        residuals = self.weighted_norms(system, system.multiply(part))
+        return residuals / (system.norms(part)[field] or 1)

@@ -1,184 +1,185 @@
-"""What each field's preconditioned residual is, what it may be, and the errors that follow."""
+"""The limit on each field's preconditioned residual that the accuracy guarantee implies."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .backward_error import BackwardErrorTest
+from . import rounding
 from .cache import Roundoff, SystemRecord
 from .estimate import InverseNormEstimate
 from .system import System
 from .tolerances import Tolerances
 
-# A residual within this factor of a sample of its rounding error cannot be told from one.
-_ROUNDING_SPREAD = 3
-# Errors below this fraction of the numbers that are summed may be lost in rounding.
-_NEAR_ROUNDING = 1e-12
-# A guess within this factor of the result is as good as none, whatever the tolerance.
-_HARMLESS_GUESS = 100
-# A field within this factor of its residual's rounding has no digit that is right.
-_NO_DIGITS = 10
-# A limit that is lowered to just what was missed would be missed again.
+# After a failed check of the backward error, the limits fall by this multiple of the factor by
+# which the check failed. Without a margin, the next check would often fail narrowly again.
 _MARGIN = 2
 
 
-class ResidualTest:
-    """A limit on each field's norm of the preconditioned residual z."""
+class ResidualTest(ABC):
+    """A stopping test of the form Σ (‖zᶠ‖ / allowedᶠ)² ≤ 1, whose limits follow the iterate."""
 
-    residuals: NDArray
-    allowed: NDArray
-    sizes: NDArray
-    """Each field's norm in each of the vectors that the iteration adds to."""
-
-    def __init__(self, system: System, record: SystemRecord) -> None:
+    def __init__(
+        self, system: System, record: SystemRecord, residuals: NDArray, sizes: NDArray
+    ) -> None:
         self._system, self._record = system, record
+        self.residuals = residuals
+        """Each field's norm of z."""
+        self.sizes = sizes
+        """Each field's norm (a row) in each vector whose relative error counts (a column)."""
+        self.allowed = self._limits()
+        """Each field's limit on its norm of z."""
 
     @property
     def estimate(self) -> InverseNormEstimate:
         system = self._system
         return self._record.estimate or InverseNormEstimate(system.scales, system.inverse_norm)
 
-    def follow(self, residuals: NDArray, sizes: NDArray) -> None:
+    def update(self, residuals: NDArray, sizes: NDArray) -> None:
         self.residuals, self.sizes = residuals, sizes
-        self.allowed = self._allowed()
+        self.allowed = self._limits()
 
     def excess(self, residuals: NDArray) -> float:
+        """Return the factor by which these norms of z exceed the limits."""
         return float(np.linalg.norm(residuals / self.allowed))
 
     def is_met(self) -> bool:
         return self.excess(self.residuals) <= 1
 
-    def _allowed(self) -> NDArray:
-        raise NotImplementedError
+    @abstractmethod
+    def _limits(self) -> NDArray:
+        """Compute `allowed` for the present sizes and error estimate."""
 
 
 class ConvergenceTest(ResidualTest):
-    """The limit that the promise sets, which the true residual may tighten and rounding loosen."""
+    """The test of step 1: the estimated error is within the target that `Tolerances` sets.
 
-    unsatisfied: int | None = None
-    """The equation that has failed the last check of the true residual, if any."""
-    reached: NDArray
-    """The residuals by the recurrence, which goes on below the rounding of a true one."""
-    magnitudes: NDArray
-    """Each field's norm of the numbers that are summed for it."""
+    No limit is below the rounding error in z, once that has been sampled. A failed check of the
+    backward error lowers all limits for one cycle. The first two columns of `sizes` are for the
+    result and for the result's change.
+    """
 
-    def __init__(self, system: System, tolerances: Tolerances, record: SystemRecord) -> None:
-        super().__init__(system, record)
-        self._tolerances, self._caution = tolerances, 1.0
-        self.reached = zeros = np.zeros(len(system.names))
+    def __init__(
+        self, system: System, tolerances: Tolerances, record: SystemRecord, z: NDArray
+    ) -> None:
+        """`z` is the preconditioned residual at the start, where the correction is zero."""
+        residuals, zeros = _finite_norms(system, z), np.zeros(len(system.names))
+        sizes, magnitudes = tolerances.norms(np.zeros_like(z), z)
+        self._tolerances, self._tightening = tolerances, 1.0
+        self.magnitudes = magnitudes
+        """Each field's norm of the numbers that are summed to form the result."""
+        self.recurred = zeros
+        """The norms of z by GMRES's recurrence, which unlike a computed z fall below rounding."""
         self.roundoff = Roundoff(zeros, zeros)
+        super().__init__(system, record, residuals, sizes)
 
-    def take_in(self, z: NDArray, correction: NDArray) -> None:
-        """Take in an iterate and its preconditioned residual."""
-        residuals = self._system.norms(z)
-        if not np.isfinite(residuals).all():
-            raise FloatingPointError
+    def evaluate(self, z: NDArray, correction: NDArray) -> None:
+        """Update the test for an iterate and its preconditioned residual."""
+        residuals = _finite_norms(self._system, z)
         sizes, self.magnitudes = self._tolerances.norms(correction, z)
-        self.follow(residuals, sizes)
+        self.update(residuals, sizes)
 
-    def positive_sizes(self) -> NDArray:
-        """Return the sizes, with the largest in the place of any that is exactly zero so far."""
+    def note_recurrence(self, residuals: NDArray) -> None:
+        """Record the norms of z after an iteration of GMRES, and leave the limits as they are."""
+        self.residuals = self.recurred = residuals
+
+    # Errors
+
+    def estimated_errors(self) -> NDArray:
+        return self.estimate.errors(self.residuals)
+
+    def guaranteed_errors(self) -> NDArray:
+        """Return each field's two bounds from the guarantee: by its result and by its change."""
+        return self._tolerances.guaranteed * self._positive_sizes()[:, :2]
+
+    def target_errors(self) -> NDArray:
+        """Return the errors that the iteration aims at, which are below the guaranteed errors."""
+        return self._tolerances.target_errors(self._positive_sizes())
+
+    def relative(self, errors: NDArray) -> NDArray:
+        """Return each field's error relative to its result and to its change, as two columns."""
+        sizes = self.sizes[:, :2]
+        return errors[:, None] / np.where(sizes > 0, sizes, np.inf)
+
+    def _positive_sizes(self) -> NDArray:
+        """Return `sizes`, with any zero replaced by the size of the largest field in energy."""
         scales = self._system.scales[:, None]
         largest = (np.maximum(self.sizes, self.residuals[:, None]) * scales).max() or 1
         return np.where(self.sizes > 0, self.sizes, largest / scales)
 
-    def promised_errors(self) -> NDArray:
-        """Return each field's, by its result and by its change."""
-        return self._tolerances.promised * self.positive_sizes()[:, :2]
+    # Limits
 
-    def targets(self) -> NDArray:
-        """Return the errors that the estimate aims at."""
-        return self._tolerances.allowed_errors(self.positive_sizes())
+    def _limits(self) -> NDArray:
+        by_estimate = self.estimate.allowed_residuals(self.target_errors())
+        # With this factor, the sum of squares passes even if every field is at its floor.
+        by_rounding = self._floor() * np.sqrt(len(by_estimate))
+        return np.maximum(by_estimate, by_rounding) / self._tightening
 
-    def _allowed(self) -> NDArray:
-        errors = self.targets()
-        floor = self._floor() * np.sqrt(len(errors))
-        return np.maximum(self.estimate.allowed_residuals(errors), floor) / self._caution
+    def tighten(self, factor: float) -> None:
+        """Require z to fall further, because the backward error is too large by `factor`."""
+        if self.residuals.any():
+            reached = min(self.excess(self.residuals), self.excess(self.recurred) or np.inf)
+            self._tightening = _MARGIN * factor / reached
+            self.allowed = self._limits()
+
+    def reset_tightening(self) -> None:
+        self._tightening = 1.0
+        self.allowed = self._limits()
+
+    def tighten_forcing_term(self, r: NDArray) -> None:
+        """Lower the limits if the true residual `r` would cost Newton's method another step."""
+        self._tolerances.tighten_forcing_term(r)
+        self.allowed = self._limits()
 
     # Rounding
 
-    def is_near_roundoff(self) -> bool:
-        """Whether rounding may swamp the error that some field is allowed."""
-        return bool((self._tolerances.allowed_errors(self.sizes) < self._roundoff_level()).any())
+    def is_near_rounding(self) -> bool:
+        """Return whether rounding may swamp the target error of some field."""
+        level = rounding.level(self.magnitudes, self._system.scales)
+        return bool((self._tolerances.target_errors(self.sizes) < level).any())
 
-    def allow_for_roundoff(self, correction: NDArray) -> None:
-        """Ask no field for less than what rounding alone leaves of its residual."""
-        system, known, now = self._system, self._record.roundoff, self.magnitudes
-        if known is None or np.any(
-            np.abs(now - known.magnitudes)
-            > np.minimum(now, known.magnitudes) + self._roundoff_level()
-        ):
-            sample = system.rounding(self._tolerances.magnitudes(correction))
-            known = Roundoff(now, system.norms(system.precondition(sample)))
-        self.roundoff = self._record.roundoff = known
-        self.allowed = self._allowed()
+    def allow_for_rounding(self, correction: NDArray) -> None:
+        """Raise each limit to the rounding error in z, sampling that unless the record has it."""
+        system, known = self._system, self._record.roundoff
+        if known is None or rounding.is_outdated(known, self.magnitudes, system.scales):
+            entries = self._tolerances.magnitudes(correction)
+            known = rounding.sample(system, entries, self.magnitudes)
+        self._set_roundoff(known)
 
-    def guess_is_in_the_way(self) -> bool:
-        """Whether the result is so much smaller than the guess that their difference is lost."""
-        target = max(self._tolerances.targets[0], _HARMLESS_GUESS * _NEAR_ROUNDING)
-        needed = np.maximum(target * self.sizes[:, 0], self._floor() / _HARMLESS_GUESS)
-        return bool((_NEAR_ROUNDING * self._tolerances.guess_norms() > needed).any())
+    def accept_residual_as_rounding(self) -> None:
+        """Raise each limit to the present z, whose error iterative refinement has measured."""
+        self._set_roundoff(rounding.confirmed(self.roundoff, self.residuals, self.magnitudes))
 
-    def is_in_doubt(self) -> bool:
-        """Whether the iteration has stopped at rounding, with an estimate above the promise.
+    def guess_is_too_large(self) -> bool:
+        """Return whether the result is lost in the rounding of a much larger initial guess."""
+        guess, target = self._tolerances.guess_norms(), self._tolerances.targets[0]
+        return rounding.guess_swamps_result(self.roundoff, guess, self.sizes[:, 0], target)
 
-        That does not count for a change below rounding, or for a field that is known to be zero.
+    def estimate_exceeds_guarantee(self) -> bool:
+        """Return whether the estimate misses the guarantee, as it can at the rounding floor.
+
+        A field that is known to be zero is exempt from the bound by its result, and a change that
+        is below rounding is exempt from the bound by the change.
         """
-        promised = self.promised_errors()
-        lost = np.transpose([self._zero_fields(), promised[:, 1] < self._floor()])
-        return bool(((self.estimate.errors(self.residuals)[:, None] > promised) & ~lost).any())
+        guaranteed = self.guaranteed_errors()
+        is_zero = rounding.zero_fields(self.roundoff, self.sizes[:, 0])
+        is_exempt = np.transpose([is_zero, guaranteed[:, 1] < self._floor()])
+        return bool(((self.estimated_errors()[:, None] > guaranteed) & ~is_exempt).any())
 
-    def lost_fields(self) -> NDArray:
-        """Return which are known to have more rounding than the promise allows."""
-        return self.roundoff.residuals > self.promised_errors()[:, 0]
-
-    def _zero_fields(self) -> NDArray:
-        """Return which have only rounding to show, as an earlier solve has measured it."""
-        return self.roundoff.measured & (self.sizes[:, 0] < _NO_DIGITS * self._floor())
-
-    def settle(self) -> None:
-        """Take the present residual for rounding, now that its error has been measured."""
-        floor = np.maximum(self.roundoff.residuals, self.residuals / _ROUNDING_SPREAD)
-        self.roundoff = self._record.roundoff = Roundoff(self.magnitudes, floor, measured=True)
-        self.allowed = self._allowed()
+    def rounding_exceeds_guarantee(self) -> bool:
+        """Return whether some field is known to have more rounding error than is guaranteed."""
+        return bool((self.roundoff.residuals > self.guaranteed_errors()[:, 0]).any())
 
     def _floor(self) -> NDArray:
-        return _ROUNDING_SPREAD * self.roundoff.residuals
+        return rounding.bound(self.roundoff.residuals)
 
-    def _roundoff_level(self) -> NDArray:
-        """Return how much of each field the rounding of the largest may swamp."""
-        scales = self._system.scales
-        return _NEAR_ROUNDING * (self.magnitudes * scales).max() / scales
+    def _set_roundoff(self, roundoff: Roundoff) -> None:
+        self.roundoff = self._record.roundoff = roundoff
+        self.allowed = self._limits()
 
-    # The true residual r
 
-    @property
-    def backward(self) -> BackwardErrorTest:
-        record = self._record
-        record.backward_error = record.backward_error or BackwardErrorTest(self._system)
-        return record.backward_error
-
-    def relax(self) -> None:
-        """Drop the caution that stood in for r, once that is at hand."""
-        self._caution = 1.0
-        self.allowed = self._allowed()
-
-    def tighten_forcing_term(self, r: NDArray) -> None:
-        self._tolerances.tighten_forcing_term(r)
-        self.allowed = self._allowed()
-
-    def accepts(self, r: NDArray, correction: NDArray) -> bool:
-        """Check each equation, and ask that much more of z if one is not satisfied."""
-        system, tolerances, test = self._system, self._tolerances, self.backward
-        sizes, self.magnitudes = tolerances.norms(correction)
-        residual, rounding = test.scaled_residual(system, r), test.rounding(system, self.magnitudes)
-        errors = tolerances.allowed_errors(sizes)
-        excess = test.excess(system, residual, correction, errors, rounding)
-        if excess.max() > 1 and not system.reduced_operator:
-            rounding += _ROUNDING_SPREAD * test.scaled_residual(system, system.noise(correction))
-            excess = test.excess(system, residual, correction, errors, rounding)
-        self.unsatisfied = int(excess.argmax()) if excess.max() > 1 else None
-        if self.unsatisfied is not None and self.residuals.any():
-            least = min(self.excess(self.residuals), self.excess(self.reached) or np.inf)
-            self._caution = _MARGIN * excess.max() / least
-            self.allowed = self._allowed()
-        return self.unsatisfied is None
+def _finite_norms(system: System, z: NDArray) -> NDArray:
+    norms = system.norms(z)
+    if not np.isfinite(norms).all():
+        raise FloatingPointError
+    return norms

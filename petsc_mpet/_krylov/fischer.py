@@ -1,9 +1,9 @@
-"""Starting each solve from the best combination of earlier corrections.
+"""An initial guess from the best combination of the corrections of earlier solves.
 
-This is Fischer's projection, with the preconditioned operator: for each correction d, GMRES has
-found BAd already. The combination then minimises the very norm that the convergence test takes,
-and its residual costs no product. PETSc's KSPGuess works on the true residual, in which one
-equation hides the others.
+This is Fischer's projection, applied to the preconditioned operator. For each correction d, GMRES
+has already found the image BAd. The combination therefore minimises the same norm of z as the
+convergence test uses, and its z costs no product. PETSc's KSPGuess minimises the true residual
+instead, in which the equation with the largest numbers hides the others.
 """
 
 from collections.abc import Sequence
@@ -15,22 +15,27 @@ from .system import System
 
 # The fraction of the pairs that is kept when the history is full.
 _KEPT = 2 / 3
-# Directions that add less than this to the span of the others add only rounding.
+# A unit vector that is closer than this to the span of the others adds only rounding error.
 _INDEPENDENT = 1e-6
+# The history is compressed in this many slices, so that the temporary array is small.
+_SLICES = 16
 
 
 class FischerGuess:
-    """At most `capacity` pairs (d, BAd)."""
+    """A history of at most `capacity` pairs (d, BAd).
+
+    In the methods, `allowed` has the limits on z that define the norm Σ (‖zᶠ‖ / allowedᶠ)².
+    """
 
     def __init__(self, capacity: int, system: System) -> None:
         self.count = 0
         self._corrections, self._images = np.empty((2, capacity, len(system.free)))
         self._gram = np.zeros((len(system.fields), capacity, capacity))
-        # Row k has the latest solution but k, as a combination of the corrections.
+        # Row k expresses the total correction of the solve k solves ago in the stored corrections.
         self._solutions = np.zeros((int(_KEPT * capacity), capacity))
 
     def project(self, system: System, z: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
-        """Begin a solve: return the correction that leaves the least of z, and what it leaves."""
+        """Begin a solve: return the combination that minimises z, and the z that remains."""
         if self._solutions[0].any():
             self._solutions = np.roll(self._solutions, 1, axis=0)
             self._solutions[0] = 0
@@ -42,6 +47,7 @@ class FischerGuess:
         return combination @ self._corrections[:k], z - combination @ self._images[:k]
 
     def add(self, system: System, correction: NDArray, image: NDArray, allowed: NDArray) -> None:
+        """Store a correction of the present solve with its image, compressing a full history."""
         if self.count == len(self._images):
             self._compress(allowed**-2.0)
         k = self.count
@@ -54,22 +60,22 @@ class FischerGuess:
         return np.tensordot(weights, self._gram[:, : self.count, : self.count], 1)
 
     def _orthonormal(self, weights: NDArray) -> NDArray:
-        """Return combinations, as columns, whose images are orthonormal."""
+        """Return combinations of the pairs, as columns, whose images are orthonormal."""
         gram = self._weighted_gram(weights)
         lengths = np.sqrt(gram.diagonal())
-        spectrum, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
-        kept = spectrum > _INDEPENDENT**2
-        return directions[:, kept] / np.sqrt(spectrum[kept]) / lengths[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        kept = eigenvalues > _INDEPENDENT**2
+        return eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]) / lengths[:, None]
 
     def _compress(self, weights: NDArray) -> None:
-        """Keep the span of the latest solutions alone."""
+        """Replace the pairs by a basis of the span of the latest solves' total corrections."""
         basis = self._orthonormal(weights)
         coordinates = basis.T @ self._weighted_gram(weights) @ self._solutions.T
         span, triangle = np.linalg.qr(coordinates)
         change = (basis @ span).T
         k = self.count = len(change)
         for vectors in self._corrections, self._images:
-            for part in np.array_split(vectors, 16, axis=1):  # In parts, to need little memory.
+            for part in np.array_split(vectors, _SLICES, axis=1):
                 part[:k] = change @ part
         self._gram[:, :k, :k] = change @ self._gram @ change.T
         self._solutions[:] = 0
@@ -79,9 +85,12 @@ class FischerGuess:
 def least_residual(
     system: System, corrections: Sequence[NDArray], r: NDArray, weights: NDArray
 ) -> NDArray:
-    """Return the combination of whole corrections that leaves the least of a true residual.
+    """Return the combination of `corrections` that minimises the weighted true residual.
 
-    After a change of the operator their images are lost, and this costs no application of the PC.
+    This replaces the projection after the operator has changed, when the images BAd are no longer
+    valid. It costs one product for each correction and no application of the preconditioner. The
+    corrections have all of this rank's rows. The least-squares problem is solved by a QR
+    factorization on each rank, followed by a solve with the gathered triangular factors.
     """
     directions = np.array([system.reduce(x) * system.free for x in corrections])
     columns = np.array([*map(system.multiply, directions), r]) * weights

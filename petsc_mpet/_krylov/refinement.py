@@ -1,57 +1,84 @@
-"""Measuring an error by a step of iterative refinement: a loose solve of A e = r."""
+"""One step of iterative refinement, and what the error that it measures means.
+
+The step solves A e = r loosely, starting from a newly computed residual. Unlike the estimate of
+step 1, the norm of e does not depend on GMRES having met the smallest eigenvalues of BA before.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .cache import SystemRecord
 from .convergence import ConvergenceTest, ResidualTest
-from .system import System
+from .iteration import Iteration
+from .progress import has_gained
 
-# The error e is found to this fraction of itself, unless it is far below the promise.
-_LOOSE = 0.03
-# To test the estimate, the residual goes this much further than it had come, and had to.
-_LEAST_REDUCTION = 10
-# Errors that shrink by less than this factor from step to step are rounding.
-_SHRINKING = 3
-# A solution of which rounding leaves fewer digits belongs to a singular system.
-_BLOWN_UP = 1e-2
+# The relative accuracy to which e is found, unless e is far below the target error.
+_ACCURACY = 0.03
+# The loose solve goes this factor below both the residual that it starts from and step 1's limit,
+# so that slow modes which step 1 has not met can appear.
+_MIN_REDUCTION = 10
+# An error that shrinks by less than this factor from one step to the next may be rounding.
+_MIN_CONTRACTION = 3
+# A computed z that exceeds the recurrence's z by this factor is rounding.
+_NOISE_RATIO = 3
+# The system counts as singular if rounding leaves the largest field a larger relative error.
+_SINGULAR_ERROR = 1e-2
 
 
 class RefinementTest(ResidualTest):
-    """When to stop the loose solve. Its one vector is e."""
+    """The stopping test of the loose solve. `sizes` has one column, with the norms of e."""
 
-    def __init__(self, system: System, record: SystemRecord, outer: ConvergenceTest) -> None:
-        super().__init__(system, record)
-        self._targets, self._first = outer.targets(), outer.residuals
-        self.follow(outer.residuals, outer.residuals[:, None])
+    def __init__(self, iteration: Iteration) -> None:
+        residuals = iteration.test.residuals
+        self._targets, self._initial_norms = iteration.test.target_errors(), residuals
+        super().__init__(iteration.system, iteration.record, residuals, residuals[:, None])
 
     def is_met(self) -> bool:
-        return self.excess(self.residuals) <= min(1, self.excess(self._first) / _LEAST_REDUCTION)
+        required = min(1, self.excess(self._initial_norms) / _MIN_REDUCTION)
+        return self.excess(self.residuals) <= required
 
-    def _allowed(self) -> NDArray:
-        errors = np.maximum(self._targets / _LEAST_REDUCTION, _LOOSE * self.sizes[:, 0])
+    def _limits(self) -> NDArray:
+        errors = np.maximum(self._targets / _MIN_REDUCTION, _ACCURACY * self.sizes[:, 0])
         return self.estimate.allowed_residuals(errors)
 
 
-def is_conclusive(test: ConvergenceTest, errors: NDArray, earlier: NDArray) -> bool:
-    """Whether each field's measured error keeps the promise, or a further step would find noise.
+def solve_for_error(iteration: Iteration) -> NDArray | None:
+    """Add the iterate's error e to the iterate and return e, or None if GMRES cannot find e."""
+    test, error = RefinementTest(iteration), np.zeros_like(iteration.correction)
+    while not iteration.has_met(test):
+        if iteration.counter.is_exhausted:
+            return None
+        cycle = iteration.run_cycle(test, error[None])
+        error = error + cycle.added
+        if not (iteration.has_met(test) or has_gained(test, cycle.initial_norms, test.residuals)):
+            return None
+    return error
 
-    `test` has taken in the refined iterate.
+
+def is_conclusive(test: ConvergenceTest, errors: NDArray, previous: NDArray | None) -> bool:
+    """Return whether each field's error meets the guarantee, or another step would find noise.
+
+    `errors` and `previous` are the norms of e in this step and in the step before. `test` must
+    hold the newly computed z of the refined iterate.
     """
-    left = _LOOSE * errors <= np.maximum(test.residuals, test.roundoff.residuals)
-    promised = errors <= test.promised_errors().min(axis=1)
-    # Under a weak PC too the errors may be slow to shrink, but the true residual then still falls.
-    noise = test.residuals * (test.residuals > _SHRINKING * test.reached)
-    explained = _LOOSE * errors <= test.estimate.errors(noise)
-    is_noise = explained & (_SHRINKING * errors > earlier)
-    return bool((promised | left | is_noise).all())
+    remaining = _ACCURACY * errors
+    meets_guarantee = errors <= test.guaranteed_errors().min(axis=1)
+    is_below_residual = remaining <= np.maximum(test.residuals, test.roundoff.residuals)
+
+    # Errors also shrink slowly under a weak preconditioner, but then the computed z still follows
+    # the recurrence. So a stalled error is rounding only if the noise in z can explain that error.
+    noise = test.residuals * (test.residuals > _NOISE_RATIO * test.recurred)
+    has_stalled = previous is not None and _MIN_CONTRACTION * errors > previous
+    is_noise = (remaining <= test.estimate.errors(noise)) & has_stalled
+    return bool((meets_guarantee | is_below_residual | is_noise).all())
 
 
-def has_blown_up(test: ConvergenceTest, errors: NDArray, cause: NDArray) -> bool:
-    """Whether rounding leaves errors that are large even beside the largest field.
+def indicates_singularity(test: ConvergenceTest, errors: NDArray, residuals: NDArray) -> bool:
+    """Return whether these errors from rounding are large even beside the largest field.
 
-    The residual that was their `cause` may be small by chance, so a sample of rounding counts too.
+    `residuals` has the norms of the z from which the errors were found. That z may be small by
+    chance, so the errors are scaled up to what a typical sample of rounding would cause.
     """
     energy, scales = test.estimate.energy, test.estimate.scales
-    luck = max(energy(test.roundoff.residuals) / (energy(cause) or np.inf), 1)
-    return bool(luck * (errors * scales).max() > _BLOWN_UP * (test.magnitudes * scales).max())
+    to_typical = max(energy(test.roundoff.residuals) / (energy(residuals) or np.inf), 1)
+    largest_error, largest_field = (errors * scales).max(), (test.magnitudes * scales).max()
+    return bool(to_typical * largest_error > _SINGULAR_ERROR * largest_field)

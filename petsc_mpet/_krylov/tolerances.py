@@ -1,12 +1,16 @@
-"""What has to be right: a solve's result, and the result's change.
+"""The error that each field may have, relative to a solve's result and to the result's change.
 
-The iteration finds a correction d to a `start`. Under a nonlinear solver the result is what is left
-of its state once the solution is subtracted. So, but for its sign,
+The iteration finds a correction d to a start. For a plain KSP the result is the solution. A
+nonlinear solver subtracts the solution from its state, and the result is that new state. So, up to
+the sign,
 
-    result = start − state + d,      change = start − before + d.
+    result = start − state + d,      change = start − reference + d,
 
-Under Newton's method the change is that of the whole nonlinear solve. The step is a third thing to
-get right, but only as far as Newton's own tests can tell.
+where the reference is the initial guess or, if that is zero, the KSP's previous result. In a later
+step of Newton's method, the change is measured from the state at which the nonlinear solve began.
+The step itself is then a third vector to get right, to the accuracy of a forcing term.
+
+A "whole" vector has all of this rank's rows. A "short" vector is in the ordering of `System`.
 """
 
 from typing import NamedTuple
@@ -19,14 +23,21 @@ from .._petsc import allreduce, any_rank
 from .._system import State
 from .system import System
 
-_PROMISED = np.array([100, 1e4])
-"""Each field's error stays below these multiples of rtol times the result, and times its change."""
-# The estimate aims lower, as it cannot know of slow modes that have not shown yet.
+# The accuracy guarantee: each field's error is below these multiples of ksp_rtol, relative to the
+# result and to the result's change.
+_GUARANTEE = np.array([100, 1e4])
+# The iteration aims this factor lower, because the estimate misses slow modes that have not shown.
 _SAFETY = 4
-# Weights need a positive target, and the loosest Newton step still has to be a step.
-_TARGETS = 1e-30, 1e-2
-# The share of Newton's tolerance that a step may use up. The rest is for the nonlinear terms.
+# GMRES divides by the targets, so they must be positive even if ksp_rtol is zero.
+_MIN_TARGET = 1e-30
+# A loose ksp_rtol would otherwise allow an error as large as the change, and so a step of zero.
+_MAX_TARGET = 1e-2
+# The share of Newton's tolerance that the linear residual may use. The rest is for nonlinear terms.
 _NEWTON_SHARE = 0.5
+# A forcing term that was too loose is lowered by this multiple of the factor by which it missed.
+_FORCING_MARGIN = 2
+# Keeps the forcing term finite if Newton's residual and tolerance are both zero.
+_TINY = 1e-300
 
 
 class NewtonStart(NamedTuple):
@@ -36,7 +47,52 @@ class NewtonStart(NamedTuple):
     residual: float
 
 
+class _Start(NamedTuple):
+    values: NDArray
+    """A whole vector, in which the rows that the iteration leaves out are already solved."""
+    residual: NDArray
+    """The short true residual of `values`."""
+
+
+class _Forcing:
+    """The relative accuracy that a later step of Newton's method needs for Newton's own tests."""
+
+    def __init__(self, state: State, beginning: NewtonStart, residual_norm: float) -> None:
+        assert state.newton is not None
+        self._newton, self.first_state = state.newton, beginning.values
+        self._tolerance = max(self._newton.rtol * beginning.residual, self._newton.atol)
+        self.term = self._tolerance / max(residual_norm, self._tolerance, _TINY)
+
+    def only_confirms_convergence(self, sizes: NDArray) -> bool:
+        """Return whether the step is so small that Newton's test on the step will be met."""
+        result, change, step = np.linalg.norm(sizes, axis=0)
+        return _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change)
+
+    def tighten(self, residual_norm: float) -> None:
+        allowed = _NEWTON_SHARE * self._tolerance
+        if residual_norm > allowed:
+            self.term *= allowed / residual_norm / _FORCING_MARGIN
+
+
 class Tolerances:
+    """The start of one solve, and the target errors for any correction to that start.
+
+    Parameters
+    ----------
+    system, b, rtol
+        The system, its right-hand side and `ksp_rtol`. All vectors given here are whole.
+    guess
+        The KSP's initial guess; None stands for zero.
+    iterate
+        The iterate that another Krylov method has reached from `guess`. The solve starts there.
+    last
+        The result of this KSP's previous solve.
+    state
+        The state of the nonlinear solver that will subtract the solution, if there is one.
+    beginning
+        Where the present run of Newton's method began.
+    """
+
     def __init__(
         self,
         system: System,
@@ -49,97 +105,91 @@ class Tolerances:
         state: State | None = None,
         beginning: NewtonStart | None = None,
     ) -> None:
-        """`iterate` is another method's, from the `guess`; `last` is this solver's last result.
-
-        These vectors are whole, and a correction is short.
-        """
         self._system, self._b = system, system.solvable(b)
-        self.promised = _PROMISED * rtol
-        self.targets = np.clip(self.promised / _SAFETY, *_TARGETS)
-        self._newton = newton = None if state is None else state.newton
-        self.is_a_step = newton is not None
-        """Whether the result is only on the way to the user's."""
+        self.guaranteed = _GUARANTEE * rtol
+        """The guaranteed errors, relative to the result and to the result's change."""
+        self.targets = np.clip(self.guaranteed / _SAFETY, _MIN_TARGET, _MAX_TARGET)
+        """The relative errors that the iteration aims at."""
+        self.is_newton_step = state is not None and state.newton is not None
+        self.may_discard_guess = state is None
+        """A nonlinear solver's state stays in the result, so discarding a guess would not help."""
 
-        zero = np.zeros_like(b)
-        self._subtracted = zero if state is None else state.values
-        self._before = guess = zero if guess is None else guess
-        self._start_at(guess if iterate is None else iterate)
+        self._state = np.zeros_like(b) if state is None else state.values
+        self._reference = guess = np.zeros_like(b) if guess is None else guess
+        self._start = self._start_at(guess if iterate is None else iterate)
         free = ~system.layout.fixed
-        if last is not None and not any_rank(system.comm, (guess != self._subtracted) & free):
-            self._before = guess + system.without_null_space(last + self._subtracted - guess)
+        if last is not None and not any_rank(system.comm, (guess != self._state) & free):
+            self._reference = guess + system.without_null_space(last + self._state - guess)
             if iterate is None:
-                self._start_at_the_better(self._before)
-        self._may_start_anew = state is None
-        self._began: NDArray | None = None
-        if newton is not None and newton.step and beginning is not None:
-            self._began = beginning.values
-            self._needed = needed = max(newton.rtol * beginning.residual, newton.atol)
-            self._forcing = needed / max(system.norm(system.reduce(b)), needed, 1e-300)
-        self._reduce()
+                self._start = self._better(self._start, self._start_at(self._reference))
+
+        self._forcing: _Forcing | None = None
+        if state is not None and state.newton is not None and state.newton.step and beginning:
+            self._forcing = _Forcing(state, beginning, system.norm(system.reduce(b)))
+        self._origins, self._magnitudes = self._short_vectors()
+
+    @property
+    def rhs(self) -> NDArray:
+        """The short right-hand side of the equation for the correction."""
+        return self._start.residual
 
     def solution(self, correction: NDArray) -> NDArray:
+        """Return the whole solution for a short correction."""
         whole = self._system.expand(correction)
-        whole += self._start
+        whole += self._start.values
         return whole
 
     def result(self, solution: NDArray) -> NDArray:
-        return solution - self._subtracted
+        return solution - self._state
 
     def origins(self, correction: NDArray) -> NDArray:
-        """Return the result, its change, and any step within that change, as rows."""
+        """Return the result, its change and any later Newton step, as rows of short vectors."""
         return self._origins + correction
 
+    def magnitudes(self, correction: NDArray) -> NDArray:
+        """Return the sum of the absolute values that are added to form each entry of the result."""
+        return self._magnitudes + np.abs(correction)
+
     def norms(self, correction: NDArray, error: NDArray | None = None) -> tuple[NDArray, NDArray]:
-        """Return each field's in each of the `origins` plus any error, and in the `magnitudes`."""
-        system = self._system
-        squares = squares_of_sums(self._origins, self._summed, correction, error, system.fields)
+        """Return each field's norms of the `origins` plus `error`, and of the `magnitudes`."""
+        origins, magnitudes, system = self._origins, self._magnitudes, self._system
+        squares = squares_of_sums(origins, magnitudes, correction, error, system.fields)
         norms = np.sqrt(allreduce(system.comm, squares))
         return norms[:, :-1], norms[:, -1]
 
-    def allowed_errors(self, sizes: NDArray) -> NDArray:
-        """Return each field's, from its norm in each origin."""
-        promised = (self.targets * sizes[:, :2]).min(axis=1)
-        if self._began is None or self._newton is None:
-            return promised
-        result, change, step = np.linalg.norm(sizes, axis=0)
-        if _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change):
-            return promised  # This step only confirms that Newton's method has converged.
-        return np.minimum(promised, max(self.targets[1], self._forcing) * sizes[:, 2])
+    def target_errors(self, sizes: NDArray) -> NDArray:
+        """Return the absolute error that each field aims at, given its norms of the `origins`."""
+        errors = (self.targets * sizes[:, :2]).min(axis=1)
+        if self._forcing is None or self._forcing.only_confirms_convergence(sizes):
+            return errors
+        return np.minimum(errors, max(self.targets[1], self._forcing.term) * sizes[:, 2])
 
     def tighten_forcing_term(self, residual: NDArray) -> None:
-        """Ask more of a step whose true residual would cost Newton's method another one."""
-        if self._began is not None:
-            norm, enough = self._system.norm(residual), _NEWTON_SHARE * self._needed
-            self._forcing *= enough / norm / 2 if norm > enough else 1
-
-    def magnitudes(self, correction: NDArray) -> NDArray:
-        """Return the size of the numbers that are summed for each entry of the result."""
-        return self._summed + np.abs(correction)
+        """Ask more of a step whose true residual would cost Newton's method another step."""
+        if self._forcing is not None:
+            self._forcing.tighten(self._system.norm(residual))
 
     def guess_norms(self) -> NDArray:
-        return self._system.norms(self._summed * self._system.free)
+        """Return each field's norm of the magnitudes at the start, without the Dirichlet rows."""
+        return self._system.norms(self._magnitudes * self._system.free)
 
-    def start_anew(self) -> bool:
-        """Give up the guess, unless that has been done or it is a nonlinear solver's state."""
-        allowed = self._may_start_anew
-        if allowed:
-            self._start_at(np.zeros_like(self._b))
-            self._reduce()
-        self._may_start_anew = False
-        return allowed
+    def discard_guess(self) -> None:
+        """Start from zero instead. The change is still measured from the same reference."""
+        self._start, self.may_discard_guess = self._start_at(np.zeros_like(self._b)), False
+        self._origins, self._magnitudes = self._short_vectors()
 
-    def _reduce(self) -> None:
-        result, step = self._start - self._subtracted, self._start - self._before
-        whole = [result, step] if self._began is None else [result, result + self._began, step]
-        self._origins = np.array(list(map(self._system.reduce, whole)))
-        self._summed = self._system.reduce(np.abs(self._start) + np.abs(self._subtracted))
+    def _short_vectors(self) -> tuple[NDArray, NDArray]:
+        """Return the `origins` and the `magnitudes` for a correction of zero."""
+        start, reduce = self._start.values, self._system.reduce
+        result, step = start - self._state, start - self._reference
+        origins = [result, step]
+        if self._forcing is not None:
+            origins = [result, result + self._forcing.first_state, step]
+        return np.array([reduce(x) for x in origins]), reduce(np.abs(start) + np.abs(self._state))
 
-    def _start_at(self, guess: NDArray) -> None:
-        self._start, self.rhs = self._system.start(self._b, guess)
+    def _start_at(self, guess: NDArray) -> _Start:
+        return _Start(*self._system.start(self._b, guess))
 
-    def _start_at_the_better(self, other: NDArray) -> None:
-        system, present, rhs = self._system, self._start, self.rhs
-        self._start_at(other)
-        old, new = map(system.dual_norm, (rhs, self.rhs))
-        if not new < old:
-            self._start, self.rhs = present, rhs
+    def _better(self, first: _Start, second: _Start) -> _Start:
+        norm = self._system.dual_norm
+        return second if norm(first.residual) > norm(second.residual) else first

@@ -1,0 +1,56 @@
+"""The order in which a solve takes the three steps of the stopping rule."""
+
+from .cache import SystemRecord
+from .iteration import Iteration, Monitor
+from .limits import IterationCounter, Limits
+from .progress import Progress, Stop
+from .result import Outcome, Result, result_after_nan, result_of
+from .steps import check_backward_error, is_in_doubt, iterate_until_error_is_small, measure_error
+from .system import System
+from .tolerances import Tolerances
+
+
+def solve_to_tolerance(
+    system: System, tolerances: Tolerances, limits: Limits, record: SystemRecord, monitor: Monitor
+) -> Result:
+    """Solve until every field meets the accuracy guarantee, or until that proves impossible.
+
+    `record` holds what earlier solves with this operator and preconditioner have found, and is
+    updated for later solves. `monitor` is called for the initial guess and after each iteration.
+    """
+    counter = IterationCounter(limits, tolerances.is_newton_step)
+    try:
+        iteration = Iteration(system, tolerances, record, counter, monitor)
+        iteration.report()
+        outcome = _take_steps(iteration)
+        if outcome.stop is Stop.GUESS_TOO_LARGE:
+            tolerances.discard_guess()
+            iteration = Iteration(system, tolerances, record, counter, monitor)
+            outcome = _take_steps(iteration)
+    except FloatingPointError:
+        return result_after_nan(system, tolerances, counter)
+    return result_of(iteration, outcome)
+
+
+def _take_steps(iteration: Iteration) -> Outcome:
+    """Repeat steps 1 and 2 until both pass. Take step 3 at most once, and then recheck both."""
+    progress, backward_error, measurement = Progress(iteration), None, None
+    while True:
+        stop, r = iterate_until_error_is_small(iteration, progress)
+
+        if stop is Stop.SMALL_ERROR:
+            backward_error = check_backward_error(iteration, r)
+            if backward_error.is_small and (measurement is not None or not is_in_doubt(iteration)):
+                break
+            obstacle = progress.assess()
+            if obstacle is None and not backward_error.is_small:
+                continue  # Step 2 has lowered the limits that step 1 has to meet.
+            stop = obstacle or Stop.IN_DOUBT
+
+        if stop not in (Stop.IN_DOUBT, Stop.STAGNATION) or measurement is not None:
+            break
+        measurement = measure_error(iteration, r)
+        if not measurement.is_conclusive:
+            break
+        progress.forget_stagnation()
+    return Outcome(stop, backward_error, measurement)

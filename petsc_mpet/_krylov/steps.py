@@ -1,0 +1,133 @@
+"""The three steps of the stopping rule.
+
+1. Iterate until the estimated error is small.
+2. Check the backward error, which shows errors that the preconditioner hides from the estimate.
+3. If the estimate is in doubt, measure the error by iterative refinement.
+
+Each step advances or inspects an `Iteration`, and returns what it has found.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from . import refinement, rounding
+from .iteration import Iteration
+from .progress import Progress, Stop
+
+# A solve that takes more iterations has met small eigenvalues of BA, and may not have met the
+# smallest, on which the error estimate depends.
+_MANY_ITERATIONS = 50
+# What an iteration of the preceding method counts for. MINRES needs at least twice as many as ours.
+_FOREIGN_ITERATION = 0.5
+# Each step of refinement lowers the residual at least tenfold, so this many reach rounding level.
+_MAX_REFINEMENTS = 10
+
+
+class Stopped(NamedTuple):
+    """The result of step 1."""
+
+    stop: Stop
+    residual: NDArray
+    """The true residual of the last iterate."""
+
+
+@dataclass(frozen=True)
+class BackwardError:
+    """The result of step 2."""
+
+    excess: NDArray
+    """Each equation's residual, divided by what acceptable errors and rounding would leave."""
+
+    @property
+    def is_small(self) -> bool:
+        return not self.excess.max() > 1
+
+    @property
+    def worst_equation(self) -> int:
+        return int(self.excess.argmax())
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The result of step 3."""
+
+    errors: NDArray | None
+    """Each field's error before the last step of refinement; None if no step was completed."""
+    is_conclusive: bool = False
+    """Whether each error meets the guarantee, or is the rounding error of a regular system."""
+    misses_guarantee: bool = False
+    """Whether rounding leaves some field a larger error than the guarantee allows."""
+
+
+def iterate_until_error_is_small(iteration: Iteration, progress: Progress) -> Stopped:
+    """Step 1: run cycles of GMRES until the estimated error is small, or `progress` ends them."""
+    test, tolerances = iteration.test, iteration.tolerances
+    while True:
+        cycle = None
+        if not (iteration.has_met(test) or iteration.counter.is_exhausted):
+            cycle = iteration.run_cycle(test, tolerances.origins(iteration.correction))
+
+        r = iteration.true_residual()
+        test.reset_tightening()
+        if iteration.has_met(test):
+            test.tighten_forcing_term(r)
+        if not (iteration.has_met(test) and iteration.gap.is_negligible(test)):
+            iteration.replace_residual(r)
+        if cycle is not None:
+            progress.record(cycle)
+
+        if tolerances.may_discard_guess and test.guess_is_too_large():
+            return Stopped(Stop.GUESS_TOO_LARGE, r)
+        if iteration.has_met(test):
+            return Stopped(Stop.ATOL if iteration.meets_atol() else Stop.SMALL_ERROR, r)
+        if obstacle := progress.assess():
+            return Stopped(obstacle, r)
+
+
+def check_backward_error(iteration: Iteration, r: NDArray) -> BackwardError:
+    """Step 2: compare each equation's true residual with what acceptable errors would leave.
+
+    If an equation fails, the limits on z are lowered for the next cycle of step 1.
+    """
+    system, tolerances, correction = iteration.system, iteration.tolerances, iteration.correction
+    test = iteration.backward_error_test()
+    sizes, magnitudes = tolerances.norms(correction)
+    errors = tolerances.target_errors(sizes)
+    residuals, noise = test.weighted_norms(system, r), test.rounding(system, magnitudes)
+    found = BackwardError(test.excess(system, residuals, correction, errors, noise))
+    if not (found.is_small or system.reduced_operator):
+        # The operator may be a finite difference, whose products have more error than rounding.
+        noise += rounding.bound(test.weighted_norms(system, system.noise(correction)))
+        found = BackwardError(test.excess(system, residuals, correction, errors, noise))
+
+    iteration.gap.is_suspect = not found.is_small
+    if not found.is_small:
+        iteration.test.tighten(found.excess.max())
+    return found
+
+
+def is_in_doubt(iteration: Iteration) -> bool:
+    """Return whether an iterate that has passed steps 1 and 2 needs step 3."""
+    counter = iteration.counter
+    count = counter.own_count + _FOREIGN_ITERATION * counter.limits.done
+    return count > _MANY_ITERATIONS or iteration.test.estimate_exceeds_guarantee()
+
+
+def measure_error(iteration: Iteration, r: NDArray) -> Measurement:
+    """Step 3: solve A e = r loosely and add e to the iterate, until e is small or is rounding."""
+    test, errors = iteration.test, None
+    iteration.replace_residual(r)
+    for _ in range(_MAX_REFINEMENTS):
+        residuals, previous_errors = test.residuals, errors
+        if (error := refinement.solve_for_error(iteration)) is None:
+            break
+        errors = iteration.system.norms(error)
+        iteration.replace_residual(iteration.true_residual())
+        if refinement.is_conclusive(test, errors, previous_errors):
+            too_large = errors > test.guaranteed_errors()[:, 0]
+            is_singular = refinement.indicates_singularity(test, errors * too_large, residuals)
+            test.accept_residual_as_rounding()
+            return Measurement(errors, not is_singular, bool(too_large.any()))
+    return Measurement(errors)
