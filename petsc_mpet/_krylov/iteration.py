@@ -31,6 +31,8 @@ class Cycle(NamedTuple):
     """The vector that the cycle has added to the iterate."""
     initial_norms: NDArray
     """The norms of z before the cycle."""
+    began_with_computed_z: bool
+    """Whether that z was B(b − Ax), and not from a recurrence or from the history's images."""
     allowed: NDArray
     """The limits on z that defined the norm which the cycle's last iteration minimised."""
 
@@ -101,8 +103,9 @@ class Iteration:
         added, z = arnoldi.correction(), arnoldi.residual()
         if reduction > 1:
             self._add_to_history(added, self._z - z, test.allowed)
+        cycle = Cycle(added, initial_norms, not self._z_is_recurred, allowed)
         self.correction, self._z, self._z_is_recurred = self.correction + added, z, True
-        return Cycle(added, initial_norms, allowed)
+        return cycle
 
     def true_residual(self) -> NDArray:
         by_copy = self.gap.is_negligible(self.test)

@@ -47,8 +47,12 @@ class Progress:
 
         The factor is taken in the norm that this cycle has minimised, so it exceeds 1 only if the
         recurrence was wrong. In any other norm a sound cycle may raise the residual without bound,
-        because GMRES neglects a field for as long as that field has little weight.
+        because GMRES neglects a field for as long as that field has little weight. A cycle does not
+        count if it began with a z that was not computed, as outdated images in the history make
+        that z too small.
         """
+        if not cycle.began_with_computed_z:
+            return
         before, after = (
             float(np.linalg.norm(norms / cycle.allowed))
             for norms in (cycle.initial_norms, self._iteration.test.residuals)
