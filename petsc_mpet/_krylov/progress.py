@@ -47,9 +47,9 @@ class Progress:
 
         The factor is taken in the norm that this cycle has minimised, so it exceeds 1 only if the
         recurrence was wrong. In any other norm a sound cycle may raise the residual without bound,
-        because GMRES neglects a field for as long as that field has little weight. A cycle does not
-        count if it began with a z that was not computed, as outdated images in the history make
-        that z too small.
+        because GMRES neglects a field for as long as that field has little weight. A cycle counts
+        only if it began with a computed z, because outdated images in the history can make the
+        projected z far too small.
         """
         if not cycle.began_with_computed_z:
             return

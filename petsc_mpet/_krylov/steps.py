@@ -21,7 +21,7 @@ from .progress import Progress, Stop
 _MANY_ITERATIONS = 50
 # What an iteration of the preceding method counts for. MINRES needs at least twice as many as ours.
 _FOREIGN_ITERATION = 0.5
-# Each step of refinement lowers the residual at least tenfold, so this many reach rounding level.
+# Refinement normally ends after one or two steps. This bounds its cost if it never does.
 _MAX_REFINEMENTS = 10
 
 

@@ -1,13 +1,16 @@
-"""The harm that each threshold of the stopping rule prevents, on small dense systems.
+"""The harm that each threshold of the stopping rule prevents, on small systems.
 
 Each test's docstring names the threshold, and says what happens without that threshold.
 """
 
 import tracemalloc
 
+import firedrake as fd
 import numpy as np
 import pytest
 from dense import Dense, Reason
+from helpers import checked_iterations
+from models import spelled
 
 from petsc_mpet._krylov import NewtonStart, refinement
 from petsc_mpet._krylov.backward_error import BackwardErrorTest
@@ -75,7 +78,9 @@ def test_a_very_loose_tolerance_still_gives_a_step():
 
 def test_a_solve_that_is_exact_after_one_iteration():
     """Without `iteration._TINY`, the reduction of the residual is a division by zero."""
-    assert checked(identity(), np.tile([1.0, 0, 0, 0], 2)).count == 1
+    b = np.eye(8)[0]
+    result = identity().solve(b)
+    assert result.reason > 0 and result.count == 1 and result.solution == pytest.approx(b)
 
 
 def test_a_field_without_a_load_or_a_coupling():
@@ -109,18 +114,17 @@ def test_weights_that_make_the_gram_matrix_singular():
 
 
 def test_a_cycle_restarts_when_the_weights_have_shifted():
-    """Without `_MAX_REWEIGHTING`, the cycle neglects the field that has lost its weight."""
-    dense, allowed = Dense(coupling=0), np.array([1e-6, 1e-6])
-    z, steps = dense.short(dense.random()), 0
-    with Scope() as scope:
-        system, initial = dense.system(scope), np.array([1e-16, 1e-6])
-        while np.linalg.norm(system.norms(z) / allowed) > 1 and steps < 100:
-            cycle = ArnoldiCycle(system, z, z[None], allowed if steps else initial, 100)
-            cycle.step(allowed)
-            while cycle.residual_norms().max() > 1e-7 and not cycle.needs_restart(allowed):
-                cycle.step(allowed)
-            z, steps = cycle.residual(), steps + cycle.steps
-    assert steps <= 20
+    """Without `_MAX_REWEIGHTING`, this takes 33 iterations instead of 27.
+
+    One network of a thin clamped layer turns out to be nine decades below the other.
+    """
+    values = dict(mu=7e3, lmbda=2e5, alpha=[0.08, 0.6], storage=[1e-4, 0], exchange=0, dt=3e5)
+    problem = spelled(mesh=fd.RectangleMesh(12, 12, 600, 2.5), conductivity=[0.03, 15], **values)
+    W, x = problem.space, fd.SpatialCoordinate(problem.space.mesh().unique())
+    problem.L = fd.Constant(1e6) * fd.conditional(x[0] < 200, 1, 0) * fd.TestFunctions(W)[3] * fd.dx
+    sides = {0: "on_boundary", 2: 4, 3: 2}
+    problem.bcs = [fd.DirichletBC(W.sub(i), 0, side) for i, side in sides.items()]
+    assert checked_iterations(problem) <= 30
 
 
 def test_a_cycle_restarts_when_rounding_raises_its_residual():
@@ -346,7 +350,7 @@ def test_a_full_history_makes_room_and_keeps_the_latest_solutions():
     assert max(counts[3:]) <= 0.6 * counts[0]
 
 
-def test_a_history_of_dependent_corrections():
+def test_a_history_of_nearly_dependent_corrections():
     """Without `_INDEPENDENT`, the projection divides by eigenvalues that are rounding errors."""
     dense, allowed = Dense(), np.ones(2)
     first, second = dense.random(), dense.random()
@@ -354,7 +358,7 @@ def test_a_history_of_dependent_corrections():
         system = dense.system(scope)
         history = FischerGuess(20, system)
         for weight in np.linspace(0, 1, 20):
-            d = first + weight * second
+            d = first + weight * second + 1e-8 * dense.random()
             history.add(system, dense.short(d), dense.short(dense.B @ (dense.A @ d)), allowed)
         wanted = dense.random()
         z = dense.B @ (dense.A @ wanted)
