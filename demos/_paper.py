@@ -10,6 +10,7 @@ What the paper leaves open, we chose so:
 """
 
 import csv
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,18 @@ from matplotlib.figure import Figure
 
 from petsc_mpet import gallery
 
+# These demos count the iterations of preconditioners that are slow on purpose.
+warnings.filterwarnings("ignore", "This solve took")
+
 BLOCKS = "displacement", "total_pressure", "network"
 FULL = (False, "all the paper's meshes, not just the coarsest")
 
 
 def paper_options(
-    kind: str = "diagonal", block_solver: str = "hypre", **more: Any
+    kind: str = "diagonal",
+    block_solver: str = "hypre",
+    blocks: tuple[str, ...] = BLOCKS,
+    **more: Any,
 ) -> dict[str, Any]:
     return {
         "ksp_type": "minres",
@@ -37,7 +44,7 @@ def paper_options(
         "pc_mpet_type": kind,
         "pc_mpet_eliminate": False,
         "pc_mpet_long_waves": False,
-        **{f"mpet_{block}_pc_type": block_solver for block in BLOCKS},
+        **{f"mpet_{block}_pc_type": block_solver for block in blocks},
     } | more
 
 

@@ -18,7 +18,8 @@ table = Table("N", "exchange", "naive", "congruence")
 figure, axes = plt.subplots(layout="constrained")
 for colour, n in enumerate(meshes):
     problem = gallery.mpt(fd.UnitSquareMesh(n, n), [1, 1], 1)
-    solvers = [problem.solver(paper_options(x, ksp_type="cg"), options_prefix="") for x in kinds]
+    chosen = [paper_options(kind, blocks=("network",), ksp_type="cg") for kind in kinds]
+    solvers = [problem.solver(options, options_prefix="") for options in chosen]
     for exchange in 1, 1e2, 1e4, 1e6:
         set_parameters(problem, 1, exchange)
         table.add(n, exchange, *(count_from_random_guess(problem, solver) for solver in solvers))

@@ -54,7 +54,7 @@ class Drift:
 
     @property
     def exists(self) -> bool:
-        return self.response > 0 or self.row_factor > 1
+        return bool(self.response > 0 or self.row_factor > 1)
 
 
 @dataclass(frozen=True)

@@ -120,8 +120,6 @@ class Report:
     decisions: list[str] = field(default_factory=list)
     """Those of the lines that the summary repeats."""
     blocks: list[BlockRecord] = field(default_factory=list)
-    solid_floats: bool = False
-    """Whether some rigid motion has no energy in the displacement's block."""
 
     def note(self, *lines: str) -> None:
         self.lines += lines
@@ -144,5 +142,4 @@ class Report:
         self.lines += other.lines
         self.decisions += other.decisions
         self.blocks += other.blocks
-        self.solid_floats |= other.solid_floats
         self.warnings = other.warnings | self.warnings

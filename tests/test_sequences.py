@@ -148,7 +148,12 @@ def by_solve(rock):
 def by_a_solver(rock):
     problem = fd.LinearVariationalProblem(rock.a, rock.L, w := fd.Function(rock.W), rock.bcs)
     solver = fd.LinearVariationalSolver(problem, solver_parameters=petsc_mpet.solver_parameters())
-    return lambda: solver.solve() or vector(w)
+
+    def solve():
+        solver.solve()
+        return vector(w)
+
+    return solve
 
 
 def by_a_ksp(rock):

@@ -35,7 +35,7 @@ def free_rigid_motions(
         if len(free):
             held = "in some directions only" if len(free) < len(motions) else "nowhere"
             return (
-                f"The system is singular: {field.name} is held {held}, so nothing resists its "
+                f"the system is singular: {field.name} is held {held}, so nothing resists its "
                 f"{_named(translations, free, count)}. Add a Dirichlet boundary condition or, if "
                 "the body is meant to float, give these rigid motions to the solver as its "
                 "nullspace."

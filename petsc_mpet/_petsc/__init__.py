@@ -42,7 +42,15 @@ from .capi import (
     was_used,
     without_diagonal_scaling,
 )
-from .database import lookups, mark_as_used, overriding, prefix_of, supplied, under
+from .database import (
+    lookups,
+    making_plain_matrices,
+    mark_as_used,
+    overriding,
+    prefix_of,
+    supplied,
+    under,
+)
 from .entries import is_readable, labelled_parts, parts_of, stored_entries, within_rank
 from .introspection import (
     Use,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from petsc4py import PETSc
@@ -71,3 +71,9 @@ def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for name in missing:
             del database[prefix + name]
+
+
+def making_plain_matrices() -> AbstractContextManager[None]:
+    """Suspend `-mat_seqaij_type`, which gives every new SeqAIJ matrix a subtype, ours too."""
+    is_set = PETSc.Options().hasName(name := "mat_seqaij_type")
+    return overriding("", {name: "seqaij"}) if is_set else nullcontext()

@@ -23,12 +23,14 @@ _READABLE = re.compile(r"(seq|mpi)(aij(perm|sell|mkl|crl)?|baij(mkl)?)")
 
 
 def is_aij(matrix: PETSc.Mat) -> bool:
-    """Return whether the matrix is AIJ of the kind that PETSc makes on its communicator.
+    """Return whether the matrix is plain AIJ, of the kind that we make on its communicator.
 
-    PETSc's products cannot mix an MPIAIJ on one rank with the SeqAIJ matrices that we make there.
+    PETSc's products and sums fail on some subtypes, and on an MPIAIJ beside a SeqAIJ on one rank.
     """
-    kind = "mpiaij" if matrix.comm.size > 1 else "seqaij"
-    return _has_arrays(matrix) and matrix.getType().startswith(kind)
+    if matrix.comm.size == 1 or matrix.getType() != "mpiaij":
+        return matrix.getType() == "seqaij"
+    with Scope() as scope:
+        return scope.own(matrix.getDiagonalBlock()).getType() == "seqaij"
 
 
 def parts_of(matrix: PETSc.Mat, scope: Scope) -> list[list[PETSc.Mat | None]]:

@@ -189,7 +189,6 @@ def squared(matrix: PETSc.Mat) -> PETSc.Mat:
     diagonal_part(result).values[:] **= 2
     if matrix.comm.size > 1:
         off_diagonal_part(result)[0].values[:] **= 2
-    result.assemble()  # Subtypes of AIJ then renew their own copies of the entries.
     return result
 
 

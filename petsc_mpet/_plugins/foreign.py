@@ -43,8 +43,9 @@ class ForeignPC:
         """Such a PC follows its operator by itself."""
         return False
 
-    def explain_failure(self, pc: PETSc.PC) -> None:
+    def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
         """Nothing is known of such a PC's blocks."""
+        return symptom
 
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:

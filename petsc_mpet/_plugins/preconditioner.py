@@ -19,6 +19,7 @@ from .._petsc import (
     identity,
     is_outermost_set_up,
     is_reused,
+    making_plain_matrices,
     mark_as_used,
     mpi,
     prefix_of,
@@ -86,7 +87,7 @@ class Preconditioner:
     def update(self, pc: PETSc.PC, is_petscs_call: bool = False) -> Rebuild:
         """Bring the set-up up to date. PETSc calls for that whenever the matrix has changed."""
         start = perf_counter()
-        with self.failing_cleanly(pc):
+        with self.failing_cleanly(pc), making_plain_matrices():
             if is_petscs_call or self._config is None:
                 check_installation(pc)
                 PETSc.Sys.registerCitation(_CITATION)
@@ -267,13 +268,13 @@ class Preconditioner:
 
     # What the user is told
 
-    def explain_failure(self, pc: PETSc.PC) -> str | None:
-        return self.unheld_solid(pc) or self.cause_of_slowness(pc, only_if_measured=True)
-
-    def unheld_solid(self, pc: PETSc.PC) -> str | None:
+    def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
         set_up = self.set_up(pc)
         arrange, layout = set_up.method.condensation.to_operator, set_up.solvers.layout
-        return free_rigid_motions(pc.getOperators()[0], set_up.front_end, layout, arrange)
+        with making_plain_matrices():
+            unheld = free_rigid_motions(pc.getOperators()[0], set_up.front_end, layout, arrange)
+        cause = self.cause_of_slowness(pc, only_if_measured=True)
+        return unheld or " ".join(filter(None, (symptom, cause)))
 
     def cause_of_slowness(self, pc: PETSc.PC, only_if_measured: bool = False) -> str | None:
         set_up = self.set_up(pc)
@@ -288,14 +289,10 @@ class Preconditioner:
         for name, message in unread_options(mpi(pc), config, prefixes).items():
             self.warn_once(pc, name, message)
 
-    def has_warned(self, topic: str) -> bool:
-        return topic in self._warned
-
-    def warn_once(self, pc: PETSc.PC, topic: str, message: str | None) -> None:
-        """Warn unless there is no message, and never again on this topic."""
-        if topic not in self._warned and message is not None:
+    def warn_once(self, pc: PETSc.PC, topic: str, message: str) -> None:
+        if topic not in self._warned:
             warn(pc.comm.rank, message, MPETWarning)
-        self._warned.add(topic)
+            self._warned.add(topic)
 
 
 def _likely_ksp_type(stated: str) -> str:

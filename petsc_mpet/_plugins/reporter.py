@@ -63,8 +63,5 @@ class Reporter:
         if set_up.config.summary:
             PETSc.Sys.Print(self.summary, comm=pc.comm)
 
-        if ksp.reason > 0 and report.solid_floats and not ours.has_warned("rigid motions"):
-            unheld = ours.unheld_solid(pc)
-            ours.warn_once(pc, "rigid motions", unheld and f"The solution is not unique. {unheld}")
         if ksp.reason > 0 and count > SLOW_SOLVE:
             ours.warn_once(pc, "slow", f"This solve took {count} iterations. {cause}")

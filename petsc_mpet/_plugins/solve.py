@@ -55,7 +55,8 @@ class AnyPC(Protocol):
     def record(self, pc: PETSc.PC, count: int, was_aborted: bool, has_failed: bool) -> bool:
         """Take note of a solve, and return whether it is to go on with new solvers."""
 
-    def explain_failure(self, pc: PETSc.PC) -> str | None: ...
+    def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
+        """Return the cause of a failure if that is certain, and else add hints to the symptom."""
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,7 @@ class Solve:
         outcome = Outcome(test, result.count, errors, result.is_measured)
         if result.failure is None:
             return outcome
-        causes = f"{result.failure}.", pc.explain_failure(ksp.pc)
-        return _failed(ksp, outcome, " ".join(filter(None, causes)))
+        return _failed(ksp, outcome, pc.explain_failure(ksp.pc, f"{result.failure}."))
 
     def without_an_iterate(self, ksp: PETSc.KSP, pc: AnyPC) -> Outcome:
         """Conclude a solve that has met NaN or a failed inner solver."""
@@ -167,7 +167,7 @@ class Solve:
                 return _failed(ksp, outcome, f"the {what} has NaN or infinite entries {where}.")
         is_inner = ksp.reason == _Reason.DIVERGED_PCSETUP_FAILED
         what = "a solver within the PC has failed." if is_inner else "the iteration has met NaN."
-        return _failed(ksp, outcome, " ".join(filter(None, (what, pc.explain_failure(ksp.pc)))))
+        return _failed(ksp, outcome, pc.explain_failure(ksp.pc, what))
 
     def _trouble(self, result: Result) -> tuple[bool, bool]:
         """Return whether the solve was aborted, and whether it failed with iterations to spare."""

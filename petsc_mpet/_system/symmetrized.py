@@ -56,7 +56,7 @@ def symmetrize(
     turns = np.where(definite[labels] & (entries * diagonal_sign[labels] < 0), -1, 1)
     for part in parts:
         part.combine(weights, turns)
-    result.assemble()  # PETSc has not seen the kernels write the entries.
+    result.stateIncrease()
     result.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     result.zeroRows(scope.own(index_set(result, np.flatnonzero(fixed))))
     return SymmetrizedSystem(result, factors[labels] * turns, shares[0])

@@ -51,7 +51,7 @@ REFUSED = {
     "conductivity on top": (dict(K2=-1e-9, where=top), ["conductivity", "field 3"]),
     "exchange": (dict(exchange=-1e-9), ["exchange between", "field 2", "field 3"]),
     "storage": (dict(storage=-1e-6), ["storage or sink term of the pressure in field 2"]),
-    "modulus on top": (dict(mu=-1e6, where=top), ["displacement's block", "negative in part"]),
+    "modulus on top": (dict(mu=-7e5, where=top), ["displacement's block", "negative in part"]),
 }
 
 
@@ -97,17 +97,14 @@ def test_the_free_rigid_motions_are_named(held, method):
 
 
 @pytest.mark.mpi
-def test_a_free_motion_that_the_load_does_not_excite_is_warned_of_unless_it_is_declared():
+def test_a_motion_in_the_null_space_is_not_named():
     problem = clay()
-    W = problem.space
-    problem.bcs[0] = fd.DirichletBC(W.sub(0).sub(1), 0, 3)
-    (said,) = warnings_of(problem.solver(solver_parameters()), solves=2)
-    assert "not unique" in said and "its translation along x." in said
-
+    W, problem.bcs = problem.space, problem.bcs[1:]
     sideways = fd.Function(W.sub(0).collapse()).interpolate(fd.Constant((1, 0)))
     (basis := fd.VectorSpaceBasis([sideways])).orthonormalize()
     null = fd.MixedVectorSpaceBasis(W, [basis, *W.subspaces[1:]])
-    assert not warnings_of(problem.solver(solver_parameters(), nullspace=null))
+    said = failure_of(problem.solver(solver_parameters(), nullspace=null))
+    assert "its translation along y, or its rotation." in said
 
 
 @pytest.mark.mpi("mpet_networks_pc_type")

@@ -145,25 +145,25 @@ def algebraic_solver(
     may_go_by_nodes: bool = True,
 ) -> PETSc.KSP:
     """Return a KSP with the prefix `mpet_` + prefix."""
-    block = ElasticMatrix(prefix, matrix, free, attach(motions, matrix, solvers), may_go_by_nodes)
+    motions = attach(motions, matrix, solvers.scope)
+    block = ElasticMatrix(prefix, matrix, free, motions, may_go_by_nodes)
     if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
         return solvers.make(prefix, matrix, _BY_COMPONENTS)
     return select(block, DEGREE_1_LEVEL, solvers).solver.ksp
 
 
-def attach(motions: NDArray, matrix: PETSc.Mat, solvers: InnerSolvers) -> NDArray:
+def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     """Give the matrix these rows as its near-null space, and return them made orthonormal.
 
-    If some combination of them has no energy, the matrix is shifted and the report notes that.
+    If some combination of them has no energy, the matrix is shifted to be definite.
     """
     comm, entries = mpi(matrix), diagonal(matrix)
     if len(motions := orthonormal(comm, motions)):
-        matrix.setNearNullSpace(null_space(comm, motions, solvers.scope))
+        matrix.setNearNullSpace(null_space(comm, motions, scope))
         stiffness = allreduce(comm, motions @ np.transpose([multiply(matrix, x) for x in motions]))
         size = allreduce(comm, (motions * entries) @ motions.T)
         if scipy.linalg.eigvalsh(stiffness, size)[0] < ROUNDING:
             shift(matrix)
-            solvers.report.solid_floats = True
     return motions
 
 

@@ -70,7 +70,7 @@ class Displacement:
 
     def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
         matrix = self.blocks.elasticity(solvers.scope)
-        attach(self.motions[0], matrix, solvers)
+        attach(self.motions[0], matrix, solvers.scope)
         return _solving_with(solvers.make("displacement_", matrix, options), solvers)
 
     def trial(self, solver: BlockSolver) -> Convergence:
