@@ -12,9 +12,8 @@ KERNELS = Path("petsc_mpet", "_kernels")
 class BuildWithKernels(build_py):
     def run(self) -> None:
         super().run()
-        folder = Path(self.build_lib, KERNELS)
-        folder.mkdir(parents=True, exist_ok=True)
-        run_path(str(KERNELS / "building.py"))["built"](folder)
+        building = run_path(str(KERNELS / "building.py"))
+        building["build_for_installation"](Path(self.build_lib, KERNELS))
 
 
 class ForThisPlatform(Distribution):

@@ -1,6 +1,7 @@
 """Calling the compiled functions with numbers and arrays."""
 
 import os
+import platform
 import tempfile
 from collections.abc import Callable
 from ctypes import CDLL, c_double, c_int64, c_void_p
@@ -45,8 +46,21 @@ def _address(kind: np.dtype, array: NDArray | None) -> c_void_p | None:
 
 @cache
 def load_kernels() -> CDLL:
+    """Return the compiled kernels. Raise RuntimeError if they cannot be compiled or loaded."""
     try:
-        return CDLL(os.fspath(built()))
-    except OSError:  # A checkout that cannot be written to.
+        return _load(built())
+    except OSError:  # The checkout is read-only, so each process compiles its own library.
         with tempfile.TemporaryDirectory() as folder:
-            return CDLL(os.fspath(built(Path(folder))))
+            return _load(built(Path(folder)))
+
+
+def _load(library: Path) -> CDLL:
+    try:
+        return CDLL(os.fspath(library))
+    except OSError as error:
+        raise RuntimeError(
+            f"petsc_mpet cannot load its compiled kernels on {platform.node()}: {error}. If a "
+            "run-time library of the compiler is missing, add its folder to LD_LIBRARY_PATH. "
+            f"Otherwise delete {library}, and it will be compiled again with the present CC, "
+            "CFLAGS and LDFLAGS."
+        ) from error

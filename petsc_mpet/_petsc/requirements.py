@@ -9,7 +9,7 @@ from .arrays import mpi
 
 
 def check_installation(thing: PETSc.Object) -> None:
-    """Raise on all ranks of this object, if any of them cannot run the solver."""
+    """Raise MPETError on all ranks of `thing` if any lacks real scalars or the C kernels."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise MPETError(
             f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. petsc_mpet needs one that is "
@@ -20,5 +20,7 @@ def check_installation(thing: PETSc.Object) -> None:
         load_kernels()
     except RuntimeError as error:
         fault = str(error)
+    except OSError as error:
+        fault = f"petsc_mpet has no folder in which to compile its kernels: {error}"
     if fault := max(mpi(thing).allgather(fault)):
         raise MPETError(fault)
