@@ -8,8 +8,10 @@ from typing import Any
 import dolfin
 
 from ..._model import solver_parameters
+from ..._petsc import any_rank
 from ..._report import MPETError
-from .configuring import configure_with
+from .configuring import as_texts, configure_with
+from .lifetime import Deferred
 from .table import set_form, table_of
 from .watching import held_by, ksp_of, newton_states, providing
 
@@ -22,12 +24,23 @@ _ATTRIBUTE = "_petsc_mpet_solver"
 
 @dataclass
 class _Kept:
-    """What stays with one solution, for as long as that lives."""
+    """The solver and matrix that are kept with a solution, from one `solve` to the next."""
 
     key: object = None
+    """The solver's class and options."""
     solver: Any = None
+    newton: Any = None
+    """The last NewtonSolver, which an exception's traceback must not be the last to hold."""
     signature: str = ""
+    """The signature of the form that the matrix was laid out for."""
     matrix: Any = None
+
+
+def _kept_in(attributes: dict[str, Any], comm: Any) -> _Kept:
+    """Return the solver kept in a solution's attributes, or a new one if any rank lacks it."""
+    if any_rank(comm, _ATTRIBUTE not in attributes):
+        attributes[_ATTRIBUTE] = Deferred(comm, _Kept())
+    return attributes[_ATTRIBUTE].value
 
 
 @contextmanager
@@ -38,8 +51,9 @@ def _solver(
         if not name.startswith(_PETSC) and name not in (*_REPLACED, *_NONLINEAR):
             raise MPETError(f"solve: solver_parameters has no entry {name}.")
     options = solver_parameters() | {x: y for x, y in parameters.items() if x.startswith(_PETSC)}
-    if kept.key != (key := (kind, repr(options))):
-        kept.solver, kept.key = configure_with(kind(comm), a, options), key
+    key = kind, as_texts(options)
+    if any_rank(comm, kept.key != key):
+        kept.solver, kept.key, kept.newton = configure_with(kind(comm), a, options), key, None
     pc = ksp_of(held_by(kept.solver)).pc
     set_form(pc, a)
     try:
@@ -47,7 +61,7 @@ def _solver(
     finally:
         # The form may hold the solution, which could then never be freed.
         if table := table_of(pc):
-            table.release()
+            table.replace_forms({})
 
 
 def _solve_into(solver: Any, A: Any, x: Any, b: Any) -> int:
@@ -61,10 +75,8 @@ def _solve_into(solver: Any, A: Any, x: Any, b: Any) -> int:
 def solve_system(A: Any, x: Any, b: Any, a: Any, parameters: Mapping[str, Any]) -> int:
     if not x.size():
         A.init_vector(x, 1)
-    holder = dolfin.as_backend_type(x).vec()  # `w.vector()` is a new object at each call.
-    if holder.getAttr(_ATTRIBUTE) is None:
-        holder.setAttr(_ATTRIBUTE, _Kept())
-    kept = holder.getAttr(_ATTRIBUTE)
+    # `w.vector()` is a new Python object at each call, so the solver is kept with its PETSc Vec.
+    kept = _kept_in(dolfin.as_backend_type(x).vec().getDict(), x.mpi_comm())
     with _solver(kept, dolfin.PETScKrylovSolver, x.mpi_comm(), a, parameters) as solver:
         return _solve_into(solver, A, x, b)
 
@@ -80,7 +92,8 @@ def solve_equation(
             "PETScKrylovSolver for its nest matrix."
         )
     bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-    x, kept = w.vector(), vars(w).setdefault(_ATTRIBUTE, _Kept())
+    x = w.vector()
+    kept = _kept_in(vars(w), x.mpi_comm())
     if hasattr(equation.rhs, "arguments"):
         with _solver(
             kept, dolfin.PETScKrylovSolver, x.mpi_comm(), equation.lhs, parameters
@@ -96,13 +109,13 @@ def solve_equation(
     given = parameters.get(f"{method}_solver", {})
     settings = {name: value for name, value in given.items() if name not in _REPLACED}
     kind, run = _METHODS[method]
-    with _solver(kept, kind, x.mpi_comm(), J, parameters) as solver:
-        run(solver, _Problem(equation.lhs, J, bcs, compiler), x, settings)
+    with _solver(kept, kind, x.mpi_comm(), J, parameters):
+        run(kept, _Problem(equation.lhs, J, bcs, compiler), x, settings)
 
 
 def _assemble(kept: _Kept, a: Any, L: Any, x: Any, bcs: list[Any], compiler: dict[str, Any]) -> Any:
     """Assemble the kept matrix, and return the right-hand side."""
-    if kept.signature != a.signature():  # Another form may have other entries.
+    if any_rank(x.mpi_comm(), kept.signature != a.signature()):  # The sparsity may differ.
         kept.matrix, kept.signature = dolfin.PETScMatrix(x.mpi_comm()), a.signature()
     dolfin.assemble(a, tensor=kept.matrix, form_compiler_parameters=compiler)
     b = 0 * x if L.empty() else dolfin.assemble(L, form_compiler_parameters=compiler)
@@ -111,8 +124,9 @@ def _assemble(kept: _Kept, a: Any, L: Any, x: Any, bcs: list[Any], compiler: dic
     return b
 
 
-def _by_newton(linear: Any, problem: Any, x: Any, settings: dict[str, Any]) -> None:
-    newton = dolfin.NewtonSolver(x.mpi_comm(), linear, dolfin.PETScFactory.instance())
+def _by_newton(kept: _Kept, problem: Any, x: Any, settings: dict[str, Any]) -> None:
+    linear = kept.solver
+    kept.newton = newton = dolfin.NewtonSolver(x.mpi_comm(), linear, dolfin.PETScFactory.instance())
     newton.parameters.update(settings)
     names = "relative_tolerance", "absolute_tolerance", "convergence_criterion"
     states = newton_states(x.get_local, *(newton.parameters[name] for name in names))
@@ -120,7 +134,8 @@ def _by_newton(linear: Any, problem: Any, x: Any, settings: dict[str, Any]) -> N
         newton.solve(problem, x)
 
 
-def _by_snes(snes: Any, problem: Any, x: Any, settings: dict[str, Any]) -> None:
+def _by_snes(kept: _Kept, problem: Any, x: Any, settings: dict[str, Any]) -> None:
+    snes = kept.solver
     snes.parameters.update(dolfin.PETScSNESSolver(x.mpi_comm()).parameters)
     snes.parameters.update(settings)
     snes.solve(problem, x)

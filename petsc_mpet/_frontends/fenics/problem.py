@@ -1,6 +1,7 @@
 """A form of legacy FEniCS or DOLFINx as a `FrontEnd`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from ..._options import Settings
 from ..._petsc import Scope, matmul, mpi
+from ..._report import Report
 from ..._system import Prolongation, State, local_rows
 from ..forms import (
     FormProblem,
@@ -23,21 +25,35 @@ from ..forms import (
     local_embedding,
     moduli_form,
 )
+from .lifetime import Deferred
+from .operators import OperatorChoice
 from .table import Table, table_of
 from .unknowns import Unknowns, nodes_of
 from .watching import state_at
+
+
+@dataclass(frozen=True)
+class _LibraryObjects:
+    """Everything of a `FEniCSProblem` that holds meshes, spaces or vectors of the library."""
+
+    table: Table
+    unknowns: Unknowns
+    spaces: dict[tuple[int, Any], Any]
+    """Auxiliary function spaces, by field and element."""
+    masses: dict[tuple[int, int], Callable[[NDArray | float], PETSc.Mat]]
+    """Assemblers of mass matrices, by the fields of their rows and columns."""
 
 
 class FEniCSProblem(FormProblem):
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
         table = table_of(pc)
         assert table is not None
-        self._table, self._library, self._settings = table, table.library, settings
+        self._library, self._settings = table.library, settings
         self._comm = comm = mpi(pc)
-        self._unknowns = unknowns = Unknowns(comm, table.spaces, self._library)
-        self._made: dict[tuple[int, Any], Any] = {}
+        unknowns = Unknowns(comm, table.spaces, self._library)
+        self._objects = Deferred(comm, _LibraryObjects(table, unknowns, {}, {}))
         self._known_nodes: dict[tuple[int, Any], Nodes] = {}
-        self._masses: dict[tuple[int, int], Callable[[NDArray | float], PETSc.Mat]] = {}
+        self._choice = OperatorChoice(unknowns.labels(), comm.exscan(len(unknowns.owned)) or 0)
 
         rows = [unknowns.rows(field) for field in range(len(unknowns.fields))]
         self._spaces = [
@@ -46,7 +62,20 @@ class FEniCSProblem(FormProblem):
         ]
         _, dimension = self._library.dimensions(self._mesh(0))
         self._local_rows, self.sources = local_rows(comm, rows, unknowns.owned)
-        self._find_fields(Structure.of(self._pieces(table)), dimension, settings)
+        self._read_forms(dimension)
+
+    @property
+    def _table(self) -> Table:
+        return self._objects.value.table
+
+    @property
+    def _unknowns(self) -> Unknowns:
+        return self._objects.value.unknowns
+
+    def _read_forms(self, dimension: int) -> None:
+        structure = Structure.of(self._pieces())
+        self._find_fields(structure, dimension, self._settings)
+        self._blocks, self._revision = structure.blocks, self._table.revision
 
     def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
         return self._local_rows[field]
@@ -54,7 +83,8 @@ class FEniCSProblem(FormProblem):
     def _scalar_space(self, field: int) -> object:
         return self._unknowns.alike(field)
 
-    def _pieces(self, table: Table) -> list[Piece]:
+    def _pieces(self) -> list[Piece]:
+        table = self._table
         components: list[list[int]] = [[] for _ in table.spaces]
         for field, space in enumerate(self._spaces):
             components[self._unknowns.space_of[field]] += [field] * space.components
@@ -62,14 +92,19 @@ class FEniCSProblem(FormProblem):
         return [Piece(form, (components[i], components[j])) for (i, j), form in forms.items()]
 
     def follows(self, pc: PETSc.PC) -> bool:
-        old, new = self._table, table_of(pc)
-        if new is old:
-            return True
-        if new is None or list(map(id, new.spaces)) != list(map(id, old.spaces)):
+        if table_of(pc) is not self._table:  # The new form is on other spaces.
             return False
-        self._table, before = new, (self._roles, self.fields.not_mpet)
-        self._find_fields(Structure.of(self._pieces(new)), self.fields.dimension, self._settings)
+        before = self._roles, self.fields.not_mpet
+        if self._revision != self._table.revision:
+            self._read_forms(self.fields.dimension)
         return before == (self._roles, self.fields.not_mpet)
+
+    def operator(self, pc: PETSc.PC) -> PETSc.Mat:
+        return self._choice(pc, self._blocks)
+
+    def check(self, report: Report) -> None:
+        if self._choice.ignores_p:
+            report.note("built on the operator, as the matrix P lacks a coupling between fields")
 
     def state(self, ksp: PETSc.KSP) -> State | None:
         return state_at(ksp)
@@ -79,9 +114,10 @@ class FEniCSProblem(FormProblem):
 
     def _space(self, field: int, element: Any) -> Any:
         """Return another space on the field's mesh."""
-        if (field, element) not in self._made:
-            self._made[field, element] = self._library.make_space(self._mesh(field), element)
-        return self._made[field, element]
+        spaces = self._objects.value.spaces
+        if (field, element) not in spaces:
+            spaces[field, element] = self._library.make_space(self._mesh(field), element)
+        return spaces[field, element]
 
     def _nodes(self, field: int, element: Any) -> Nodes:
         if (field, element) not in self._known_nodes:
@@ -124,19 +160,19 @@ class FEniCSProblem(FormProblem):
             return None
         compiled, key = self._table.compiled, tuple(moduli)
         if key not in compiled:
-            form_for = partial(moduli_form, self._pieces(self._table), solid, moduli)
+            form_for = partial(moduli_form, self._pieces(), solid, moduli)
             compiled[key] = self._library.cell_integrals(self._mesh(solid), 1 + len(key), form_for)
         return compiled[key]()
 
     def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
-        alike = self._unknowns.alike
+        alike, masses = self._unknowns.alike, self._objects.value.masses
         pair = alike(field), alike(field if other is None else other)
-        if pair not in self._masses:
+        if pair not in masses:
             spaces = (self._space(x, self._unknowns.fields[x].element) for x in pair)
-            self._masses[pair] = self._library.mass(*spaces)
+            masses[pair] = self._library.mass(*spaces)
         with Scope() as scope:
             rows, columns = (scope.own(self._renumbering(x)) for x in pair)
-            matrix = scope.own(self._masses[pair](1 if weights is None else weights))
+            matrix = scope.own(masses[pair](1 if weights is None else weights))
             return matmul(
                 scope.own(rows.transpose(PETSc.Mat())), scope.own(matmul(matrix, columns))
             )

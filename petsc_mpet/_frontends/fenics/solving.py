@@ -23,7 +23,8 @@ def solve(
     `solve(A, x, b, form=a)` solves an assembled system, and returns the iterations. A choice of
     linear solver is ignored. `solver_parameters` may also have PETSc's options and ours.
 
-    The solver stays with w or x, so that the next call starts from its set-up and its history.
+    The solver is kept with w or x, so that the next call starts from its set-up and its history.
+    On several ranks it is freed by the first call after all ranks have freed w or x.
     """
     if others:
         raise MPETError(f"solve: the argument {next(iter(others))} is not served.")

@@ -7,44 +7,55 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..._petsc import any_rank, mpi
 from ..._report import MPETError
 from ..forms import ufl_of
 from .library import Library
+from .lifetime import attach, attached, defer_destruction
 
-_ATTRIBUTE = "petsc_mpet_form"
 _LIBRARIES = {"dolfin": ".legacy", "dolfinx": ".dolfinx"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
+    """A PC's forms by (row, column) of blocks, and the function space of each row of blocks."""
+
     forms: dict[tuple[int, int], Any]
     spaces: list[Any]
     library: Library
     compiled: dict[Any, Any] = field(default_factory=dict)
-    """What has been compiled from the forms."""
+    """The assemblers that have been compiled from the forms."""
+    revision: int = 0
+    """How often the forms have been replaced."""
 
-    def release(self) -> None:
-        """Let go of the forms, and so of the functions in them."""
-        self.forms.clear()
-        self.compiled.clear()
+    def replace_forms(self, forms: dict[tuple[int, int], Any]) -> None:
+        """Take other forms on the same spaces, and drop all references to the previous ones."""
+        self.forms, self.compiled = forms, {}
+        self.revision += 1
 
 
 def set_form(pc: PETSc.PC, a: Any) -> None:
     """Give an `MPETPC` the form that its matrix is assembled from. It holds from the next set-up.
 
     `a` is a bilinear form in UFL, of legacy FEniCS or DOLFINx; for Newton's method, the Jacobian.
-    For a block or nest matrix it is the table of forms, with None for an empty block.
+    For a block or nest matrix it is the table of forms, with None for an empty block. Call this on
+    all ranks of the PC.
     """
     if not isinstance(pc, PETSc.PC):
         raise MPETError(
             f"set_form: give it a petsc4py PC, not a {type(pc).__name__}. For a whole solver, use "
             "petsc_mpet.configure(solver, a)."
         )
-    pc.setAttr(_ATTRIBUTE, as_table(a))
+    old, new = table_of(pc), as_table(a)
+    defer_destruction(pc)
+    if old is None or any_rank(mpi(pc), list(map(id, old.spaces)) != list(map(id, new.spaces))):
+        attach(pc, "table", new)
+    else:  # The PC's set-up holds the old table, and must see the new forms.
+        old.replace_forms(new.forms)
 
 
 def table_of(pc: PETSc.PC) -> Table | None:
-    return pc.getAttr(_ATTRIBUTE)
+    return attached(pc, "table")
 
 
 def package_of(thing: Any) -> str:
@@ -77,14 +88,14 @@ def _library_of(space: Any) -> str:
 
 
 def _blocks(a: Any) -> dict[tuple[int, int], Any]:
-    if _has_parts(a):
+    if has_parts(a):
         a = ufl_of(a).algorithms.formsplitter.extract_blocks(a)
-    if isinstance(a, Sequence) and any(map(_has_parts, a)):
+    if isinstance(a, Sequence) and any(map(has_parts, a)):
         # Legacy FEniCS lists the blocks of a MixedFunctionSpace in one row.
         return {
             tuple(x.part() for x in form.arguments()): _checked(form)
             for form in a
-            if _has_parts(form)
+            if has_parts(form)
         }
     rows = a if isinstance(a, Sequence) else [[a]]
     if not all(isinstance(row, Sequence) and len(row) == len(rows) for row in rows):
@@ -97,7 +108,8 @@ def _blocks(a: Any) -> dict[tuple[int, int], Any]:
     }
 
 
-def _has_parts(form: Any) -> bool:
+def has_parts(form: Any) -> bool:
+    """Whether this is a form whose arguments come from a `MixedFunctionSpace`."""
     return hasattr(form, "arguments") and any(x.part() is not None for x in form.arguments())
 
 
@@ -109,7 +121,7 @@ def _checked(form: Any) -> Any:
         )
     if len(form.arguments()) != 2:
         raise MPETError(
-            "The form needs a test and a trial function. Give a for a == L, or derivative(F, w) "
-            "for a residual F."
+            "The form needs a test and a trial function. Give a for a == L. For a residual F, "
+            "give derivative(F, w), or write configure(solver, F, w)."
         )
     return form

@@ -44,6 +44,13 @@ class Unknowns:
         _, places = self._own_nodes(field)
         return np.stack([rows.ravel()[places] for rows in self._by_cell[field]], axis=1)
 
+    def labels(self) -> NDArray:
+        """Return the field of each row that this rank owns, in the matrix's order."""
+        labels = np.zeros(len(self.owned), int)
+        for field, components in enumerate(self._by_cell):
+            labels[np.isin(self.owned, np.concatenate(components))] = field
+        return labels
+
     def nodes(self, field: int) -> Nodes:
         own, _ = self._own_nodes(field)
         numbers = np.zeros(len(self.owned), int)

@@ -1,14 +1,15 @@
-"""Being present while a library's solver runs.
+"""Hooks around the `solve` method of a library's solver.
 
-Neither library tells its KSP of Newton's method, and legacy FEniCS replaces our exceptions by one
-that has only PETSc's error code. So we wrap the `solve` of the solver's class, as the libraries'
-objects take no attributes. It does nothing more for a solver that is not ours.
+Neither library tells its KSP about Newton's method, legacy FEniCS replaces our exceptions by one
+that has only PETSc's error code, and DOLFINx's `LinearProblem` ignores a failed solve. So `watch`
+wraps `solve`. It does so in the solver's class, because the libraries' compiled objects take no
+attributes. Solvers of that class that have not been configured behave as before.
 """
 
 import sys
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial, wraps
 from itertools import count
@@ -16,33 +17,37 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..._petsc import from_handle, read
+from ..._petsc import from_handle, mpi, read
 from ..._report import MPETError
 from ..._system import Newton, State
+from .lifetime import attach, attached, release_unused
 from .table import table_of
 
-_ATTRIBUTE = "petsc_mpet_state"
+RAISES = "raises"
+"""Attached to a KSP whose `ksp_error_if_not_converged` was set by `configure`, not by the user."""
+_STATE = "state"
 StateOf = Callable[[PETSc.KSP], State | None]
 
 
 def state_at(ksp: PETSc.KSP) -> State | None:
-    provider = ksp.pc.getAttr(_ATTRIBUTE)
+    provider = attached(ksp.pc, _STATE)
     return provider and provider(ksp)
 
 
 @contextmanager
 def providing(pc: PETSc.PC, provider: StateOf) -> Iterator[None]:
-    """The PC holds it for so long only, or the solver would keep itself alive."""
-    earlier = pc.getAttr(_ATTRIBUTE)
-    pc.setAttr(_ATTRIBUTE, provider)
+    """Give the PC a provider of Newton's states for one solve only, as it refers to the solver."""
+    earlier = attached(pc, _STATE)
+    attach(pc, _STATE, provider)
     try:
         yield
     finally:
-        pc.setAttr(_ATTRIBUTE, earlier)
+        attach(pc, _STATE, earlier)
 
 
 @contextmanager
-def raising_ours() -> Iterator[None]:
+def _unwrapping_errors() -> Iterator[None]:
+    """Raise an MPETError itself, in place of the error in which PETSc or FEniCS has wrapped it."""
     try:
         yield
     except (RuntimeError, SystemError) as error:
@@ -52,6 +57,27 @@ def raising_ours() -> Iterator[None]:
         if cause is None:
             raise
         raise cause from None
+
+
+@contextmanager
+def _raising_on_failure(ksp: PETSc.KSP) -> Iterator[None]:
+    """Raise MPETError after a failed solve, in place of `ksp_error_if_not_converged`.
+
+    PETSc's own error gives no advice, and once it has been raised PETSc no longer raises for any
+    KSP that reaches `ksp_max_it`.
+    """
+    ksp.setErrorIfNotConverged(False)
+    try:
+        yield
+    finally:
+        ksp.setErrorIfNotConverged(True)
+    if (code := ksp.getConvergedReason()) < 0:
+        names = (name for name, x in vars(PETSc.KSP.ConvergedReason).items() if x == code)
+        raise MPETError(
+            f"The linear solve has not converged: {next(names, code)} after {ksp.its} iterations. "
+            "Run with -ksp_view to see which field is inaccurate. To go on after a failed solve, "
+            "call configure with ksp_error_if_not_converged=False."
+        )
 
 
 def held_by(solver: Any) -> PETSc.KSP | PETSc.SNES | None:
@@ -70,10 +96,15 @@ def ksp_of(held: PETSc.KSP | PETSc.SNES) -> PETSc.KSP:
     return held.ksp if isinstance(held, PETSc.SNES) else held
 
 
+def is_dolfinx_newton(solver: Any) -> bool:
+    """Whether this is DOLFINx's own `NewtonSolver`, which does not use a SNES."""
+    return hasattr(solver, "convergence_criterion")
+
+
 def watch(solver: Any) -> None:
     if isinstance(held := held_by(solver), PETSc.SNES):
-        held.setAttr(_ATTRIBUTE, link := _Link(held.handle))
-        held.ksp.pc.setAttr(_ATTRIBUTE, partial(_snes_state, weakref.ref(link)))
+        attach(held, "link", link := _Link(held.handle))
+        attach(held.ksp.pc, _STATE, partial(_snes_state, weakref.ref(link)))
     if hasattr(solver, "solve") and not isinstance(solver, PETSc.Object):
         _wrap_solve(next(kind for kind in type(solver).__mro__ if "solve" in vars(kind)))
         if legacy := sys.modules.get("dolfin"):
@@ -102,10 +133,15 @@ def _wrap_solve(kind: Any) -> None:
 
     @wraps(plain)
     def solve(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        held = held_by(self) if hasattr(self, "convergence_criterion") else None
-        is_ours = isinstance(held, PETSc.KSP) and table_of(held.pc) is not None
-        states = _dolfinx_newton(self, [*arguments, *keywords.values()]) if is_ours else None
-        with raising_ours(), providing(ksp_of(held).pc, states) if states else nullcontext():
+        with _unwrapping_errors(), ExitStack() as hooks:
+            held = held_by(self)
+            if held and table_of((ksp := ksp_of(held)).pc) is not None:
+                release_unused(mpi(ksp))
+                if is_dolfinx_newton(self):
+                    if states := _dolfinx_newton(self, [*arguments, *keywords.values()]):
+                        hooks.enter_context(providing(ksp.pc, states))
+                elif attached(ksp, RAISES) and ksp.getErrorIfNotConverged():
+                    hooks.enter_context(_raising_on_failure(ksp))
             return plain(self, *arguments, **keywords)
 
     kind.solve = solve

@@ -143,6 +143,7 @@ class Problem:
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.three_ranks
 def test_counts_are_firedrakes(name):
     problem = Problem(CASES[name])
     linear = problem.linear(OURS)
@@ -154,6 +155,7 @@ def test_counts_are_firedrakes(name):
 
 @pytest.mark.parametrize("nest", [False, True], ids=["block", "nest"])
 @pytest.mark.parametrize("name", ["total pressure", "fluxes"])
+@pytest.mark.three_ranks
 def test_a_table_of_forms(name, nest):
     problem = Problem(CASES[name], separate=True)
     (A, b), (flat, flat_b) = problem.block_system(nest), problem.block_system(False)

@@ -16,6 +16,7 @@ import petsc_mpet
 HAS_ENTITY_MAPS = tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 10)
 
 
+@pytest.mark.three_ranks
 def test_two_velocities_on_one_mesh():
     square = mesh.create_unit_square(COMM, 12, 12)
     V, Q = (space_of(square, element(square, name, "CG", k)) for name, k in (("u", 2), ("p", 1)))

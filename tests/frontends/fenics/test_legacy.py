@@ -69,12 +69,14 @@ class Problem:
 
 @pytest.mark.parametrize("symmetric", [True, False], ids=["symmetric", "by rows"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.three_ranks
 def test_counts_are_firedrakes(name, symmetric):
     problem = Problem(CASES[name])
     assert problem.iterations(symmetric) <= 1.2 * CASES[name].firedrake
     assert Viewed(problem.ksp).has_degree_1_level == ("u" in problem.case.names)
 
 
+@pytest.mark.three_ranks
 def test_with_ghost_cells():
     df.parameters["ghost_mode"] = "shared_facet"
     problem = Problem(CASE)
@@ -126,6 +128,7 @@ def test_newton(snes):
     assert problem.error(*found) < 1e-6
 
 
+@pytest.mark.three_ranks
 def test_a_floating_body_with_real_multipliers():
     problem = Problem(CASE, [df.VectorElement("R", "triangle", 0, dim=3)])
     motions = df.as_matrix([[1, 0], [0, 1], [-problem.x[1], problem.x[0]]])
@@ -157,6 +160,7 @@ class Periodic(df.SubDomain):
         y[:] = x[0], x[1] - 1
 
 
+@pytest.mark.three_ranks
 def test_a_periodic_space():
     assert Problem(CASE, constrained_domain=Periodic()).iterations() <= 30
 
@@ -176,6 +180,7 @@ def test_bubbles():
 
 @pytest.mark.parametrize("by_component", [False, True])
 @pytest.mark.parametrize("name", ["total pressure", "another order, in 3D"])
+@pytest.mark.three_ranks
 def test_the_obvious_index_sets(name, by_component):
     problem = Problem(CASES[name])
     A, b = problem.system()

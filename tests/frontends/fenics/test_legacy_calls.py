@@ -273,15 +273,18 @@ def test_a_mixed_function_space():
     trials, tests = (
         dict(zip(case.names, x(W), strict=True)) for x in (df.TrialFunctions, df.TestFunctions)
     )
-    a, L = forms(case, trials, tests, df.SpatialCoordinate(mesh), df.Constant)
+    a, L = forms(case, trials, tests, x := df.SpatialCoordinate(mesh), df.Constant)
     a += 1e3 * df.dot(trials["u"], tests["u"]) * df.ds
     blocks, loads, _ = df.assemble_mixed_system(a == L, df.Function(W), [])
     matrices = [df.as_backend_type(x).mat() for x in blocks]
     A = PETSc.Mat().createNest([matrices[:2], matrices[2:]]).convert("aij", PETSc.Mat())
     b, ends = A.createVecLeft(), np.cumsum([x.local_size() for x in loads])
     b.array[:] = np.concatenate([x.get_local() for x in loads])
-    for given in a, df.extract_blocks(a):
-        ksp = petsc_mpet.configure(PETSc.KSP().create(COMM), given)
+    w = df.Function(W)
+    F, _ = forms(case, dict(zip(case.names, w.split(), strict=True)), tests, x, df.Constant)
+    F += 1e3 * df.dot(w.sub(0), tests["u"]) * df.ds
+    for given in [a], [df.extract_blocks(a)], [F, w]:
+        ksp = petsc_mpet.configure(PETSc.KSP().create(COMM), *given)
         ksp.setOperators(A)
         assert checked_iterations(ksp, b, np.split(np.arange(ends[1]), ends[:1])) <= 25
     with pytest.raises(MPETError, match="MixedFunctionSpace"):

@@ -1,0 +1,131 @@
+"""Destroy parallel objects on all ranks together, not when Python's garbage collector runs.
+
+The collector runs at a different time on each rank, for example after rank 0 has compiled a form.
+If it frees a solver of legacy FEniCS or DOLFINx, the library's destructor calls `KSPDestroy` or
+`SNESDestroy` at once. That rank alone then destroys our inner solvers and returns hypre's
+communicators to PETSc's pool. At the next set-up it reuses one of them, while the other ranks wait
+for it in `MPI_Comm_dup`.
+
+petsc4py defers the destruction of its own objects for this reason, and this module does the same
+for ours. It keeps one more reference to each object. `release_unused` drops that reference once
+the object is unused on every rank. On a single rank nothing is deferred.
+"""
+
+import weakref
+from collections import defaultdict
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..._petsc import allreduce, from_handle, mpi
+
+_Value = TypeVar("_Value")
+
+
+class _Reference(Protocol):
+    def is_unused(self) -> bool:
+        """Whether nothing else on this rank uses the object."""
+
+    def release(self) -> None: ...
+
+
+_references: defaultdict[tuple[int, ...], list[_Reference]] = defaultdict(list)
+"""For each group of ranks, the references in their order of creation, which all its ranks share."""
+
+
+class Deferred(Generic[_Value]):
+    """Holds a value with parallel objects of a library, such as solvers, matrices or spaces.
+
+    The value is dropped by the first `release_unused` after this holder has been freed on all
+    ranks. The value must not refer to the holder's owner, which could then never be freed.
+    Creating a holder is collective.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, value: _Value) -> None:
+        self.value = value
+        release_unused(comm)
+        if comm.size > 1:
+            _references[_ranks_of(comm)].append(_PythonReference(self))
+
+
+def defer_destruction(thing: PETSc.Object) -> None:
+    """Keep a PETSc object alive until `release_unused` finds it unused on all ranks. Collective."""
+    release_unused(comm := mpi(thing))
+    if comm.size > 1:
+        references = _references[_ranks_of(comm)]
+        if not any(isinstance(x, _PETScReference) and x.handle == thing.handle for x in references):
+            references.append(_PETScReference(thing))
+
+
+def release_unused(comm: MPI.Intracomm) -> None:
+    """Destroy the deferred objects of these ranks that none of them still uses. Collective."""
+    references = _references[_ranks_of(comm)]
+    while references:  # Releasing a solver leaves its PC unused, for the next pass.
+        unused = allreduce(comm, np.array([x.is_unused() for x in references], int), MPI.MIN)
+        if not unused.any():
+            return
+        released = [references[k] for k in np.flatnonzero(unused)]
+        references[:] = [references[k] for k in np.flatnonzero(unused == 0)]
+        for reference in released:
+            reference.release()
+
+
+def attach(thing: PETSc.Object, name: str, value: object) -> None:
+    """Store a Python value with a PC, KSP or SNES, for exactly as long as that lives.
+
+    `thing.setAttr` will not do. In older releases of petsc4py, such as 3.20, the garbage collector
+    erases an object's attributes when it frees any Python wrapper of the object, so that one rank
+    could lose a value that the others still have. So the value goes on an empty index set that is
+    composed with the object, and whose wrappers never reach the collector.
+    """
+    carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
+    carrier.setAttr("value", value)
+    thing.compose(f"petsc_mpet_{name}", carrier)
+    carrier.destroy()
+
+
+def attached(thing: PETSc.Object, name: str) -> Any:
+    """Return the value that `attach` has stored under this name, or None."""
+    carrier = thing.query(f"petsc_mpet_{name}")
+    return carrier.getAttr("value") if carrier else None
+
+
+def _ranks_of(comm: MPI.Intracomm) -> tuple[int, ...]:
+    """Return the ranks in `COMM_WORLD`. Each mesh has a communicator of its own for the same."""
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = MPI.Group.Translate_ranks(group, range(comm.size), world)
+    group.Free()
+    world.Free()
+    return tuple(ranks)
+
+
+class _PythonReference:
+    def __init__(self, holder: Deferred) -> None:
+        self._holder, self._value = weakref.ref(holder), holder.value
+
+    def is_unused(self) -> bool:
+        return self._holder() is None
+
+    def release(self) -> None:
+        del self._value
+
+
+class _PETScReference:
+    """A count on the C object, without a wrapper that would keep the user's callbacks reachable."""
+
+    def __init__(self, thing: PETSc.Object) -> None:
+        self.handle = thing.handle
+        thing.incRef()
+
+    def is_unused(self) -> bool:
+        wrapper = from_handle(self.handle)
+        others = wrapper.getRefCount() - 2  # Less this reference and the wrapper's.
+        PETSc.Object.destroy(wrapper)
+        return not others
+
+    def release(self) -> None:
+        wrapper = from_handle(self.handle)
+        wrapper.decRef()
+        PETSc.Object.destroy(wrapper)
