@@ -61,6 +61,9 @@ def defer_destruction(thing: PETSc.Object) -> None:
 
 def release_unused(comm: MPI.Intracomm) -> None:
     """Destroy the deferred objects of these ranks that none of them still uses. Collective."""
+    if comm.size == 1:
+        PETSc.garbage_cleanup(comm)  # petsc4py 3.18 defers here too, and never cleans up by itself.
+        return
     references = _references[_ranks_of(comm)]
     while references:  # Releasing a solver leaves its PC unused, for the next pass.
         unused = allreduce(comm, np.array([x.is_unused() for x in references], int), MPI.MIN)

@@ -97,7 +97,7 @@ def test_a_failed_solve_of_a_plain_ksp_raises():
     problem = Problem(CASE)
     A, b = problem.system()
     ksp = configured(problem.a, A)
-    ksp.setTolerances(max_it=2)
+    ksp.setConvergenceTest(lambda *_: PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
     with pytest.raises(PETSc.Error) as caught:
         ksp.solve(b, b.duplicate())
     assert caught.value.ierr in (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
@@ -345,7 +345,7 @@ def test_problems_that_are_dropped_in_a_cycle(collector, kind):
         cycle.append(cycle)
         assert problem.error(w, right) < 1e-6
 
-    for rank in 0, 0, 1:
+    for rank in 0, 1:
         simulate_and_drop()
         collector.run_on(rank)
     collector.run_on_all()

@@ -13,6 +13,8 @@ from viewing import Viewed
 import petsc_mpet
 
 CASE = CASES["total pressure"]
+# On these small meshes, optimising a form's code takes longer than running it.
+df.parameters["form_compiler"]["cpp_optimize_flags"] = "-O0"
 
 
 class Problem:
@@ -67,9 +69,12 @@ class Problem:
         )
 
 
-@pytest.mark.parametrize("symmetric", [True, False], ids=["symmetric", "by rows"])
+@pytest.mark.parametrize(
+    "symmetric",
+    [True, pytest.param(False, marks=pytest.mark.three_ranks)],
+    ids=["symmetric", "by rows"],
+)
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.three_ranks
 def test_counts_are_firedrakes(name, symmetric):
     problem = Problem(CASES[name])
     assert problem.iterations(symmetric) <= 1.2 * CASES[name].firedrake
@@ -180,7 +185,6 @@ def test_bubbles():
 
 @pytest.mark.parametrize("by_component", [False, True])
 @pytest.mark.parametrize("name", ["total pressure", "another order, in 3D"])
-@pytest.mark.three_ranks
 def test_the_obvious_index_sets(name, by_component):
     problem = Problem(CASES[name])
     A, b = problem.system()

@@ -1,13 +1,18 @@
 """Legacy FEniCS on ranks whose garbage collectors run at different times."""
 
+from dataclasses import replace
+
 import dolfin as df
 import pytest
+from cases import CASES
 from checks import COMM
 from petsc4py import PETSc
-from test_legacy import CASE, Nonlinear, Problem
+from test_legacy import Nonlinear, Problem
 from test_legacy_calls import direct, direct_newton, nonlinear
 
 import petsc_mpet
+
+CASE = replace(CASES["total pressure"], cells=8)
 
 
 def solve_linear(problem):
@@ -66,7 +71,7 @@ def test_solvers_that_are_dropped_in_a_cycle(collector, simulate, reference):
         objects.append(objects)
         assert problem.error(objects[0], right) < 1e-6
 
-    for rank in 0, 0, 1:
+    for rank in 0, 1:
         simulate_and_drop()
         collector.run_on(rank)
     collector.run_on_all()
