@@ -15,13 +15,17 @@ enter_clean_folder() {
     # Allow more ranks than cores, in Open MPI 4 and 5.
     export OMPI_MCA_rmaps_base_oversubscribe=1
     export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-    export OMPI_MCA_btl=^tcp        # All ranks are on this machine.
+    export OMPI_MCA_btl=^tcp # All ranks are on this machine.
     export SCOTCH_PTHREAD_NUMBER=1 # With threads, Scotch partitions differently in every run.
     ((EUID != 0)) || export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
     work=$(mktemp --directory)
     trap 'rm -rf "$work"' EXIT
     cd "$work"
+    # On the tests' small meshes, optimising a form takes longer than running it. DOLFINx reads its
+    # compiler flags from this file, which release 0.5 knows by the second name.
+    echo '{"cffi_extra_compile_args": ["-O0"]}' |
+        tee dolfinx_jit_options.json >dolfinx_jit_parameters.json
     # pip builds in the folder that it is given, so it gets a copy.
     mkdir source
     cp -r "$root"/{petsc_mpet,setup.py,setup.cfg,pyproject.toml,README.md,LICENSE} source
