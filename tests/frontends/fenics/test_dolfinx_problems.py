@@ -68,14 +68,15 @@ def test_a_failed_solve_raises_each_time_and_the_problem_stays_usable():
 
 
 @quiet
-@pytest.mark.parametrize("how", ["option", "setter"])
+@pytest.mark.parametrize("how", ["keyword", "option", "setter"])
 def test_the_user_may_choose_not_to_raise(how):
     problem = Problem(CASE)
     linear = problem.linear({"ksp_max_it": 2})
     options = PETSc.Options(linear.solver.getOptionsPrefix())
     if how == "option":
         options["ksp_error_if_not_converged"] = False
-    petsc_mpet.configure(linear, problem.a)
+    keywords = {"ksp_error_if_not_converged": False} if how == "keyword" else {}
+    petsc_mpet.configure(linear, problem.a, **keywords)
     del options["ksp_error_if_not_converged"]
     if how == "setter":
         linear.solver.setErrorIfNotConverged(False)
