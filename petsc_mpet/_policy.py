@@ -90,7 +90,8 @@ class History:
     """Whether new solvers were so slow that the next method is expected to be faster."""
 
     def after_solve(self, count: int, solvers_were_kept: bool, has_failed: bool) -> "History":
-        if solvers_were_kept:
+        # Without a count of new solvers to compare with, the first count takes its place.
+        if solvers_were_kept and (self.usual or has_failed):
             return replace(self, kept=inf if has_failed else max(self.kept, count))
         return replace(self, first=self.first or count, usual=max(self.usual, count))
 
@@ -101,9 +102,9 @@ class History:
         return replace(self, kept=0) if keeps_choices else History()
 
     @property
-    def patience(self) -> int:
+    def patience(self) -> float:
         """The iterations after which a solve with kept solvers stops, to go on with new ones."""
-        return _ABORT_AT * self.usual
+        return _ABORT_AT * self.usual or inf
 
 
 def decide(change: Change, history: History) -> Rebuild:

@@ -85,6 +85,13 @@ def test_the_counts_last_as_long_as_the_choices():
     )
 
 
+def test_new_choices_for_the_fluid_do_not_make_a_kept_solid_look_slow():
+    history = STEADY.after(Rebuild.FLUID_CHOICES)
+    assert history.patience == inf
+    history = history.after_solve(30, solvers_were_kept=True, has_failed=False)
+    assert history.patience == 60 and decide(Change(solid=SLIGHT), history) is Rebuild.NOTHING
+
+
 def test_the_policy_imports_neither_petsc_nor_mpi():
     program = "import sys, petsc_mpet._policy; assert not {'petsc4py', 'mpi4py'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -14,7 +14,7 @@ from petsc_mpet._options import KNOWN
 SIGNATURES = """
 MPETKSP()
 MPETPC()
-configure(solver, a, **keywords)
+configure(solver, a, w=None, **keywords)
 set_form(pc, a)
 Parameters(*, mu=None, lmbda=None, youngs_modulus=None, poisson_ratio=None, alpha=None,
     storage=None, conductivity=None, exchange=None, dt=None)

@@ -92,8 +92,9 @@ class Rock:
             A.zeroRowsColumns(pinned)
             b.setValues(pinned, [0] * len(pinned))
             b.assemble()
-        ksp, found = with_options(PETSc.KSP().create(), MUMPS | {"mat_mumps_icntl_8": 77}), []
+        ksp, found = PETSc.KSP().create(), []
         ksp.setOperators(A)
+        read_options(ksp, MUMPS | {"mat_mumps_icntl_8": 77})
         for factor in 1, 3, 7:
             ksp.solve(factor * b, x := b.duplicate())
             found.append(x / factor - self.floats * x.dot(self.rise) / factor * self.rise)
@@ -113,16 +114,18 @@ def vector(function):
         return x.copy()
 
 
-def with_options(ksp, options):
+def read_options(ksp, options):
+    """Give a KSP these options, and take them from the database again."""
     if not ksp.getOptionsPrefix():
         ksp.setOptionsPrefix(next(_prefixes))
     database = PETSc.Options(ksp.getOptionsPrefix())
-    for name in database.getAll():
-        del database[name]
     for name, value in options.items():
         database[name] = value
     ksp.setFromOptions()
-    return ksp
+    if ksp.pc.getType() == "lu":  # MUMPS reads its options when it factors.
+        ksp.setUp()
+    for name in options:
+        del database[name]
 
 
 # The three ways to call the solver. Each returns a function that solves the rock as it then is.
@@ -166,7 +169,7 @@ def by_a_ksp(rock):
 
     def solve():
         if known != [rock.options]:
-            with_options(ksp, petsc_mpet.solver_parameters() | rock.options)
+            read_options(ksp, petsc_mpet.solver_parameters() | rock.options)
             known[:] = [rock.options]
         A, b = rock.system()
         if rock.floats:

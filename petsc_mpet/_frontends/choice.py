@@ -8,8 +8,7 @@ from petsc4py import PETSc
 from .._options import Settings
 from .._report import MPETError
 from .._system import FrontEnd
-from .fenics import FEniCSProblem, table_of
-from .fenics.watching import held_by, ksp_of
+from .fenics import FEniCSProblem, held_by, ksp_of, table_of
 from .index_sets import IndexSets, has_index_sets
 
 

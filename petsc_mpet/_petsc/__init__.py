@@ -24,6 +24,7 @@ from .arrays import (
     write,
     writing,
 )
+from .attributes import attach, attached
 from .capi import (
     allow_no_norm,
     apply_as_the_ksp_does,
@@ -99,4 +100,4 @@ from .products import (
 from .requirements import check_installation
 from .symmetric import OffDiagonalBlock, Symmetric
 from .usage import allocated_bytes
-from .versions import deactivate_dm, has_package, living
+from .versions import deactivate_dm, has_package, living, reason_of

@@ -28,3 +28,9 @@ def _release_contexts() -> None:
     if PETSc.Sys.getVersion() < (3, 24) and not PETSc.Sys.isFinalized():
         while living:
             clear_type(*living.popitem()[1])
+
+
+def reason_of(ksp: PETSc.KSP) -> str:
+    """Return the name that this release has for the KSP's converged reason."""
+    names = (name for name, x in vars(PETSc.KSP.ConvergedReason).items() if x == ksp.reason)
+    return next(names, str(ksp.reason))

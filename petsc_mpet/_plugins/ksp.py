@@ -12,6 +12,8 @@ from .._krylov import System, plain_gmres
 from .._petsc import (
     Scope,
     allow_no_norm,
+    attach,
+    attached,
     check_installation,
     living,
     prefix_of,
@@ -28,7 +30,7 @@ from .pc import mpet_context
 from .solve import AnyPC, Outcome, Progress, Solve
 
 _Reason = PETSc.KSP.ConvergedReason
-_BROUGHT = "petsc_mpet_brought_its_pc"
+_BROUGHT = "brought_its_pc"
 _NO_EIGENVALUES = (
     "Only PETSc's own GMRES computes eigenvalues and singular values. With another PC than MPETPC "
     "it stops on one norm of the residual, which can leave a field wrong. Use MPETPC, or accept "
@@ -65,10 +67,10 @@ class MPETKSP:
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._stated |= calling_options(ksp)
         self._restart = restart(prefix_of(ksp), self._restart)
-        if ksp.getAttr(_BROUGHT) or has_a_librarys_default(ksp.pc):
+        if attached(ksp, _BROUGHT) or has_a_librarys_default(ksp.pc):
             # The library puts its default back for every solve, and removes it afterwards.
             del PETSc.Options(prefix_of(ksp))["pc_type"]
-            ksp.setAttr(_BROUGHT, True)
+            attach(ksp, _BROUGHT, True)
             if mpet_context(ksp.pc) is None:
                 _bring_the_pc(ksp.pc)
                 ksp.pc.setFromOptions()  # PETSc up to 3.24 has done so before calling us.

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from .._frontends import check_configured_solve
 from .._method import FLEXIBLE_METHODS
 from .._petsc import (
     Scope,
@@ -111,6 +112,8 @@ class MPETPC:
                 with reporting_errors(calls_the_user=True):
                     self._finish(ksp, solve)
             self._reporter.end(ksp)
+            with reporting_errors():
+                check_configured_solve(ksp)
         finally:
             self._forget(ksp)
             with self._probing():

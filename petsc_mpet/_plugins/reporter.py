@@ -6,15 +6,13 @@ from time import perf_counter
 from petsc4py import PETSc
 
 from .._diagnosis import SLOW_SOLVE, Summary
-from .._petsc import prefix_of
+from .._petsc import prefix_of, reason_of
 from .._policy import Rebuild
 from .preconditioner import Preconditioner
 from .solve import Outcome
 
 SUMMARY = "_petsc_mpet_summary"
 """The attribute of a user's problem that holds the `Summary` of its latest solve."""
-
-_REASONS = {x: name for name, x in vars(PETSc.KSP.ConvergedReason).items() if isinstance(x, int)}
 
 
 class Reporter:
@@ -51,7 +49,7 @@ class Reporter:
             set_up_seconds=ours.set_up_seconds,
             solve_seconds=perf_counter() - self._start - ours.set_up_seconds,
             iterations=count,
-            reason=_REASONS.get(ksp.reason, str(ksp.reason)),
+            reason=reason_of(ksp),
             test=outcome.test,
             errors=outcome.errors,
             is_measured=outcome.is_measured,

@@ -21,6 +21,8 @@ from .._krylov import (
 from .._petsc import (
     Scope,
     any_rank,
+    attach,
+    attached,
     fewest_iterations,
     has_failed,
     is_monitored,
@@ -39,7 +41,7 @@ _Reason = PETSc.KSP.ConvergedReason
 # The history's memory, in multiples of the operator's. The rest of the PC keeps up to 1.5.
 _HISTORY_MEMORY = 1
 
-_CACHE = "petsc_mpet_cache"
+_CACHE = "cache"
 
 
 class AnyPC(Protocol):
@@ -254,9 +256,9 @@ def _failed(ksp: PETSc.KSP, outcome: Outcome, why: str) -> Outcome:
 
 
 def _cache_of(ksp: PETSc.KSP) -> SolveCache:
-    if ksp.getAttr(_CACHE) is None:
-        ksp.setAttr(_CACHE, SolveCache())
-    return ksp.getAttr(_CACHE)
+    if attached(ksp, _CACHE) is None:
+        attach(ksp, _CACHE, SolveCache())
+    return attached(ksp, _CACHE)
 
 
 def _describe(errors: dict[str, float]) -> str:

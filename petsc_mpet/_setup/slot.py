@@ -56,8 +56,8 @@ class Slot:
         At its present rate, the solve would take `expected` iterations in all.
         """
         assert self.set_up is not None
-        if self.set_up.has_kept_solvers:
-            return count >= self.history.patience
+        if self.set_up.has_kept_solvers and count >= self.history.patience:
+            return True
         return self.set_up.fallback.is_needed(count, expected)
 
     def record(self, count: int, was_aborted: bool, has_failed: bool) -> None:

@@ -8,3 +8,4 @@ from .configuring import configure
 from .problem import FEniCSProblem
 from .solving import solve
 from .table import set_form, table_of
+from .watching import check_configured_solve, held_by, ksp_of

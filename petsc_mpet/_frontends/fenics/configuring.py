@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ..._model import numbers, solver_parameters
 from ..._options import read_options
 from ..._petsc import (
+    attach,
     check_installation,
     deactivate_dm,
     option_text,
@@ -18,7 +19,7 @@ from ..._petsc import (
 )
 from ..._report import MPETError
 from .jacobian import jacobian
-from .lifetime import attach, defer_destruction
+from .lifetime import defer_destruction
 from .problem import FEniCSProblem
 from .table import set_form
 from .watching import RAISES, held_by, is_dolfinx_newton, ksp_of, watch

@@ -13,7 +13,7 @@ the object is unused on every rank. On a single rank nothing is deferred.
 
 import weakref
 from collections import defaultdict
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -73,26 +73,6 @@ def release_unused(comm: MPI.Intracomm) -> None:
         references[:] = [references[k] for k in np.flatnonzero(unused == 0)]
         for reference in released:
             reference.release()
-
-
-def attach(thing: PETSc.Object, name: str, value: object) -> None:
-    """Store a Python value with a PC, KSP or SNES, for exactly as long as that lives.
-
-    `thing.setAttr` will not do. In older releases of petsc4py, such as 3.20, the garbage collector
-    erases an object's attributes when it frees any Python wrapper of the object, so that one rank
-    could lose a value that the others still have. So the value goes on an empty index set that is
-    composed with the object, and whose wrappers never reach the collector.
-    """
-    carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
-    carrier.setAttr("value", value)
-    thing.compose(f"petsc_mpet_{name}", carrier)
-    carrier.destroy()
-
-
-def attached(thing: PETSc.Object, name: str) -> Any:
-    """Return the value that `attach` has stored under this name, or None."""
-    carrier = thing.query(f"petsc_mpet_{name}")
-    return carrier.getAttr("value") if carrier else None
 
 
 def _ranks_of(comm: MPI.Intracomm) -> tuple[int, ...]:

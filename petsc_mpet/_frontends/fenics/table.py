@@ -7,11 +7,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..._petsc import any_rank, mpi
+from ..._petsc import any_rank, attach, attached, mpi
 from ..._report import MPETError
 from ..forms import ufl_of
 from .library import Library
-from .lifetime import attach, attached, defer_destruction
+from .lifetime import defer_destruction
 
 _LIBRARIES = {"dolfin": ".legacy", "dolfinx": ".dolfinx"}
 

@@ -17,10 +17,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..._petsc import from_handle, mpi, read
+from ..._petsc import attach, attached, from_handle, mpi, read, reason_of
 from ..._report import MPETError
 from ..._system import Newton, State
-from .lifetime import attach, attached, release_unused
+from .lifetime import release_unused
 from .table import table_of
 
 RAISES = "raises"
@@ -71,11 +71,24 @@ def _raising_on_failure(ksp: PETSc.KSP) -> Iterator[None]:
         yield
     finally:
         ksp.setErrorIfNotConverged(True)
-    if (code := ksp.getConvergedReason()) < 0:
-        names = (name for name, x in vars(PETSc.KSP.ConvergedReason).items() if x == code)
+    _check_convergence(ksp)
+
+
+def check_configured_solve(ksp: PETSc.KSP) -> None:
+    """Raise if a KSP that `configure` has told to raise has reached `ksp_max_it`.
+
+    PETSc does that itself only until the first error within any solve of the process.
+    """
+    is_cut_short = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+    if is_cut_short and attached(ksp, RAISES) and ksp.getErrorIfNotConverged():
+        _check_convergence(ksp)
+
+
+def _check_convergence(ksp: PETSc.KSP) -> None:
+    if ksp.reason < 0:
         raise MPETError(
-            f"The linear solve has not converged: {next(names, code)} after {ksp.its} iterations. "
-            "Run with -ksp_view to see which field is inaccurate. To go on after a failed solve, "
+            f"The linear solve has not converged: {reason_of(ksp)} after {ksp.its} iterations. "
+            "petsc_mpet.summary(solver) gives the likely cause. To go on after a failed solve, "
             "call configure with ksp_error_if_not_converged=False."
         )
 

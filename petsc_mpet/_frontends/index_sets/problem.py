@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..._model import Parameters
 from ..._options import Settings, check_type
-from ..._petsc import Scope, allreduce, any_rank, as_aij, mpi
+from ..._petsc import Scope, allreduce, any_rank, as_aij, attach, attached, mpi
 from ..._report import MPETError, Report
 from ..._system import (
     Field,
@@ -25,7 +25,7 @@ from ..._system import (
 )
 from .nodes import Patterns, mixes_components, side_by_side, times_listed
 
-_ATTRIBUTE = "petsc_mpet_fields"
+_ATTRIBUTE = "fields"
 
 
 def set_fields(
@@ -76,7 +76,7 @@ def set_fields(
         parameters=parameters,
         fluxes=_referenced(fluxes),
     )
-    pc.setAttr(_ATTRIBUTE, given)
+    attach(pc, _ATTRIBUTE, given)
 
 
 def _referenced(given: Any) -> Any:
@@ -124,7 +124,7 @@ class _Given:
 
 
 def has_index_sets(pc: PETSc.PC) -> bool:
-    return pc.getAttr(_ATTRIBUTE) is not None
+    return attached(pc, _ATTRIBUTE) is not None
 
 
 class IndexSets(FrontEnd):
@@ -135,7 +135,7 @@ class IndexSets(FrontEnd):
             raise MPETError(
                 "set_fields has named the fields: leave the pc_mpet_*_field options out."
             )
-        self._given: _Given = pc.getAttr(_ATTRIBUTE)
+        self._given: _Given = attached(pc, _ATTRIBUTE)
         self._comm = comm = mpi(pc)
         with Scope() as scope:
             matrix = as_aij(self.assemble(self.operator(pc), scope), scope)
@@ -164,7 +164,7 @@ class IndexSets(FrontEnd):
         )
 
     def follows(self, pc: PETSc.PC) -> bool:
-        given = pc.getAttr(_ATTRIBUTE)
+        given = attached(pc, _ATTRIBUTE)
         return given is self._given or given == self._given
 
     def check(self, report: Report) -> None:
@@ -176,7 +176,7 @@ class IndexSets(FrontEnd):
             )
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
-        return pc.getAttr(_ATTRIBUTE).parameters
+        return attached(pc, _ATTRIBUTE).parameters
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
         return [space.prolongation for space in self.vector_spaces(scope)]

@@ -103,6 +103,11 @@ def test_a_failed_solve_of_a_plain_ksp_raises():
         ksp.solve(b, b.duplicate())
     assert caught.value.ierr in (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
 
+    # After that error PETSc itself no longer raises at ksp_max_it.
+    (ksp := configured(problem.a, A)).setTolerances(max_it=2)
+    with pytest.raises(PETSc.Error):
+        ksp.solve(b, b.duplicate())
+
 
 @quiet
 @pytest.mark.parametrize("given", ["SNES", "its KSP"])

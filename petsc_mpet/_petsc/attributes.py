@@ -1,0 +1,25 @@
+"""Python values that live as long as a PETSc object."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+
+def attach(thing: PETSc.Object, name: str, value: object) -> None:
+    """Store a Python value with a PC, KSP or SNES, for exactly as long as that lives.
+
+    `thing.setAttr` will not do. In older releases of petsc4py, such as 3.20, the garbage collector
+    erases an object's attributes when it frees any Python wrapper of the object, so that one rank
+    could lose a value that the others still have. So the value goes on an empty index set that is
+    composed with the object, and whose wrappers never reach the collector.
+    """
+    carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
+    carrier.setAttr("value", value)
+    thing.compose(f"petsc_mpet_{name}", carrier)
+    carrier.destroy()
+
+
+def attached(thing: PETSc.Object, name: str) -> Any:
+    """Return the value that `attach` has stored under this name, or None."""
+    carrier = thing.query(f"petsc_mpet_{name}")
+    return carrier.getAttr("value") if carrier else None
