@@ -53,6 +53,8 @@ def check_rows(seen: Observation, null_space: PETSc.NullSpace) -> None:
 
 
 def _where(comm: MPI.Intracomm, marked: NDArray, labels: NDArray, names: list[str]) -> str:
+    if not any_rank(comm, marked):
+        return ""
     counts, totals = allreduce(comm, [np.bincount(labels, x, len(names)) for x in (marked, None)])
     parts = [
         f"in {'all' if count == total else f'{count:.0f} of the'} {total:.0f} rows of {name}"

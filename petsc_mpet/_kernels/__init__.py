@@ -5,7 +5,7 @@ Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
 
 from .blocks import Entries
 from .coupling import CouplingBSR
-from .exponents import LabelledPart, levels_of
+from .exponents import LabelledPart, largest_ratios, levels_of
 from .extraction import Nest, nonzeros
 from .library import load_kernels
 from .mirror import Pairs, mirror

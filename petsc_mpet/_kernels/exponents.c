@@ -15,6 +15,28 @@ KERNEL levels_of(int64_t count, const double *restrict values, uint8_t *restrict
     }
 }
 
+/* Raise the two rows of `ratios` to the largest factors by which each field's values have fallen,
+   and have grown. */
+KERNEL largest_ratios(int64_t rows, const int32_t *labels, int64_t count, const double *old,
+                      const double *new, double *ratios)
+{
+    EACH(i, rows) {
+        double *fallen = ratios + labels[i], *grown = fallen + count;
+        if (old[i] > *fallen * new[i]) *fallen = old[i] / new[i];
+        if (new[i] > *grown * old[i]) *grown = new[i] / old[i];
+    }
+}
+
+INLINE int any_has_fallen(int64_t count, const uint8_t *old, const uint8_t *new, uint8_t least)
+{
+    uint8_t most = 0;
+    EACH(k, count) {
+        const uint8_t fall = old[k] > new[k] ? old[k] - new[k] : 0;
+        most = fall > most ? fall : most;
+    }
+    return most >= least;
+}
+
 typedef struct { int64_t wide, w; const void *starts, *columns; } Pattern;
 
 /* The entries of a scalar row are numbered from `first` to `last`, so that each is k w + b for
@@ -43,10 +65,9 @@ static int has_detour(Pattern A, const uint8_t *levels, const int32_t *labels, i
     return 0;
 }
 
-/* Raise `tops` to the highest level in each of the count x count blocks between two fields. */
-KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *columns,
-                      int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
-                      int64_t count, const uint8_t *levels, int32_t *tops)
+INLINE void raise_tops(int w, int wide, const void *starts, const void *columns, int64_t rows,
+                       const int32_t *row_labels, const int32_t *column_labels, int64_t count,
+                       const uint8_t *levels, int32_t *tops)
 {
     EACH(i, rows) {
         int32_t *top = tops + row_labels[i] * count;
@@ -57,6 +78,15 @@ KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *c
             if (level > top[label]) top[label] = level;
         }
     }
+}
+
+/* Raise `tops` to the highest level in each of the count x count blocks between two fields. */
+KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *columns,
+                      int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
+                      int64_t count, const uint8_t *levels, int32_t *tops)
+{
+    if (w == 1) raise_tops(1, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
+    else raise_tops(w, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
 }
 
 /* Raise `falls`, in each block between two fields, to the most levels by which an entry without a
@@ -71,7 +101,8 @@ KERNEL largest_falls(int64_t wide, int64_t w, const void *starts, const void *co
 {
     const Pattern A = {wide, w, starts, columns};
     EACH(i, rows) {
-        const int64_t a = i % w;
+        const int64_t a = i % w, begin = first(A, i) * w;
+        if (!any_has_fallen(last(A, i) * w - begin, old + begin, new + begin, least)) continue;
         ENTRIES(e, i) {
             const int was = old[e * w + a], fall = was - new[e * w + a];
             if (fall < least) continue;

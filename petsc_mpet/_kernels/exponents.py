@@ -18,6 +18,15 @@ def levels_of(values: NDArray) -> NDArray:
     return levels
 
 
+def largest_ratios(old: NDArray, new: NDArray, labels: NDArray, count: int) -> NDArray:
+    """Return max(old / new) and max(new / old) for each of `count` fields, but at least 1."""
+    require(len(old) == len(new) == len(labels), "a label and two values for each row")
+    require(labels.max(initial=-1) < count, "labels of fields that exist")
+    ratios = np.ones((2, count))
+    call("largest_ratios", "int i4 int f8 f8 f8", len(labels), labels, count, old, new, ratios)
+    return ratios
+
+
 class LabelledPart(NamedTuple):
     """A matrix with sorted rows, and the field of each of its rows and columns."""
 

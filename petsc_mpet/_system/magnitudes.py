@@ -8,7 +8,8 @@ A diagonal entry is compared as it is. Any other entry may pass through zero by 
 contributions of several cells cancel. Its collapse therefore counts only if it has no *detour*: no
 third unknown that is still coupled to both of its unknowns about as strongly. Where a detour
 exists, the energy of the lost coupling is bounded by that of the two others, and no slow mode
-arises.
+arises. Nor does one arise where the solid's rows lose their coupling to another field, because the
+solid is held by its own stiffness. If that field depends on the coupling, its own rows show it.
 """
 
 import zlib
@@ -19,7 +20,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import LabelledPart, levels_of
+from .._kernels import LabelledPart, largest_ratios, levels_of
 from .._petsc import allreduce, any_rank, diagonal, labelled_parts, mpi
 
 _LEVEL = 4.0
@@ -57,6 +58,7 @@ class PresentMatrix:
     @classmethod
     def of(cls, matrix: PETSc.Mat, labels: NDArray) -> "PresentMatrix":
         """`labels` has the field of each local row. The matrix must outlive the result."""
+        labels = np.ascontiguousarray(labels, np.int32)
         comm, parts, pattern = mpi(matrix), labelled_parts(matrix, labels), 0
         for _, part in parts:
             pattern = zlib.crc32(part.entries.starts, pattern)
@@ -66,11 +68,7 @@ class PresentMatrix:
 
     def diagonal_ratios(self, earlier: NDArray) -> tuple[NDArray, NDArray]:
         """Return the largest factors by which each field's diagonal has fallen, and has grown."""
-        old, new, ratios = earlier, self.magnitudes.diagonal, np.ones((2, self.field_count))
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            by_row = np.where(old == new, 1, [old / new, new / old])
-        for field in range(self.field_count):
-            ratios[:, field] = by_row[:, self.labels == field].max(axis=1, initial=1)
+        ratios = largest_ratios(earlier, self.magnitudes.diagonal, self.labels, self.field_count)
         fallen, grown = allreduce(self.comm, ratios, MPI.MAX)
         return fallen, grown
 
@@ -91,6 +89,7 @@ class PresentMatrix:
         for (rows, part), old, new in zip(self.parts, earlier.levels, present.levels, strict=True):
             found = part.largest_falls(old, new, _LEAST_FALL, row_floors[rows], block_floors)
             falls = np.maximum(falls, found)
+        falls[0, 1:] = 0
         return _LEVEL ** allreduce(self.comm, falls, MPI.MAX)
 
     def factors_since(self, earlier: Magnitudes) -> NDArray:

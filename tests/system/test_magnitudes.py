@@ -41,14 +41,21 @@ def rock():
 
 
 @pytest.mark.parametrize("mat_type", ["aij", "nest"])
-@pytest.mark.parametrize(("name", "block"), [("K", (1, 1)), ("mu", (0, 0)), ("alpha", (0, 1))])
+@pytest.mark.parametrize(("name", "block"), [("K", (1, 1)), ("mu", (0, 0))])
 def test_a_thin_wall_that_was_weak_already(rock, name, block, mat_type):
     """Under K, no diagonal entry changes by more than a thousandth."""
     before, after = ({name: 1 + (Constant(x) - 1) * rock.wall} for x in (1e-3, 1e-9))
     factors = rock.factors(before, after, mat_type)
     assert 1e6 / 4 < factors[block] < 4e6
-    factors[block] = factors[block[::-1]] = 1
+    factors[block] = 1
     assert (factors == 1).all()
+
+
+@pytest.mark.parametrize("mat_type", ["aij", "nest"])
+def test_pressures_that_lose_their_coupling_to_the_solid(rock, mat_type):
+    region = fd.conditional(abs(rock.x[0] - 0.5) < 1 / 12, 1, 0)
+    before, after = ({"alpha": 1 + (Constant(x) - 1) * region} for x in (1e-3, 1e-9))
+    assert 1e6 / 4 < rock.factors(before, after, mat_type)[1, 0] < 4e6
 
 
 @pytest.mark.parametrize("mat_type", ["aij", "nest"])
