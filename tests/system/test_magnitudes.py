@@ -67,7 +67,8 @@ def test_entries_that_pass_through_zero_are_no_collapse(rock, mat_type):
 
 def test_rows_of_rounding_are_no_collapse(rock):
     """The divergence of a quadratic basis function at an inner vertex meets no linear pressure."""
-    assert rock.factors({"alpha": Constant(0.7)}, {"alpha": Constant(0.9)}).max() == 1
+    factors = rock.factors({"alpha": Constant(0.7)}, {"alpha": Constant(0.9)})
+    assert factors.max() == pytest.approx(1)  # Under MPI, two assemblies differ by rounding.
 
 
 @pytest.mark.parametrize("lagged", [False, True])
