@@ -105,7 +105,7 @@ def test_a_failed_solve_of_a_plain_ksp_raises():
 
     # After that error PETSc itself no longer raises at ksp_max_it.
     (ksp := configured(problem.a, A)).setTolerances(max_it=2)
-    with pytest.raises(PETSc.Error):
+    with pytest.raises((PETSc.Error, petsc_mpet.MPETError)):  # PETSc 3.18 passes ours through.
         ksp.solve(b, b.duplicate())
 
 
