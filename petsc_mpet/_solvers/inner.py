@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from .._petsc import Scope, deactivate_dm
 from .._report import MPETError, Report, lacks_memory, last_line, root_cause
 from .factors import SPARE_ROOM, failed_factor, failure_of, needs_more_room
+from .hypre_memory import check_memory_for_hypre
 from .operators import Operator, as_operator
 from .options import Defaults, InnerOptions
 
@@ -106,6 +107,8 @@ class InnerSolvers:
                 if prepare:
                     prepare(ksp.pc)
                 ksp.setFromOptions()
+                if "hypre" in {**defaults, **chosen}.values():
+                    check_memory_for_hypre(matrix)
                 # An error within KSPSetUp would leave PETSc believing that all later solves are
                 # inner ones, for which `ksp_error_if_not_converged` ignores `ksp_max_it`.
                 ksp.pc.setUp()

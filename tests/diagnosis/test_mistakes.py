@@ -152,6 +152,17 @@ def test_mumps_without_memory():
         gallery.square(48).solver(solver_parameters() | limit).solve()
 
 
+@pytest.mark.mpi
+def test_one_rank_without_memory_for_hypre(monkeypatch):
+    problem = clay()
+    solver = problem.solver(solver_parameters() | NO_FACTORS)
+    with monkeypatch.context() as patch, refused("Out of memory", "BoomerAMG"):
+        if fd.COMM_WORLD.rank == 0:
+            patch.setattr("petsc_mpet._solvers.hypre_memory._BYTES_AT_LEAST", 2**60)
+        solver.solve()
+    assert checked_iterations(problem, solver) <= 30
+
+
 @pytest.mark.parametrize("error", [MemoryError("no room"), PETSc.Error(55)], ids=["numpy", "PETSc"])
 @pytest.mark.parametrize("where", ["_method.composition.blocks_of", "_plugins.solve.System"])
 def test_an_allocation_that_fails(monkeypatch, where, error):
