@@ -62,7 +62,10 @@ def test_a_reused_solver_after_a_layer_is_sealed():
     problem = Problem(a * dx, L * dx, fd.Function(W), fd.Function(W), None, bcs)
     solver = problem.solver(solver_parameters())
     solver.solve()
-    K.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[1] > 0.75, 1e-10, 0.1))
-    solver.solve()
-    assert solver.snes.ksp.its <= 40
+    # With the first seal, rounding alone makes two accurate solutions differ by 1e-6. So only the
+    # solution with the second seal can be compared with MUMPS's.
+    for seal in 1e-10, 1e-8:
+        K.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[1] > 0.75, seal, 0.1))
+        solver.solve()
+        assert solver.snes.ksp.its <= 40
     assert field_error(problem.solution, direct_solution(problem)) < 1e-6
