@@ -27,6 +27,14 @@ def solve_to_tolerance(
             tolerances.discard_guess()
             iteration = Iteration(system, tolerances, record, counter, monitor)
             outcome = _take_steps(iteration)
+        elif outcome.stop is Stop.SMALL_ERROR and tolerances.previous_result_is_large(
+            iteration.correction
+        ):
+            # No test sees the rounding error in the start's residual, so that is computed anew.
+            tolerances.move_start(iteration.correction)
+            record.roundoff = None
+            iteration = Iteration(system, tolerances, record, counter, monitor)
+            outcome = _take_steps(iteration)
     except FloatingPointError:
         return result_after_nan(system, tolerances, counter)
     return result_of(iteration, outcome)

@@ -38,6 +38,8 @@ _NEWTON_SHARE = 0.5
 _FORCING_MARGIN = 2
 # Keeps the forcing term finite if Newton's residual and tolerance are both zero.
 _TINY = 1e-300
+# A start that exceeds the solution by this factor has noticeably more rounding error.
+_LARGE_START = 10
 
 
 class NewtonStart(NamedTuple):
@@ -116,7 +118,7 @@ class Tolerances:
 
         self._state = np.zeros_like(b) if state is None else state.values
         self._reference = guess = np.zeros_like(b) if guess is None else guess
-        self._start = self._start_at(guess if iterate is None else iterate)
+        self._start = self._given_start = self._start_at(guess if iterate is None else iterate)
         free = ~system.layout.fixed
         if last is not None and not any_rank(system.comm, (guess != self._state) & free):
             self._reference = guess + system.without_null_space(last + self._state - guess)
@@ -176,6 +178,18 @@ class Tolerances:
     def discard_guess(self) -> None:
         """Start from zero instead. The change is still measured from the same reference."""
         self._start, self.may_discard_guess = self._start_at(np.zeros_like(self._b)), False
+        self._origins, self._magnitudes = self._short_vectors()
+
+    def previous_result_is_large(self, correction: NDArray) -> bool:
+        """Return whether the start is the previous result, and dwarfs the solution in a field."""
+        if self._start is self._given_start:
+            return False
+        start, norms = self._system.reduce(self._start.values), self._system.norms
+        return bool((norms(start) > _LARGE_START * norms(start + correction)).any())
+
+    def move_start(self, correction: NDArray) -> None:
+        """Start from the corrected solution, whose residual lacks the old start's rounding."""
+        self._start = self._start_at(self.solution(correction))
         self._origins, self._magnitudes = self._short_vectors()
 
     def _short_vectors(self) -> tuple[NDArray, NDArray]:

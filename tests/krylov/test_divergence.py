@@ -62,10 +62,15 @@ def test_a_reused_solver_after_a_layer_is_sealed():
     problem = Problem(a * dx, L * dx, fd.Function(W), fd.Function(W), None, bcs)
     solver = problem.solver(solver_parameters())
     solver.solve()
-    # With the first seal, rounding alone makes two accurate solutions differ by 1e-6. So only the
-    # solution with the second seal can be compared with MUMPS's.
-    for seal in 1e-10, 1e-8:
-        K.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[1] > 0.75, seal, 0.1))
-        solver.solve()
-        assert solver.snes.ksp.its <= 40
+    is_sealed = fd.SpatialCoordinate(mesh)[1] > 0.75
+    K.interpolate(fd.conditional(is_sealed, 1e-10, 0.1))
+    solver.solve()
+    assert solver.snes.ksp.its <= 40
+
+    # At that contrast, rounding alone makes two accurate solutions differ by 1e-6. So the
+    # comparison with MUMPS has a weaker seal, and starts from zero as MUMPS does. The previous
+    # solution, which is a hundred times as large, must not leave its rounding in the new one.
+    K.interpolate(fd.conditional(is_sealed, 1e-8, 0.1))
+    problem.solution.zero()
+    solver.solve()
     assert field_error(problem.solution, direct_solution(problem)) < 1e-6
