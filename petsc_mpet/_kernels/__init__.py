@@ -7,6 +7,7 @@ from .blocks import Entries
 from .coupling import CouplingBSR
 from .exponents import LabelledPart, largest_ratios, levels_of
 from .extraction import Nest, nonzeros
+from .incomplete import Dropping, IncompleteFactor
 from .library import load_kernels
 from .mirror import Pairs, mirror
 from .nodal import NodalBSR

@@ -1,4 +1,5 @@
 /* What all kernels share. Numbers come as int64_t or double, and a rank's own indices as int32_t. */
+#pragma once
 #include <stdint.h>
 #include <string.h>
 

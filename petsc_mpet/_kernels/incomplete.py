@@ -1,0 +1,139 @@
+"""A threshold incomplete factorization of one rank's matrix, by blocks of one to three unknowns.
+
+The *size* of an entry is the Frobenius norm of its block, after scaling by the inverse square roots
+of the present pivots of its row and its column. Two thresholds sort the entries by size:
+
+- An entry above `keep` is stored in the factor.
+- An entry between `update` and `keep` updates later columns, except through products with other
+  such entries, and is then discarded. The error that this leaves in the later pivots is of second
+  order in `keep` (Kaporin, Numer. Linear Algebra Appl. 5, 1998).
+- A smaller entry is dropped, and a fraction of its size is added to both pivots. If that fraction
+  is one, no pivot of a definite matrix can fail (Ajiz and Jennings, Int. J. Numer. Methods Eng. 20,
+  1984). A smaller fraction gives a better factor, so it is tried first.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .blocks import SPARSE, Entries
+from .library import call, require
+
+COMPENSATIONS = 0.2, 0.5, 1.0
+"""The fractions of a dropped entry's size that are added to the pivots, tried in turn."""
+
+# The entries that take part in updates may outnumber the limit on the factor's by this much.
+_UPDATES_PER_ENTRY = 4
+# After too much fill, both thresholds are multiplied by this.
+_DROP_MORE = 3
+
+
+class Dropping(NamedTuple):
+    """The thresholds of an incomplete factorization, and the limit on its fill."""
+
+    keep: float
+    update: float
+    max_fill: float
+    """The most entries of the factor, as a multiple of the matrix's entries."""
+
+
+class _Status(IntEnum):
+    DONE, PIVOT_FAILED, TOO_MUCH_FILL, OUT_OF_MEMORY = range(4)
+
+
+class IncompleteFactor:
+    """An approximate inverse of a matrix that is definite, quasi-definite or close to either.
+
+    The factor is computed in double precision and stored in single precision. Its solves use
+    double precision, so they are linear, and symmetric if the matrix is.
+    """
+
+    def __init__(
+        self, lower: Entries, diagonal: NDArray, dropping: Dropping, order: NDArray | None = None
+    ) -> None:
+        """Factor the matrix with this strictly lower triangle and these diagonal blocks.
+
+        For a symmetric matrix, `lower.values` has the shape (entries, width, width). For any other
+        it is (entries, 2, width, width), with each block Aᵢⱼ followed by the transpose of Aⱼᵢ.
+        The nodes are eliminated in the given `order`, or else in reverse Cuthill–McKee order. A
+        node whose diagonal is zero must come after a neighbour that gives it a pivot.
+        """
+        self._nodes, self._width = nodes, width = diagonal.shape[:2]
+        self._sides = sides = 2 if lower.values.ndim == 4 else 1
+        require(1 <= width <= 3, f"blocks of one to three unknowns, not {width}")
+        require(len(lower.starts) == nodes + 1, "a row for each node")
+        require(lower.columns.max(initial=-1) < nodes, "a square matrix")
+        require(lower.values.size == lower.starts[-1] * sides * width**2, "a block for each entry")
+        self._order = np.array(_banded_order(lower) if order is None else order, np.int32)
+        require(np.array_equal(np.sort(self._order), np.arange(nodes)), "each node once in the order")
+        self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
+        self._work = np.empty(nodes * width)
+
+        self.dropping, (self.compensation, *stronger) = dropping, COMPENSATIONS
+        while (status := self._factor(lower, diagonal, bool(stronger))) != _Status.DONE:
+            if status == _Status.OUT_OF_MEMORY:
+                raise MemoryError("No memory is left for an incomplete factorization.")
+            if status == _Status.TOO_MUCH_FILL and self.dropping.keep < np.inf:
+                keep, update, max_fill = self.dropping
+                self.dropping = Dropping(_DROP_MORE * keep, _DROP_MORE * update, max_fill)
+            elif stronger:
+                self.compensation, *stronger = stronger
+            else:
+                raise FloatingPointError("An incomplete factorization has no finite pivot.")
+        self.fill = (self._starts[-1] + nodes / 2) / (lower.starts[-1] + nodes / 2 or 1)
+        """The entries of the factor, as a multiple of the matrix's entries."""
+
+    @classmethod
+    def of_unsymmetric(
+        cls, matrix: Any, width: int, dropping: Dropping, order: NDArray | None = None
+    ) -> "IncompleteFactor":
+        """Factor any square matrix in one of scipy's sparse formats."""
+        both = (matrix + 1j * matrix.T).tobsr((width, width))  # Gives A and Aᵀ one pattern.
+        nodes = matrix.shape[0] // width
+        rows = np.repeat(np.arange(nodes), np.diff(both.indptr))
+        diagonal, is_lower = np.zeros((nodes, width, width)), both.indices < rows
+        diagonal[rows[both.indices == rows]] = both.data[both.indices == rows].real
+        starts = np.searchsorted(rows[is_lower], np.arange(nodes + 1))
+        blocks = np.stack([both.data[is_lower].real, both.data[is_lower].imag], axis=1)
+        lower = Entries(starts, both.indices[is_lower].astype(np.int32), blocks)
+        return cls(lower, diagonal, dropping, order)
+
+    def add_solution(
+        self, b: NDArray, x: NDArray, weight: float = 1, transpose: bool = False
+    ) -> None:
+        """Add to x a multiple of the approximate solution of the system with the load b."""
+        require(b.size == x.size == self._work.size, "vectors as long as the matrix")
+        sizes = self._width, self._sides, self._nodes, self._order
+        factor = self._starts, self._indices, self._factors[0], self._factors[-1]
+        given = self._signs, self._scales, transpose, weight, b, self._work, x
+        signature = "int int int i4 i8 i4 f4 f4 f8 f8 int real f8 f8 f8"
+        call("solve_incomplete", signature, *sizes, *factor, *given)
+
+    def _factor(self, lower: Entries, diagonal: NDArray, is_strict: bool) -> int:
+        """Factor with the present thresholds. If `is_strict`, stop at a pivot of the wrong sign."""
+        nodes, block, status = self._nodes, self._width**2, np.zeros(1, np.int64)
+        room = int(self.dropping.max_fill * lower.starts[-1])
+        # Memory that is never written costs nothing. The solves read one entry too many.
+        self._starts, self._indices = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
+        self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
+        places = np.argsort(self._order).astype(np.int32)
+        matrix = self._width, nodes, *lower, places, diagonal[self._order]
+        rules = *self.dropping[:2], self.compensation, is_strict, room, _UPDATES_PER_ENTRY * room
+        factor = self._starts, self._indices, *(*self._factors, None)[:2], self._signs, self._scales
+        signature = f"int int {SPARSE} i4 f8 real real real int int int i8 i4 f4 f4 f8 f8 i8"
+        call("factor_incompletely", signature, *matrix, *rules, *factor, status)
+        self._indices.resize(self._starts[-1], refcheck=False)
+        for values in self._factors:
+            values.resize(self._starts[-1] * block + 1, refcheck=False)
+        return int(status[0])
+
+
+def _banded_order(lower: Entries) -> NDArray:
+    if not (nodes := len(lower.starts) - 1):
+        return np.zeros(0)
+    edges = np.ones(len(lower.columns), np.int8), lower.columns, lower.starts
+    return reverse_cuthill_mckee(scipy.sparse.csr_matrix(edges, (nodes, nodes)))
