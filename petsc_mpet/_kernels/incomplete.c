@@ -321,7 +321,7 @@ KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, 
 INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t *starts,
                        const int32_t *indices, const float *lower, const float *upper,
                        const double *signs, const double *first, const double *last, int64_t stride,
-                       double weight, const double *load, double *restrict y, double *x)
+                       const double *load, double *restrict y, double *x)
 {
     EACH(i, nodes) {
         double sum[3] = {0}, own[3] = {0};
@@ -331,7 +331,7 @@ INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t
         gather(w, i, 1, starts, indices, lower, y, y, sum);
         EACH(a, w) y[i * w + a] = own[a] - sum[a];
     }
-    EACH(k, nodes * w) y[k] *= weight * signs[k];
+    EACH(k, nodes * w) y[k] *= signs[k];
     for (int64_t i = nodes - 1; i >= 0; i--) {
         double own[3], solved[3] = {0};
         for (int64_t k = starts[i] * w * w; k < starts[i + 1] * w * w; k += 16) PREFETCH(upper + k, -1);
@@ -340,19 +340,19 @@ INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t
         EACH(a, w) own[a] = -y[i * w + a];
         scatter(w, i, -1, starts, indices, upper, own, y);
         ADD_TRANSPOSED(w, solved, last + i * stride, own);
-        EACH(a, w) x[(int64_t)order[i] * w + a] -= solved[a];
+        EACH(a, w) x[(int64_t)order[i] * w + a] = -solved[a];
     }
 }
 
-/* x += weight E^-T (I + U)^-1 S (I + L)^-1 C^-1 b, or the same with the two sides exchanged.
+/* x = E^-T (I + U)^-1 S (I + L)^-1 C^-1 b, or the same with the two sides exchanged.
    Node order[i] of b and x is node i of the factor, and y is a work vector. */
 KERNEL solve_incomplete(int64_t width, int64_t sides, int64_t nodes, const int32_t *order,
                         const int64_t *starts, const int32_t *indices, const float *lower,
                         const float *upper, const double *signs, const double *scales,
-                        int64_t transposed, double weight, const double *b, double *y, double *x)
+                        int64_t transposed, const double *b, double *y, double *x)
 {
     const double *C = scales, *E = scales + (sides - 1) * width * width;
     BY_WIDTH(substitute, width, nodes, order, starts, indices, transposed ? upper : lower,
              transposed ? lower : upper, signs, transposed ? E : C, transposed ? C : E,
-             sides * width * width, weight, b, y, x);
+             sides * width * width, b, y, x);
 }

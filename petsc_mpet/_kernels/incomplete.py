@@ -102,16 +102,16 @@ class IncompleteFactor:
         lower = Entries(starts, both.indices[is_lower].astype(np.int32), blocks)
         return cls(lower, diagonal, dropping, order)
 
-    def add_solution(
-        self, b: NDArray, x: NDArray, weight: float = 1, transpose: bool = False
-    ) -> None:
-        """Add to x a multiple of the approximate solution of the system with the load b."""
-        require(b.size == x.size == self._work.size, "vectors as long as the matrix")
+    def solve(self, b: NDArray, transpose: bool = False) -> NDArray:
+        """Return the approximate solution for the load b. Unknowns without entries get zero."""
+        require(b.size == self._work.size, "a vector as long as the matrix")
         sizes = self._width, self._sides, self._nodes, self._order
         factor = self._starts, self._indices, self._factors[0], self._factors[-1]
-        given = self._signs, self._scales, transpose, weight, b, self._work, x
-        signature = "int int int i4 i8 i4 f4 f4 f8 f8 int real f8 f8 f8"
-        call("solve_incomplete", signature, *sizes, *factor, *given)
+        vectors = np.ascontiguousarray(b, float), self._work, (x := np.empty(b.size))
+        signature = "int int int i4 i8 i4 f4 f4 f8 f8 int f8 f8 f8"
+        scales = self._signs, self._scales
+        call("solve_incomplete", signature, *sizes, *factor, *scales, transpose, *vectors)
+        return x
 
     def _factor(self, lower: Entries, diagonal: NDArray, is_strict: bool) -> int:
         """Factor with the present thresholds. If `is_strict`, stop at a pivot of the wrong sign."""

@@ -6,8 +6,8 @@ them. `Composition` is the block form for MPET systems, `Monolithic` is for any 
 """
 
 from .condensation import renumbering_for
-from .elasticity import DEGREE_1_LEVEL, DISPLACEMENT, WITHOUT_TOTAL_PRESSURE, SolidSolver
-from .fallback import FALLBACK_LIMITS, Fallback, method_for
+from .elasticity import DEGREE_1_LEVEL, DISPLACEMENT, SolidSolver
+from .fallback import Fallback, method_for
 from .forms import FLEXIBLE_METHODS
 from .method import Method, Solvers, Task
 from .monolithic import Monolithic
@@ -17,7 +17,6 @@ from .single_matrix import FLUXES, LONG_WAVES
 
 CANDIDATES = {
     "displacement": DISPLACEMENT,
-    "displacement without a total pressure": WITHOUT_TOTAL_PRESSURE,
     "degree-1 level": DEGREE_1_LEVEL,
     "networks": NETWORKS,
     "fluxes": FLUXES,

@@ -7,13 +7,12 @@ from petsc4py import PETSc
 
 from .._options import Config
 from .._petsc import Scope, allreduce, mpi
-from .._solvers import Limits, limit_at
 from .._system import FrontEnd
 from .composition import Composition
 from .method import Method
 from .monolithic import Monolithic
 
-FALLBACK_LIMITS: Limits = 60, 300, inf
+FALLBACK_LIMITS = 60, 300, inf
 """The most iterations of a solve, by the size of the factor that the next method would need."""
 
 # This share of a limit shows the rate, and leaves the next method room for its own iterations.
@@ -30,7 +29,7 @@ class Fallback:
     """The monolithic cycle if the block form is slow, and a plain factorization if the cycle is."""
 
     def __init__(self, pc: PETSc.PC, config: Config, method: Method, form: str) -> None:
-        self._front_end, self._factor_sizes = method.front_end, method.factor_sizes
+        self._front_end, self._factor_sizes = method.front_end, method.max_factor_size
         self._comm, settings = mpi(pc), config.settings
         self._coarsens = isinstance(method, Composition)
         if isinstance(method, Monolithic):
@@ -45,7 +44,7 @@ class Fallback:
         """Return whether to switch, after `count` of a solve's `expected` iterations."""
 
         def exceeds_the_limit(size: int) -> bool:
-            limit = limit_at(FALLBACK_LIMITS, size, self._factor_sizes) or inf
+            limit = inf
             return expected > limit and count >= _PROBATION * limit
 
         # The lowest limit comes first, because the factor's size takes work to find.

@@ -15,9 +15,6 @@ from .._system import FrontEnd, Layout, Observation, ReducedOperator, Role
 from .condensation import Condensation
 from .elasticity import SolidSolver
 
-CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
-"""Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
-
 MAX_FACTOR_SIZE = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
 """Unknowns, by dimension, whose factor fits in about ten gigabytes."""
 
@@ -76,16 +73,14 @@ class Method:
 
         dimension, limit = front_end.fields.dimension, config.settings.max_factor_size
         most = MAX_FACTOR_SIZE.get(dimension, 0) if limit is None else limit
-        most *= has_package("mumps")
-        self.factor_sizes = min(CHEAP_FACTOR_SIZE.get(dimension, 0), most), most
-        """The most unknowns of a small block, and of a medium one."""
+        self.max_factor_size = most * has_package("mumps")
 
     def new_group(
         self, pc: PETSc.PC, config: Config, scope: Scope, choices: dict[str, Any]
     ) -> InnerSolvers:
         options = InnerOptions(config.prefix + "mpet_", config.inner)
         indent = pc.getTabLevel() + 1
-        return InnerSolvers(pc.comm, indent, options, self.factor_sizes, scope, dict(choices))
+        return InnerSolvers(pc.comm, indent, options, self.max_factor_size, scope, dict(choices))
 
     def observe(self, pc: PETSc.PC, probe: NDArray | None, scope: Scope) -> Observation:
         operator, labels = self.front_end.operator(pc), self.condensation.labels

@@ -22,15 +22,12 @@ from .._solvers import (
     by_options,
     estimate_convergence,
     is_large,
-    limit_at,
+    Points, Smoothing, DENSE, SPARSE,
     nodal_multigrid,
     select,
 )
 
 SSOR = {"pc_type": "sor", "pc_sor_its": 2}
-
-# CHOLMOD solves with a small factor in half of MUMPS's time.
-_CHOLMOD = CHOLESKY | {"pc_factor_mat_solver_type": "cholmod"}
 
 # B D Bᵀ has a wide stencil. Where GAMG stands in, a threshold would leave it nearly dense levels.
 _UNFILTERED = {"pc_gamg_threshold": -1}
@@ -39,8 +36,6 @@ _ONE_SWEEP = _UNFILTERED | boomeramg(
     relax_type_down="l1-Gauss-Seidel",
     relax_type_up="backward-l1-Gauss-Seidel",
 )
-# The entries of B D Bᵀ have both signs, so that one sweep may smooth poorly.
-_THREE_SWEEPS = _UNFILTERED | boomeramg(grid_sweeps_all=3)
 
 
 @dataclass(frozen=True)
@@ -53,6 +48,7 @@ class SingleMatrix:
     """The prefix of its KSP, after `mpet_`."""
     shared_prefix: str | None
     """For one of several modes, the prefix whose options hold for all of them."""
+    points: Points
 
     @property
     def size(self) -> int:
@@ -65,20 +61,11 @@ class SingleMatrix:
         ksp = solvers.make(self.prefix, self.matrix, options, self.shared_prefix)
         return BlockSolver(solvers.inverse(ksp), ksp)
 
-    def trial(self, solver: BlockSolver) -> Convergence:
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         matrix, sizes = self.matrix, np.abs(diagonal(self.matrix)) ** -0.5
         return estimate_convergence(
-            lambda error: solver.operator(multiply(matrix, error)), sizes, mpi(matrix)
+            lambda error: solver.operator(multiply(matrix, error)), sizes, mpi(matrix), None, max_steps
         )
-
-
-def _cholesky(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    may_use_cholmod = block.matrix.comm.size == 1 and has_package("cholmod")
-    if may_use_cholmod and not solvers.options.given and (diagonal(block.matrix) > 0).all():
-        # Unlike MUMPS, CHOLMOD refuses a matrix with a negative pivot.
-        with suppress(PETSc.Error, FactorFailed):
-            return replace(block.solver_from(_CHOLMOD, solvers), is_direct=True)
-    return replace(block.solver_from(CHOLESKY, solvers), is_direct=True)
 
 
 def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
@@ -90,18 +77,26 @@ def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     return BlockSolver(solvers.inverse(ksp), ksp)
 
 
+def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
+    import os
+    cycle = _boomeramg(block, solvers).operator
+    return BlockSolver(Smoothing(eval(os.environ.get("LW","DENSE")), block.points).around(cycle, block.matrix, solvers.scope))
+
+
+def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
+    return BlockSolver(Smoothing(DENSE, block.points).inverse(block.matrix, solvers.scope, True))
+
+
 # More than three steps would show in the outer count.
 FLUXES = [
-    Candidate("SSOR", (3, 3, 3), by_options(SSOR)),
-    Candidate("ICC", (None, 3, 3), by_options({"pc_type": "bjacobi", "sub_pc_type": "icc"})),
-    Candidate("Cholesky", (inf, inf, None), _cholesky),
+    Candidate("SSOR", 4, by_options(SSOR)),
+    Candidate("incomplete factor", 4, _incomplete),
 ]
 
 # Four steps add about a tenth to the iterations that Cholesky gives.
 LONG_WAVES = [
-    Candidate("BoomerAMG", (4, 4, 4), _boomeramg),
-    Candidate("Cholesky", (inf, None, None), _cholesky),
-    Candidate("BoomerAMG with three sweeps", (None, inf, inf), by_options(_THREE_SWEEPS)),
+    Candidate("BoomerAMG", 5, _boomeramg),
+    Candidate("smoothed BoomerAMG", inf, _smoothed_boomeramg),
 ]
 
 
@@ -111,19 +106,17 @@ def solver_for_matrix(
     matrix: PETSc.Mat,
     candidates: list[Candidate],
     solvers: InnerSolvers,
-    tuned: int = 0,
+    points: Points = lambda: None,
     mode: int | None = None,
 ) -> Selected:
     """Select a solver for a symmetric matrix, whose KSP has the prefix `mpet_` + prefix.
 
-    If the user has set options under that prefix, they adjust the candidate with the index `tuned`
-    among those for this size. One of several matrices adds its `mode` to the prefix.
+    If the user has set options under that prefix, they adjust the first candidate.
+    One of several matrices adds its `mode` to the prefix.
     """
-    block = SingleMatrix(name, matrix, prefix, None)
+    block = SingleMatrix(name, matrix, prefix, None, points)
     if mode is not None:
-        block = SingleMatrix(f"{name} of mode {mode}", matrix, f"{prefix}{mode}_", prefix)
+        block = SingleMatrix(f"{name} of mode {mode}", matrix, f"{prefix}{mode}_", prefix, points)
     if block.is_tuned(solvers):
-        sizes = block.size, solvers.factor_sizes
-        chosen = [x for x in candidates if limit_at(x.limits, *sizes) is not None][tuned]
-        candidates = [chosen._replace(name=solvers.described(prefix, chosen.name))]
+        candidates = [candidates[0]._replace(name=solvers.described(prefix, candidates[0].name))]
     return accounted(block.name, lambda: select(block, candidates, solvers), solvers)

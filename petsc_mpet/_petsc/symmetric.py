@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .._kernels import SymmetricBSR, take
 from .arrays import mpi, numbering, scatter, values_at
 from .entries import between_ranks, within_rank
-from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse
+from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse, triplets
 from .ownership import Scope
 
 
@@ -24,7 +24,7 @@ class OffDiagonalBlock:
         """Each row of the matrix counts times its factor, and `rows` of −1 are empty."""
         self.matrix: PETSc.Mat | None = None
         comm, rows, size = mpi(matrix), rows.ravel(), len(factors)
-        self.places = np.zeros(0, np.int32)
+        self.comm, self.places = comm, np.zeros(0, np.int32)
         """Where those unknowns stand among the `rows`."""
         self.row_norms: NDArray = np.zeros(0)
         """The sum of the magnitudes in each of their rows."""
@@ -71,6 +71,23 @@ class Symmetric:
         self.triangle.add_product(values, product)
         self.between.add_product(values, product)
         return product
+
+    def assembled(self) -> PETSc.Mat:
+        """Return the whole matrix as AIJ, with the triangle's block size."""
+        triangle, between, comm = self.triangle, self.between, self.between.comm
+        size = triangle.nodes * triangle.width
+        lower = scipy.sparse.bsr_matrix(triangle.lower[::-1], (size, size))
+        nodes = np.arange(triangle.nodes + 1)
+        own = scipy.sparse.bsr_matrix((triangle.diagonal, nodes[:-1], nodes), (size, size))
+        own, numbers = (lower + lower.T + own).tocoo(), numbering(comm, (size,))
+        entries = [(own.row, numbers[own.col], own.data)]
+        if between.matrix is not None:
+            rows, columns, values = triplets(between.matrix)
+            columns = values_at(comm, numbers[between.places], columns)
+            entries.append((between.places[rows], columns, values))
+        matrix = sparse(comm, (size, size), *map(np.concatenate, zip(*entries, strict=True)))
+        matrix.setBlockSize(triangle.width)
+        return matrix
 
     def galerkin(self, nodal: PETSc.Mat) -> PETSc.Mat:
         """Return (P⊗I)ᵀ A (P⊗I), where P has a row for each node."""

@@ -6,13 +6,15 @@ Takes PETSc matrices. Gives an `Operator`, which approximates an inverse and has
 from .accounts import accounted, accounted_operator, accounting, timed
 from .composite import block_factorization, kronecker, subspace_correction
 from .factors import CHOLESKY, LU
-from .incomplete import StableICC
-from .inner import InnerSolvers, install_levels, use_context
+from .incomplete import DENSE, SPARSE, Smoothing
+from .inner import InnerSolvers, Shell, install_levels, use_context
 from .local_motions import LocalMotions
 from .multigrid import Level, TwoLevel, v_cycle
 from .nodal import hierarchy, is_large, nodal_multigrid
 from .operators import IDENTITY, Operator, as_operator, in_blocks, logged, restriction, scaling
 from .options import Defaults, InnerOptions, boomeramg
-from .selection import BlockSolver, Candidate, Limits, Selected, by_options, limit_at, select
+from .selection import BlockSolver, Candidate, Selected, by_options, if_factorable, select
 from .singular import projection, shift
-from .trial import Convergence, estimate_convergence
+from .splines import spline_basis
+from .subdomains import Points, column_centres
+from .trial import MAX_STEPS, Convergence, estimate_convergence

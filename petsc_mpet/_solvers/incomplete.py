@@ -1,67 +1,145 @@
-"""An incomplete Cholesky factorization with as little fill as keeps it stable."""
+"""Incomplete factorizations as smoothers, for blocks on which Gauss–Seidel is too weak.
 
+Gauss–Seidel cannot smooth where one direction is much stiffer than the others: in flat cells and
+slivers, at a wall held by a penalty, along fibres, and in dilation when λ ≫ μ. A threshold
+factorization keeps the strong couplings whatever their cause, so it serves all of these.
+
+Under MPI each rank factors an overlapping subdomain, and the results are added (additive Schwarz).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, mpi, random_vector, vector
+from .._kernels import Dropping, IncompleteFactor, SymmetricBSR
+from .._petsc import (
+    Scope,
+    Symmetric,
+    allreduce,
+    any_rank,
+    diagonal,
+    mpi,
+    random_vector,
+    restriction_matrix,
+    to_rows,
+    within_rank,
+)
+from .._report import FactorFailed, OutOfMemory
+from .composite import subspace_correction
+from .operators import IDENTITY, Operator, as_operator, scaling
+from .subdomains import Points, subdomain_of
 
-# With more, the factor is nearly as dear as a complete one.
-_MOST_FILL = 4
-# A stable factorization M of A keeps the eigenvalues of M⁻¹A below this.
-_LARGEST_EIGENVALUE = 3.0
+SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3)
+"""Enough for slivers, graded cells and penalties. The factor is about as large as the matrix."""
+DENSE = Dropping(keep=3e-3, update=1e-4, max_fill=8)
+"""For contrasts of many decades between directions."""
+
+# A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
+_LARGEST_EIGENVALUE = 1.5
+_ARNOLDI_STEPS = 5
 
 
-class StableICC:
-    """A PCPYTHON context for one rank's subdomain.
+@dataclass(frozen=True)
+class Smoothing:
+    """How to smooth a block by an incomplete factor."""
 
-    Elasticity is no M-matrix, so on flat cells ICC meets negative or tiny pivots. PETSc
-    answers with a multiple of the identity, which swamps the small rows of a graded mesh.
-    More fill mends the pivots instead.
+    dropping: Dropping
+    points: Points
+    """The positions of the block's nodes, from which the subdomains are chosen under MPI."""
+    is_symmetric: bool = True
+
+    def at(self, nodes: NDArray) -> "Smoothing":
+        """Return the same for the block of these nodes."""
+        return replace(self, points=lambda: None if (x := self.points()) is None else x[nodes])
+
+    def around(self, inner: Operator, matrix: PETSc.Mat, scope: Scope) -> Operator:
+        """Return the solver that smooths before and after applying `inner` to the residual."""
+        if self.is_symmetric:
+            every_row, width = np.ones(matrix.getLocalSize()[0], bool), _block_width(matrix)
+            compact = Symmetric.of(matrix, every_row, width, scope)
+            A = Operator(compact.multiply, compact.multiply)
+        else:
+            A = as_operator(scope.own(matrix.copy()), scope)
+        S = _damped(self.inverse(matrix, scope), A, np.abs(diagonal(matrix)), mpi(matrix))
+        return subspace_correction([(IDENTITY, S), (IDENTITY, inner)], A)
+
+    def smoother(self, matrix: Symmetric, scope: Scope) -> Operator:
+        """Return a symmetric S with which the iteration x += S(b − Ax) converges."""
+        triangle, comm = matrix.triangle, matrix.between.comm
+        if comm.size == 1:
+            S = _solver(comm, partial(_of_triangle, triangle, self.dropping))
+        else:
+            with Scope() as temporary:
+                S = self.inverse(temporary.own(matrix.assembled()), scope)
+        entries = np.einsum("nii->ni", triangle.diagonal).ravel()
+        return _damped(S, Operator(matrix.multiply, matrix.multiply), np.abs(entries), comm)
+
+    def inverse(self, matrix: PETSc.Mat, scope: Scope, restricted: bool = False) -> Operator:
+        """Return the sum of the incomplete solves on all subdomains.
+
+        If `restricted`, each solve is kept only in its subdomain's core. That is the better
+        approximation to the inverse, but it is not symmetric.
+        """
+        comm, width = mpi(matrix), _block_width(matrix)
+        if comm.size == 1:
+            return _solver(comm, partial(self._factor, matrix, width))
+        rows, is_core = subdomain_of(matrix, self.points())
+        with Scope() as temporary:
+            wanted = temporary.own(PETSc.IS().createGeneral(rows, comm=PETSc.COMM_SELF))
+            local = temporary.own(matrix.createSubMatrices(wanted)[0])
+            solve = _solver(comm, partial(self._factor, local, width))
+        R = as_operator(scope.own(restriction_matrix(comm, rows, matrix.getLocalSize()[0])), scope)
+        return R.T @ scaling(is_core if restricted else 1) @ solve @ R
+
+    def _factor(self, local: PETSc.Mat, width: int) -> IncompleteFactor:
+        if not self.is_symmetric:
+            return IncompleteFactor.of_unsymmetric(to_rows(local, copy=False), width, self.dropping)
+        rows = np.arange(local.getSize()[0]).reshape(-1, width)
+        triangle = SymmetricBSR(within_rank(local), rows, np.ones(rows.size))
+        return _of_triangle(triangle, self.dropping)
+
+
+def _block_width(matrix: PETSc.Mat) -> int:
+    return next(width for width in (3, 2, 1) if matrix.getBlockSize() % width == 0)
+
+
+def _of_triangle(matrix: SymmetricBSR, dropping: Dropping) -> IncompleteFactor:
+    return IncompleteFactor(matrix.lower, matrix.diagonal, dropping)
+
+
+def _solver(comm: MPI.Intracomm, factorize: Callable[[], IncompleteFactor]) -> Operator:
+    """Factor on each rank, and return the solve. A failure on any rank is raised on all."""
+    failure = None
+    try:
+        factor = factorize()
+    except (MemoryError, FloatingPointError) as error:
+        failure = type(error)
+    if any_rank(comm, failure is FloatingPointError):
+        raise FactorFailed("An incomplete factorization has overflowed. The block may be singular.")
+    if any_rank(comm, failure is not None):
+        raise OutOfMemory("for an incomplete factorization")
+    return Operator(factor.solve, partial(factor.solve, transpose=True))
+
+
+def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Operator:
+    """Scale S down if SA has large eigenvalues, as it has in overlaps and at small pivots.
+
+    The largest one is estimated by Arnoldi's method in the inner product of A, whose diagonal has
+    these `entries`.
     """
-
-    def __init__(self) -> None:
-        self._icc = PETSc.PC()
-        self._fill = 0
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        _, matrix = pc.getOperators()
-        for fill in range(1, _MOST_FILL):
-            self._factor(matrix, fill, shift="nonzero")
-            if not matrix.getSize()[0] or self._is_stable(matrix):
-                return
-        self._factor(matrix, _MOST_FILL, shift="positive_definite")
-
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._icc.apply(b, x)
-
-    applyTranspose = apply
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"ICC({self._fill})\n")
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        self._icc.destroy()
-
-    def _factor(self, matrix: PETSc.Mat, fill: int, shift: str) -> None:
-        self._fill = fill
-        self._icc.destroy().create(matrix.comm)
-        self._icc.setType("icc")
-        self._icc.setOperators(matrix)
-        self._icc.setFactorLevels(fill)
-        self._icc.setFactorOrdering("rcm")
-        self._icc.setFactorShift(shift)
-        self._icc.setUp()
-
-    def _is_stable(self, matrix: PETSc.Mat) -> bool:
-        negative_pivots, _, _ = self._icc.getFactorMatrix().getInertia()
-        if negative_pivots:
-            return False
-        with Scope() as scope:
-            lanczos = scope.own(PETSc.KSP().create(matrix.comm))
-            lanczos.setType("cg")
-            lanczos.setPC(self._icc)
-            lanczos.setTolerances(max_it=10)
-            lanczos.setComputeSingularValues(True)
-            b = scope.own(vector(mpi(matrix), random_vector(mpi(matrix), matrix.getSize()[0])))
-            lanczos.solve(b, scope.own(b.duplicate()))
-            largest, _ = lanczos.computeExtremeSingularValues()
-        return largest < _LARGEST_EIGENVALUE
+    x = np.divide(random_vector(comm, len(entries)), np.sqrt(entries), where=entries > 0, out=0 * entries)
+    basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))
+    for k in range(_ARNOLDI_STEPS):
+        force = A(x)
+        if not (energy := allreduce(comm, x @ force)) > 1e-12 * bool(k):
+            break
+        basis[k], forces[k] = x / np.sqrt(energy), force / np.sqrt(energy)
+        images[k] = S(forces[k])
+        x = images[k] - allreduce(comm, forces[: k + 1] @ images[k]) @ basis[: k + 1]
+    largest = np.abs(np.linalg.eigvals(allreduce(comm, forces @ images.T))).max()
+    return S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -22,8 +23,8 @@ class InnerSolvers:
     indent: int
     """The depth of the KSPs in `-ksp_view`."""
     options: InnerOptions
-    factor_sizes: tuple[int, int]
-    """The most unknowns of a block that is factored cheaply, and of one that is factored at all."""
+    max_factor_size: int
+    """The most unknowns of a block that may be factored completely."""
     scope: Scope
     """Owns the KSPs and all that they need."""
     choices: dict[str, Any]
@@ -88,6 +89,10 @@ class InnerSolvers:
                 break
         raise failed_factor(code or 0, f"mpet_{name}", matrix.getSize()[0])
 
+    def wrap(self, name: str, matrix: PETSc.Mat, solver: Operator, description: str) -> PETSc.KSP:
+        """Return a KSP with the prefix `mpet_` + name whose PC applies a solver of ours."""
+        return self.make(name, matrix, {}, prepare=partial(use_context, Shell(solver, description)))
+
     def _set_up(
         self,
         name: str,
@@ -127,6 +132,23 @@ class InnerSolvers:
     def failed(self, flexible: bool) -> bool:
         """Return whether some KSP's last solve spoils an outer method that is `flexible` or not."""
         return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.ksps)
+
+
+@dataclass(frozen=True)
+class Shell:
+    """A PCPYTHON context that applies an operator."""
+
+    operator: Operator
+    description: str
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array_w[:] = self.operator(b.array_r)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array_w[:] = self.operator.T(b.array_r)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"{self.description}\n")
 
 
 def use_context(context: object, pc: PETSc.PC) -> None:

@@ -18,6 +18,7 @@ from .._petsc import (
     scatter,
     vector,
 )
+from .operators import Operator, as_operator, scaling
 
 # A rate of decay that leaves nothing of a hat function but its peak.
 _SHARPNESS = 256
@@ -39,6 +40,11 @@ class Level:
         matrix = kron_identity(self.nodal, self.width)
         scale(matrix, columns=self.free)
         return matrix
+
+    def operator(self, scope: Scope) -> Operator:
+        """Return the product with P⊗I, in which the columns that are not free are zero."""
+        transpose = scope.own(self.nodal.transpose(PETSc.Mat()))
+        return as_operator(scope.own(repeated(transpose, self.width)), scope).T @ scaling(self.free)
 
     def sample(self, motions: NDArray) -> NDArray:
         """Return the rows of `motions` on this level, from the fine nodes where each hat peaks."""
@@ -65,7 +71,7 @@ class TwoLevel:
         self,
         matrix: Symmetric,
         level: Level,
-        coarse: "TwoLevel | PETSc.KSP",
+        coarse: "TwoLevel | Operator",
         sweeps: int,
         description: str,
         scope: Scope,
@@ -88,7 +94,10 @@ class TwoLevel:
         self._smooth_first(b, x)
         self._restriction.mult(self._residual, self._coarse_rhs)
         self._coarse_rhs.pointwiseMult(self._coarse_rhs, self._free)
-        self._coarse.solve(self._coarse_rhs, self._correction)
+        if isinstance(self._coarse, TwoLevel):
+            self._coarse.solve(self._coarse_rhs, self._correction)
+        else:
+            self._correction.array_w[:] = self._coarse(self._coarse_rhs.array_r)
         self._correction.pointwiseMult(self._correction, self._free)
         self._restriction.multTransposeAdd(self._correction, x, x)
         self._smooth_last(b, x)
@@ -126,7 +135,7 @@ class TwoLevel:
 
 
 def v_cycle(
-    levels: list[tuple[Symmetric, Level, int]], coarsest: PETSc.KSP, description: str, scope: Scope
+    levels: list[tuple[Symmetric, Level, int]], coarsest: Operator, description: str, scope: Scope
 ) -> TwoLevel:
     """Return the cycle for these matrices, the finest first, each with its subspace and sweeps."""
     (matrix, level, sweeps), *rest = levels

@@ -97,7 +97,7 @@ def nodal_multigrid(
             large.append((fine, Level(nodal, width, free), 2 if large else sweeps))
         if not large:
             return solvers.make(name, matrix, options)
-        last = solvers.make(f"{name}coarse_", present, options)
+        last = solvers.inverse(solvers.make(f"{name}coarse_", present, options))
         cycle = v_cycle(large, last, f"on {len(large)} of BoomerAMG's levels", scope)
         context = corrected(cycle, [nodal for nodal, _ in levels]) if corrected else cycle
     return solvers.make(name, matrix, {}, prepare=partial(use_context, context))

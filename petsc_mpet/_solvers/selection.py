@@ -11,14 +11,7 @@ from .._report import FactorFailed
 from .inner import InnerSolvers
 from .operators import Operator
 from .options import Defaults
-from .trial import Convergence
-
-Limits = tuple[float | None, float | None, float | None]
-"""The most steps that a solver may need on a small, a medium and a large block.
-
-A block is small if it can be factored cheaply, medium if it can be factored at all, and else large.
-None means that the solver is not tried at that size.
-"""
+from .trial import MAX_STEPS, Convergence
 
 
 @dataclass(frozen=True)
@@ -29,8 +22,8 @@ class BlockSolver:
     ksp: PETSc.KSP | None = None
     """The KSP that the operator solves with, if it is a single one."""
     is_direct: bool = False
-    trial: Callable[[], Convergence] | None = None
-    """Measures this solver, if the block's usual trial does not suit it."""
+    trial: Callable[[int], Convergence] | None = None
+    """Measures this solver in at most so many steps, if the block's usual trial does not suit it."""
 
 
 class Block(Protocol):
@@ -46,7 +39,7 @@ class Block(Protocol):
     def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
         """Return the solver that these PETSc options describe."""
 
-    def trial(self, solver: BlockSolver) -> Convergence: ...
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence: ...
 
 
 Build = Callable[[Any, InnerSolvers], BlockSolver | None]
@@ -55,7 +48,8 @@ Build = Callable[[Any, InnerSolvers], BlockSolver | None]
 
 class Candidate(NamedTuple):
     name: str
-    limits: Limits
+    limit: float
+    """The most steps that the solver may need in the block's trial."""
     build: Build
 
 
@@ -64,8 +58,11 @@ def by_options(options: Defaults) -> Build:
     return lambda block, solvers: block.solver_from(options, solvers)
 
 
-def limit_at(limits: Limits, size: int, factor_sizes: tuple[int, int]) -> float | None:
-    return limits[sum(size > most for most in factor_sizes)]
+def if_factorable(build: Build) -> Build:
+    """Restrict a candidate that factors to the blocks within `pc_mpet_max_factor_size`."""
+    return lambda block, solvers: (
+        build(block, solvers) if block.size <= solvers.max_factor_size else None
+    )
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,6 @@ class _Outcome(NamedTuple):
     """A candidate's trial."""
 
     convergence: Convergence
-    limit: float
     candidate: Candidate
 
 
@@ -98,29 +94,28 @@ def select(block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers)
 
     If `solvers.choices` has the outcome of earlier trials for this block, their winner is built.
     """
-    limits = {x: limit_at(x.limits, block.size, solvers.factor_sizes) for x in candidates}
-    tried = {candidate: limit for candidate, limit in limits.items() if limit is not None}
-    topic, solver = f"{block.name}: {[x.name for x in tried]}", None
+    topic, solver = f"{block.name}: {[x.name for x in candidates]}", None
     if topic in solvers.choices:
         first, best = solvers.choices[topic]
         solver = best.candidate.build(block, own := solvers.branch())
     if solver is None:
-        solver, own, first, best = _try_in_turn(block, tried, solvers)
+        solver, own, first, best = _try_in_turn(block, candidates, solvers)
         solvers.choices[topic] = first, best
     solvers.adopt(own)
     if best is not first:
         steps = first.convergence.steps
-        why = f"needs {steps:.1f} steps, and may have {first.limit:g}"
+        why = f"needs {steps:.1f} steps, and may have {first.candidate.limit:g}"
         why = why if steps < inf else "is too slow"
         solvers.report.decide(
             f"{block.name}: {best.candidate.name}, as {first.candidate.name} {why}"
         )
     # The trial refers to the block, whose matrices are to be freed after the set-up.
-    return Selected(replace(solver, trial=None), best.candidate.name, best.convergence, best.limit)
+    name, limit, _ = best.candidate
+    return Selected(replace(solver, trial=None), name, best.convergence, limit)
 
 
 def _try_in_turn(
-    block: Block, limits: dict[Candidate, float], solvers: InnerSolvers
+    block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers
 ) -> tuple[BlockSolver, InnerSolvers, _Outcome, _Outcome]:
     """Return the winner and its KSPs, and the outcomes of the first candidate and of the winner.
 
@@ -128,7 +123,7 @@ def _try_in_turn(
     """
     outcomes: list[_Outcome] = []
     own, solver, failure = solvers.branch(), None, None
-    for candidate, limit in limits.items():
+    for candidate in candidates:
         own.destroy()
         own, solver = solvers.branch(), None
         try:
@@ -137,9 +132,10 @@ def _try_in_turn(
             failure = error
             solvers.report.decide(f"{block.name}: no {candidate.name}. {error}")
         if solver is not None:
-            convergence = solver.trial() if solver.trial else block.trial(solver)
-            outcomes.append(_Outcome(convergence, limit, candidate))
-            if convergence.steps <= limit and convergence.steps < inf:
+            # A solver that has missed its limit is not measured further, unless all miss theirs.
+            convergence = _measure(block, solver, int(min(candidate.limit + 1, MAX_STEPS)))
+            outcomes.append(_Outcome(convergence, candidate))
+            if convergence.steps <= candidate.limit and convergence.steps < inf:
                 return solver, own, outcomes[0], outcomes[-1]
     if not outcomes:
         raise failure or LookupError(f"no solver applies to the block {block.name}")
@@ -148,4 +144,9 @@ def _try_in_turn(
         own.destroy()
         solver = best.candidate.build(block, own := solvers.branch())
         assert solver is not None
-    return solver, own, outcomes[0], best
+    measured = _Outcome(_measure(block, solver, MAX_STEPS), best.candidate)
+    return solver, own, measured if best is outcomes[0] else outcomes[0], measured
+
+
+def _measure(block: Block, solver: BlockSolver, max_steps: int) -> Convergence:
+    return solver.trial(max_steps) if solver.trial else block.trial(solver, max_steps)

@@ -17,7 +17,7 @@ from .._petsc import allreduce, orthonormal, random_vector
 _FOUND = 1e-2
 
 # After this many steps the rate is clear, and beyond the limits of all candidates.
-_MAX_STEPS = 20
+MAX_STEPS = 20
 
 
 class Convergence(NamedTuple):
@@ -32,7 +32,7 @@ def estimate_convergence(
     sizes: NDArray,
     comm: MPI.Intracomm,
     left_out: NDArray | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
 ) -> Convergence:
     """`preconditioned` applies BA. The error's entries have these `sizes`, in which it is measured.
 
@@ -46,19 +46,22 @@ def estimate_convergence(
     def image_of(values: NDArray) -> NDArray:
         return preconditioned(values * sizes) / units
 
-    def norm(values: NDArray) -> float:
+    def norms(values: NDArray) -> tuple[float, float]:
+        """Return the 2-norm and the largest entry."""
         rest = values - allreduce(comm, ignored @ values) @ ignored
-        return np.sqrt(allreduce(comm, rest @ rest))
+        largest = max(rest.max(initial=0), -rest.min(initial=0))
+        return np.sqrt(allreduce(comm, rest @ rest)), allreduce(comm, largest, MPI.MAX)
 
     error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
-    if not (first := norm(error)) > 1:  # There are hardly any unknowns.
+    whole, first = norms(error)
+    if not whole > 1:  # There are hardly any unknowns.
         return Convergence(0)
     z, left, worst = image_of(error), first, 1.0
     directions, images = np.empty((2, max_steps, len(sizes)))
     for k in range(max_steps):
         if not 0 < (shown := np.sqrt(allreduce(comm, z @ z))) < np.inf:
             break
-        worst, image = max(worst, left / shown), image_of(z)
+        worst, image = max(worst, whole / shown), image_of(z)
         overlaps = allreduce(comm, images[:k] @ image)
         image -= overlaps @ images[:k]
         if not 0 < (length := np.sqrt(allreduce(comm, image @ image))) < np.inf:
@@ -66,7 +69,8 @@ def estimate_convergence(
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
         step = allreduce(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
-        before, left = left, max(norm(error), np.finfo(float).eps * first)
+        whole, largest = norms(error)
+        before, left = left, max(largest, np.finfo(float).eps * first)
         if left <= _FOUND * first:
             return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
     gained = np.log(first / left) if left < first else 0

@@ -144,6 +144,10 @@ class FrontEnd:
         """The displacement's translations, and its rotations if they are known."""
         return rigid_motions(self.fields.table(Role.DISPLACEMENT).shape, None)
 
+    def network_points(self) -> NDArray | None:
+        """A position within a cell's width of each of the networks' nodes."""
+        return None
+
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
         """Embeddings of the spaces that hold the smooth errors of a discontinuous pressure."""
         return []
@@ -181,3 +185,11 @@ def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
             motions.append(np.zeros(shape))
             motions[-1][:, i], motions[-1][:, j] = -points[:, j], points[:, i]
     return np.reshape(motions, (len(motions), nodes * components))
+
+
+def positions_in(motions: NDArray, components: int) -> NDArray | None:
+    """Return the nodes' positions, if `motions` are as `rigid_motions` gives them with rotations."""
+    if components < 2 or len(motions) != components * (components + 1) // 2:
+        return None
+    rotations = motions[components:].reshape(len(motions) - components, -1, components)
+    return np.column_stack([rotations[0, :, 1], *-rotations[: components - 1, :, 0]])

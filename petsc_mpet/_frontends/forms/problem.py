@@ -19,7 +19,7 @@ from ..._petsc import (
 )
 from ..._report import NotMPET
 from ..._system import FrontEnd, Prolongation, SchurMass, VectorSpace, rigid_motions
-from .elements import Nodes, continuous_subspaces
+from .elements import Nodes, continuous_subspaces, global_embedding
 from .fields import fields_as_they_come, fields_by_role
 from .moduli import Component, Modulus
 from .roles import Roles, Space, find_roles
@@ -124,6 +124,15 @@ class FormProblem(FrontEnd):
         with Scope() as scope:
             embedding = scope.own(repeated(*self._prolongation(solid, 1, None, scope)))
             return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
+
+    def network_points(self) -> NDArray:
+        field = self._roles.networks[0]
+        own, linear = self._nodes(field, None), self._nodes(field, ("Lagrange", 1))
+        corners = linear.by_cell.shape[1]
+        mean = np.full((own.by_cell.shape[1], corners), 1 / corners)
+        with Scope() as scope:
+            centres = scope.own(global_embedding(self._comm, mean, linear, own))
+            return np.transpose([multiply(centres, x) for x in self._vertices(field).T])
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
         field = self._roles.networks[0]

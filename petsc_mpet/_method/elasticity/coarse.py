@@ -34,6 +34,7 @@ from ..._solvers import (
     InnerSolvers,
     LocalMotions,
     Operator,
+    Points, Smoothing, DENSE, SPARSE, if_factorable,
     as_operator,
     boomeramg,
     by_options,
@@ -73,7 +74,7 @@ class ElasticMatrix:
     free: NDArray
     motions: NDArray
     """The rigid motions as orthonormal rows, the translations first."""
-    may_go_by_nodes: bool
+    points: Points
 
     name = "rotations"
 
@@ -89,50 +90,41 @@ class ElasticMatrix:
         ksp = solvers.make(self.prefix, self.matrix, options)
         return BlockSolver(solvers.inverse(ksp), ksp)
 
-    def trial(self, solver: BlockSolver) -> Convergence:
-        """Here a step is 1 over the least eigenvalue of the preconditioned matrix."""
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
+        """Return the larger of the steps on a random error and 1 over the least eigenvalue."""
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.matrix, scope)
             least = _lowest_eigenvalue(preconditioned, self.matrix, self.rotation)
-        return Convergence(1 / max(least, ROUNDING))
+            if (steps := 1 / max(least, ROUNDING)) > max_steps:
+                return Convergence(steps)
+            sizes, comm = 1.0 * self.free, mpi(self.matrix)
+            random = estimate_convergence(preconditioned, sizes, comm, self.motions, max_steps)
+        return Convergence(max(steps, random.steps))
 
 
 def _by_nodes(
     block: ElasticMatrix, solvers: InnerSolvers, with_local_motions: bool = False
 ) -> BlockSolver | None:
     prefix, matrix, free, motions = block.prefix, block.matrix, block.free, block.motions
-    if not (block.may_go_by_nodes and matrix.getBlockSize() > 1 and is_large(matrix)):
-        return None
+    if not (matrix.getBlockSize() > 1 and is_large(matrix)):
+        return None if with_local_motions else block.solver_from(_BY_COMPONENTS, solvers)
     corrected = None
     if with_local_motions:
         corrected = partial(LocalMotions, prefix, matrix, motions, CHOLESKY, solvers)
     ksp = nodal_multigrid(prefix, matrix, free, _BY_NODES, 2, solvers, corrected)
-    inverse = solvers.inverse(ksp)
-
-    def trial() -> Convergence:
-        """On flat cells each component may need its own interpolation, as a random error shows."""
-        steps = block.trial(BlockSolver(inverse)).steps
-        if steps > _STEPS_BY_NODES:
-            return Convergence(steps)
-        with Scope() as scope:
-            preconditioned = inverse @ as_operator(matrix, scope)
-            random = estimate_convergence(preconditioned, 1.0 * free, mpi(matrix), motions)
-        return Convergence(max(steps, random.steps))
-
-    return BlockSolver(inverse, ksp, trial=trial)
+    return BlockSolver(solvers.inverse(ksp), ksp)
 
 
-# At 12.5 the outer count doubles, and a medium block's factor pays only at four times that.
+def _smoothed(options: Defaults, dropping, block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
+    cycle = block.solver_from(options, solvers).operator if options else _by_nodes(block, solvers).operator
+    return BlockSolver(Smoothing(dropping, block.points).around(cycle, block.matrix, solvers.scope))
+
+
 DEGREE_1_LEVEL = [
-    Candidate("BoomerAMG by nodes", (_STEPS_BY_NODES,) * 3, _by_nodes),
-    Candidate(
-        "BoomerAMG by nodes with local motions",
-        (None, _STEPS_BY_NODES, None),
-        partial(_by_nodes, with_local_motions=True),
-    ),
-    Candidate("BoomerAMG", (12.5, 12.5, 12.5), by_options(_BY_COMPONENTS)),
-    Candidate("GAMG", (None, 50, 12.5), by_options(_AGGREGATION)),
-    Candidate("Cholesky", (inf, inf, None), by_options(CHOLESKY)),
+    Candidate("BoomerAMG", 6, _by_nodes),
+    Candidate("smoothed BoomerAMG", 6, partial(_smoothed, boomeramg(strong_threshold=0.7), DENSE)),
+    Candidate("smoothed GAMG", 6, partial(_smoothed, _AGGREGATION, DENSE)),
+    Candidate("Cholesky", inf, if_factorable(by_options(CHOLESKY))),
 ]
 
 
@@ -141,15 +133,14 @@ def algebraic_solver(
     matrix: PETSc.Mat,
     free: NDArray,
     motions: NDArray,
+    points: Points,
     solvers: InnerSolvers,
-    may_go_by_nodes: bool = True,
-) -> PETSc.KSP:
-    """Return a KSP with the prefix `mpet_` + prefix."""
-    motions = attach(motions, matrix, solvers.scope)
-    block = ElasticMatrix(prefix, matrix, free, motions, may_go_by_nodes)
+) -> BlockSolver:
+    """Select a solver whose KSP has the prefix `mpet_` + prefix."""
+    block = ElasticMatrix(prefix, matrix, free, attach(motions, matrix, solvers.scope), points)
     if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
-        return solvers.make(prefix, matrix, _BY_COMPONENTS)
-    return select(block, DEGREE_1_LEVEL, solvers).solver.ksp
+        return block.solver_from(_BY_COMPONENTS, solvers)
+    return select(block, DEGREE_1_LEVEL, solvers).solver
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:

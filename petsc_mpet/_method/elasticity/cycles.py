@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..._kernels import Dropping
 from ..._petsc import Scope, Symmetric, allreduce, detach, diagonal_matrix, galerkin, scale
 from ..._solvers import (
     CHOLESKY,
@@ -19,35 +21,27 @@ from ..._solvers import (
     InnerSolvers,
     Level,
     Operator,
-    StableICC,
+    IDENTITY, DENSE, SPARSE, Points, Shell, Smoothing, column_centres, if_factorable, scaling, shift, spline_basis, subspace_correction,
     as_operator,
     by_options,
     estimate_convergence,
     install_levels,
-    limit_at,
     use_context,
     v_cycle,
 )
 from ..._system import Blocks
 from .coarse import algebraic_solver, attach
 
-# Gauss–Seidel cannot smooth along a stiff direction. An incomplete factorization can, and one
-# Chebyshev step scales it so that it converges.
-_ICC_SMOOTHING = {
-    "pc_type": "mg",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "asm",
-    "mg_levels_pc_asm_type": "basic",
-    "mg_levels_pc_asm_overlap": 3,  # Partitions cut through stacks of thin cells.
-    "mg_levels_sub_pc_type": "python",
-    "mg_levels_sub_pc_python_type": f"{StableICC.__module__}.{StableICC.__name__}",
-}
-
-# With so many steps, the outer count stays below about forty and seventy.
-_LIMITS = 6, 12, 12
-
 # On cells of good shape, the cycle needs no more steps than this. Beyond, a second sweep pays.
 _ONE_SWEEP_STEPS = 3.5
+
+
+class Hierarchy(NamedTuple):
+    matrices: list[Symmetric]
+    """A and its Galerkin products, on each level above degree 1."""
+    points: list[Points]
+    """The positions of the nodes on those levels."""
+    degree_1_solver: Operator
 
 
 @dataclass(frozen=True)
@@ -60,7 +54,10 @@ class Displacement:
     components: int
     motions: list[NDArray]
     """The displacements with little or no energy, as rows, in the block and on each level."""
-    is_anisotropic: Callable[[], bool]
+    points: Points
+    """The positions of the block's nodes."""
+    hierarchy_solvers: InnerSolvers
+    """Owns the `hierarchy`, which outlasts the candidates that are rejected."""
 
     name = "displacement"
 
@@ -73,11 +70,11 @@ class Displacement:
         attach(self.motions[0], matrix, solvers.scope)
         return _solving_with(solvers.make("displacement_", matrix, options), solvers)
 
-    def trial(self, solver: BlockSolver) -> Convergence:
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         """Measure the PC alone, without any Krylov method that the user has put round it."""
         if solver.ksp is None:
-            return self.convergence(solver.operator)
-        return self.convergence_of_pc(solver.ksp)
+            return self.convergence(solver.operator, max_steps)
+        return self.convergence_of_pc(solver.ksp, max_steps)
 
     def convergence_of_pc(self, ksp: PETSc.KSP, *max_steps: int) -> Convergence:
         with Scope() as scope:
@@ -90,80 +87,128 @@ class Displacement:
         A = Operator(blocks.apply_elasticity, blocks.apply_elasticity)
         return estimate_convergence(inverse @ A, sizes, blocks.comm, self.motions[0], *max_steps)
 
-    def coarse_solver(
-        self, matrix: PETSc.Mat, solvers: InnerSolvers, may_go_by_nodes: bool
-    ) -> PETSc.KSP:
-        free, motions = self.levels[-1].free, self.motions[-1]
-        return algebraic_solver(
-            "displacement_coarse_", matrix, free, motions, solvers, may_go_by_nodes
-        )
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """The levels of p-multigrid, which are the same under every smoother."""
+        solvers, levels, points = self.hierarchy_solvers, self.levels, [self.points]
+        matrices = [self.blocks.elastic_triangle(levels[0].width, solvers.scope)]
+        with Scope() as temporary:
+            for level, below in zip(levels, [*levels[1:], None], strict=True):
+                coarse, free = matrices[-1].galerkin(level.nodal), level.free
+                scale(coarse, free, free)
+                coarse = temporary.own(detach(coarse, self.components))
+                points.append(partial(_points_on, level, points[-1]))
+                if below is not None:
+                    matrices.append(Symmetric.of(coarse, free, below.width, solvers.scope))
+            given = coarse, free, self.motions[-1], points.pop(), solvers
+            last = algebraic_solver("displacement_coarse_", *given)
+        return Hierarchy(matrices, points, last.operator)
+
+    def operator_for_ksp(self, solvers: InnerSolvers) -> PETSc.Mat:
+        """Return A if the user's Krylov method multiplies by it, or else any matrix of its size."""
+        if solvers.options.value("displacement_ksp_type"):
+            return self.blocks.elasticity(solvers.scope)
+        entries = np.abs(self.blocks.diagonal[self.blocks.displacement]).ravel()
+        return solvers.scope.own(diagonal_matrix(self.blocks.comm, entries))
+
+
+def _points_on(level: Level, fine: Points) -> NDArray | None:
+    return column_centres(level.nodal, fine())
 
 
 def algebraic(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
     """Return algebraic multigrid on the whole block, or the PC that the user has named."""
     matrix, free = block.blocks.elasticity(solvers.scope), block.blocks.free_displacements
-    ksp = algebraic_solver("displacement_", matrix, free, block.motions[0], solvers)
-    return _solving_with(ksp, solvers)
+    return algebraic_solver("displacement_", matrix, free, block.motions[0], block.points, solvers)
 
 
 def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
     """Return p-multigrid with the compiled sweeps. Its trial adds a second sweep if that pays."""
-    blocks, levels, scope = block.blocks, block.levels, solvers.scope
-    if not levels:
+    if not block.levels:
         return algebraic(block, solvers)
-    matrix = blocks.elastic_triangle(levels[0].width, scope)
-    smoothed: list[tuple[Symmetric, Level, int]] = []
-    with Scope() as temporary:
-        for level, below in zip(levels, [*levels[1:], None], strict=True):
-            smoothed.append((matrix, level, 1 if smoothed else solvers.choices.get("sweeps", 1)))
-            coarse, free = matrix.galerkin(level.nodal), level.free
-            scale(coarse, free, free)
-            coarse = temporary.own(detach(coarse, block.components))
-            if below is not None:
-                matrix = Symmetric.of(coarse, free, below.width, scope)
-        last = block.coarse_solver(coarse, solvers, may_go_by_nodes=True)
-    cycle = v_cycle(smoothed, last, "around a degree-1 level", scope)
-
-    if solvers.options.value("displacement_ksp_type"):
-        operator = blocks.elasticity(scope)
-    else:  # The KSP needs an operator, but only for its size.
-        entries = np.abs(blocks.diagonal[blocks.displacement]).ravel()
-        operator = scope.own(diagonal_matrix(blocks.comm, entries))
+    matrices, _, coarse = block.hierarchy
+    solvers.adopt(block.hierarchy_solvers)
+    sweeps = [solvers.choices.get("sweeps", 1)] + [1] * len(matrices)
+    levels = list(zip(matrices, block.levels, sweeps, strict=False))
+    cycle = v_cycle(levels, coarse, "around a degree-1 level", solvers.scope)
+    operator = block.operator_for_ksp(solvers)
     ksp = solvers.make("displacement_", operator, {}, prepare=partial(use_context, cycle))
 
-    def trial() -> Convergence:
-        limit = limit_at(_LIMITS, block.size, solvers.factor_sizes) or 0
-        enough = int(max(limit / 2, _ONE_SWEEP_STEPS + 1))
+    def trial(max_steps: int) -> Convergence:
+        enough = int(_ONE_SWEEP_STEPS + 1)
         first = block.convergence_of_pc(ksp, enough)
         if first.steps <= _ONE_SWEEP_STEPS:
             return first
-        # The correction by direction amplifies what the cycle leaves.
-        if block.size <= solvers.factor_sizes[0] and block.is_anisotropic():
-            return Convergence(inf)
         cycle.sweeps = solvers.choices["sweeps"] = 2
         # A second sweep can only help, so it is measured only if the first trial was cut short.
-        return first if first.steps <= enough else block.convergence_of_pc(ksp)
+        return first if first.steps <= enough else block.convergence_of_pc(ksp, max_steps)
 
     return replace(_solving_with(ksp, solvers), trial=trial)
 
 
-def with_icc(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
-    """Return a PCMG on the same levels, which smooths by an incomplete factorization."""
+def _with_incomplete_factor(
+    dropping: Dropping, block: Displacement, solvers: InnerSolvers
+) -> BlockSolver | None:
+    """Return p-multigrid that smooths by an incomplete factor on each level."""
+    if not block.levels:
+        return None
+    matrices, points, cycle = block.hierarchy
+    solvers.adopt(block.hierarchy_solvers)
+    for matrix, where, level in reversed(list(zip(matrices, points, block.levels, strict=True))):
+        smoother = Smoothing(dropping, where).smoother(matrix, solvers.scope)
+        parts = [(IDENTITY, smoother), (level.operator(solvers.scope), cycle)]
+        cycle = subspace_correction(parts, Operator(matrix.multiply, matrix.multiply))
+    description = "an incomplete factor around a degree-1 level"
+    return _solving_with(
+        solvers.wrap("displacement_", block.operator_for_ksp(solvers), cycle, description), solvers
+    )
+
+
+def _with_splines(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
+    """Return an incomplete factor around a coarse space of splines, if the nodes' positions are known."""
+    if (points := block.points()) is None:
+        return None
+    import os
+    blocks, scope, width = block.blocks, solvers.scope, block.components
+    matrix = blocks.elastic_triangle(width, scope)
+    nodal = scope.own(spline_basis(blocks.comm, points))
+    level = Level(nodal, width, np.ones(width * nodal.getLocalSize()[1], bool))
+    with Scope() as temporary:
+        coarse = temporary.own(detach(matrix.galerkin(nodal), width))
+        shift(coarse)
+        on_splines = Smoothing(Dropping(1e-4, 1e-6, 8), partial(_points_on, level, block.points))
+        inverse = on_splines.inverse(coarse, scope)
+    basis = scaling(blocks.free_displacements) @ level.operator(scope)
+    parts = [(IDENTITY, Smoothing(eval(os.environ.get("SD","DENSE")), block.points).smoother(matrix, scope)), (basis, inverse)]
+    if os.environ.get("BOTH") and block.levels:
+        parts.append((block.levels[0].operator(scope), block.hierarchy[2]))
+    cycle = subspace_correction(parts, Operator(matrix.multiply, matrix.multiply))
+    description = "an incomplete factor around splines"
+    return _solving_with(
+        solvers.wrap("displacement_", block.operator_for_ksp(solvers), cycle, description), solvers
+    )
+
+
+def _cholesky(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
+    return replace(block.solver_from(CHOLESKY, solvers), is_direct=True)
+
+
+def as_pcmg(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
+    """Return a PCMG on the levels of p-multigrid, for a user who chooses its smoothers."""
     if not block.levels:
         return None
     own, matrices = solvers.scope.own, [block.blocks.elasticity(solvers.scope)]
     prolongations = [own(level.embedding()) for level in block.levels]
     for prolongation in prolongations:
         matrices.append(own(galerkin(matrices[-1], prolongation, block.components)))
-    # Where one direction is much the stiffest, each component needs its own interpolation.
-    coarse = block.coarse_solver(matrices[-1], solvers, may_go_by_nodes=False)
+    coarse = block.hierarchy.degree_1_solver
+    solvers.adopt(block.hierarchy_solvers)
 
     def prepare(pc: PETSc.PC) -> None:
         install_levels(pc, matrices, prolongations)
-        pc.getMGCoarseSolve().setPC(coarse.pc)
+        use_context(Shell(coarse, "the solver of the degree-1 level"), pc.getMGCoarseSolve().pc)
 
-    ksp = solvers.make("displacement_", matrices[0], _ICC_SMOOTHING, prepare=prepare)
-    return _solving_with(ksp, solvers)
+    return _solving_with(solvers.make("displacement_", matrices[0], {}, prepare=prepare), solvers)
 
 
 def _solving_with(ksp: PETSc.KSP, solvers: InnerSolvers) -> BlockSolver:
@@ -171,14 +216,9 @@ def _solving_with(ksp: PETSc.KSP, solvers: InnerSolvers) -> BlockSolver:
 
 
 DISPLACEMENT = [
-    Candidate("multigrid", _LIMITS, with_gauss_seidel),
-    Candidate("ICC smoothing", (None, 12, 12), with_icc),
-    Candidate("Cholesky", (inf, inf, None), by_options(CHOLESKY)),
-]
-
-# Here the likely cause of a slow cycle is λ, on which ICC takes longer than Cholesky.
-WITHOUT_TOTAL_PRESSURE = [
-    Candidate("multigrid", _LIMITS, with_gauss_seidel),
-    Candidate("ICC smoothing", (None, None, 12), with_icc),
-    Candidate("Cholesky", (inf, inf, None), by_options(CHOLESKY)),
+    Candidate("Gauss-Seidel", 8, with_gauss_seidel),
+    Candidate("sparse incomplete factor", 6, partial(_with_incomplete_factor, SPARSE)),
+    Candidate("dense incomplete factor", 6, partial(_with_incomplete_factor, DENSE)),
+    Candidate("splines", 6, _with_splines),
+    Candidate("Cholesky", inf, if_factorable(_cholesky)),
 ]

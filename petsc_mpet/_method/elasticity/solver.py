@@ -5,22 +5,21 @@ by a penalty, along fibres, and in dilation when λ ≫ μ. One measurement find
 """
 
 from dataclasses import dataclass, replace
-from math import inf
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._petsc import Scope, any_rank, read
-from ..._solvers import InnerSolvers, Level, Operator, Selected, accounted, limit_at, select
-from ..._system import Blocks, FrontEnd, Role
+from ..._solvers import InnerSolvers, Level, Operator, Selected, accounted, select
+from ..._system import Blocks, FrontEnd, Role, positions_in
 from .cycles import (
     DISPLACEMENT,
-    WITHOUT_TOTAL_PRESSURE,
     Displacement,
     algebraic,
     with_gauss_seidel,
-    with_icc,
+    as_pcmg,
 )
 from .levels import levels_of
 
@@ -54,10 +53,10 @@ class Elasticity:
             block = self._block(blocks, near_null_space, solvers)
             if is_the_users:
                 return _as_the_options_say(block, solvers)
-            has_total_pressure = blocks.total_pressure is not None
-            return select(
-                block, DISPLACEMENT if has_total_pressure else WITHOUT_TOTAL_PRESSURE, solvers
-            )
+            selected = select(block, DISPLACEMENT, solvers)
+            if selected.solver.is_direct:
+                block.hierarchy_solvers.destroy()
+            return selected
 
         selected = accounted(Displacement.name, build, solvers)
         if not (is_the_users or selected.is_good):
@@ -85,8 +84,14 @@ class Elasticity:
             motions = solvers.choices["motions"] = [self._motions_of(blocks, near)]
             for level in self._levels:
                 motions.append(level.sample(motions[-1]))
-        motions, is_anisotropic = solvers.choices["motions"], self._front_end.is_anisotropic
-        return Displacement(blocks, self._levels, components, motions, is_anisotropic)
+
+        @cache
+        def points() -> NDArray | None:
+            found = positions_in(self._front_end.rigid_motions(), columns)
+            return None if found is None else found[blocks.kept_displacements[::columns]]
+
+        motions, shared = solvers.choices["motions"], solvers.branch()
+        return Displacement(blocks, self._levels, components, motions, points, shared)
 
     def _motions_of(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
         """Return the displacements with little or no energy, as rows."""
@@ -99,10 +104,10 @@ class Elasticity:
 def _as_the_options_say(block: Displacement, solvers: InnerSolvers) -> Selected:
     """Build the user's solver, and measure it with any Krylov method that is round its PC."""
     if chosen := solvers.options.value("displacement_pc_type"):
-        solver = (with_icc(block, solvers) if chosen == "mg" else None) or algebraic(block, solvers)
+        solver = (as_pcmg(block, solvers) if chosen == "mg" else None) or algebraic(block, solvers)
     else:
         solver = replace(with_gauss_seidel(block, solvers), trial=None)
-    limit = limit_at(DISPLACEMENT[0].limits, block.size, solvers.factor_sizes) or inf
+    limit = DISPLACEMENT[0].limit
     name = solvers.described("displacement_", "multigrid")
     return Selected(solver, name, block.convergence(solver.operator), limit)
 

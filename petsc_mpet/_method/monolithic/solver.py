@@ -114,7 +114,7 @@ class Monolithic(Method):
                 f"The monolithic cycle has to factor {size} unknowns, which "
                 f"pc_mpet_max_factor_size = {limit} forbids. Raise that, or leave it out."
             )
-        if is_ours and has_sweeps and size > self.factor_sizes[1] > 0:
+        if is_ours and has_sweeps and size > self.max_factor_size > 0:
             report.warn(
                 "monolithic",
                 f"The monolithic cycle has to factor {size} unknowns, which may take more than ten "

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model import Pencil, congruence
+from ..._petsc import Scope
 from ..._report import Report
-from ..._solvers import Defaults, InnerSolvers, Operator
+from ..._solvers import Defaults, InnerSolvers, Operator, Smoothing
 from ..._system import NetworkBlock
 from .coupled import coupled_solver
 from .modes import mode_solver
@@ -49,7 +50,7 @@ class Decoupling:
         return not self._obstacle
 
     def solver(
-        self, name: str, options: Defaults, solvers: InnerSolvers, coupled: Defaults | None = None
+        self, name: str, options: Defaults, solvers: InnerSolvers, coupled: Defaults | None = None, smoothing: Smoothing | None = None
     ) -> Operator:
         """Return a solver whose KSPs have the prefix `mpet_` + name.
 
@@ -57,21 +58,26 @@ class Decoupling:
         `coupled`, or else coupled multigrid.
         """
         probes = self._probes
-        if apart := self.try_one_at_a_time(name, options, own := solvers.branch()):
+        if apart := self.try_one_at_a_time(name, options, own := solvers.branch(), smoothing):
             solvers.adopt(own)
             return apart
         own.destroy()
         if self.P is not None:
-            return mode_solver(probes, self.P, name, options, solvers)
-        return solvers.inverse(coupled_solver(probes, self._measured[:, 0], solvers, name, coupled))
+            return mode_solver(probes, self.P, name, options, solvers, smoothing)
+        ksp = coupled_solver(probes, self._measured[:, 0], solvers, name, coupled)
+        if smoothing is None:
+            return solvers.inverse(ksp)
+        with Scope() as temporary:
+            whole = temporary.own(probes.block.whole())
+            return smoothing.around(solvers.inverse(ksp), whole, solvers.scope)
 
     def try_one_at_a_time(
-        self, name: str, options: Defaults, solvers: InnerSolvers
+        self, name: str, options: Defaults, solvers: InnerSolvers, smoothing: Smoothing | None = None
     ) -> Operator | None:
         """Take P = I and return its solver, if that shows diffusion to outweigh the coupling."""
         if not self._is_undecided or solvers.options.tune_pc(name):
             return None
-        solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers)
+        solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers, smoothing)
         self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
         return solver if is_weak else None
 

@@ -17,7 +17,7 @@ from ..._petsc import (
     random_vector,
     submatrix,
 )
-from ..._solvers import Defaults, InnerSolvers, Operator, kronecker, restriction, shift
+from ..._solvers import Defaults, InnerSolvers, Operator, Smoothing, kronecker, restriction, shift
 from ..._system import NetworkBlock, moving_nodes
 from .probes import Probes
 
@@ -26,7 +26,7 @@ _SAME_MATRIX = 1e-9
 
 
 def mode_solver(
-    probes: Probes, P: NDArray, name: str, options: Defaults, solvers: InnerSolvers
+    probes: Probes, P: NDArray, name: str, options: Defaults, solvers: InnerSolvers, smoothing: Smoothing | None = None
 ) -> Operator:
     """Solve with a block whose unknowns go node by node, one mode at a time on its free nodes."""
     block, modes = probes.block, []
@@ -35,9 +35,10 @@ def mode_solver(
         for k, whole in enumerate(_mode_matrices(probes, P, temporary)):
             nodes = np.flatnonzero(moving_nodes(block.comm, free[:, [k]]))
             mode, R = temporary.own(submatrix(whole, nodes, nodes)), restriction(nodes, len(free))
-            modes.append(
-                R.T @ solvers.inverse(solvers.make(f"{name}{k}_", mode, options, name)) @ R
-            )
+            cycle = solvers.inverse(solvers.make(f"{name}{k}_", mode, options, name))
+            if smoothing:
+                cycle = smoothing.at(nodes).around(cycle, mode, solvers.scope)
+            modes.append(R.T @ cycle @ R)
     return kronecker(P, modes)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._model import Pencil
-from ..._petsc import allreduce, multiply
+from ..._petsc import Scope, allreduce, multiply
 from ..._solvers import (
     CHOLESKY,
     LU,
@@ -18,7 +18,7 @@ from ..._solvers import (
     Convergence,
     Defaults,
     InnerSolvers,
-    Operator,
+    Operator, Points, Smoothing, DENSE, SPARSE, if_factorable,
     Selected,
     accounted,
     boomeramg,
@@ -50,6 +50,7 @@ class Networks:
     """For discontinuous pressures, the embeddings of the spaces that hold the smooth errors."""
     decoupling: Callable[[NetworkBlock], Decoupling]
     """Finds P for the block, or for its part in a subspace, once for all candidates."""
+    points: Points
 
     name = "networks"
 
@@ -66,8 +67,9 @@ class Networks:
         options: Defaults,
         solvers: InnerSolvers,
         coupled: Defaults | None = None,
+        smoothing: Smoothing | None = None,
     ) -> Operator:
-        solver = self.decoupling(block).solver("network_", options, solvers, coupled)
+        solver = self.decoupling(block).solver("network_", options, solvers, coupled, smoothing)
         solvers.report.include(self.decoupling(block).report)
         return solver
 
@@ -82,7 +84,7 @@ class Networks:
             )
         )
 
-    def trial(self, solver: BlockSolver) -> Convergence:
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         """Constant pressures are left out of the error, as they may have no energy."""
         block, free = self.block, self.block.free
         sums, counts = allreduce(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
@@ -90,7 +92,18 @@ class Networks:
         ones = [multiply(x, np.ones(x.getLocalSize()[1])) for x in self.subspaces]
         constants = np.vstack([np.kron(x, np.eye(len(sums))) for x in ones or [np.ones(len(free))]])
         C = Operator(self.actual.multiply, self.actual.multiply)
-        return estimate_convergence(solver.operator @ C, sizes.ravel(), block.comm, constants)
+        return estimate_convergence(solver.operator @ C, sizes.ravel(), block.comm, constants, max_steps)
+
+
+def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver | None:
+    import os
+    block = networks.block
+    smoothing = Smoothing(eval(os.environ.get("NW","DENSE")), networks.points, block.symmetric)
+    if networks.subspaces:
+        with Scope() as temporary:
+            cycle = networks.solver_from(NETWORK_CYCLE, solvers).operator
+            return BlockSolver(smoothing.around(cycle, temporary.own(block.whole()), solvers.scope))
+    return BlockSolver(networks.decoupled(block, NETWORK_CYCLE, solvers, None, smoothing))
 
 
 def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
@@ -104,8 +117,9 @@ def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
 
 # A solve takes about three iterations for each step.
 NETWORKS = [
-    Candidate("multigrid", (8, 8, 8), by_options(NETWORK_CYCLE)),
-    Candidate("factored", (inf, inf, None), _factored),
+    Candidate("multigrid", 8, by_options(NETWORK_CYCLE)),
+    Candidate("smoothed multigrid", 8, _smoothed),
+    Candidate("factored", inf, if_factorable(_factored)),
 ]
 
 
@@ -115,6 +129,7 @@ def network_solver(
     subspaces: list[PETSc.Mat],
     method: str,
     pencil: Pencil | None,
+    points: Points,
     solvers: InnerSolvers,
 ) -> Selected:
     """Select a solver. `method` is the value of `pc_mpet_network_solver`, or "naive"."""
@@ -124,15 +139,12 @@ def network_solver(
 
     def build() -> Selected:
         networks = Networks(
-            block, actual, subspaces, cache(lambda x: Decoupling(x, method, pencil))
+            block, actual, subspaces, cache(lambda x: Decoupling(x, method, pencil)), points
         )
         tried = NETWORKS
         # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
         if not is_ours or len(subspaces) > 1:
             tried = NETWORKS[:1]
-        elif fluxes and fluxes.solver.is_direct and networks.size <= solvers.factor_sizes[1]:
-            solvers.report.decide("networks: factored, as that adds little to the fluxes' factor")
-            tried = NETWORKS[-1:]
         selected = select(networks, tried, solvers)
         return replace(selected, name=solvers.described("network_", selected.name))
 

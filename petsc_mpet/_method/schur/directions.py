@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, any_rank, diagonal, numbering, scale, sparse, triplets
 from ..._solvers import (
-    CHOLESKY,
+    DENSE, Smoothing,
     IDENTITY,
     BlockSolver,
     Candidate,
@@ -65,19 +65,16 @@ class AnisotropicSchur:
         correction = _correction(self.blocks, self.compliance, self.nodal, options, solvers)
         return BlockSolver(IDENTITY + correction)
 
-    def trial(self, solver: BlockSolver) -> Convergence:
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         corrected = solver.operator @ self.preconditioned
-        return estimate_convergence(corrected, self.sizes, self.blocks.comm)
+        return estimate_convergence(corrected, self.sizes, self.blocks.comm, None, max_steps)
 
 
 # With six steps, a solve takes about 25 iterations. Z has entries of both signs, so that one sweep
 # of BoomerAMG may smooth poorly.
 DIRECTIONS = [
-    Candidate("no correction", (6, 6, 6), lambda block, solvers: BlockSolver(IDENTITY)),
-    Candidate("a correction by Cholesky", (6, 6, None), by_options(CHOLESKY)),
-    Candidate(
-        "a correction by BoomerAMG", (None, None, 6), by_options(boomeramg(grid_sweeps_all=3))
-    ),
+    Candidate("no correction", 8, lambda block, solvers: BlockSolver(IDENTITY)),
+    Candidate("a correction by direction", 8, by_options(boomeramg())),
 ]
 
 
@@ -129,6 +126,8 @@ def _correction(
         add(Z, stored)
         shift(Z)
         inverse = solvers.inverse(solvers.make("directions_", Z, options))
+        if not solvers.options.tune_pc("directions_"):
+            inverse = Smoothing(DENSE, lambda: None).around(inverse, Z, solvers.scope)
     return solvers.operator(R) @ inverse @ solvers.operator(excess) @ solvers.operator(Y)
 
 

@@ -163,9 +163,8 @@ class LongWaves:
         matrix = self._with_mobility(keep(transpose.matMult(self._B)))
         matrix = keep(summed(matrix, subspace.own))
         shift(matrix, of=diagonal(subspace.first))
-        tuned = -1 if mode is None else 0
         selected = solver_for_matrix(
-            "long waves", "long_waves_", matrix, LONG_WAVES, solvers, tuned, mode
+            "long waves", "long_waves_", matrix, LONG_WAVES, solvers, mode=mode
         )
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of at least {subspace.gain:.2g}"

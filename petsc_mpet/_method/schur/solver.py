@@ -7,6 +7,7 @@ The last term, for long waves, is Cahouet and Chabard's.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -78,7 +79,8 @@ class SchurComplement:
             block, pencil = without_storage(block, pencil, model, self._front_end, temporary)
             solvers.report.note("storage is left out of Gamma")
         try:
-            networks = network_solver(block, actual, self._subspaces, method, pencil, solvers)
+            points = cache(self._front_end.network_points)
+            networks = network_solver(block, actual, self._subspaces, method, pencil, points, solvers)
         except Indefinite as error:
             plain = self._front_end.mass(temporary, networks=True)
             raise Indefinite(f"{error} {wrong_sign(blocks, plain)}") from None

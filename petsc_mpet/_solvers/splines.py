@@ -1,0 +1,59 @@
+"""A coarse space of B-splines on a background grid, for blocks in which degree 1 locks.
+
+When λ ≫ μ, or along stiff fibres, the displacements of low energy nearly satisfy a constraint, such
+as div u = 0. Piecewise linear functions cannot follow them without breaking it. Splines that are at
+least once continuously differentiable can, since they contain the curl of a spline.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy.interpolate import BSpline
+from scipy.linalg import expm
+
+from .._petsc import Scope, allreduce, extremes, numbering, sent, sparse
+
+import os
+# The width of a knot interval, in nodes of the mesh.
+_NODES_PER_INTERVAL = float(os.environ.get("NPI",8))
+
+
+def spline_basis(comm: MPI.Intracomm, points: NDArray) -> PETSc.Mat:
+    """Return the values of the splines at this rank's points, with a column for each spline.
+
+    They are cubic in 2D and quadratic in 3D. Splines that vanish at all points are left out.
+    """
+    count, dimension = points.shape
+    degree = 5 - dimension
+    points = points @ expm(0.4 * (np.tri(dimension).T - np.tri(dimension))) if os.environ.get("SKEW") else points
+    low, high = extremes(comm, points)
+    spacing = _spacing(comm, points - low, high - low)
+    keys, values = np.zeros((count, 1), np.int64), np.ones((count, 1))
+    for x, length in zip(((points - low) / spacing).T, (high - low) / spacing, strict=True):
+        splines = int(length) + 1 + degree
+        B = BSpline.design_matrix(np.append(x, 0), np.arange(-degree, splines + 1.0), degree)
+        own, weights = (y.reshape(-1, 1, degree + 1)[:-1] for y in (B.indices, B.data))
+        shape = count, keys.shape[1] * (degree + 1)
+        keys = (splines * keys[:, :, None] + own).reshape(shape)
+        values = (values[:, :, None] * weights).reshape(shape)
+    columns, owned = _numbered(comm, keys)
+    return sparse(comm, (count, owned), np.arange(count)[:, None], columns, values)
+
+
+def _spacing(comm: MPI.Intracomm, points: NDArray, box: NDArray) -> float:
+    """Return the knot spacing at which a cell of the grid that has any points has enough of them."""
+    dimension, total = points.shape[1], allreduce(comm, len(points))
+    wanted = _NODES_PER_INTERVAL**dimension
+    return (np.prod(box) * wanted / total) ** (1 / dimension)
+
+
+def _numbered(comm: MPI.Intracomm, keys: NDArray) -> tuple[NDArray, int]:
+    """Number the keys that occur on any rank. Also return how many of them this rank owns."""
+    distinct, places = np.unique(keys, return_inverse=True)
+    owners = distinct * comm.size // (int(allreduce(comm, distinct.max(initial=0), MPI.MAX)) + 1)
+    asked = comm.alltoall([distinct[owners == rank] for rank in range(comm.size)])
+    owned = np.unique(np.concatenate(asked))
+    numbers = numbering(comm, owned.shape)
+    answers = np.concatenate(comm.alltoall([numbers[np.searchsorted(owned, x)] for x in asked]))
+    return answers[places].reshape(keys.shape), len(owned)

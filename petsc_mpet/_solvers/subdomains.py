@@ -1,0 +1,85 @@
+"""Overlapping subdomains for a Schwarz method, chosen by coordinates and not by the partition.
+
+A mesh partitioner cuts as few cells as it can, so it may cut through a stack of flat cells, where
+the coupling is strongest. Recursive bisection of the longest side cuts a thin body across instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._petsc import Scope, allreduce, mpi, multiply, numbering, sent, squared
+
+Points = Callable[[], NDArray | None]
+"""Returns a position for each of this rank's nodes, or None on all ranks if there are none."""
+
+_OVERLAP = 3
+# Each step halves the interval in which a cut is sought.
+_SEARCH_STEPS = 30
+
+
+class Subdomain(NamedTuple):
+    rows: NDArray
+    """The global numbers of its rows, in ascending order and in whole nodes."""
+    is_core: NDArray
+    """Which of these rows are not overlap. Each row is in the core of exactly one rank."""
+
+
+def subdomain_of(matrix: PETSc.Mat, points: NDArray | None) -> Subdomain:
+    """Return this rank's subdomain. Without `points`, its core is the rank's own rows."""
+    comm, width = mpi(matrix), matrix.getBlockSize()
+    core = numbering(comm, (matrix.getLocalSize()[0] // width,))
+    if points is not None:
+        core = sent(comm, core, bisect(comm, points))
+
+    def rows_of(nodes: NDArray) -> NDArray:
+        return (width * nodes[:, None] + np.arange(width)).ravel().astype(PETSc.IntType)
+
+    with Scope() as scope:
+        grown = scope.own(PETSc.IS().createGeneral(rows_of(core), comm=PETSc.COMM_SELF))
+        matrix.increaseOverlap(grown, _OVERLAP)
+        rows = rows_of(np.unique(grown.indices // width))
+    return Subdomain(rows, np.isin(rows // width, core))
+
+
+def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:
+    """Return a rank for each of this rank's points, by recursive coordinate bisection.
+
+    A part is a range of ranks, and is known by the first of them. All parts are cut at once, and
+    only bounding boxes and counts are communicated.
+    """
+    parts, sizes = np.zeros(len(points), int), np.zeros(comm.size, int)
+    sizes[0] = comm.size
+
+    def count(chosen: NDArray | float) -> NDArray:
+        return allreduce(comm, np.bincount(parts, np.broadcast_to(chosen, len(parts)), comm.size))
+
+    while sizes.max() > 1:
+        box = np.full((comm.size, 2 * points.shape[1]), -np.inf)
+        np.maximum.at(box, parts, np.hstack([-points, points]))
+        least, greatest = np.hsplit(np.nan_to_num(allreduce(comm, box, MPI.MAX), neginf=0), 2)
+        axes, halves = (greatest + least).argmax(axis=1), sizes // 2
+        low, high = (x[np.arange(comm.size), axes] for x in (-least, greatest))
+        along, wanted = points[np.arange(len(points)), axes[parts]], count(1) * halves / sizes.clip(1)
+        for _ in range(_SEARCH_STEPS):
+            middle = (low + high) / 2
+            is_too_low = count(along < middle[parts]) < wanted
+            low, high = np.where(is_too_low, middle, low), np.where(is_too_low, high, middle)
+        parts += halves[parts] * (along >= high[parts])
+        split = np.flatnonzero(halves)
+        sizes[split + halves[split]], sizes[split] = sizes[split] - halves[split], halves[split]
+    return parts
+
+
+def column_centres(basis: PETSc.Mat, points: NDArray | None) -> NDArray | None:
+    """Return a position for each column of a matrix, from the positions of its rows."""
+    if points is None:
+        return None
+    with Scope() as scope:
+        weights = scope.own(squared(basis))
+        total, *sums = (multiply(weights, x, True) for x in (np.ones(len(points)), *points.T))
+    return np.transpose(sums / np.where(total > 0, total, 1))
