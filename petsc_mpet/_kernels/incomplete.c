@@ -7,12 +7,13 @@
 
    L and U^T have the same pattern, and are called the two "sides". A symmetric matrix has one side,
    as U = L^T and E = C. incomplete.py explains the thresholds. */
+#include <float.h>
 #include <math.h>
 #include <stdlib.h>
 
 #include "rows.h"
 
-enum { DONE, PIVOT_FAILED, TOO_MUCH_FILL, OUT_OF_MEMORY };
+enum { DONE, PIVOT_FAILED, OUT_OF_MEMORY };
 
 /* A pivot below this fraction of the matrix's own pivot is rounding. */
 #define ROUNDING 1e-14
@@ -31,18 +32,25 @@ typedef struct {
     double *blocks;
 } Column;
 
+/* A threshold on the squared sizes of entries, and a limit on the number of entries above it. */
+typedef struct {
+    double least;
+    int64_t room, used;
+} Quota;
+
 typedef struct {
     int64_t nodes;
-    double keep, update, compensation;
-    int64_t is_strict, room, room_for_updates;
+    Quota kept, updating;
+    double compensation;
+    int64_t is_strict;
     /* The matrix. Its entries are linked in one list for each column of the new order. */
     const double *entries;
     int64_t *first_entry, *next_entry;
     int32_t *entry_rows; /* The complement ~row marks an entry that the new order has mirrored. */
     /* For each node: its pivot block so far, the original pivots, and S, C^-1 and E^-1. */
     double *pivots, *original, *signs, *scales;
-    /* The column that is being computed, with a bit for each row in its pattern. */
-    double *sums;
+    /* The column that is being computed, its squared sizes, and a bit for each of its rows. */
+    double *sums, *squares;
     uint64_t *pattern;
     Column *columns, draft;
     int32_t *first_column; /* For each row, the head of the list that `Column.next` links. */
@@ -141,39 +149,65 @@ INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
     }
 }
 
-/* Take the entries of column j out of the sums, and put those that are not dropped in the draft.
-   A dropped entry of size t adds a fraction of t times each of its two pivots to that pivot. */
-INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j, int64_t last)
+/* List the rows of column j in the draft, in ascending order, with the squares of their sizes. */
+INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t last)
 {
-    const int64_t size = sides * w * w, padded = sides * w * PADDED(w);
-    Column *draft = &work->draft;
-    double own[18], growth = 1;
+    const int64_t size = sides * w * w;
+    double own[18];
+    int32_t count = 0;
     memcpy(own, work->scales + j * size, size * sizeof *own);
-    draft->count = 0;
     for (int64_t word = j >> 6; word <= last >> 6; word++) {
         for (uint64_t bits = work->pattern[word]; bits; bits &= bits - 1) {
             const int64_t i = 64 * word + __builtin_ctzll(bits);
-            double *sum = work->sums + i * padded, squares = 0;
+            double largest = 0;
             EACH(s, sides) {
-                double half[9], scaled[9], norm = 0;
-                scale_columns(w, sum + s * w * PADDED(w), own + (sides - 1 - s) * w * w, half);
+                double half[9], scaled[9], square = 0;
+                scale_columns(w, work->sums + (i * sides + s) * w * PADDED(w), own + (sides - 1 - s) * w * w, half);
                 scale_rows(w, work->scales + i * size + s * w * w, half, scaled);
-                EACH(e, w * w) norm += scaled[e] * scaled[e];
-                if (!(norm <= squares)) squares = norm;
+                EACH(e, w * w) square += scaled[e] * scaled[e];
+                if (!(square <= largest)) largest = square < DBL_MAX ? square : DBL_MAX;
             }
-            if (!(squares <= work->update * work->update)) {
-                draft->rows[draft->count] = i;
-                draft->is_kept[draft->count++] = !(squares <= work->keep * work->keep);
-                continue;
-            }
-            const double added = work->compensation * sqrt(squares);
-            EACH(e, w * w) work->pivots[i * w * w + e] *= 1 + added;
-            EACH(e, padded) sum[e] = 0;
-            growth += added;
+            work->draft.rows[count] = i, work->squares[count++] = largest;
         }
         work->pattern[word] = 0;
     }
-    EACH(e, w * w) work->pivots[j * w * w + e] *= growth;
+    work->draft.count = count;
+}
+
+/* Return the least threshold from `least` on at which column j stays within a quota. Each column
+   has an equal share of the room, and whatever the earlier columns have left of theirs. */
+INLINE double threshold_within(Quota *quota, double least, const Work *work, int64_t j)
+{
+    const int64_t allowed = (int64_t)((double)quota->room * (j + 1) / work->nodes) - quota->used;
+    for (double threshold = least;; threshold = 2 * threshold + DBL_MIN) {
+        int64_t count = 0;
+        EACH(e, work->draft.count) count += work->squares[e] > threshold;
+        if (count <= allowed) return quota->used += count, threshold;
+    }
+}
+
+/* Sort the draft's entries by size. A dropped entry of size t adds a fraction of t times each of
+   its two pivots to that pivot. */
+INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
+{
+    const double update = threshold_within(&work->updating, work->updating.least, work, j);
+    const double keep = threshold_within(&work->kept, update > work->kept.least ? update : work->kept.least, work, j);
+    Column *draft = &work->draft;
+    double growth = 1;
+    int32_t count = 0;
+    EACH(e, draft->count) {
+        const int64_t i = draft->rows[e];
+        if (work->squares[e] > update) {
+            draft->rows[count] = i, draft->is_kept[count++] = work->squares[e] > keep;
+            continue;
+        }
+        const double added = work->compensation * sqrt(work->squares[e]);
+        EACH(k, w * w) work->pivots[i * w * w + k] *= 1 + added;
+        EACH(k, sides * w * PADDED(w)) work->sums[i * sides * w * PADDED(w) + k] = 0;
+        growth += added;
+    }
+    EACH(k, w * w) work->pivots[j * w * w + k] *= growth;
+    draft->count = count;
 }
 
 /* Split the pivot block of node j. Return whether it has the signs that the matrix gave it.
@@ -206,13 +240,12 @@ INLINE void link_or_free(Work *work, int32_t k)
 }
 
 /* Write row j of the factor from the columns whose cursor is in that row, and move the cursors. */
-INLINE int write_row(int w, int sides, Work *work, int64_t j)
+INLINE void write_row(int w, int sides, Work *work, int64_t j)
 {
     int64_t end = work->starts[j];
     for (int32_t k = work->first_column[j], next; k >= 0; k = next) {
         Column *column = work->columns + k;
         if (column->is_kept[column->cursor]) {
-            if (end == work->room) return 0;
             EACH(s, sides) {
                 double scaled[9];
                 scale_rows(w, work->scales + (j * sides + s) * w * w,
@@ -226,7 +259,6 @@ INLINE int write_row(int w, int sides, Work *work, int64_t j)
         link_or_free(work, k);
     }
     work->starts[j + 1] = end;
-    return 1;
 }
 
 /* Store the draft as column j, and subtract its kept entries from the later pivots. */
@@ -254,7 +286,7 @@ INLINE int store_column(int w, int sides, Work *work, int64_t j)
     return 1;
 }
 
-INLINE void eliminate(int w, int sides, Work *work, int64_t *status)
+INLINE int eliminate(int w, int sides, Work *work)
 {
     double unused[3];
     EACH(i, work->nodes) split_pivot(w, sides, work, i, work->original + i * w);
@@ -266,14 +298,13 @@ INLINE void eliminate(int w, int sides, Work *work, int64_t *status)
             if (column->rows[column->count - 1] > last) last = column->rows[column->count - 1];
         }
         split_pivot(w, sides, work, j, unused);
-        drop_small_entries(w, sides, work, j, last);
-        work->room_for_updates -= work->draft.count;
-        *status = !settle_pivot(w, sides, work, j)                               ? PIVOT_FAILED
-                  : work->room_for_updates < 0 || !write_row(w, sides, work, j) ? TOO_MUCH_FILL
-                  : !store_column(w, sides, work, j)                             ? OUT_OF_MEMORY
-                                                                                 : DONE;
-        if (*status != DONE) return;
+        measure_entries(w, sides, work, j, last);
+        drop_small_entries(w, sides, work, j);
+        if (!settle_pivot(w, sides, work, j)) return PIVOT_FAILED;
+        write_row(w, sides, work, j);
+        if (!store_column(w, sides, work, j)) return OUT_OF_MEMORY;
     }
+    return DONE;
 }
 
 /* Sort the entries of a lower triangle into the columns of the order in which node i has places[i]. */
@@ -297,7 +328,7 @@ KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, 
                            float *lower, float *upper, double *signs, double *scales, int64_t *status)
 {
     const int sides = upper ? 2 : 1;
-    Work work = {nodes, keep, update, compensation, is_strict, room, room_for_updates, entries,
+    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, is_strict, entries,
                  .pivots = pivots, .signs = signs, .scales = scales, .starts = factor_starts,
                  .indices = indices, .factors = {lower, upper}};
 #define ALLOCATE(member, count) (work.member = calloc((count) + 1, sizeof *work.member))
@@ -305,14 +336,14 @@ KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, 
                       ALLOCATE(entry_rows, starts[nodes]), ALLOCATE(original, nodes * width),
                       ALLOCATE(sums, nodes * sides * width * PADDED(width)), ALLOCATE(pattern, nodes / 64),
                       ALLOCATE(columns, nodes), ALLOCATE(first_column, nodes),
-                      ALLOCATE(draft.rows, nodes), ALLOCATE(draft.is_kept, nodes)};
+                      ALLOCATE(squares, nodes), ALLOCATE(draft.rows, nodes), ALLOCATE(draft.is_kept, nodes)};
     const int64_t count = sizeof arrays / sizeof *arrays;
     *status = DONE;
     EACH(k, count) if (!arrays[k]) *status = OUT_OF_MEMORY;
     if (*status == DONE) {
         link_entries(&work, starts, columns, places);
-        if (upper) BY_WIDTH(eliminate, width, 2, &work, status);
-        else BY_WIDTH(eliminate, width, 1, &work, status);
+        if (upper) BY_WIDTH(*status = eliminate, width, 2, &work);
+        else BY_WIDTH(*status = eliminate, width, 1, &work);
         EACH(j, nodes) free(work.columns[j].blocks);
     }
     EACH(k, count) free(arrays[k]);

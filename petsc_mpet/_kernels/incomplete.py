@@ -10,6 +10,8 @@ of the present pivots of its row and its column. Two thresholds sort the entries
 - A smaller entry is dropped, and a fraction of its size is added to both pivots. If that fraction
   is one, no pivot of a definite matrix can fail (Ajiz and Jennings, Int. J. Numer. Methods Eng. 20,
   1984). A smaller fraction gives a better factor, so it is tried first.
+
+Where a column would take more than its share of the limits on fill, its thresholds are raised.
 """
 
 from enum import IntEnum
@@ -26,11 +28,6 @@ from .library import call, require
 COMPENSATIONS = 0.2, 0.5, 1.0
 """The fractions of a dropped entry's size that are added to the pivots, tried in turn."""
 
-# The entries that take part in updates may outnumber the limit on the factor's by this much.
-_UPDATES_PER_ENTRY = 4
-# After too much fill, both thresholds are multiplied by this.
-_DROP_MORE = 3
-
 
 class Dropping(NamedTuple):
     """The thresholds of an incomplete factorization, and the limit on its fill."""
@@ -39,10 +36,12 @@ class Dropping(NamedTuple):
     update: float
     max_fill: float
     """The most entries of the factor, as a multiple of the matrix's entries."""
+    max_updates: float
+    """The same for all entries that update later columns, which bounds the work."""
 
 
 class _Status(IntEnum):
-    DONE, PIVOT_FAILED, TOO_MUCH_FILL, OUT_OF_MEMORY = range(4)
+    DONE, PIVOT_FAILED, OUT_OF_MEMORY = range(3)
 
 
 class IncompleteFactor:
@@ -73,17 +72,16 @@ class IncompleteFactor:
         self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
         self._work = np.empty(nodes * width)
 
-        self.dropping, (self.compensation, *stronger) = dropping, COMPENSATIONS
-        while (status := self._factor(lower, diagonal, bool(stronger))) != _Status.DONE:
-            if status == _Status.OUT_OF_MEMORY:
-                raise MemoryError("No memory is left for an incomplete factorization.")
-            if status == _Status.TOO_MUCH_FILL and self.dropping.keep < np.inf:
-                keep, update, max_fill = self.dropping
-                self.dropping = Dropping(_DROP_MORE * keep, _DROP_MORE * update, max_fill)
-            elif stronger:
-                self.compensation, *stronger = stronger
-            else:
-                raise FloatingPointError("An incomplete factorization has no finite pivot.")
+        for compensation in COMPENSATIONS:
+            status = self._factor(lower, diagonal, dropping, compensation)
+            if status != _Status.PIVOT_FAILED:
+                break
+        if status == _Status.OUT_OF_MEMORY:
+            raise MemoryError("No memory is left for an incomplete factorization.")
+        if status == _Status.PIVOT_FAILED:
+            raise FloatingPointError("An incomplete factorization has a pivot that is not finite.")
+        self.compensation = compensation
+        """The first of `COMPENSATIONS` at which all pivots have kept their signs, or the last."""
         self.fill = (self._starts[-1] + nodes / 2) / (lower.starts[-1] + nodes / 2 or 1)
         """The entries of the factor, as a multiple of the matrix's entries."""
 
@@ -113,16 +111,18 @@ class IncompleteFactor:
         call("solve_incomplete", signature, *sizes, *factor, *scales, transpose, *vectors)
         return x
 
-    def _factor(self, lower: Entries, diagonal: NDArray, is_strict: bool) -> int:
-        """Factor with the present thresholds. If `is_strict`, stop at a pivot of the wrong sign."""
+    def _factor(
+        self, lower: Entries, diagonal: NDArray, dropping: Dropping, compensation: float
+    ) -> int:
+        """Return the kernel's status. A pivot of the wrong sign fails, except in the last try."""
         nodes, block, status = self._nodes, self._width**2, np.zeros(1, np.int64)
-        room = int(self.dropping.max_fill * lower.starts[-1])
+        room, room_for_updates = (int(limit * lower.starts[-1]) for limit in dropping[2:])
         # Memory that is never written costs nothing. The solves read one entry too many.
         self._starts, self._indices = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
         self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
         places = np.argsort(self._order).astype(np.int32)
         matrix = self._width, nodes, *lower, places, diagonal[self._order]
-        rules = *self.dropping[:2], self.compensation, is_strict, room, _UPDATES_PER_ENTRY * room
+        rules = *dropping[:2], compensation, compensation < COMPENSATIONS[-1], room, room_for_updates
         factor = self._starts, self._indices, *(*self._factors, None)[:2], self._signs, self._scales
         signature = f"int int {SPARSE} i4 f8 real real real int int int i8 i4 f4 f4 f8 f8 i8"
         call("factor_incompletely", signature, *matrix, *rules, *factor, status)

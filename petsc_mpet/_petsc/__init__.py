@@ -84,6 +84,7 @@ from .mirrored import paired
 from .ownership import Scope
 from .products import (
     block_in,
+    cell_blocks,
     detach,
     energy,
     galerkin,

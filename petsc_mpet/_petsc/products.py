@@ -17,7 +17,7 @@ from .entries import (
     present_parts,
     sample_checksum,
 )
-from .matrices import add_to_diagonal, as_aij, diagonal, from_rows, sparse, to_rows, triplets
+from .matrices import add_to_diagonal, as_aij, diagonal, from_rows, restriction_matrix, sparse, to_rows, triplets
 from .ownership import Scope
 
 # How far the random terms of a row may happen to cancel.
@@ -158,3 +158,14 @@ def version(matrix: PETSc.Mat) -> int:
             image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
             signs = (zlib.crc32(image.tobytes()),)
     return comm.allreduce(hash((comm.rank, identity(matrix), *signs)))
+
+
+def cell_blocks(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> NDArray:
+    """Return the dense block of each cell, from its global rows and columns; zero for those of −1."""
+    wanted, places = np.unique(rows, return_inverse=True)
+    i, j = np.broadcast_arrays(places.reshape(rows.shape)[:, :, None], columns[:, None, :])
+    with Scope() as scope:
+        R = scope.own(restriction_matrix(mpi(matrix), wanted, matrix.getLocalSize()[0]))
+        local = to_rows(scope.own(matmul(R, matrix)))
+    entries = local[i.ravel(), j.ravel().clip(0)] if i.size else np.zeros(0)
+    return np.asarray(entries).reshape(i.shape) * (j >= 0)

@@ -34,9 +34,10 @@ from .composite import subspace_correction
 from .operators import IDENTITY, Operator, as_operator, scaling
 from .subdomains import Points, subdomain_of
 
-SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3)
+SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3, max_updates=8)
 """Enough for slivers, graded cells and penalties. The factor is about as large as the matrix."""
-DENSE = Dropping(keep=3e-3, update=1e-4, max_fill=8)
+import os
+DENSE = Dropping(*eval(os.environ.get("DE","3e-3,1e-8,8,16")))
 """For contrasts of many decades between directions."""
 
 # A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
@@ -82,8 +83,8 @@ class Smoothing:
     def inverse(self, matrix: PETSc.Mat, scope: Scope, restricted: bool = False) -> Operator:
         """Return the sum of the incomplete solves on all subdomains.
 
-        If `restricted`, each solve is kept only in its subdomain's core. That is the better
-        approximation to the inverse, but it is not symmetric.
+        If `restricted`, each solve is kept only in its subdomain's core, and the result is made
+        symmetric. That is close to the inverse if the inverse decays within the overlap.
         """
         comm, width = mpi(matrix), _block_width(matrix)
         if comm.size == 1:
@@ -94,7 +95,10 @@ class Smoothing:
             local = temporary.own(matrix.createSubMatrices(wanted)[0])
             solve = _solver(comm, partial(self._factor, local, width))
         R = as_operator(scope.own(restriction_matrix(comm, rows, matrix.getLocalSize()[0])), scope)
-        return R.T @ scaling(is_core if restricted else 1) @ solve @ R
+        if not restricted:
+            return R.T @ solve @ R
+        half = scaling(is_core / 2) @ solve
+        return R.T @ (half + half.T) @ R
 
     def _factor(self, local: PETSc.Mat, width: int) -> IncompleteFactor:
         if not self.is_symmetric:

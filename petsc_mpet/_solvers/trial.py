@@ -56,7 +56,7 @@ def estimate_convergence(
     whole, first = norms(error)
     if not whole > 1:  # There are hardly any unknowns.
         return Convergence(0)
-    z, left, worst = image_of(error), first, 1.0
+    z, left, start, worst = image_of(error), first, whole, 1.0
     directions, images = np.empty((2, max_steps, len(sizes)))
     for k in range(max_steps):
         if not 0 < (shown := np.sqrt(allreduce(comm, z @ z))) < np.inf:
@@ -73,5 +73,7 @@ def estimate_convergence(
         before, left = left, max(largest, np.finfo(float).eps * first)
         if left <= _FOUND * first:
             return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
-    gained = np.log(first / left) if left < first else 0
-    return Convergence(max_steps * np.log(1 / _FOUND) / gained if gained else np.inf, worst)
+    # The largest entry may even grow at first, so the rate is judged from both norms.
+    gained = np.log(first / left * start / whole) / 2
+    steps = max_steps * np.log(1 / _FOUND) / gained if gained > 0 else np.inf
+    return Convergence(max(steps, max_steps + 1), worst)

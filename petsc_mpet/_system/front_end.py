@@ -50,6 +50,17 @@ class VectorSpace(NamedTuple):
     """Where the nodes are."""
 
 
+class FluxCells(NamedTuple):
+    """Darcy's law on each of this rank's cells, where all fluxes are in one space."""
+
+    pressure_nodes: NDArray
+    """The local numbers of the networks' nodes in each cell."""
+    flux_nodes: NDArray
+    """The global numbers of the fluxes' nodes in each cell."""
+    masses: list[NDArray]
+    """For each flux, the mass matrix of each cell."""
+
+
 @dataclass(frozen=True)
 class Newton:
     """How far a nonlinear solve has come, and its tests. Any one of them ends it."""
@@ -146,6 +157,10 @@ class FrontEnd:
 
     def network_points(self) -> NDArray | None:
         """A position within a cell's width of each of the networks' nodes."""
+        return None
+
+    def flux_cells(self) -> FluxCells | None:
+        """What hybridization needs, if the pressures are discontinuous and the fluxes in H(div)."""
         return None
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:

@@ -66,10 +66,10 @@ def cell_integrals(
     return lambda: fem.assemble_vector(form).array.reshape(-1, count)[rows]
 
 
-def mass(space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
+def weighted_matrix(space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]) -> Callable[[NDArray | float], PETSc.Mat]:
     weight = fem.Function(make_space(space.mesh, ("DG", 0)))
     rows = _cell_rows(weight.function_space)
-    form = fem.form(weight * ufl.TrialFunction(columns) * ufl.TestFunction(space) * ufl.dx)
+    form = fem.form(form_for(ufl.TestFunction(space), ufl.TrialFunction(columns), weight))
 
     def assemble(weights: NDArray | float) -> PETSc.Mat:
         weight.x.array[rows] = weights

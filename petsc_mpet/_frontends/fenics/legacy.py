@@ -60,13 +60,10 @@ def cell_integrals(
     return lambda: dolfin.assemble(form).get_local()[rows]
 
 
-def mass(space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
+def weighted_matrix(space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]) -> Callable[[NDArray | float], PETSc.Mat]:
     weight = dolfin.Function(make_space(space.mesh(), ("DG", 0)))
     rows = _cell_rows(weight.function_space())[:, 0]
-    integrand = weight * dolfin.TrialFunction(columns) * dolfin.TestFunction(space)
-    # The user's default degree may be too low for a mass matrix.
-    degree = sum(int(np.max(x.ufl_element().degree())) for x in (space, columns))
-    form = dolfin.Form(integrand * dolfin.dx(degree=degree))
+    form = dolfin.Form(form_for(dolfin.TestFunction(space), dolfin.TrialFunction(columns), weight))
 
     def assemble(weights: NDArray | float) -> PETSc.Mat:
         values = np.empty(len(rows))

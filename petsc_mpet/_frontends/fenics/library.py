@@ -45,5 +45,10 @@ class Library(Protocol):
         `form_for` makes it from a test function and the library's default quadrature degree.
         """
 
-    def mass(self, space: Any, columns: Any) -> Callable[[NDArray | float], PETSc.Mat]:
-        """Return what assembles the mass matrix of two scalar spaces, with a weight by cell."""
+    def weighted_matrix(
+        self, space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]
+    ) -> Callable[[NDArray | float], PETSc.Mat]:
+        """Return what assembles a matrix on two spaces, with a weight for each own cell.
+
+        `form_for` makes the form from the test function, the trial function and the weight.
+        """

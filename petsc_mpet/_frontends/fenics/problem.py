@@ -21,7 +21,7 @@ from ..forms import (
     Space,
     Structure,
     complete_degree,
-    global_embedding,
+    flux_form, global_embedding, ufl_of,
     local_embedding,
     moduli_form,
 )
@@ -154,10 +154,11 @@ class FEniCSProblem(FormProblem):
         points = self._space(field, ("Lagrange", 1)).tabulate_dof_coordinates()
         return points[: len(self._level(field, 1).owned), : self.fields.dimension]
 
-    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
+    def _has_form(self) -> bool:
+        return len({field.mesh.ufl_domain() for field in self._unknowns.fields}) == 1
+
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:
         solid = self._roles.displacement[0]
-        if len({field.mesh.ufl_domain() for field in self._unknowns.fields}) > 1:
-            return None
         compiled, key = self._table.compiled, tuple(moduli)
         if key not in compiled:
             form_for = partial(moduli_form, self._pieces(), solid, moduli)
@@ -169,16 +170,33 @@ class FEniCSProblem(FormProblem):
         pair = alike(field), alike(field if other is None else other)
         if pair not in masses:
             spaces = (self._space(x, self._unknowns.fields[x].element) for x in pair)
-            masses[pair] = self._library.mass(*spaces)
+            masses[pair] = self._library.weighted_matrix(*spaces, _mass_form)
+        return self._renumbered(masses[pair](1 if weights is None else weights), *pair)
+
+    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
+        compiled, key = self._table.compiled, ("flux", field, copy)
+        if key not in compiled:
+            space = self._space(field, self._unknowns.fields[field].element)
+            form_for = partial(flux_form, self._pieces(), field, copy)
+            compiled[key] = self._library.weighted_matrix(space, space, form_for)
+        return self._renumbered(compiled[key](weights), field, field)
+
+    def _renumbered(self, matrix: PETSc.Mat, *fields: int) -> PETSc.Mat:
+        """Replace a matrix on the library's own spaces by one on the nodes of two fields."""
         with Scope() as scope:
-            rows, columns = (scope.own(self._renumbering(x)) for x in pair)
-            matrix = scope.own(masses[pair](1 if weights is None else weights))
-            return matmul(
-                scope.own(rows.transpose(PETSc.Mat())), scope.own(matmul(matrix, columns))
-            )
+            rows, columns = (scope.own(self._renumbering(x)) for x in fields)
+            product = scope.own(matmul(scope.own(matrix), columns))
+            return matmul(scope.own(rows.transpose(PETSc.Mat())), product)
 
     def _renumbering(self, field: int) -> PETSc.Mat:
         """The library numbers a space of its own differently, and without periodicity."""
         element, nodes = self._unknowns.fields[field].element, self._nodes(field, None)
         same = np.eye(nodes.by_cell.shape[1])
         return global_embedding(self._comm, same, nodes, self._nodes(field, element))
+
+
+def _mass_form(test: Any, trial: Any, weight: Any) -> Any:
+    # The user's default degree of quadrature may be too low for a mass matrix.
+    ufl = ufl_of(integrand := weight * trial * test)
+    degree = ufl.algorithms.estimate_total_polynomial_degree(integrand)
+    return integrand * ufl.dx(degree=degree)

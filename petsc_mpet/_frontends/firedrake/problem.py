@@ -14,7 +14,7 @@ from ..._options import Settings
 from ..._petsc import Scope, index_set, kron_identity, mpi, parts_of
 from ..._report import MPETError
 from ..._system import Prolongation, Role, State, rigid_motions
-from ..forms import FormProblem, Modulus, Nodes, Piece, Structure, moduli_form, sobolev_space
+from ..forms import FormProblem, Modulus, Nodes, Piece, Structure, flux_form, moduli_form, sobolev_space
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
 from .versions import (
@@ -185,10 +185,20 @@ class FiredrakeProblem(FormProblem):
     def _cell_dimension(self, field: int) -> int:
         return topological_dimension(self._mixed.parts[field].mesh())
 
-    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
+    def _has_form(self) -> bool:
+        mesh = self._mixed.parts[0].mesh()
+        return self._form is not None and all(part.mesh() == mesh for part in self._mixed.parts)
+
+    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
+        space, constants = self._scalar_space(field), self._nodes(field, ("DG", 0))
+        weight = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
+        weight.dat.data[np.searchsorted(constants.owned, constants.by_cell[: len(weights), 0])] = weights
+        arguments = fd.TestFunction(space), fd.TrialFunction(space)
+        form = flux_form(self._pieces(self._form), field, copy, *arguments, weight)
+        return fd.assemble(form, mat_type="aij", form_compiler_parameters=self._compiler).petscmat
+
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:
         form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]
-        if form is None or any(part.mesh() != mesh for part in self._mixed.parts):
-            return None
         key = _CACHE_KEY, solid, *moduli
         if key not in form_cache(form):
             test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=1 + len(moduli)))

@@ -43,7 +43,7 @@ def fields_by_role(
             name = f"component {k} of " * (len(columns) > 1) + f"the pressure in field {field}"
             members.append(Field(name, Role.NETWORK, column[:, None]))
     for field in roles.fluxes:
-        members.append(Field(f"the flux in field {field}", Role.FLUX, rows(field).reshape(-1, 1)))
+        members.append(Field(f"the flux in field {field}", Role.FLUX, nodal(field)))
     separate = total is not None and space_of(total) != space_of(roles.networks[0])
     mixed = structure is not None and len(structure.cross_diffusing & set(roles.networks)) > 1
     return Fields(members, dimension, f"{roles}{note}", separate, cross_diffusion=mixed)

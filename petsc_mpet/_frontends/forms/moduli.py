@@ -97,10 +97,10 @@ def _substitute(ufl: Any, integrand: Any, argument: Any, values: NDArray, slopes
     if not isinstance(gradient, ufl.classes.Zero):
         hessian = ufl.grad(gradient)
         replacements |= {gradient: tensor(slopes, gradient), hessian: ufl.zero(*hessian.ufl_shape)}
-    return _replace(ufl, integrand, replacements)
+    return replace_nodes(ufl, integrand, replacements)
 
 
-def _replace(ufl: Any, expression: Any, replacements: dict[Any, Any]) -> Any:
+def replace_nodes(ufl: Any, expression: Any, replacements: dict[Any, Any]) -> Any:
     """As `ufl.replace`, which in older releases replaces only terminals."""
     done: dict[Any, Any] = {}
     for node in ufl.corealg.traversal.unique_post_traversal(expression):

@@ -1,5 +1,7 @@
 """What every front end with a UFL form shares."""
 
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -18,7 +20,8 @@ from ..._petsc import (
     scale,
 )
 from ..._report import NotMPET
-from ..._system import FrontEnd, Prolongation, SchurMass, VectorSpace, rigid_motions
+from ..._system import FluxCells, FrontEnd, Prolongation, Role, SchurMass, VectorSpace, rigid_motions
+from .cell_masses import cell_masses
 from .elements import Nodes, continuous_subspaces, global_embedding
 from .fields import fields_as_they_come, fields_by_role
 from .moduli import Component, Modulus
@@ -38,7 +41,7 @@ class FormProblem(FrontEnd):
     _spaces: list[Space]
     _roles: Roles
 
-    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray | None:
+    def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:
         """Assemble `moduli_form`, with a row for each of this rank's cells."""
         raise NotImplementedError
 
@@ -47,6 +50,14 @@ class FormProblem(FrontEnd):
 
         Its columns are those of the `other` field, if there is one.
         """
+        raise NotImplementedError
+
+    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
+        """Assemble `flux_form`, with a weight for each own cell in the order of `Nodes.by_cell`."""
+        raise NotImplementedError
+
+    def _has_form(self) -> bool:
+        """Return whether there is a form, with all fields on one mesh."""
         raise NotImplementedError
 
     def _nodes(self, field: int, element: tuple[str, int] | None) -> Nodes:
@@ -134,6 +145,28 @@ class FormProblem(FrontEnd):
             centres = scope.own(global_embedding(self._comm, mean, linear, own))
             return np.transpose([multiply(centres, x) for x in self._vertices(field).T])
 
+    def flux_cells(self) -> FluxCells | None:
+        fluxes, network = self._roles.fluxes, self._roles.networks[0]
+        copies = [(x, k) for x in fluxes for k in range(self._rows(x).shape[1])]
+        if not (
+            self._has_form()
+            and self._spaces[network].is_in("L2")
+            and len(copies) == self.fields.count(Role.NETWORK)
+            and all(self._scalar_space(x) == self._scalar_space(fluxes[0]) for x in fluxes)
+            and self._spaces[fluxes[0]].is_in("HDiv")
+        ):
+            return None
+        pressures, nodes = self._nodes(network, None), self._nodes(fluxes[0], None)
+        count = len(pressures.owned) // pressures.by_cell.shape[1]  # Own cells come first.
+        by_cell, masses = nodes.by_cell[:count], []
+        for copy in copies:
+            assemble = partial(self._flux_mass, *copy)
+            if (found := cell_masses(self._comm, by_cell, len(nodes.owned), assemble)) is None:
+                return None
+            masses.append(found)
+        local = np.searchsorted(pressures.owned, pressures.by_cell[:count])
+        return FluxCells(local, by_cell, masses)
+
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
         field = self._roles.networks[0]
         if not self._spaces[field].is_in("L2"):
@@ -157,14 +190,12 @@ class FormProblem(FrontEnd):
 
         Unless `whole`, a table has the solid's row alone.
         """
-        if not self._roles.displacement:
+        if not (self._roles.displacement and self._has_form()):
             return None
         columns = [tuple(self._components(self._roles.displacement)), *((x,) for x in members)]
         rows = columns if whole else columns[:1]
         moduli = [Modulus(i, j, tuple(n)) for n in directions for i in rows for j in columns]
         integrals = self._cell_integrals(moduli)
-        if integrals is None:
-            return None
         shape = -1, len(directions), len(rows), len(columns)
         return (integrals[:, 1:] / integrals[:, :1]).reshape(shape)
 

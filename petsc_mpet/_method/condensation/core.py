@@ -81,7 +81,7 @@ class Condensation:
             elif role is Role.LOCAL:
                 step = LocalFields(matrix, fields, self._front_end, solvers)
             else:
-                step = fluxes = Fluxes(matrix, fields, solvers)
+                step = fluxes = Fluxes(matrix, fields, self._front_end, solvers)
             steps.append(step)
             matrix, fields = temporary.own(step.matrix), step.inner_fields
         inner = Fingerprint(matrix, fields.mask(Role.DISPLACEMENT)) if steps else seen.fingerprint

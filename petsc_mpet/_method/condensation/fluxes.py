@@ -18,7 +18,7 @@ from ..._petsc import (
     allreduce,
     any_rank,
     diagonal,
-    is_symmetric,
+    is_symmetric, gather, scatter,
     matmul,
     mpi,
     multiply,
@@ -29,15 +29,15 @@ from ..._petsc import (
     submatrix,
 )
 from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, scaling
-from ..._system import Fields, Layout, NetworkBlock, Role, free_rows
+from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, column_centres, scaling
+from ..._system import Fields, FrontEnd, Layout, NetworkBlock, Role, free_rows
 from ..networks import Darcy
 from ..single_matrix import FLUXES, solver_for_matrix
 from .step import Step
 
 
 class Fluxes(Step):
-    def __init__(self, matrix: PETSc.Mat, fields: Fields, solvers: InnerSolvers) -> None:
+    def __init__(self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers) -> None:
         super().__init__(mpi(matrix), fields, Role.FLUX)
         own, rows, others = solvers.scope.own, self._rows, self._kept
         self._divergence = own(submatrix(matrix, others, rows))
@@ -48,9 +48,9 @@ class Fluxes(Step):
             raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
         self._signs = np.sign(self._diagonal)
         scale(self._mass, self._signs)
-        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, FLUXES, solvers)
-
-        self.is_symmetric = is_symmetric(matrix, free_rows(matrix))
+        self._front_end, self._is_free = front_end, free_rows(matrix)
+        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, FLUXES, solvers, self._points)
+        self.is_symmetric = is_symmetric(matrix, self._is_free)
 
         result = submatrix(matrix, others, others)
         with Scope() as temporary:
@@ -70,7 +70,19 @@ class Fluxes(Step):
         divergence = scope.own(
             matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence)
         )
-        return Darcy(block, self._mass, self._selected, gradient, divergence)
+        places = np.where(self._is_free[self._rows], np.arange(len(self._rows)), -1)
+        places = scatter(1 + places, self._rows, len(self._is_free)).astype(int)
+        tables = [x.rows for x in self._fields.members if x.role is Role.FLUX]
+        rows = [gather(places, table) - 1 for table in tables]
+        return Darcy(block, self._mass, self._selected, gradient, divergence, rows, self._front_end.flux_cells)
+
+    def _points(self) -> NDArray | None:
+        """Return a position for each flux, between those of the pressures that it feeds."""
+        if (nodes := self._front_end.network_points()) is None:
+            return None
+        rows = self.inner_fields.table(Role.NETWORK)
+        points = [scatter(x[:, None], rows, len(self._kept)) for x in nodes.T]
+        return column_centres(self._divergence, np.transpose(points))
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         mass = self._selected.solver.operator @ scaling(1 if definite else self._signs)

@@ -176,7 +176,7 @@ def _with_splines(block: Displacement, solvers: InnerSolvers) -> BlockSolver | N
     with Scope() as temporary:
         coarse = temporary.own(detach(matrix.galerkin(nodal), width))
         shift(coarse)
-        on_splines = Smoothing(Dropping(1e-4, 1e-6, 8), partial(_points_on, level, block.points))
+        on_splines = Smoothing(Dropping(1e-4, 1e-8, 8, 16), partial(_points_on, level, block.points))
         inverse = on_splines.inverse(coarse, scope)
     basis = scaling(blocks.free_displacements) @ level.operator(scope)
     parts = [(IDENTITY, Smoothing(eval(os.environ.get("SD","DENSE")), block.points).smoother(matrix, scope)), (basis, inverse)]

@@ -4,6 +4,7 @@ On flat simplices, and where K is strongly anisotropic, the diagonal of M is no 
 sparse matrix is, so the fluxes and the pressures are then factored together.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, diagonal, multiply, scale
 from ..._solvers import LU, InnerSolvers, Operator, Selected, restriction, shift
-from ..._system import NetworkBlock
+from ..._system import FluxCells, NetworkBlock
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Darcy:
     mass_solver: Selected
     gradient: PETSc.Mat
     divergence: PETSc.Mat
+    tables: list[NDArray]
+    """For each field of fluxes, M's row at each node and component, or −1 where that is not free."""
+    cells: Callable[[], FluxCells | None]
 
     @property
     def size(self) -> int:

@@ -18,7 +18,7 @@ from ..._solvers import (
     Convergence,
     Defaults,
     InnerSolvers,
-    Operator, Points, Smoothing, DENSE, SPARSE, if_factorable,
+    Operator, column_centres, Points, Smoothing, DENSE, SPARSE, if_factorable,
     Selected,
     accounted,
     boomeramg,
@@ -30,6 +30,7 @@ from ..._system import NetworkBlock
 from .darcy import Darcy
 from .decoupling import Decoupling
 from .discontinuous import subspace_solver
+from .hybrid import hybridize
 
 # On flat cells a lower threshold takes diagonal neighbours for strong ones.
 NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
@@ -99,6 +100,18 @@ def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver | None:
     import os
     block = networks.block
     smoothing = Smoothing(eval(os.environ.get("NW","DENSE")), networks.points, block.symmetric)
+    if isinstance(networks.actual, Darcy) and (cells := networks.actual.cells()):
+        with Scope() as temporary:
+            local, E, H = hybridize(networks.actual, cells, temporary)
+            count = block.free.shape[1]
+            def points():
+                if (x := networks.points()) is None: return None
+                return column_centres(E, x.repeat(count, axis=0))[::count]
+            smoothing = Smoothing(smoothing.dropping, points)
+            opts = boomeramg(strong_threshold=float(os.environ.get("TH", 0.25)))
+            cycle = networks.decoupled(H, opts, solvers, None, smoothing)
+            extension = solvers.operator(E.copy())
+            return BlockSolver(solvers.operator(local.copy()) + extension @ cycle @ extension.T, is_direct=True)
     if networks.subspaces:
         with Scope() as temporary:
             cycle = networks.solver_from(NETWORK_CYCLE, solvers).operator

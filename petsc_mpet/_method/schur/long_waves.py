@@ -192,7 +192,7 @@ class LongWaves:
         blocks, rows = self._blocks, self._blocks.displacement
         assert rows is not None
         free = blocks.free_displacements.reshape(rows.shape)
-        response = np.abs(self._displacement(free)).reshape(rows.shape)
+        response = np.abs(self._displacement(1.0 * free.ravel())).reshape(rows.shape)
         mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
         alone = 1 / np.abs(blocks.diagonal[rows])
         return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()

@@ -1,0 +1,139 @@
+"""Hybridization of Darcy's law, where the diagonal of the fluxes' mass matrix is no stand-in for it.
+
+The networks' block is S = C₀ + B M⁻¹ Bᵀ. Let each cell have its own copy of its fluxes, and let a
+multiplier λ on each interior facet make the two copies equal, through the jump J. Then M and C₀
+are block diagonal. With g = M⁻¹Bᵀ and s = C₀ + Bg, cell by cell,
+
+    S⁻¹ = s⁻¹ + E H⁻¹ Eᵀ,      E = s⁻¹gᵀJᵀ,      H = J (M⁻¹ − g s⁻¹gᵀ) Jᵀ
+
+(Arnold and Brezzi, RAIRO Modél. Math. Anal. Numér. 19, 1985). Both terms are positive, so one cycle
+of multigrid can replace H⁻¹. J is scaled so that λ is the pressure on the facet. H is then a block
+of networks like any other, and the same congruence decouples it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import (
+    ROUNDING,
+    Scope,
+    allreduce,
+    cell_blocks,
+    diagonal,
+    diagonal_matrix,
+    extremes, gather,
+    matmul,
+    multiply,
+    numbering,
+    projected,
+    scale,
+    sparse,
+    values_at,
+)
+from ..._system import FluxCells, NetworkBlock
+from .darcy import Darcy
+
+# A basis function whose net outflow is below this fraction of the largest has none.
+_NO_OUTFLOW = 1e-8
+
+
+class Hybridized(NamedTuple):
+    local: PETSc.Mat
+    """s⁻¹."""
+    extension: PETSc.Mat
+    """E."""
+    multipliers: NetworkBlock
+    """H, with a node for each node of the fluxes' space."""
+
+
+def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
+    """Return the parts of S⁻¹. The scope owns their matrices."""
+    comm, (size, count) = darcy.block.comm, darcy.block.free.shape
+    # The unknowns of a cell go node by node, and at each node network by network.
+    rows = _by_network(cells.pressure_nodes, count)
+    pressures = numbering(comm, (size * count,))[rows]
+    facets, slots = _by_network(cells.flux_nodes, count), len(darcy.tables[0]) * count
+    M, B, is_free = _darcy_by_cell(darcy, cells, pressures)
+
+    with Scope() as temporary:
+        places = np.arange(facets.size).reshape(facets.shape)
+        broken = numbering(comm, facets.shape)
+        R = temporary.own(sparse(comm, (facets.size, slots), places, facets, is_free))
+
+        def over_both_cells(values: NDArray) -> NDArray:
+            return multiply(R, multiply(R, 1.0 * values, True)).reshape(facets.shape)
+
+        outflow = B.sum(axis=1)
+        largest = np.tile(extremes(comm, np.abs(outflow).reshape(-1, count))[1], cells.flux_nodes.shape[1])
+        side = np.sign(2 * broken - over_both_cells(broken))
+        jump = np.where(np.abs(outflow) > _NO_OUTFLOW * largest, outflow, largest * side)
+        jump *= over_both_cells(is_free) == 2
+
+        both = is_free[:, :, None] & is_free[:, None, :]
+        inverse = np.linalg.inv(np.where(both, M, np.eye(facets.shape[1]))) * both
+        g = inverse @ _transposed(B)
+        s_inverse = np.linalg.inv(_storage_by_cell(darcy, pressures) + B @ g)
+        local = (inverse - g @ s_inverse @ _transposed(g)) * jump[:, :, None] * jump[:, None, :]
+        by_cell = sparse(comm, (facets.size,) * 2, places[:, :, None], broken[:, None, :], local)
+        H = scope.own(projected(temporary.own(by_cell), R))
+
+    is_used = diagonal(H) > 0
+    selection = scope.own(diagonal_matrix(comm, is_used))
+    block = NetworkBlock(H, selection, np.where(is_used, np.arange(slots), -1).reshape(-1, count))
+    weights, rows = s_inverse @ _transposed(g) * jump[:, None, :], rows[:, :, None]
+    E = sparse(comm, (size * count, slots), rows, facets[:, None, :], weights)
+    within = sparse(comm, (size * count,) * 2, rows, pressures[:, None, :], s_inverse)
+    return Hybridized(scope.own(within), scope.own(E), block)
+
+
+def _transposed(tables: NDArray) -> NDArray:
+    return tables.swapaxes(1, 2)
+
+
+def _by_network(nodes: NDArray, count: int) -> NDArray:
+    return (count * nodes[:, :, None] + np.arange(count)).reshape(len(nodes), count * nodes.shape[1])
+
+
+def _darcy_by_cell(
+    darcy: Darcy, cells: FluxCells, pressures: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each cell's M and B, scaled so that S = C₀ + B M⁻¹ Bᵀ, and which fluxes are free."""
+    comm, count = darcy.block.comm, darcy.block.free.shape[1]
+    own = np.append(numbering(comm, (darcy.mass.getLocalSize()[0],)), -1)
+    rows = np.hstack(darcy.tables)
+    fluxes = np.stack([values_at(comm, own[x], cells.flux_nodes) for x in rows.T], axis=2)
+    flat = fluxes.reshape(len(fluxes), count * fluxes.shape[1])
+    with Scope() as scope:
+        Gt = cell_blocks(scope.own(darcy.gradient.transpose(PETSc.Mat())), pressures, flat)
+    B = -cell_blocks(darcy.divergence, pressures, flat) * (flat >= 0)[:, None, :]
+
+    # Sums by the pressures' network and by flux tell which flux belongs to which network.
+    shape = len(B), pressures.shape[1] // count, count, fluxes.shape[1], count
+    products, squares = (allreduce(comm, (x * B).reshape(shape).sum(axis=(0, 1, 3))) for x in (Gt, B))
+    order, entries = squares.argmax(axis=1), diagonal(darcy.mass)
+    M = np.zeros((len(B), *shape[3:], *shape[3:]))
+    for network, flux in enumerate(order):
+        # The form's matrices and the operator's may differ by a factor, as may G and Bᵀ.
+        masses, is_free = cells.masses[flux], fluxes[:, :, flux] >= 0
+        sums = (masses.diagonal(0, 1, 2) * is_free).sum(), gather(entries, rows[:, flux]).sum()
+        stated, actual = allreduce(comm, sums)
+        factor = actual / stated * squares[network, flux] / products[network, flux]
+        M[:, :, network, :, network] = factor * masses
+    width = flat.shape[1]
+    B = B.reshape(shape)[..., order].reshape(B.shape)
+    return M.reshape(len(B), width, width), B, (fluxes[..., order] >= 0).reshape(flat.shape)
+
+
+def _storage_by_cell(darcy: Darcy, pressures: NDArray) -> NDArray:
+    """Return each cell's block of C₀, made definite against rounding."""
+    with Scope() as scope:
+        lumped = scope.own(darcy.gradient.duplicate(copy=True))
+        scale(lumped, 1 / diagonal(darcy.mass))
+        whole, flow = (
+            cell_blocks(scope.own(x), pressures, pressures)
+            for x in (darcy.block.whole(), matmul(darcy.divergence, lumped))
+        )
+    return (whole + flow + _transposed(whole + flow)) / 2 + ROUNDING * whole * np.eye(pressures.shape[1])
