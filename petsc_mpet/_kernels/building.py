@@ -50,7 +50,7 @@ def built(folder: Path = _HERE) -> Path:
         with tempfile.TemporaryDirectory(dir=folder) as private:
             draft = Path(private, library.name)
             c_files = [str(source) for source in sources if source.suffix == ".c"]
-            _run_compiler([*compiler, *flags, *c_files, "-o", str(draft)])
+            _run_compiler([*compiler, *flags, *c_files, "-o", str(draft), "-lm"])
             draft.replace(library)
         for other in folder.glob(f"{machine}-*.so"):
             if not other.name.startswith(f"{version}-"):  # Its sources have been edited since.

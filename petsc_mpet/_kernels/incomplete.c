@@ -19,6 +19,8 @@ enum { DONE, PIVOT_FAILED, OUT_OF_MEMORY };
 #define ROUNDING 1e-14
 /* Stands for a pivot that is still zero, so that no entry in its row is dropped. */
 #define NEARLY_ZERO 1e-100
+/* The fraction of a limit on fill that columns may take beyond their equal shares. */
+#define RESERVE 0.2
 
 /* Rows of three entries are padded to four, so that the updates use vector instructions. */
 #define PADDED(w) ((w) == 3 ? 4 : (w))
@@ -174,15 +176,19 @@ INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t las
     work->draft.count = count;
 }
 
-/* Return the least threshold from `least` on at which column j stays within a quota. Each column
-   has an equal share of the room, and whatever the earlier columns have left of theirs. */
-INLINE double threshold_within(Quota *quota, double least, const Work *work, int64_t j)
+/* Return the threshold that keeps column j within a quota. Most of the room is shared equally
+   among the columns, and the rest is a reserve. As the columns so far draw on the reserve, the
+   threshold rises geometrically from the quota's own to one. */
+INLINE double threshold_within(Quota *quota, double at_least, const Work *work, int64_t j)
 {
-    const int64_t allowed = (int64_t)((double)quota->room * (j + 1) / work->nodes) - quota->used;
-    for (double threshold = least;; threshold = 2 * threshold + DBL_MIN) {
+    const double reserve = RESERVE * quota->room, share = (quota->room - reserve) * (j + 1) / work->nodes;
+    const double drawn = quota->used > share ? (quota->used - share) / reserve : 0;
+    const int64_t allowed = (int64_t)(share + reserve) - quota->used;
+    const double first = drawn ? pow(quota->least, 1 - drawn) : quota->least;
+    for (double threshold = first > at_least ? first : at_least;; threshold = 2 * threshold + DBL_MIN) {
         int64_t count = 0;
         EACH(e, work->draft.count) count += work->squares[e] > threshold;
-        if (count <= allowed) return quota->used += count, threshold;
+        if (count <= allowed || !count) return quota->used += count, threshold;
     }
 }
 
@@ -190,8 +196,8 @@ INLINE double threshold_within(Quota *quota, double least, const Work *work, int
    its two pivots to that pivot. */
 INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
 {
-    const double update = threshold_within(&work->updating, work->updating.least, work, j);
-    const double keep = threshold_within(&work->kept, update > work->kept.least ? update : work->kept.least, work, j);
+    const double update = threshold_within(&work->updating, 0, work, j);
+    const double keep = threshold_within(&work->kept, update, work, j);
     Column *draft = &work->draft;
     double growth = 1;
     int32_t count = 0;

@@ -68,7 +68,9 @@ class IncompleteFactor:
         require(lower.columns.max(initial=-1) < nodes, "a square matrix")
         require(lower.values.size == lower.starts[-1] * sides * width**2, "a block for each entry")
         self._order = np.array(_banded_order(lower) if order is None else order, np.int32)
-        require(np.array_equal(np.sort(self._order), np.arange(nodes)), "each node once in the order")
+        require(
+            np.array_equal(np.sort(self._order), np.arange(nodes)), "each node once in the order"
+        )
         self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
         self._work = np.empty(nodes * width)
 
@@ -122,7 +124,13 @@ class IncompleteFactor:
         self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
         places = np.argsort(self._order).astype(np.int32)
         matrix = self._width, nodes, *lower, places, diagonal[self._order]
-        rules = *dropping[:2], compensation, compensation < COMPENSATIONS[-1], room, room_for_updates
+        rules = (
+            *dropping[:2],
+            compensation,
+            compensation < COMPENSATIONS[-1],
+            room,
+            room_for_updates,
+        )
         factor = self._starts, self._indices, *(*self._factors, None)[:2], self._signs, self._scales
         signature = f"int int {SPARSE} i4 f8 real real real int int int i8 i4 f4 f4 f8 f8 i8"
         call("factor_incompletely", signature, *matrix, *rules, *factor, status)

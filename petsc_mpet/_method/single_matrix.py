@@ -1,28 +1,29 @@
 """The solvers for blocks that are one symmetric matrix: the fluxes' mass and the long waves."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import diagonal, has_package, mpi, multiply
-from .._report import FactorFailed
+from .._petsc import Scope, diagonal, mpi, multiply
 from .._solvers import (
-    CHOLESKY,
+    DENSE,
+    SPARSE,
     BlockSolver,
     Candidate,
     Convergence,
     Defaults,
     InnerSolvers,
+    Points,
     Selected,
+    Smoothing,
     accounted,
     boomeramg,
     by_options,
     estimate_convergence,
     is_large,
-    Points, Smoothing, DENSE, SPARSE,
+    nodal_hierarchy,
     nodal_multigrid,
     select,
 )
@@ -64,7 +65,11 @@ class SingleMatrix:
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         matrix, sizes = self.matrix, np.abs(diagonal(self.matrix)) ** -0.5
         return estimate_convergence(
-            lambda error: solver.operator(multiply(matrix, error)), sizes, mpi(matrix), None, max_steps
+            lambda error: solver.operator(multiply(matrix, error)),
+            sizes,
+            mpi(matrix),
+            None,
+            max_steps,
         )
 
 
@@ -73,14 +78,15 @@ def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     if block.is_tuned(solvers) or not is_large(block.matrix):
         return block.solver_from(_ONE_SWEEP, solvers)
     free = diagonal(block.matrix) != 0
-    ksp = nodal_multigrid(block.prefix, block.matrix, free, _ONE_SWEEP, 1, solvers)
+    with Scope() as scope:
+        levels = nodal_hierarchy(block.prefix, block.matrix, free, _ONE_SWEEP, solvers, scope)
+        ksp = nodal_multigrid(block.prefix, block.matrix, free, levels, _ONE_SWEEP, 1, solvers)
     return BlockSolver(solvers.inverse(ksp), ksp)
 
 
 def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    import os
     cycle = _boomeramg(block, solvers).operator
-    return BlockSolver(Smoothing(eval(os.environ.get("LW","DENSE")), block.points).around(cycle, block.matrix, solvers.scope))
+    return BlockSolver(Smoothing(SPARSE, block.points).around(cycle, block.matrix, solvers.scope))
 
 
 def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:

@@ -17,7 +17,16 @@ from .entries import (
     present_parts,
     sample_checksum,
 )
-from .matrices import add_to_diagonal, as_aij, diagonal, from_rows, restriction_matrix, sparse, to_rows, triplets
+from .matrices import (
+    add_to_diagonal,
+    as_aij,
+    diagonal,
+    from_rows,
+    restriction_matrix,
+    sparse,
+    to_rows,
+    triplets,
+)
 from .ownership import Scope
 
 # How far the random terms of a row may happen to cancel.

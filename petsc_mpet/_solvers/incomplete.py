@@ -36,8 +36,8 @@ from .subdomains import Points, subdomain_of
 
 SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3, max_updates=8)
 """Enough for slivers, graded cells and penalties. The factor is about as large as the matrix."""
-import os
-DENSE = Dropping(*eval(os.environ.get("DE","3e-3,1e-8,8,16")))
+MEDIUM = Dropping(keep=3e-3, update=1e-4, max_fill=5, max_updates=16)
+DENSE = Dropping(keep=1e-5, update=1e-10, max_fill=7, max_updates=32)
 """For contrasts of many decades between directions."""
 
 # A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
@@ -136,7 +136,9 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
     The largest one is estimated by Arnoldi's method in the inner product of A, whose diagonal has
     these `entries`.
     """
-    x = np.divide(random_vector(comm, len(entries)), np.sqrt(entries), where=entries > 0, out=0 * entries)
+    x = np.divide(
+        random_vector(comm, len(entries)), np.sqrt(entries), where=entries > 0, out=0 * entries
+    )
     basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))
     for k in range(_ARNOLDI_STEPS):
         force = A(x)

@@ -4,19 +4,15 @@ An interpolation that treats all components alike cannot reproduce a rotation. T
 wherever a part of the solid is free to turn.
 """
 
-from copy import copy
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, block_in, matmul, mpi, repeated, sparse, triplets
+from .._petsc import Scope, Symmetric, block_in, matmul, mpi, repeated, sparse, triplets
+from .coarse_space import coarse_space_solver
 from .composite import subspace_correction
 from .inner import InnerSolvers
-from .multigrid import TwoLevel
-from .operators import IDENTITY, Operator, as_operator
-from .options import Defaults
-from .singular import shift
+from .operators import IDENTITY, Operator
 
 # With a function for so many nodes, the coarse factor costs little beside the cycle.
 _NODES_TO_A_FUNCTION = 50
@@ -24,40 +20,32 @@ _NODES_TO_A_FUNCTION = 50
 _TAIL = 0.25
 
 
-class LocalMotions:
-    """A cycle between two corrections in that space. It serves as a PCPYTHON context."""
+def with_local_motions(
+    cycle: Operator,
+    name: str,
+    matrix: PETSc.Mat,
+    motions: NDArray,
+    interpolations: list[PETSc.Mat],
+    solvers: InnerSolvers,
+) -> Operator:
+    """Return the cycle between two corrections by local motions.
 
-    def __init__(
-        self,
-        name: str,
-        matrix: PETSc.Mat,
-        motions: NDArray,
-        options: Defaults,
-        solvers: InnerSolvers,
-        cycle: TwoLevel,
-        interpolations: list[PETSc.Mat],
-    ) -> None:
-        """The `motions` are rows, and the `options` those of the solver in their space."""
-        scope, count, self._cycle = solvers.scope, len(motions), cycle
-        by_node = np.ascontiguousarray(motions.T).reshape(-1, matrix.getBlockSize(), count)
-        with Scope() as temporary:
-            functions = _partition_of_unity(interpolations, temporary)
-            coarse = scope.own(block_in(matrix, temporary.own(_products(functions, by_node))))
-            basis = _combination(by_node) @ solvers.operator(repeated(functions, count))
-        shift(coarse)  # The products may depend on each other.
-        solver = solvers.inverse(solvers.make(f"{name}motions_", coarse, options))
-        A = scope.own(copy(matrix))  # It outlasts the caller's reference.
-        parts = [(basis, solver), (IDENTITY, as_operator(A, scope, cycle.solve))]
-        self._solve = subspace_correction(parts, as_operator(A, scope))
-
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array_w[:] = self._solve(b.array_r)
-
-    applyTranspose = apply
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._cycle.view(pc, viewer)
-        viewer.printfASCII("between two corrections by local motions\n")
+    The `motions` are rows, and the `interpolations` are those of the nodes, the finest first. The
+    solver in the motions' space has the prefix `mpet_` + name + `motions_`.
+    """
+    scope, count = solvers.scope, len(motions)
+    by_node = np.ascontiguousarray(motions.T).reshape(-1, matrix.getBlockSize(), count)
+    with Scope() as temporary:
+        functions = _partition_of_unity(interpolations, temporary)
+        coarse = temporary.own(block_in(matrix, temporary.own(_products(functions, by_node))))
+        coarse.setBlockSize(count)
+        basis = _combination(by_node) @ solvers.operator(repeated(functions, count))
+        solver = coarse_space_solver(f"{name}motions_", coarse, lambda: None, solvers)
+    A = Symmetric.of(matrix, np.ones(motions.shape[1], bool), matrix.getBlockSize(), scope)
+    solvers.report.note("degree-1 level: between two corrections by local motions")
+    return subspace_correction(
+        [(basis, solver), (IDENTITY, cycle)], Operator(A.multiply, A.multiply)
+    )
 
 
 def _partition_of_unity(interpolations: list[PETSc.Mat], scope: Scope) -> PETSc.Mat:

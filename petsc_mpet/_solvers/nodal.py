@@ -5,7 +5,6 @@ relaxed together. A sweep then reads one triangle in single precision, with one 
 where BoomerAMG's own reads the whole matrix twice. The small levels are left to BoomerAMG.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,7 +23,7 @@ from .._petsc import (
     triplets,
 )
 from .inner import InnerSolvers, use_context
-from .multigrid import Level, TwoLevel, v_cycle
+from .multigrid import Level, v_cycle
 from .options import Defaults
 from .singular import shift
 
@@ -63,26 +62,37 @@ def _matrix_on(pc: PETSc.PC, level: int) -> PETSc.Mat:
     return matrix
 
 
-def nodal_multigrid(
+def nodal_hierarchy(
     name: str,
     matrix: PETSc.Mat,
     free: NDArray,
     options: Defaults,
+    solvers: InnerSolvers,
+    scope: Scope,
+) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+    """Return the `hierarchy` of the nodes of a matrix, whose blocks are its nodes."""
+    graph = matrix if matrix.getBlockSize() == 1 else scope.own(_graph(matrix, free))
+    return hierarchy(name, graph, options, solvers, scope)
+
+
+def nodal_multigrid(
+    name: str,
+    matrix: PETSc.Mat,
+    free: NDArray,
+    levels: list[tuple[PETSc.Mat, PETSc.Mat]],
+    options: Defaults,
     sweeps: int,
     solvers: InnerSolvers,
-    corrected: Callable[[TwoLevel, list[PETSc.Mat]], object] | None = None,
 ) -> PETSc.KSP:
     """Return a KSP for the `free` rows of a symmetric matrix, whose blocks are its nodes.
 
-    It has the prefix `mpet_` + name. The `options` are BoomerAMG's, and the `sweeps` those on
-    each side of the finest level. From the cycle and the interpolations of its nodes, `corrected`
-    makes a PC's context to take its place.
+    It has the prefix `mpet_` + name. The `levels` are those of `nodal_hierarchy`. The `options`
+    are BoomerAMG's, and the `sweeps` those on
+    each side of the finest level.
     """
     width, scope, present = matrix.getBlockSize(), solvers.scope, matrix
     large: list[tuple[Symmetric, Level, int]] = []
     with Scope() as temporary:
-        graph = matrix if width == 1 else temporary.own(_graph(matrix, free))
-        levels = hierarchy(name, graph, options, solvers, temporary)
         for nodal, coarse in levels:
             if not is_large(present):
                 break
@@ -99,8 +109,7 @@ def nodal_multigrid(
             return solvers.make(name, matrix, options)
         last = solvers.inverse(solvers.make(f"{name}coarse_", present, options))
         cycle = v_cycle(large, last, f"on {len(large)} of BoomerAMG's levels", scope)
-        context = corrected(cycle, [nodal for nodal, _ in levels]) if corrected else cycle
-    return solvers.make(name, matrix, {}, prepare=partial(use_context, context))
+    return solvers.make(name, matrix, {}, prepare=partial(use_context, cycle))
 
 
 def _graph(matrix: PETSc.Mat, free: NDArray) -> PETSc.Mat:

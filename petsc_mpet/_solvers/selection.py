@@ -21,7 +21,6 @@ class BlockSolver:
     operator: Operator
     ksp: PETSc.KSP | None = None
     """The KSP that the operator solves with, if it is a single one."""
-    is_direct: bool = False
     trial: Callable[[int], Convergence] | None = None
     """Measures this solver in at most so many steps, if the block's usual trial does not suit it."""
 
@@ -72,6 +71,8 @@ class Selected:
     convergence: Convergence | None = None
     """None if the solver was not measured."""
     limit: float = inf
+    is_first: bool = True
+    """Whether the solver is the first candidate in its list."""
 
     @property
     def steps(self) -> float:
@@ -111,7 +112,7 @@ def select(block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers)
         )
     # The trial refers to the block, whose matrices are to be freed after the set-up.
     name, limit, _ = best.candidate
-    return Selected(replace(solver, trial=None), name, best.convergence, limit)
+    return Selected(replace(solver, trial=None), name, best.convergence, limit, best is first)
 
 
 def _try_in_turn(

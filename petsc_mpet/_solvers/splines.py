@@ -10,13 +10,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.interpolate import BSpline
-from scipy.linalg import expm
 
-from .._petsc import Scope, allreduce, extremes, numbering, sent, sparse
+from .._petsc import allreduce, extremes, numbering, sparse
 
-import os
-# The width of a knot interval, in nodes of the mesh.
-_NODES_PER_INTERVAL = float(os.environ.get("NPI",8))
+# The average width of a knot interval, in nodes of the mesh.
+_NODES_PER_INTERVAL = 6
+# The factor between the knot spacings that are tried.
+_REFINEMENT = 0.85
 
 
 def spline_basis(comm: MPI.Intracomm, points: NDArray) -> PETSc.Mat:
@@ -26,7 +26,6 @@ def spline_basis(comm: MPI.Intracomm, points: NDArray) -> PETSc.Mat:
     """
     count, dimension = points.shape
     degree = 5 - dimension
-    points = points @ expm(0.4 * (np.tri(dimension).T - np.tri(dimension))) if os.environ.get("SKEW") else points
     low, high = extremes(comm, points)
     spacing = _spacing(comm, points - low, high - low)
     keys, values = np.zeros((count, 1), np.int64), np.ones((count, 1))
@@ -42,10 +41,18 @@ def spline_basis(comm: MPI.Intracomm, points: NDArray) -> PETSc.Mat:
 
 
 def _spacing(comm: MPI.Intracomm, points: NDArray, box: NDArray) -> float:
-    """Return the knot spacing at which a cell of the grid that has any points has enough of them."""
-    dimension, total = points.shape[1], allreduce(comm, len(points))
-    wanted = _NODES_PER_INTERVAL**dimension
-    return (np.prod(box) * wanted / total) ** (1 / dimension)
+    """Return the knot spacing at which the grid's cells have enough points, on average.
+
+    Empty cells do not count, so a thin or folded body gets no more splines than a solid one.
+    """
+    wanted = allreduce(comm, len(points)) / _NODES_PER_INTERVAL ** points.shape[1]
+    spacing = 1.001 * box.max()
+    while np.prod(shape := 1 + box // (finer := _REFINEMENT * spacing)) < 2.0**40:
+        cells = np.ravel_multi_index((points // finer).astype(int).T, shape.astype(int))
+        if allreduce(comm, _numbered(comm, cells)[1]) > wanted:
+            break
+        spacing = finer
+    return spacing
 
 
 def _numbered(comm: MPI.Intracomm, keys: NDArray) -> tuple[NDArray, int]:

@@ -64,7 +64,10 @@ def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:
         least, greatest = np.hsplit(np.nan_to_num(allreduce(comm, box, MPI.MAX), neginf=0), 2)
         axes, halves = (greatest + least).argmax(axis=1), sizes // 2
         low, high = (x[np.arange(comm.size), axes] for x in (-least, greatest))
-        along, wanted = points[np.arange(len(points)), axes[parts]], count(1) * halves / sizes.clip(1)
+        along, wanted = (
+            points[np.arange(len(points)), axes[parts]],
+            count(1) * halves / sizes.clip(1),
+        )
         for _ in range(_SEARCH_STEPS):
             middle = (low + high) / 2
             is_too_low = count(along < middle[parts]) < wanted
@@ -75,10 +78,8 @@ def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:
     return parts
 
 
-def column_centres(basis: PETSc.Mat, points: NDArray | None) -> NDArray | None:
+def column_centres(basis: PETSc.Mat, points: NDArray) -> NDArray:
     """Return a position for each column of a matrix, from the positions of its rows."""
-    if points is None:
-        return None
     with Scope() as scope:
         weights = scope.own(squared(basis))
         total, *sums = (multiply(weights, x, True) for x in (np.ones(len(points)), *points.T))

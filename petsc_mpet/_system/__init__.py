@@ -7,7 +7,17 @@ tells what has changed, and the types in which the steps of the method talk to e
 from .blocks import Blocks, blocks_of
 from .fields import Field, Fields, Role, local_rows
 from .fingerprint import Fingerprint, free_rows, largest_by_field
-from .front_end import FluxCells, FrontEnd, Newton, Prolongation, SchurMass, State, VectorSpace, positions_in, rigid_motions
+from .front_end import (
+    FluxCells,
+    FrontEnd,
+    Newton,
+    Prolongation,
+    SchurMass,
+    State,
+    VectorSpace,
+    positions_in,
+    rigid_motions,
+)
 from .layout import Layout, layout_by_energies, layout_of
 from .magnitudes import Magnitudes, PresentMatrix
 from .network_block import NetworkBlock, beyond_chance

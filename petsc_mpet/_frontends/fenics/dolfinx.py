@@ -66,7 +66,9 @@ def cell_integrals(
     return lambda: fem.assemble_vector(form).array.reshape(-1, count)[rows]
 
 
-def weighted_matrix(space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]) -> Callable[[NDArray | float], PETSc.Mat]:
+def weighted_matrix(
+    space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]
+) -> Callable[[NDArray | float], PETSc.Mat]:
     weight = fem.Function(make_space(space.mesh, ("DG", 0)))
     rows = _cell_rows(weight.function_space)
     form = fem.form(form_for(ufl.TestFunction(space), ufl.TrialFunction(columns), weight))

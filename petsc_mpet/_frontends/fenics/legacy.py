@@ -60,7 +60,9 @@ def cell_integrals(
     return lambda: dolfin.assemble(form).get_local()[rows]
 
 
-def weighted_matrix(space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]) -> Callable[[NDArray | float], PETSc.Mat]:
+def weighted_matrix(
+    space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]
+) -> Callable[[NDArray | float], PETSc.Mat]:
     weight = dolfin.Function(make_space(space.mesh(), ("DG", 0)))
     rows = _cell_rows(weight.function_space())[:, 0]
     form = dolfin.Form(form_for(dolfin.TestFunction(space), dolfin.TrialFunction(columns), weight))

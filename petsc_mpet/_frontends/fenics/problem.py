@@ -21,9 +21,11 @@ from ..forms import (
     Space,
     Structure,
     complete_degree,
-    flux_form, global_embedding, ufl_of,
+    flux_form,
+    global_embedding,
     local_embedding,
     moduli_form,
+    ufl_of,
 )
 from .lifetime import Deferred
 from .operators import OperatorChoice

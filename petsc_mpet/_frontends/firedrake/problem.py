@@ -14,7 +14,16 @@ from ..._options import Settings
 from ..._petsc import Scope, index_set, kron_identity, mpi, parts_of
 from ..._report import MPETError
 from ..._system import Prolongation, Role, State, rigid_motions
-from ..forms import FormProblem, Modulus, Nodes, Piece, Structure, flux_form, moduli_form, sobolev_space
+from ..forms import (
+    FormProblem,
+    Modulus,
+    Nodes,
+    Piece,
+    Structure,
+    flux_form,
+    moduli_form,
+    sobolev_space,
+)
 from .embedding import embedding, nodes_of, positions
 from .spaces import Spaces
 from .versions import (
@@ -192,7 +201,9 @@ class FiredrakeProblem(FormProblem):
     def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
         space, constants = self._scalar_space(field), self._nodes(field, ("DG", 0))
         weight = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
-        weight.dat.data[np.searchsorted(constants.owned, constants.by_cell[: len(weights), 0])] = weights
+        weight.dat.data[np.searchsorted(constants.owned, constants.by_cell[: len(weights), 0])] = (
+            weights
+        )
         arguments = fd.TestFunction(space), fd.TrialFunction(space)
         form = flux_form(self._pieces(self._form), field, copy, *arguments, weight)
         return fd.assemble(form, mat_type="aij", form_compiler_parameters=self._compiler).petscmat

@@ -8,4 +8,4 @@ from .elements import Nodes, complete_degree, global_embedding, local_embedding
 from .moduli import Modulus, moduli_form
 from .problem import FormProblem
 from .roles import Space, sobolev_space
-from .terms import ufl_of, Piece, Structure, ufl_of
+from .terms import Piece, Structure, ufl_of

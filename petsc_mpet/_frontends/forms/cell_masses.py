@@ -1,8 +1,8 @@
-"""Each cell's own mass matrix of a flux, recovered from two assembled matrices.
+"""Each cell's own mass matrix of a flux, from a few assembled matrices.
 
 The libraries assemble whole matrices, and none offers its cell matrices in a way that the others
-share. But an entry of a flux's mass matrix is a sum over at most two cells. If the same form is
-assembled again with a weight that differs between neighbouring cells, the two sums give both terms.
+share. So the cells are coloured such that neighbours differ, and the form is assembled on one colour
+at a time. Cells of one colour share no flux, and their matrices can be read off the result.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +13,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, any_rank, cell_blocks, multiply, numbering, sparse
+from ..._petsc import Scope, allreduce, any_rank, cell_blocks, multiply, sparse
 from .moduli import replace_nodes
 from .terms import Piece, ufl_of
-
-# With so many colours, a tenth of the cells clash with a neighbour in each round of colouring.
-_COLOURS = 64
 
 
 def flux_form(
@@ -66,15 +63,25 @@ def cell_masses(
 
         if any_rank(comm, across(np.ones(cells)) > 1):
             return None
-        random, colours, clashes = np.random.default_rng(comm.rank), np.zeros(cells), np.ones(cells)
-        while any_rank(comm, clashes):
-            colours = np.where(clashes, random.integers(1, _COLOURS + 1, cells), colours)
-            others = across(colours)
-            clashes = (others == colours[:, None]).any(axis=1)
-        neighbours = across(1 + numbering(comm, (cells,)))
-        plain, weighted = (
-            cell_blocks(scope.own(assemble(x)), nodes, nodes) for x in (np.ones(cells), colours)
-        )
-    is_shared = (neighbours[:, :, None] == neighbours[:, None, :]) & (neighbours[:, :, None] > 0)
-    own_share = (weighted - others[:, :, None] * plain) / (colours[:, None] - others)[:, :, None]
-    return np.where(is_shared, own_share, plain)
+        masses, colours = np.zeros((cells, count, count)), _colours(comm, across, cells)
+        for colour in range(1, 1 + int(allreduce(comm, colours.max(initial=0), MPI.MAX))):
+            chosen = colours == colour
+            with Scope() as temporary:
+                matrix = temporary.own(assemble(1.0 * chosen))
+                masses[chosen] = cell_blocks(matrix, nodes[chosen], nodes[chosen])
+    return masses
+
+
+def _colours(comm: MPI.Intracomm, across: Callable[[NDArray], NDArray], cells: int) -> NDArray:
+    """Colour the cells from 1 on, by the method of Jones and Plassmann.
+
+    In each round, a cell that outranks its uncoloured neighbours takes the least free colour.
+    """
+    ranks = 1.0 + comm.rank + comm.size * np.random.default_rng(comm.rank).permutation(cells)
+    colours = np.zeros(cells)
+    while any_rank(comm, colours == 0):
+        waiting, taken = ranks * (colours == 0), across(colours)
+        is_next = waiting > across(waiting).max(axis=1, initial=0)
+        is_taken = (taken[is_next, :, None] == np.arange(1, taken.shape[1] + 2)).any(axis=1)
+        colours[is_next] = 1 + is_taken.argmin(axis=1)
+    return colours

@@ -20,7 +20,15 @@ from ..._petsc import (
     scale,
 )
 from ..._report import NotMPET
-from ..._system import FluxCells, FrontEnd, Prolongation, Role, SchurMass, VectorSpace, rigid_motions
+from ..._system import (
+    FluxCells,
+    FrontEnd,
+    Prolongation,
+    Role,
+    SchurMass,
+    VectorSpace,
+    rigid_motions,
+)
 from .cell_masses import cell_masses
 from .elements import Nodes, continuous_subspaces, global_embedding
 from .fields import fields_as_they_come, fields_by_role

@@ -18,18 +18,27 @@ from ..._petsc import (
     allreduce,
     any_rank,
     diagonal,
-    is_symmetric, gather, scatter,
+    gather,
+    is_symmetric,
     matmul,
     mpi,
     multiply,
     numbering,
     random_vector,
     scale,
+    scatter,
     sparse,
     submatrix,
 )
 from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, as_operator, block_factorization, column_centres, scaling
+from ..._solvers import (
+    InnerSolvers,
+    Operator,
+    as_operator,
+    block_factorization,
+    column_centres,
+    scaling,
+)
 from ..._system import Fields, FrontEnd, Layout, NetworkBlock, Role, free_rows
 from ..networks import Darcy
 from ..single_matrix import FLUXES, solver_for_matrix
@@ -37,7 +46,9 @@ from .step import Step
 
 
 class Fluxes(Step):
-    def __init__(self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers
+    ) -> None:
         super().__init__(mpi(matrix), fields, Role.FLUX)
         own, rows, others = solvers.scope.own, self._rows, self._kept
         self._divergence = own(submatrix(matrix, others, rows))
@@ -49,7 +60,9 @@ class Fluxes(Step):
         self._signs = np.sign(self._diagonal)
         scale(self._mass, self._signs)
         self._front_end, self._is_free = front_end, free_rows(matrix)
-        self._selected = solver_for_matrix("fluxes", "flux_", self._mass, FLUXES, solvers, self._points)
+        self._selected = solver_for_matrix(
+            "fluxes", "flux_", self._mass, FLUXES, solvers, self._points
+        )
         self.is_symmetric = is_symmetric(matrix, self._is_free)
 
         result = submatrix(matrix, others, others)
@@ -74,7 +87,15 @@ class Fluxes(Step):
         places = scatter(1 + places, self._rows, len(self._is_free)).astype(int)
         tables = [x.rows for x in self._fields.members if x.role is Role.FLUX]
         rows = [gather(places, table) - 1 for table in tables]
-        return Darcy(block, self._mass, self._selected, gradient, divergence, rows, self._front_end.flux_cells)
+        return Darcy(
+            block,
+            self._mass,
+            self._selected,
+            gradient,
+            divergence,
+            rows,
+            self._front_end.flux_cells,
+        )
 
     def _points(self) -> NDArray | None:
         """Return a position for each flux, between those of the pressures that it feeds."""

@@ -5,7 +5,6 @@ turn: in beams, plates and stiff inclusions. A few Arnoldi steps reveal that.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from math import inf
 
 import numpy as np
@@ -27,22 +26,27 @@ from ..._petsc import (
 )
 from ..._solvers import (
     CHOLESKY,
+    MEDIUM,
+    SPARSE,
     BlockSolver,
     Candidate,
     Convergence,
     Defaults,
     InnerSolvers,
-    LocalMotions,
     Operator,
-    Points, Smoothing, DENSE, SPARSE, if_factorable,
+    Points,
+    Smoothing,
     as_operator,
     boomeramg,
     by_options,
     estimate_convergence,
+    if_factorable,
     is_large,
+    nodal_hierarchy,
     nodal_multigrid,
     select,
     shift,
+    with_local_motions,
 )
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
@@ -53,16 +57,11 @@ _INVARIANT = 1e-6
 
 _BY_COMPONENTS = boomeramg(strong_threshold=0.5)
 
-# With one interpolation for all components, four weights a row lose too much of the rotations.
-_BY_NODES, _STEPS_BY_NODES = boomeramg(P_max=6), 5
+# On flat cells a lower threshold takes diagonal neighbours for strong ones.
+_FOR_FLAT_CELLS = boomeramg(strong_threshold=0.7)
 
-# A threshold beneath the first level makes levels dense, and a few large aggregates cannot bend.
-_AGGREGATION = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_threshold_scale": 0,
-    "pc_gamg_coarse_eq_limit": 1500,
-}
+# With one interpolation for all components, four weights a row lose too much of the rotations.
+_BY_NODES = boomeramg(P_max=6)
 
 
 @dataclass(frozen=True)
@@ -102,28 +101,41 @@ class ElasticMatrix:
         return Convergence(max(steps, random.steps))
 
 
-def _by_nodes(
-    block: ElasticMatrix, solvers: InnerSolvers, with_local_motions: bool = False
-) -> BlockSolver | None:
-    prefix, matrix, free, motions = block.prefix, block.matrix, block.free, block.motions
-    if not (matrix.getBlockSize() > 1 and is_large(matrix)):
-        return None if with_local_motions else block.solver_from(_BY_COMPONENTS, solvers)
-    corrected = None
-    if with_local_motions:
-        corrected = partial(LocalMotions, prefix, matrix, motions, CHOLESKY, solvers)
-    ksp = nodal_multigrid(prefix, matrix, free, _BY_NODES, 2, solvers, corrected)
+def _by_nodes(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
+    """Return BoomerAMG by nodes. On a small matrix, BoomerAMG by components is as fast."""
+    if block.matrix.getBlockSize() == 1 or not is_large(block.matrix):
+        return block.solver_from(_BY_COMPONENTS, solvers)
+    with Scope() as scope:
+        given = block.prefix, block.matrix, block.free
+        levels = nodal_hierarchy(*given, _BY_NODES, solvers, scope)
+        ksp = nodal_multigrid(*given, levels, _BY_NODES, 2, solvers)
     return BlockSolver(solvers.inverse(ksp), ksp)
 
 
-def _smoothed(options: Defaults, dropping, block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
-    cycle = block.solver_from(options, solvers).operator if options else _by_nodes(block, solvers).operator
-    return BlockSolver(Smoothing(dropping, block.points).around(cycle, block.matrix, solvers.scope))
+def _with_local_motions(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver | None:
+    prefix, matrix, free = given = block.prefix, block.matrix, block.free
+    if matrix.getBlockSize() == 1:
+        return None
+    with Scope() as scope:
+        if not (levels := nodal_hierarchy(*given, _BY_NODES, solvers, scope)):
+            return None
+        cycle = solvers.inverse(
+            nodal_multigrid(prefix, matrix, free, levels, _BY_NODES, 2, solvers)
+        )
+        interpolations = [nodal for nodal, _ in levels]
+        cycle = with_local_motions(cycle, prefix, matrix, block.motions, interpolations, solvers)
+    return BlockSolver(Smoothing(SPARSE, block.points).around(cycle, matrix, solvers.scope))
+
+
+def _smoothed(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
+    cycle = block.solver_from(_FOR_FLAT_CELLS, solvers).operator
+    return BlockSolver(Smoothing(MEDIUM, block.points).around(cycle, block.matrix, solvers.scope))
 
 
 DEGREE_1_LEVEL = [
-    Candidate("BoomerAMG", 6, _by_nodes),
-    Candidate("smoothed BoomerAMG", 6, partial(_smoothed, boomeramg(strong_threshold=0.7), DENSE)),
-    Candidate("smoothed GAMG", 6, partial(_smoothed, _AGGREGATION, DENSE)),
+    Candidate("BoomerAMG by nodes", 7, _by_nodes),
+    Candidate("local motions and a sparse incomplete factor", 7, _with_local_motions),
+    Candidate("BoomerAMG and a medium incomplete factor", 7, _smoothed),
     Candidate("Cholesky", inf, if_factorable(by_options(CHOLESKY))),
 ]
 

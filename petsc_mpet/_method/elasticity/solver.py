@@ -14,13 +14,8 @@ from petsc4py import PETSc
 from ..._petsc import Scope, any_rank, read
 from ..._solvers import InnerSolvers, Level, Operator, Selected, accounted, select
 from ..._system import Blocks, FrontEnd, Role, positions_in
-from .cycles import (
-    DISPLACEMENT,
-    Displacement,
-    algebraic,
-    with_gauss_seidel,
-    as_pcmg,
-)
+from .block import Displacement
+from .cycles import DISPLACEMENT, algebraic, as_pcmg, with_gauss_seidel
 from .levels import levels_of
 
 
@@ -53,10 +48,7 @@ class Elasticity:
             block = self._block(blocks, near_null_space, solvers)
             if is_the_users:
                 return _as_the_options_say(block, solvers)
-            selected = select(block, DISPLACEMENT, solvers)
-            if selected.solver.is_direct:
-                block.hierarchy_solvers.destroy()
-            return selected
+            return select(block, DISPLACEMENT, solvers)
 
         selected = accounted(Displacement.name, build, solvers)
         if not (is_the_users or selected.is_good):
@@ -90,8 +82,11 @@ class Elasticity:
             found = positions_in(self._front_end.rigid_motions(), columns)
             return None if found is None else found[blocks.kept_displacements[::columns]]
 
+        is_anisotropic = cache(self._front_end.is_anisotropic)
         motions, shared = solvers.choices["motions"], solvers.branch()
-        return Displacement(blocks, self._levels, components, motions, points, shared)
+        return Displacement(
+            blocks, self._levels, components, motions, points, is_anisotropic, shared
+        )
 
     def _motions_of(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
         """Return the displacements with little or no energy, as rows."""

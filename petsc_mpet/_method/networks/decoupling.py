@@ -50,7 +50,12 @@ class Decoupling:
         return not self._obstacle
 
     def solver(
-        self, name: str, options: Defaults, solvers: InnerSolvers, coupled: Defaults | None = None, smoothing: Smoothing | None = None
+        self,
+        name: str,
+        options: Defaults,
+        solvers: InnerSolvers,
+        coupled: Defaults | None = None,
+        smoothing: Smoothing | None = None,
     ) -> Operator:
         """Return a solver whose KSPs have the prefix `mpet_` + name.
 
@@ -72,12 +77,18 @@ class Decoupling:
             return smoothing.around(solvers.inverse(ksp), whole, solvers.scope)
 
     def try_one_at_a_time(
-        self, name: str, options: Defaults, solvers: InnerSolvers, smoothing: Smoothing | None = None
+        self,
+        name: str,
+        options: Defaults,
+        solvers: InnerSolvers,
+        smoothing: Smoothing | None = None,
     ) -> Operator | None:
         """Take P = I and return its solver, if that shows diffusion to outweigh the coupling."""
         if not self._is_undecided or solvers.options.tune_pc(name):
             return None
-        solver = mode_solver(self._probes, np.eye(len(self._measured)), name, options, solvers, smoothing)
+        solver = mode_solver(
+            self._probes, np.eye(len(self._measured)), name, options, solvers, smoothing
+        )
         self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
         return solver if is_weak else None
 

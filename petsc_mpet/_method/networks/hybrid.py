@@ -24,7 +24,8 @@ from ..._petsc import (
     cell_blocks,
     diagonal,
     diagonal_matrix,
-    extremes, gather,
+    extremes,
+    gather,
     matmul,
     multiply,
     numbering,
@@ -67,16 +68,22 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
             return multiply(R, multiply(R, 1.0 * values, True)).reshape(facets.shape)
 
         outflow = B.sum(axis=1)
-        largest = np.tile(extremes(comm, np.abs(outflow).reshape(-1, count))[1], cells.flux_nodes.shape[1])
+        largest = np.tile(
+            extremes(comm, np.abs(outflow).reshape(-1, count))[1], cells.flux_nodes.shape[1]
+        )
         side = np.sign(2 * broken - over_both_cells(broken))
         jump = np.where(np.abs(outflow) > _NO_OUTFLOW * largest, outflow, largest * side)
         jump *= over_both_cells(is_free) == 2
 
         both = is_free[:, :, None] & is_free[:, None, :]
-        inverse = np.linalg.inv(np.where(both, M, np.eye(facets.shape[1]))) * both
+        inverse = _symmetric(np.linalg.inv(np.where(both, M, np.eye(facets.shape[1])))) * both
         g = inverse @ _transposed(B)
         s_inverse = np.linalg.inv(_storage_by_cell(darcy, pressures) + B @ g)
-        local = (inverse - g @ s_inverse @ _transposed(g)) * jump[:, :, None] * jump[:, None, :]
+        local = (
+            _symmetric(inverse - g @ s_inverse @ _transposed(g))
+            * jump[:, :, None]
+            * jump[:, None, :]
+        )
         by_cell = sparse(comm, (facets.size,) * 2, places[:, :, None], broken[:, None, :], local)
         H = scope.own(projected(temporary.own(by_cell), R))
 
@@ -93,8 +100,14 @@ def _transposed(tables: NDArray) -> NDArray:
     return tables.swapaxes(1, 2)
 
 
+def _symmetric(tables: NDArray) -> NDArray:
+    return (tables + _transposed(tables)) / 2
+
+
 def _by_network(nodes: NDArray, count: int) -> NDArray:
-    return (count * nodes[:, :, None] + np.arange(count)).reshape(len(nodes), count * nodes.shape[1])
+    return (count * nodes[:, :, None] + np.arange(count)).reshape(
+        len(nodes), count * nodes.shape[1]
+    )
 
 
 def _darcy_by_cell(
@@ -112,7 +125,9 @@ def _darcy_by_cell(
 
     # Sums by the pressures' network and by flux tell which flux belongs to which network.
     shape = len(B), pressures.shape[1] // count, count, fluxes.shape[1], count
-    products, squares = (allreduce(comm, (x * B).reshape(shape).sum(axis=(0, 1, 3))) for x in (Gt, B))
+    products, squares = (
+        allreduce(comm, (x * B).reshape(shape).sum(axis=(0, 1, 3))) for x in (Gt, B)
+    )
     order, entries = squares.argmax(axis=1), diagonal(darcy.mass)
     M = np.zeros((len(B), *shape[3:], *shape[3:]))
     for network, flux in enumerate(order):
@@ -136,4 +151,4 @@ def _storage_by_cell(darcy: Darcy, pressures: NDArray) -> NDArray:
             cell_blocks(scope.own(x), pressures, pressures)
             for x in (darcy.block.whole(), matmul(darcy.divergence, lumped))
         )
-    return (whole + flow + _transposed(whole + flow)) / 2 + ROUNDING * whole * np.eye(pressures.shape[1])
+    return _symmetric(whole + flow) + ROUNDING * whole * np.eye(pressures.shape[1])

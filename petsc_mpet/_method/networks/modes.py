@@ -26,7 +26,12 @@ _SAME_MATRIX = 1e-9
 
 
 def mode_solver(
-    probes: Probes, P: NDArray, name: str, options: Defaults, solvers: InnerSolvers, smoothing: Smoothing | None = None
+    probes: Probes,
+    P: NDArray,
+    name: str,
+    options: Defaults,
+    solvers: InnerSolvers,
+    smoothing: Smoothing | None = None,
 ) -> Operator:
     """Solve with a block whose unknowns go node by node, one mode at a time on its free nodes."""
     block, modes = probes.block, []

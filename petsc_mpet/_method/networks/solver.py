@@ -6,27 +6,33 @@ from functools import cache
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._model import Pencil
 from ..._petsc import Scope, allreduce, multiply
 from ..._solvers import (
     CHOLESKY,
+    DENSE,
     LU,
     BlockSolver,
     Candidate,
     Convergence,
     Defaults,
     InnerSolvers,
-    Operator, column_centres, Points, Smoothing, DENSE, SPARSE, if_factorable,
+    Operator,
+    Points,
     Selected,
+    Smoothing,
     accounted,
     boomeramg,
     by_options,
+    column_centres,
     estimate_convergence,
+    if_factorable,
     select,
 )
-from ..._system import NetworkBlock
+from ..._system import FluxCells, NetworkBlock
 from .darcy import Darcy
 from .decoupling import Decoupling
 from .discontinuous import subspace_solver
@@ -34,6 +40,7 @@ from .hybrid import hybridize
 
 # On flat cells a lower threshold takes diagonal neighbours for strong ones.
 NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
+_MULTIPLIER_CYCLE = boomeramg(strong_threshold=0.25)
 
 # Beyond these steps on a random error, the user should know why the solve is slow.
 _SLOW = 20
@@ -93,39 +100,48 @@ class Networks:
         ones = [multiply(x, np.ones(x.getLocalSize()[1])) for x in self.subspaces]
         constants = np.vstack([np.kron(x, np.eye(len(sums))) for x in ones or [np.ones(len(free))]])
         C = Operator(self.actual.multiply, self.actual.multiply)
-        return estimate_convergence(solver.operator @ C, sizes.ravel(), block.comm, constants, max_steps)
+        return estimate_convergence(
+            solver.operator @ C, sizes.ravel(), block.comm, constants, max_steps
+        )
 
 
-def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver | None:
-    import os
-    block = networks.block
-    smoothing = Smoothing(eval(os.environ.get("NW","DENSE")), networks.points, block.symmetric)
-    if isinstance(networks.actual, Darcy) and (cells := networks.actual.cells()):
-        with Scope() as temporary:
-            local, E, H = hybridize(networks.actual, cells, temporary)
-            count = block.free.shape[1]
-            def points():
-                if (x := networks.points()) is None: return None
-                return column_centres(E, x.repeat(count, axis=0))[::count]
-            smoothing = Smoothing(smoothing.dropping, points)
-            opts = boomeramg(strong_threshold=float(os.environ.get("TH", 0.25)))
-            cycle = networks.decoupled(H, opts, solvers, None, smoothing)
-            extension = solvers.operator(E.copy())
-            return BlockSolver(solvers.operator(local.copy()) + extension @ cycle @ extension.T, is_direct=True)
-    if networks.subspaces:
-        with Scope() as temporary:
-            cycle = networks.solver_from(NETWORK_CYCLE, solvers).operator
-            return BlockSolver(smoothing.around(cycle, temporary.own(block.whole()), solvers.scope))
-    return BlockSolver(networks.decoupled(block, NETWORK_CYCLE, solvers, None, smoothing))
+def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
+    """Return multigrid between two applications of an incomplete factor."""
+    block, actual = networks.block, networks.actual
+    if isinstance(actual, Darcy) and (cells := actual.cells()):
+        return BlockSolver(_hybridized(networks, actual, cells, solvers))
+    smoothing = Smoothing(DENSE, networks.points, block.symmetric)
+    if not networks.subspaces:
+        return BlockSolver(networks.decoupled(block, NETWORK_CYCLE, solvers, None, smoothing))
+    with Scope() as temporary:
+        cycle = networks.solver_from(NETWORK_CYCLE, solvers).operator
+        return BlockSolver(smoothing.around(cycle, temporary.own(block.whole()), solvers.scope))
+
+
+def _hybridized(
+    networks: Networks, darcy: Darcy, cells: FluxCells, solvers: InnerSolvers
+) -> Operator:
+    count = networks.block.free.shape[1]
+    with Scope() as temporary:
+        local, E, H = hybridize(darcy, cells, temporary)
+
+        @cache
+        def points() -> NDArray | None:
+            if (nodes := networks.points()) is None:
+                return None
+            return column_centres(E, nodes.repeat(count, axis=0))[::count]
+
+        cycle = networks.decoupled(H, _MULTIPLIER_CYCLE, solvers, None, Smoothing(DENSE, points))
+        solvers.report.note("fluxes: hybridized")
+        extension = solvers.operator(E.copy())
+        return solvers.operator(local.copy()) + extension @ cycle @ extension.T
 
 
 def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
     if isinstance(networks.actual, Darcy):
-        return BlockSolver(networks.actual.factored(solvers), is_direct=True)
+        return BlockSolver(networks.actual.factored(solvers))
     options = CHOLESKY if networks.block.symmetric else LU
-    return BlockSolver(
-        networks.decoupled(networks.block, options, solvers, options), is_direct=True
-    )
+    return BlockSolver(networks.decoupled(networks.block, options, solvers, options))
 
 
 # A solve takes about three iterations for each step.

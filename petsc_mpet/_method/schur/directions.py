@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, any_rank, diagonal, numbering, scale, sparse, triplets
 from ..._solvers import (
-    DENSE, Smoothing,
+    DENSE,
     IDENTITY,
     BlockSolver,
     Candidate,
@@ -29,6 +29,7 @@ from ..._solvers import (
     Defaults,
     InnerSolvers,
     Operator,
+    Smoothing,
     accounted,
     as_operator,
     boomeramg,

@@ -80,17 +80,17 @@ class SchurComplement:
             solvers.report.note("storage is left out of Gamma")
         try:
             points = cache(self._front_end.network_points)
-            networks = network_solver(block, actual, self._subspaces, method, pencil, points, solvers)
+            networks = network_solver(
+                block, actual, self._subspaces, method, pencil, points, solvers
+            )
         except Indefinite as error:
             plain = self._front_end.mass(temporary, networks=True)
             raise Indefinite(f"{error} {wrong_sign(blocks, plain)}") from None
 
         parts = elimination.parts(networks.solver.operator, not triangular, solvers)
-        inverse, has_factored_fluxes = (
-            subspace_correction(parts),
-            fluxes and networks.solver.is_direct,
-        )
-        if mass is not None and not has_factored_fluxes:
+        inverse = subspace_correction(parts)
+        # Both corrections take the diagonal of the fluxes' mass matrix for the whole of it.
+        if mass is not None and (networks.is_first or not fluxes):
             if triangular and not mass.isotropic:
                 inverse = correct_for_directions(inverse, blocks, mass, displacement, solvers)
             if settings.long_waves:
