@@ -86,7 +86,9 @@ def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
 
 def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     cycle = _boomeramg(block, solvers).operator
-    return BlockSolver(Smoothing(SPARSE, block.points).around(cycle, block.matrix, solvers.scope))
+    return BlockSolver(
+        Smoothing(SPARSE, block.points).smoother(block.matrix, solvers.scope).around(cycle)
+    )
 
 
 def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
@@ -95,13 +97,13 @@ def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
 
 # More than three steps would show in the outer count.
 FLUXES = [
-    Candidate("SSOR", 4, by_options(SSOR)),
-    Candidate("incomplete factor", 4, _incomplete),
+    Candidate("SSOR", 3, by_options(SSOR)),
+    Candidate("incomplete factor", 3, _incomplete),
 ]
 
 # Four steps add about a tenth to the iterations that Cholesky gives.
 LONG_WAVES = [
-    Candidate("BoomerAMG", 5, _boomeramg),
+    Candidate("BoomerAMG", 3, _boomeramg),
     Candidate("smoothed BoomerAMG", inf, _smoothed_boomeramg),
 ]
 

@@ -7,9 +7,9 @@ from .accounts import accounted, accounted_operator, accounting, timed
 from .coarse_space import coarse_space_solver
 from .composite import block_factorization, kronecker, subspace_correction
 from .factors import CHOLESKY, LU
-from .incomplete import DENSE, MEDIUM, SPARSE, Smoothing
+from .incomplete import DENSE, MEDIUM, SPARSE, Smoother, Smoothing
 from .inner import InnerSolvers, Shell, install_levels, use_context
-from .local_motions import with_local_motions
+from .local_motions import local_motions
 from .multigrid import Level, TwoLevel, v_cycle
 from .nodal import hierarchy, is_large, nodal_hierarchy, nodal_multigrid
 from .operators import IDENTITY, Operator, as_operator, in_blocks, logged, restriction, scaling

@@ -25,4 +25,4 @@ def coarse_space_solver(
     if matrix.getSize()[0] <= solvers.max_factor_size:
         return solvers.inverse(solvers.make(name, matrix, CHOLESKY))
     cycle = solvers.inverse(solvers.make(name, matrix, _AGGREGATION))
-    return Smoothing(DENSE, points).around(cycle, matrix, solvers.scope)
+    return Smoothing(DENSE, points).smoother(matrix, solvers.scope).around(cycle)

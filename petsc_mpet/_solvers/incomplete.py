@@ -46,6 +46,18 @@ _ARNOLDI_STEPS = 5
 
 
 @dataclass(frozen=True)
+class Smoother:
+    """An approximate inverse S with which the iteration x += S(b − Ax) converges."""
+
+    S: Operator
+    A: Operator
+
+    def around(self, *corrections: Operator) -> Operator:
+        """Return the solver that smooths, applies the corrections in turn and back, and smooths."""
+        return subspace_correction([(IDENTITY, x) for x in (self.S, *corrections)], self.A)
+
+
+@dataclass(frozen=True)
 class Smoothing:
     """How to smooth a block by an incomplete factor."""
 
@@ -58,27 +70,28 @@ class Smoothing:
         """Return the same for the block of these nodes."""
         return replace(self, points=lambda: None if (x := self.points()) is None else x[nodes])
 
-    def around(self, inner: Operator, matrix: PETSc.Mat, scope: Scope) -> Operator:
-        """Return the solver that smooths before and after applying `inner` to the residual."""
+    def smoother(self, matrix: PETSc.Mat | Symmetric, scope: Scope) -> Smoother:
+        """Factor the matrix. The smoother needs no PETSc matrix of the caller's to stay alive."""
+        if isinstance(matrix, Symmetric):
+            return self._symmetric_smoother(matrix, scope)
         if self.is_symmetric:
-            every_row, width = np.ones(matrix.getLocalSize()[0], bool), _block_width(matrix)
-            compact = Symmetric.of(matrix, every_row, width, scope)
-            A = Operator(compact.multiply, compact.multiply)
-        else:
-            A = as_operator(scope.own(matrix.copy()), scope)
-        S = _damped(self.inverse(matrix, scope), A, np.abs(diagonal(matrix)), mpi(matrix))
-        return subspace_correction([(IDENTITY, S), (IDENTITY, inner)], A)
+            every_row = np.ones(matrix.getLocalSize()[0], bool)
+            compact = Symmetric.of(matrix, every_row, _block_width(matrix), scope)
+            return self._symmetric_smoother(compact, scope, matrix)
+        A = as_operator(scope.own(matrix.copy()), scope)
+        return _damped(self.inverse(matrix, scope), A, diagonal(matrix), mpi(matrix))
 
-    def smoother(self, matrix: Symmetric, scope: Scope) -> Operator:
-        """Return a symmetric S with which the iteration x += S(b − Ax) converges."""
+    def _symmetric_smoother(
+        self, matrix: Symmetric, scope: Scope, assembled: PETSc.Mat | None = None
+    ) -> Smoother:
         triangle, comm = matrix.triangle, matrix.between.comm
         if comm.size == 1:
             S = _solver(comm, partial(_of_triangle, triangle, self.dropping))
         else:
             with Scope() as temporary:
-                S = self.inverse(temporary.own(matrix.assembled()), scope)
+                S = self.inverse(assembled or temporary.own(matrix.assembled()), scope)
         entries = np.einsum("nii->ni", triangle.diagonal).ravel()
-        return _damped(S, Operator(matrix.multiply, matrix.multiply), np.abs(entries), comm)
+        return _damped(S, Operator(matrix.multiply, matrix.multiply), entries, comm)
 
     def inverse(self, matrix: PETSc.Mat, scope: Scope, restricted: bool = False) -> Operator:
         """Return the sum of the incomplete solves on all subdomains.
@@ -130,15 +143,13 @@ def _solver(comm: MPI.Intracomm, factorize: Callable[[], IncompleteFactor]) -> O
     return Operator(factor.solve, partial(factor.solve, transpose=True))
 
 
-def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Operator:
+def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Smoother:
     """Scale S down if SA has large eigenvalues, as it has in overlaps and at small pivots.
 
     The largest one is estimated by Arnoldi's method in the inner product of A, whose diagonal has
     these `entries`.
     """
-    x = np.divide(
-        random_vector(comm, len(entries)), np.sqrt(entries), where=entries > 0, out=0 * entries
-    )
+    x = random_vector(comm, len(entries)) / np.sqrt(np.where(entries, np.abs(entries), np.inf))
     basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))
     for k in range(_ARNOLDI_STEPS):
         force = A(x)
@@ -148,4 +159,4 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
         images[k] = S(forces[k])
         x = images[k] - allreduce(comm, forces[: k + 1] @ images[k]) @ basis[: k + 1]
     largest = np.abs(np.linalg.eigvals(allreduce(comm, forces @ images.T))).max()
-    return S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE))
+    return Smoother(S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE)), A)

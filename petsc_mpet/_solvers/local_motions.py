@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, Symmetric, block_in, matmul, mpi, repeated, sparse, triplets
+from .._petsc import Scope, block_in, matmul, mpi, repeated, sparse, triplets
 from .coarse_space import coarse_space_solver
-from .composite import subspace_correction
 from .inner import InnerSolvers
-from .operators import IDENTITY, Operator
+from .operators import Operator
 
 # With a function for so many nodes, the coarse factor costs little beside the cycle.
 _NODES_TO_A_FUNCTION = 50
@@ -20,20 +19,19 @@ _NODES_TO_A_FUNCTION = 50
 _TAIL = 0.25
 
 
-def with_local_motions(
-    cycle: Operator,
+def local_motions(
     name: str,
     matrix: PETSc.Mat,
     motions: NDArray,
     interpolations: list[PETSc.Mat],
     solvers: InnerSolvers,
 ) -> Operator:
-    """Return the cycle between two corrections by local motions.
+    """Return the correction in the span of the local motions.
 
     The `motions` are rows, and the `interpolations` are those of the nodes, the finest first. The
     solver in the motions' space has the prefix `mpet_` + name + `motions_`.
     """
-    scope, count = solvers.scope, len(motions)
+    count = len(motions)
     by_node = np.ascontiguousarray(motions.T).reshape(-1, matrix.getBlockSize(), count)
     with Scope() as temporary:
         functions = _partition_of_unity(interpolations, temporary)
@@ -41,11 +39,8 @@ def with_local_motions(
         coarse.setBlockSize(count)
         basis = _combination(by_node) @ solvers.operator(repeated(functions, count))
         solver = coarse_space_solver(f"{name}motions_", coarse, lambda: None, solvers)
-    A = Symmetric.of(matrix, np.ones(motions.shape[1], bool), matrix.getBlockSize(), scope)
-    solvers.report.note("degree-1 level: between two corrections by local motions")
-    return subspace_correction(
-        [(basis, solver), (IDENTITY, cycle)], Operator(A.multiply, A.multiply)
-    )
+    solvers.report.note("degree-1 level: a correction by local motions")
+    return basis @ solver @ basis.T
 
 
 def _partition_of_unity(interpolations: list[PETSc.Mat], scope: Scope) -> PETSc.Mat:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from math import inf
+from math import ceil, inf
 from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
@@ -133,8 +133,9 @@ def _try_in_turn(
             failure = error
             solvers.report.decide(f"{block.name}: no {candidate.name}. {error}")
         if solver is not None:
-            # A solver that has missed its limit is not measured further, unless all miss theirs.
-            convergence = _measure(block, solver, int(min(candidate.limit + 1, MAX_STEPS)))
+            # A trial ends at the limit, unless no other candidate is left to take over.
+            enough = MAX_STEPS if candidate is candidates[-1] else min(candidate.limit, MAX_STEPS)
+            convergence = _measure(block, solver, ceil(enough))
             outcomes.append(_Outcome(convergence, candidate))
             if convergence.steps <= candidate.limit and convergence.steps < inf:
                 return solver, own, outcomes[0], outcomes[-1]
@@ -145,8 +146,7 @@ def _try_in_turn(
         own.destroy()
         solver = best.candidate.build(block, own := solvers.branch())
         assert solver is not None
-    measured = _Outcome(_measure(block, solver, MAX_STEPS), best.candidate)
-    return solver, own, measured if best is outcomes[0] else outcomes[0], measured
+    return solver, own, outcomes[0], best
 
 
 def _measure(block: Block, solver: BlockSolver, max_steps: int) -> Convergence:

@@ -47,10 +47,9 @@ def estimate_convergence(
         return preconditioned(values * sizes) / units
 
     def norms(values: NDArray) -> tuple[float, float]:
-        """Return the 2-norm and the largest entry."""
-        rest = values - allreduce(comm, ignored @ values) @ ignored
-        largest = max(rest.max(initial=0), -rest.min(initial=0))
-        return np.sqrt(allreduce(comm, rest @ rest)), allreduce(comm, largest, MPI.MAX)
+        """Return the 2-norm and the 4-norm."""
+        squares = (values - allreduce(comm, ignored @ values) @ ignored) ** 2
+        return tuple(allreduce(comm, [squares.sum(), squares @ squares]) ** [1 / 2, 1 / 4])
 
     error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
     whole, first = norms(error)
@@ -69,11 +68,11 @@ def estimate_convergence(
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
         step = allreduce(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
-        whole, largest = norms(error)
-        before, left = left, max(largest, np.finfo(float).eps * first)
+        whole, remaining = norms(error)
+        before, left = left, max(remaining, np.finfo(float).eps * first)
         if left <= _FOUND * first:
             return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
-    # The largest entry may even grow at first, so the rate is judged from both norms.
+    # The 4-norm may even grow at first, so the rate is judged from both norms.
     gained = np.log(first / left * start / whole) / 2
     steps = max_steps * np.log(1 / _FOUND) / gained if gained > 0 else np.inf
     return Convergence(max(steps, max_steps + 1), worst)

@@ -171,8 +171,8 @@ class FEniCSProblem(FormProblem):
         alike, masses = self._unknowns.alike, self._objects.value.masses
         pair = alike(field), alike(field if other is None else other)
         if pair not in masses:
-            spaces = (self._space(x, self._unknowns.fields[x].element) for x in pair)
-            masses[pair] = self._library.weighted_matrix(*spaces, _mass_form)
+            rows, columns = (self._space(x, self._unknowns.fields[x].element) for x in pair)
+            masses[pair] = self._library.weighted_matrix(rows, columns, _mass_form)
         return self._renumbered(masses[pair](1 if weights is None else weights), *pair)
 
     def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:

@@ -86,14 +86,14 @@ class Fluxes(Step):
         places = np.where(self._is_free[self._rows], np.arange(len(self._rows)), -1)
         places = scatter(1 + places, self._rows, len(self._is_free)).astype(int)
         tables = [x.rows for x in self._fields.members if x.role is Role.FLUX]
-        rows = [gather(places, table) - 1 for table in tables]
+        tables = [gather(places, table) - 1 for table in tables]
         return Darcy(
             block,
             self._mass,
             self._selected,
             gradient,
             divergence,
-            rows,
+            tables,
             self._front_end.flux_cells,
         )
 

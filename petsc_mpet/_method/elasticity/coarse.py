@@ -5,6 +5,7 @@ turn: in beams, plates and stiff inclusions. A few Arnoldi steps reveal that.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -27,7 +28,6 @@ from ..._petsc import (
 from ..._solvers import (
     CHOLESKY,
     MEDIUM,
-    SPARSE,
     BlockSolver,
     Candidate,
     Convergence,
@@ -35,6 +35,7 @@ from ..._solvers import (
     InnerSolvers,
     Operator,
     Points,
+    Smoother,
     Smoothing,
     as_operator,
     boomeramg,
@@ -42,15 +43,18 @@ from ..._solvers import (
     estimate_convergence,
     if_factorable,
     is_large,
+    local_motions,
     nodal_hierarchy,
     nodal_multigrid,
     select,
     shift,
-    with_local_motions,
 )
 
 # A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
 _CONTRAST = 100
+
+# Fewer steps of Arnoldi's method can give a small eigenvalue by chance.
+_FEWEST_STEPS = 4
 
 # A new Arnoldi vector this short adds only rounding.
 _INVARIANT = 1e-6
@@ -74,6 +78,10 @@ class ElasticMatrix:
     motions: NDArray
     """The rigid motions as orthonormal rows, the translations first."""
     points: Points
+    shared: InnerSolvers
+    """Owns what several candidates use."""
+    temporary: Scope
+    """Owns what they need only while they are built."""
 
     name = "rotations"
 
@@ -93,49 +101,59 @@ class ElasticMatrix:
         """Return the larger of the steps on a random error and 1 over the least eigenvalue."""
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.matrix, scope)
-            least = _lowest_eigenvalue(preconditioned, self.matrix, self.rotation)
+            least = _lowest_eigenvalue(preconditioned, self.matrix, self.rotation, 1 / max_steps)
             if (steps := 1 / max(least, ROUNDING)) > max_steps:
                 return Convergence(steps)
             sizes, comm = 1.0 * self.free, mpi(self.matrix)
             random = estimate_convergence(preconditioned, sizes, comm, self.motions, max_steps)
         return Convergence(max(steps, random.steps))
 
+    def by_nodes(self, solvers: InnerSolvers) -> BlockSolver:
+        """Return BoomerAMG by nodes, and count its KSPs among those of a candidate's `solvers`."""
+        ksp = self._by_nodes
+        solvers.adopt(self.shared)
+        return BlockSolver(solvers.inverse(ksp), ksp)
 
-def _by_nodes(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
-    """Return BoomerAMG by nodes. On a small matrix, BoomerAMG by components is as fast."""
-    if block.matrix.getBlockSize() == 1 or not is_large(block.matrix):
-        return block.solver_from(_BY_COMPONENTS, solvers)
-    with Scope() as scope:
-        given = block.prefix, block.matrix, block.free
-        levels = nodal_hierarchy(*given, _BY_NODES, solvers, scope)
-        ksp = nodal_multigrid(*given, levels, _BY_NODES, 2, solvers)
-    return BlockSolver(solvers.inverse(ksp), ksp)
+    @cached_property
+    def _by_nodes(self) -> PETSc.KSP:
+        """On a small matrix, BoomerAMG by components is as fast."""
+        if self.matrix.getBlockSize() == 1 or not is_large(self.matrix):
+            return self.shared.make(self.prefix, self.matrix, _BY_COMPONENTS)
+        given = self.prefix, self.matrix, self.free, self.nodal_levels
+        return nodal_multigrid(*given, _BY_NODES, 2, self.shared)
 
+    @cached_property
+    def nodal_levels(self) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+        given = self.prefix, self.matrix, self.free
+        return nodal_hierarchy(*given, _BY_NODES, self.shared, self.temporary)
 
-def _with_local_motions(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver | None:
-    prefix, matrix, free = given = block.prefix, block.matrix, block.free
-    if matrix.getBlockSize() == 1:
-        return None
-    with Scope() as scope:
-        if not (levels := nodal_hierarchy(*given, _BY_NODES, solvers, scope)):
-            return None
-        cycle = solvers.inverse(
-            nodal_multigrid(prefix, matrix, free, levels, _BY_NODES, 2, solvers)
-        )
-        interpolations = [nodal for nodal, _ in levels]
-        cycle = with_local_motions(cycle, prefix, matrix, block.motions, interpolations, solvers)
-    return BlockSolver(Smoothing(SPARSE, block.points).around(cycle, matrix, solvers.scope))
+    @cached_property
+    def smoother(self) -> Smoother:
+        return Smoothing(MEDIUM, self.points).smoother(self.matrix, self.shared.scope)
 
 
 def _smoothed(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
-    cycle = block.solver_from(_FOR_FLAT_CELLS, solvers).operator
-    return BlockSolver(Smoothing(MEDIUM, block.points).around(cycle, block.matrix, solvers.scope))
+    return BlockSolver(block.smoother.around(block.by_nodes(solvers).operator))
+
+
+def _with_local_motions(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver | None:
+    if block.matrix.getBlockSize() == 1 or not block.nodal_levels:
+        return None
+    interpolations = [nodal for nodal, _ in block.nodal_levels]
+    motions = local_motions(block.prefix, block.matrix, block.motions, interpolations, solvers)
+    return BlockSolver(block.smoother.around(block.by_nodes(solvers).operator, motions))
+
+
+def _by_components(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
+    """On flat cells, each component needs its own interpolation."""
+    return BlockSolver(block.smoother.around(block.solver_from(_FOR_FLAT_CELLS, solvers).operator))
 
 
 DEGREE_1_LEVEL = [
-    Candidate("BoomerAMG by nodes", 7, _by_nodes),
-    Candidate("local motions and a sparse incomplete factor", 7, _with_local_motions),
-    Candidate("BoomerAMG and a medium incomplete factor", 7, _smoothed),
+    Candidate("BoomerAMG by nodes", 5, ElasticMatrix.by_nodes),
+    Candidate("smoothed BoomerAMG by nodes", 5, _smoothed),
+    Candidate("smoothed BoomerAMG with local motions", 5, _with_local_motions),
+    Candidate("smoothed BoomerAMG by components", 5, _by_components),
     Candidate("Cholesky", inf, if_factorable(by_options(CHOLESKY))),
 ]
 
@@ -149,10 +167,12 @@ def algebraic_solver(
     solvers: InnerSolvers,
 ) -> BlockSolver:
     """Select a solver whose KSP has the prefix `mpet_` + prefix."""
-    block = ElasticMatrix(prefix, matrix, free, attach(motions, matrix, solvers.scope), points)
-    if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
-        return block.solver_from(_BY_COMPONENTS, solvers)
-    return select(block, DEGREE_1_LEVEL, solvers).solver
+    motions = attach(motions, matrix, solvers.scope)
+    with Scope() as temporary:
+        block = ElasticMatrix(prefix, matrix, free, motions, points, solvers.branch(), temporary)
+        if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
+            return block.solver_from(_BY_COMPONENTS, solvers)
+        return select(block, DEGREE_1_LEVEL, solvers).solver
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
@@ -170,16 +190,18 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
     return motions
 
 
-def _lowest_eigenvalue(preconditioned: Operator, matrix: PETSc.Mat, start: NDArray) -> float:
+def _lowest_eigenvalue(
+    preconditioned: Operator, matrix: PETSc.Mat, start: NDArray, too_low: float
+) -> float:
     """Estimate the least eigenvalue of the preconditioned matrix, by Arnoldi's method.
 
     A random error has too little of the rotations to show it. Lanczos' method would weigh modes by
-    their energy, and so overlook those that are sought.
+    their energy, and so overlook those that are sought. The search ends at a value that is `too_low`.
     """
     comm = mpi(matrix)
     least, greatest = extremes(comm, diagonal(matrix)[start != 0])
     # A small stiff inclusion is a small part of the start, and takes longer to show.
-    steps = 20 if greatest > _CONTRAST * least else 4
+    steps = 20 if greatest > _CONTRAST * least else _FEWEST_STEPS
     basis = [start / np.sqrt(allreduce(comm, start @ start))]
     hessenberg = np.zeros((steps + 1, steps))
     for k in range(steps):
@@ -189,7 +211,8 @@ def _lowest_eigenvalue(preconditioned: Operator, matrix: PETSc.Mat, start: NDArr
         hessenberg[: k + 1, k] = allreduce(comm, np.array(basis) @ image)
         image -= hessenberg[: k + 1, k] @ np.array(basis)
         hessenberg[k + 1, k] = np.sqrt(allreduce(comm, image @ image))
-        if hessenberg[k + 1, k] < _INVARIANT:
+        least = np.abs(np.linalg.eigvals(hessenberg[: k + 1, : k + 1])).min()
+        if hessenberg[k + 1, k] < _INVARIANT or (least < too_low and k >= _FEWEST_STEPS - 1):
             break
         basis.append(image / hessenberg[k + 1, k])
-    return np.abs(np.linalg.eigvals(hessenberg[: k + 1, : k + 1])).min()
+    return least

@@ -29,7 +29,6 @@ from ..._solvers import (
     install_levels,
     scaling,
     spline_basis,
-    subspace_correction,
     use_context,
     v_cycle,
 )
@@ -67,8 +66,10 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
         if first.steps <= _ONE_SWEEP_STEPS:
             return first
         cycle.sweeps = solvers.choices["sweeps"] = 2
-        # A second sweep can only help, so it is measured only if the first trial was cut short.
-        return first if first.steps <= enough else block.trial(solver, max_steps)
+        print("ONE", first.steps)
+        # A second sweep can only help, and saves at most half of the steps.
+        is_open = enough < first.steps <= 2 * max_steps
+        return block.trial(solver, max_steps) if is_open else first
 
     return replace(solver, trial=trial)
 
@@ -80,25 +81,21 @@ def _with_incomplete_factor(
 
     With splines, a correction in their span stands on each side of the finest coarse correction.
     """
-    scope, parts = solvers.scope, []
     if not (block.levels or with_splines):
         return None
     matrices, points, cycle = block.hierarchy(solvers)
+    splines = _spline_correction(block, solvers) if with_splines else []
     for k in reversed(range(len(matrices))):
-        parts = [(IDENTITY, Smoothing(dropping, points[k]).smoother(matrices[k], scope))]
-        if with_splines and k == 0:
-            parts += _spline_correction(block, solvers)
-        parts.append((block.levels[k].operator(scope) if block.levels else IDENTITY, cycle))
-        cycle = subspace_correction(parts, Operator(matrices[k].multiply, matrices[k].multiply))
-    description = "an incomplete factor around a degree-1 level" + " and splines" * (len(parts) > 2)
+        P = block.levels[k].operator(solvers.scope) if block.levels else IDENTITY
+        smoother = Smoothing(dropping, points[k]).smoother(matrices[k], solvers.scope)
+        cycle = smoother.around(*(() if k else splines), P @ cycle @ P.T)
+    description = "an incomplete factor around a degree-1 level" + " and splines" * len(splines)
     ksp = solvers.wrap("displacement_", block.operator_for_ksp(solvers), cycle, description)
     return _solving_with(ksp, solvers)
 
 
-def _spline_correction(
-    block: Displacement, solvers: InnerSolvers
-) -> list[tuple[Operator, Operator]]:
-    """Return the splines' basis and solver, or nothing if the nodes' positions are not known."""
+def _spline_correction(block: Displacement, solvers: InnerSolvers) -> list[Operator]:
+    """Return the correction in the splines' span, or nothing if the nodes' positions are unknown."""
     if (points := block.points()) is None:
         return []
     blocks, width = block.blocks, block.components
@@ -109,7 +106,8 @@ def _spline_correction(
         matrix = temporary.own(detach(galerkin_product, width))
         centres = partial(points_on, level, block.points)
         solver = coarse_space_solver("displacement_splines_", matrix, centres, solvers)
-        return [(scaling(blocks.free_displacements) @ level.operator(solvers.scope), solver)]
+        basis = scaling(blocks.free_displacements) @ level.operator(solvers.scope)
+    return [basis @ solver @ basis.T]
 
 
 def _cholesky_if_cheap(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
@@ -139,8 +137,8 @@ def _solving_with(ksp: PETSc.KSP, solvers: InnerSolvers) -> BlockSolver:
 
 
 DISPLACEMENT = [
-    Candidate("Gauss-Seidel", 8, with_gauss_seidel),
-    Candidate("sparse incomplete factor", 8, partial(_with_incomplete_factor, SPARSE)),
+    Candidate("Gauss-Seidel", 6, with_gauss_seidel),
+    Candidate("sparse incomplete factor", 9, partial(_with_incomplete_factor, SPARSE)),
     Candidate("Cholesky for a small block", inf, _cholesky_if_cheap),
     Candidate("medium incomplete factor", 8, partial(_with_incomplete_factor, MEDIUM)),
     Candidate(

@@ -20,6 +20,8 @@ class Decoupling:
     """Congruence where one P decouples the networks, and else a solver for all at once."""
 
     P: NDArray | None
+    measured: NDArray
+    """The P that decouples the networks on average, even if it does not at every node."""
 
     def __init__(
         self, block: NetworkBlock, method: str = "auto", pencil: Pencil | None = None
@@ -27,7 +29,7 @@ class Decoupling:
         """`method` may overrule that with "congruence", "coupled" or "naive"."""
         self._probes = probes = Probes(block)
         self.report = report = Report()
-        self._measured = P = probes.transform()
+        self.measured = P = probes.transform()
         self._obstacle = obstacle = _obstacle(probes, P) if method == "auto" else None
         why = "by pc_mpet_network_solver"
         self._is_undecided = bool(obstacle) and not probes.is_weakly_coupled()
@@ -69,12 +71,12 @@ class Decoupling:
         own.destroy()
         if self.P is not None:
             return mode_solver(probes, self.P, name, options, solvers, smoothing)
-        ksp = coupled_solver(probes, self._measured[:, 0], solvers, name, coupled)
+        ksp = coupled_solver(probes, self.measured[:, 0], solvers, name, coupled)
         if smoothing is None:
             return solvers.inverse(ksp)
         with Scope() as temporary:
             whole = temporary.own(probes.block.whole())
-            return smoothing.around(solvers.inverse(ksp), whole, solvers.scope)
+            return smoothing.smoother(whole, solvers.scope).around(solvers.inverse(ksp))
 
     def try_one_at_a_time(
         self,
@@ -87,13 +89,13 @@ class Decoupling:
         if not self._is_undecided or solvers.options.tune_pc(name):
             return None
         solver = mode_solver(
-            self._probes, np.eye(len(self._measured)), name, options, solvers, smoothing
+            self._probes, np.eye(len(self.measured)), name, options, solvers, smoothing
         )
         self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
         return solver if is_weak else None
 
     def _do_without_congruence(self, is_weak: bool) -> None:
-        self.P, self.report = np.eye(len(self._measured)) if is_weak else None, Report()
+        self.P, self.report = np.eye(len(self.measured)) if is_weak else None, Report()
         how, more = ("one at a time", " and their coupling is weak") if is_weak else ("coupled", "")
         self.report.decide(f"networks: {how}, {self._obstacle}{more}")
 

@@ -42,7 +42,7 @@ def mode_solver(
             mode, R = temporary.own(submatrix(whole, nodes, nodes)), restriction(nodes, len(free))
             cycle = solvers.inverse(solvers.make(f"{name}{k}_", mode, options, name))
             if smoothing:
-                cycle = smoothing.at(nodes).around(cycle, mode, solvers.scope)
+                cycle = smoothing.at(nodes).smoother(mode, solvers.scope).around(cycle)
             modes.append(R.T @ cycle @ R)
     return kronecker(P, modes)
 

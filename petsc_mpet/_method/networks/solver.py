@@ -15,6 +15,7 @@ from ..._solvers import (
     CHOLESKY,
     DENSE,
     LU,
+    MEDIUM,
     BlockSolver,
     Candidate,
     Convergence,
@@ -110,12 +111,14 @@ def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
     block, actual = networks.block, networks.actual
     if isinstance(actual, Darcy) and (cells := actual.cells()):
         return BlockSolver(_hybridized(networks, actual, cells, solvers))
-    smoothing = Smoothing(DENSE, networks.points, block.symmetric)
+    smoothing = Smoothing(MEDIUM, networks.points, block.symmetric)
     if not networks.subspaces:
         return BlockSolver(networks.decoupled(block, NETWORK_CYCLE, solvers, None, smoothing))
     with Scope() as temporary:
         cycle = networks.solver_from(NETWORK_CYCLE, solvers).operator
-        return BlockSolver(smoothing.around(cycle, temporary.own(block.whole()), solvers.scope))
+        return BlockSolver(
+            smoothing.smoother(temporary.own(block.whole()), solvers.scope).around(cycle)
+        )
 
 
 def _hybridized(
@@ -146,7 +149,7 @@ def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
 
 # A solve takes about three iterations for each step.
 NETWORKS = [
-    Candidate("multigrid", 8, by_options(NETWORK_CYCLE)),
+    Candidate("multigrid", 5, by_options(NETWORK_CYCLE)),
     Candidate("smoothed multigrid", 8, _smoothed),
     Candidate("factored", inf, if_factorable(_factored)),
 ]

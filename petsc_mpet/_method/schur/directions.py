@@ -21,8 +21,8 @@ from petsc4py import PETSc
 
 from ..._petsc import ROUNDING, Scope, add, any_rank, diagonal, numbering, scale, sparse, triplets
 from ..._solvers import (
-    DENSE,
     IDENTITY,
+    MEDIUM,
     BlockSolver,
     Candidate,
     Convergence,
@@ -67,8 +67,9 @@ class AnisotropicSchur:
         return BlockSolver(IDENTITY + correction)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
+        """Take all steps, since the correction slows the first few and then pays."""
         corrected = solver.operator @ self.preconditioned
-        return estimate_convergence(corrected, self.sizes, self.blocks.comm, None, max_steps)
+        return estimate_convergence(corrected, self.sizes, self.blocks.comm)
 
 
 # With six steps, a solve takes about 25 iterations. Z has entries of both signs, so that one sweep
@@ -128,7 +129,7 @@ def _correction(
         shift(Z)
         inverse = solvers.inverse(solvers.make("directions_", Z, options))
         if not solvers.options.tune_pc("directions_"):
-            inverse = Smoothing(DENSE, lambda: None).around(inverse, Z, solvers.scope)
+            inverse = Smoothing(MEDIUM, lambda: None).smoother(Z, solvers.scope).around(inverse)
     return solvers.operator(R) @ inverse @ solvers.operator(excess) @ solvers.operator(Y)
 
 

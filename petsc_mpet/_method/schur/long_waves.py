@@ -114,7 +114,11 @@ class LongWaves:
         decoupling = Decoupling(block)
         decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
         if decoupling.P is None:
-            return [self._all_networks(block.basis)]
+            # A soft combination is one network alone, or else is bound together by exchange.
+            columns = [*np.eye(len(decoupling.measured)), *decoupling.measured.T]
+            if any(self._if_needed(own(block.mode_basis(x)), _WORTHWHILE) for x in columns):
+                return [self._all_networks(block.basis)]
+            return []
         # Only under a congruence do the modes have the same nodes, so that their gains compare.
         enough = np.inf if decoupling.is_exact else _WORTHWHILE
         modes = [
