@@ -27,7 +27,7 @@ from ..._system import Blocks
 from .coarse import algebraic_solver, attach
 
 # In an anisotropic solid, the Schur complement's correction by direction amplifies the error that a
-# cycle leaves. Steps beyond this number then count double.
+# cycle leaves. Steps beyond this number then count threefold.
 _ANISOTROPIC_STEPS = 2
 
 
@@ -81,7 +81,7 @@ class Displacement:
         A = Operator(blocks.apply_elasticity, blocks.apply_elasticity)
         found = estimate_convergence(inverse @ A, sizes, blocks.comm, self.motions[0], max_steps)
         if found.steps > _ANISOTROPIC_STEPS and self.is_anisotropic():
-            return found._replace(steps=2 * found.steps - _ANISOTROPIC_STEPS)
+            return found._replace(steps=3 * found.steps - 2 * _ANISOTROPIC_STEPS)
         return found
 
     def operator_for_ksp(self, solvers: InnerSolvers) -> PETSc.Mat:

@@ -54,6 +54,8 @@ _FOLLOWING = 2.5
 _WORTHWHILE = 8
 # Enough to fit a constant to the boundaries, after which it is near the longest wave.
 _TRIAL_WAVES = 12
+# It takes more to confine a wave to the part of a solid that is held.
+_MOST_TRIAL_WAVES = 48
 
 _Part = tuple[Operator, Operator]
 """A subspace's basis and solver."""
@@ -240,9 +242,13 @@ def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray, enough: f
     gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 
     weights = np.where(free, jacobi, 1)
-    waves, stiff, soft = np.empty((3, _TRIAL_WAVES, len(free)))
+    waves, stiff, soft = np.empty((3, _MOST_TRIAL_WAVES, len(free)))
     wave = free.astype(float)
-    for k in range(_TRIAL_WAVES):
+    for k in range(_MOST_TRIAL_WAVES):
+        # The gain that is found grows at most as the square of the number of waves.
+        is_open = gain < _WORTHWHILE <= gain * (_MOST_TRIAL_WAVES / max(k, 1)) ** 2
+        if k >= _TRIAL_WAVES and not is_open:
+            break
         before = allreduce(comm, wave @ (weights * wave))
         for _ in range(2):
             wave = wave - allreduce(comm, waves[:k] @ (weights * wave)) @ waves[:k]
