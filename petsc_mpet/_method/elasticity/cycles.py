@@ -66,8 +66,8 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
         if first.steps <= _ONE_SWEEP_STEPS:
             return first
         cycle.sweeps = solvers.choices["sweeps"] = 2
-        # A second sweep can only help, and saves at most half of the steps.
-        is_open = enough < first.steps <= 2 * max_steps
+        # A second sweep can only help, and saves about a third of the steps.
+        is_open = enough < first.steps <= 1.5 * max_steps
         return block.trial(solver, max_steps) if is_open else first
 
     return replace(solver, trial=trial)

@@ -8,6 +8,7 @@ networks. Classical AMG on that graph follows any jump, tensor or boundary, netw
 But ααᵀ/λ and off-diagonal storage couple with the wrong sign for it: they leave differences
 between networks smooth. A cycle that interpolates all networks alike and smooths them together,
 node by node, is unchanged by any congruence, so it treats every combination as well as any other.
+That second cycle is left out where such coupling is weak.
 """
 
 import numpy as np
@@ -30,19 +31,19 @@ from ..._petsc import (
 from ..._solvers import Defaults, InnerSolvers, boomeramg, hierarchy, install_levels, shift
 from .probes import Probes
 
+# Smoothing by l1 norms converges on any partition, which keeps the product of the cycles definite.
+_ON_THE_GRAPH = {
+    "strong_threshold": 0.5,
+    "cycle_type": "W",  # Under rank-one conductivities, a V-cycle loses at every level.
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+    "relax_type_coarse": "Gaussian-elimination",
+}
 _DEFAULTS = {
     "ksp_type": "preonly",
     "pc_type": "composite",
     "pc_composite_type": "symmetric_multiplicative",
-    # Smoothing by l1 norms converges on any partition, which keeps the product definite.
-    **boomeramg(
-        "sub_0_",
-        strong_threshold=0.5,
-        cycle_type="W",  # Under rank-one conductivities, a V-cycle loses at every level.
-        relax_type_down="l1-Gauss-Seidel",
-        relax_type_up="backward-l1-Gauss-Seidel",
-        relax_type_coarse="Gaussian-elimination",
-    ),
+    **boomeramg("sub_0_", **_ON_THE_GRAPH),
     "sub_1_mg_levels_ksp_type": "richardson",
     "sub_1_mg_levels_ksp_max_it": 1,
     "sub_1_mg_levels_pc_type": "sor",
@@ -53,14 +54,20 @@ _HIERARCHY = boomeramg(max_coarse_size=1)
 
 
 def coupled_solver(
-    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, options: Defaults | None
+    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, options: Defaults | None, may_simplify: bool
 ) -> PETSc.KSP:
-    """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column."""
+    """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column.
+
+    If `may_simplify`, the row sums of the block show all of its coupling.
+    """
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():
         shift(matrix, 10 * ROUNDING)  # Exchange may make up nearly all of the diagonal.
     if options or solvers.options.value(f"{name}pc_type"):
         return solvers.make(name, matrix, options or {})
+    if may_simplify and not solvers.options.of_solver(name) and probes.is_like_a_laplacian():
+        matrix.setBlockSize(1)  # Or BoomerAMG would coarsen each network alone.
+        return solvers.make(name, matrix, boomeramg(**_ON_THE_GRAPH))
 
     with Scope() as temporary:
         graph = temporary.own(_graph(probes, slowest))

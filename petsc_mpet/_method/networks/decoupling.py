@@ -71,7 +71,7 @@ class Decoupling:
         own.destroy()
         if self.P is not None:
             return mode_solver(probes, self.P, name, options, solvers, smoothing)
-        ksp = coupled_solver(probes, self.measured[:, 0], solvers, name, coupled)
+        ksp = coupled_solver(probes, self.measured[:, 0], solvers, name, coupled, not self.is_exact)
         if smoothing is None:
             return solvers.inverse(ksp)
         with Scope() as temporary:
@@ -92,6 +92,7 @@ class Decoupling:
             self._probes, np.eye(len(self.measured)), name, options, solvers, smoothing
         )
         self._do_without_congruence(is_weak := self._probes.is_weakly_coupled(solver))
+        self._is_undecided = False
         return solver if is_weak else None
 
     def _do_without_congruence(self, is_weak: bool) -> None:

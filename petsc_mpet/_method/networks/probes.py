@@ -93,31 +93,40 @@ class Probes:
         a solver for `each_alone` it counts: by Barta's inequality, a network's block is at least
         diag(f/u), where u is its response to a positive load f.
         """
-        free, count = self.block.free, self.block.free.shape[1]
-        tables = self._row_sums * free[:, :, None] * free[:, None, :]
-        coupling = (tables + tables.transpose(0, 2, 1)) / 2 * (1 - np.eye(count))
-
-        def is_outweighed_by(own: NDArray) -> bool:
-            roots = np.sqrt(np.abs(own))
-            bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
-            least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
-            return not beyond_chance(self._comm, least < _WEAK)
-
+        free, coupling = self.block.free, self._coupling
         if each_alone is None:
-            return is_outweighed_by(np.einsum("njj->nj", tables))
+            return self._outweigh(np.einsum("njj->nj", self._row_sums), coupling)
         weights = _quotient(free, np.sqrt(self.block.magnitude))
         for _ in range(_POWER_STEPS):
             loads = np.einsum("nij,nj->ni", np.abs(coupling), weights)
             responses = np.abs(each_alone(loads.ravel())).reshape(free.shape)
-            if is_outweighed_by(_quotient(loads, responses)):
+            if self._outweigh(_quotient(loads, responses), coupling):
                 return True
             weights = np.sqrt(weights * responses)  # Or two networks would take turns.
         return False
 
+    def is_like_a_laplacian(self) -> bool:
+        """Whether all coupling is weak, apart from that with the sign of exchange."""
+        own = np.einsum("njj->nj", self._row_sums) + self._coupling.clip(None, 0).sum(axis=2)
+        return self._outweigh(own.clip(0), self._coupling.clip(0))
+
+    def _outweigh(self, own: NDArray, coupling: NDArray) -> bool:
+        roots = np.sqrt(np.abs(own))
+        bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
+        least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
+        return not beyond_chance(self._comm, least < _WEAK)
+
     @cached_property
     def _row_sums(self) -> NDArray:
+        """For each node, the table of the row sums of the blocks between its free networks."""
         free = self.block.free
-        return np.stack([self.block.multiply(free * x) for x in np.eye(free.shape[1])], axis=2)
+        sums = np.stack([self.block.multiply(free * x) for x in np.eye(free.shape[1])], axis=2)
+        return sums * free[:, :, None] * free[:, None, :]
+
+    @cached_property
+    def _coupling(self) -> NDArray:
+        tables = self._row_sums
+        return (tables + tables.transpose(0, 2, 1)) / 2 * (1 - np.eye(tables.shape[1]))
 
     def modal_product(self, P: NDArray, modes: NDArray) -> NDArray:
         """Return (P⊗I)ᵀC(P⊗I) times values for each node and mode."""

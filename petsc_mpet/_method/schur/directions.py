@@ -67,16 +67,15 @@ class AnisotropicSchur:
         return BlockSolver(IDENTITY + correction)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
-        """Take all steps, since the correction slows the first few and then pays."""
         corrected = solver.operator @ self.preconditioned
-        return estimate_convergence(corrected, self.sizes, self.blocks.comm)
+        return estimate_convergence(corrected, self.sizes, self.blocks.comm, None, max_steps)
 
 
-# With six steps, a solve takes about 25 iterations. Z has entries of both signs, so that one sweep
-# of BoomerAMG may smooth poorly.
+# With six steps, a solve takes about 25 iterations. The trial does not include the term for long
+# waves, which removes many of the slow modes that the correction leaves.
 DIRECTIONS = [
-    Candidate("no correction", 8, lambda block, solvers: BlockSolver(IDENTITY)),
-    Candidate("a correction by direction", 8, by_options(boomeramg())),
+    Candidate("no correction", 6, lambda block, solvers: BlockSolver(IDENTITY)),
+    Candidate("a correction by direction", 50, by_options(boomeramg())),
 ]
 
 

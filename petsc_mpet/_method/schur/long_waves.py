@@ -39,7 +39,7 @@ from ..._petsc import (
     submatrix,
     summed,
 )
-from ..._solvers import InnerSolvers, Operator, accounted_operator, as_operator, scaling, shift
+from ..._solvers import InnerSolvers, Operator, accounted_operator, as_operator, in_blocks, scaling, shift
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 from ..networks import NETWORK_CYCLE, Decoupling
 from ..single_matrix import LONG_WAVES, solver_for_matrix
@@ -157,7 +157,7 @@ class LongWaves:
         if not any_rank(blocks.comm, solid > _WORTHWHILE * np.abs(others)):
             return None
         add(first, own)
-        B, restrict = as_operator(self._B, self._scope), as_operator(transpose, self._scope)
+        B, restrict = self._product, as_operator(transpose, self._scope)
         long = restrict @ B @ scaling(self._mobility) @ B.T @ restrict.T
         entries = multiply(keep(squared(transpose)), self._diagonal) + diagonal(own)
         gain = _largest_gain(first, long + as_operator(own, self._scope), entries, enough)
@@ -202,6 +202,11 @@ class LongWaves:
         mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
         alone = 1 / np.abs(blocks.diagonal[rows])
         return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
+
+    @cached_property
+    def _product(self) -> Operator:
+        """The product with B."""
+        return in_blocks(self._B, self._blocks.triangle.width, self._scope)
 
     @cached_property
     def _diagonal(self) -> NDArray:
