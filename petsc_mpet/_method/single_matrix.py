@@ -92,7 +92,9 @@ def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolv
 
 
 def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    return BlockSolver(Smoothing(DENSE, block.points).inverse(block.matrix, solvers.scope, True))
+    return BlockSolver(
+        Smoothing(DENSE, block.points).smoother(block.matrix, solvers.scope).around()
+    )
 
 
 # More than three steps would show in the outer count.

@@ -73,15 +73,20 @@ def subspace_correction(
     corrections = [basis @ solver @ basis.T for basis, solver in parts]
     if matrix is None:
         return reduce(add, corrections)
+    return in_turn(corrections + corrections[-2::-1], matrix)
+
+
+def in_turn(solvers: list[Operator], matrix: Operator) -> Operator:
+    """Return the solver in which each of these corrects the residual that those before it leave."""
 
     def sweep(A: Operator, steps: list[Operator], b: NDArray) -> NDArray:
         x = steps[0](b)
-        for step in steps[1:] + steps[-2::-1]:
+        for step in steps[1:]:
             x = x + step(b - A(x))
         return x
 
-    transposes = [step.T for step in corrections]
-    return Operator(partial(sweep, matrix, corrections), partial(sweep, matrix.T, transposes))
+    transposes = [step.T for step in reversed(solvers)]
+    return Operator(partial(sweep, matrix, solvers), partial(sweep, matrix.T, transposes))
 
 
 def kronecker(P: NDArray, blocks: list[Operator]) -> Operator:

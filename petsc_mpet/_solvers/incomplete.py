@@ -4,7 +4,9 @@ Gauss–Seidel cannot smooth where one direction is much stiffer than the others
 slivers, at a wall held by a penalty, along fibres, and in dilation when λ ≫ μ. A threshold
 factorization keeps the strong couplings whatever their cause, so it serves all of these.
 
-Under MPI each rank factors an overlapping subdomain, and the results are added (additive Schwarz).
+Under MPI, the smoother is a multiplicative Schwarz method in two stages. First each rank solves in
+the interior of its subdomain, and then on a seam that covers the cuts. Only the seams overlap each
+other, so only they need the damping of an additive method.
 """
 
 from collections.abc import Callable
@@ -16,22 +18,22 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._kernels import Dropping, IncompleteFactor, SymmetricBSR
+from .._kernels import Dropping, IncompleteFactor
 from .._petsc import (
     Scope,
     Symmetric,
     allreduce,
     any_rank,
     diagonal,
+    matmul,
     mpi,
     random_vector,
     restriction_matrix,
     to_rows,
-    within_rank,
 )
 from .._report import FactorFailed, OutOfMemory
-from .composite import subspace_correction
-from .operators import IDENTITY, Operator, as_operator, scaling
+from .composite import in_turn
+from .operators import Operator, as_operator, scaling
 from .subdomains import Points, subdomain_of
 
 SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3, max_updates=8)
@@ -47,14 +49,16 @@ _ARNOLDI_STEPS = 5
 
 @dataclass(frozen=True)
 class Smoother:
-    """An approximate inverse S with which the iteration x += S(b − Ax) converges."""
+    """Two approximate inverses of A, each of which converges as a stationary iteration."""
 
-    S: Operator
     A: Operator
+    before: Operator
+    after: Operator
+    """The stages of `before` in reverse order."""
 
     def around(self, *corrections: Operator) -> Operator:
         """Return the solver that smooths, applies the corrections in turn and back, and smooths."""
-        return subspace_correction([(IDENTITY, x) for x in (self.S, *corrections)], self.A)
+        return in_turn([self.before, *corrections, *corrections[-2::-1], self.after], self.A)
 
 
 @dataclass(frozen=True)
@@ -72,78 +76,105 @@ class Smoothing:
 
     def smoother(self, matrix: PETSc.Mat | Symmetric, scope: Scope) -> Smoother:
         """Factor the matrix. The smoother needs no PETSc matrix of the caller's to stay alive."""
-        if isinstance(matrix, Symmetric):
-            return self._symmetric_smoother(matrix, scope)
-        if self.is_symmetric:
-            every_row = np.ones(matrix.getLocalSize()[0], bool)
-            compact = Symmetric.of(matrix, every_row, _block_width(matrix), scope)
-            return self._symmetric_smoother(compact, scope, matrix)
-        A = as_operator(scope.own(matrix.copy()), scope)
-        return _damped(self.inverse(matrix, scope), A, diagonal(matrix), mpi(matrix))
-
-    def _symmetric_smoother(
-        self, matrix: Symmetric, scope: Scope, assembled: PETSc.Mat | None = None
-    ) -> Smoother:
-        triangle, comm = matrix.triangle, matrix.between.comm
-        if comm.size == 1:
-            S = _solver(comm, partial(_of_triangle, triangle, self.dropping))
+        source = matrix
+        if self.is_symmetric and isinstance(matrix, PETSc.Mat):
+            source = _compact(matrix, scope)
+        if isinstance(source, Symmetric):
+            comm, A = source.between.comm, Operator(source.multiply, source.multiply)
         else:
-            with Scope() as temporary:
-                S = self.inverse(assembled or temporary.own(matrix.assembled()), scope)
-        entries = np.einsum("nii->ni", triangle.diagonal).ravel()
-        return _damped(S, Operator(matrix.multiply, matrix.multiply), entries, comm)
-
-    def inverse(self, matrix: PETSc.Mat, scope: Scope, restricted: bool = False) -> Operator:
-        """Return the sum of the incomplete solves on all subdomains.
-
-        If `restricted`, each solve is kept only in its subdomain's core, and the result is made
-        symmetric. That is close to the inverse if the inverse decays within the overlap.
-        """
-        comm, width = mpi(matrix), _block_width(matrix)
+            comm, A = mpi(source), as_operator(scope.own(source.copy()), scope)
         if comm.size == 1:
-            return _solver(comm, partial(self._factor, matrix, width))
-        rows, is_core = subdomain_of(matrix, self.points())
+            S = _on_all_ranks(comm, partial(self._local_solver, source))
+            return Smoother(A, S, S)
         with Scope() as temporary:
+            if isinstance(matrix, Symmetric):
+                matrix = temporary.own(matrix.assembled())
+            return Smoother(A, *self._in_two_stages(matrix, scope))
+
+    def _in_two_stages(self, matrix: PETSc.Mat, scope: Scope) -> tuple[Operator, Operator]:
+        """Return the solve in the interiors followed by that on the seams, and the reverse."""
+        comm, size = mpi(matrix), matrix.getLocalSize()[0]
+
+        def on(rows: NDArray, temporary: Scope) -> tuple[PETSc.Mat, Operator]:
             wanted = temporary.own(PETSc.IS().createGeneral(rows, comm=PETSc.COMM_SELF))
             local = temporary.own(matrix.createSubMatrices(wanted)[0])
-            solve = _solver(comm, partial(self._factor, local, width))
-        R = as_operator(scope.own(restriction_matrix(comm, rows, matrix.getLocalSize()[0])), scope)
-        if not restricted:
-            return R.T @ solve @ R
-        half = scaling(is_core / 2) @ solve
-        return R.T @ (half + half.T) @ R
+            local.setBlockSize(matrix.getBlockSize())
+            source = _compact(local, temporary) if self.is_symmetric else local
+            solver = _on_all_ranks(comm, partial(self._local_solver, source))
+            return scope.own(restriction_matrix(comm, rows, size)), solver
 
-    def _factor(self, local: PETSc.Mat, width: int) -> IncompleteFactor:
-        if not self.is_symmetric:
-            return IncompleteFactor.of_unsymmetric(to_rows(local, copy=False), width, self.dropping)
-        rows = np.arange(local.getSize()[0]).reshape(-1, width)
-        triangle = SymmetricBSR(within_rank(local), rows, np.ones(rows.size))
-        return _of_triangle(triangle, self.dropping)
+        with Scope() as temporary:
+            subdomain = subdomain_of(matrix, self.points())
+            (inside, interior), (near, seam) = (on(rows, temporary) for rows in subdomain)
+            R, Q = as_operator(near, scope), as_operator(inside, scope)
+            RA = RAt = as_operator(scope.own(matmul(near, matrix)), scope)
+            if not self.is_symmetric:
+                transpose = temporary.own(matrix.transpose(PETSc.Mat()))
+                RAt = as_operator(scope.own(matmul(near, transpose)), scope)
+            seam = _damped(seam, RA @ R.T, R(diagonal(matrix)), comm)
+        interior = Q.T @ interior @ Q
+        before = (
+            partial(_seam_last, interior, seam, R, RA),
+            partial(_seam_first, interior.T, seam.T, R, RA),
+        )
+        after = (
+            partial(_seam_first, interior, seam, R, RAt),
+            partial(_seam_last, interior.T, seam.T, R, RAt),
+        )
+        return Operator(*before), Operator(*after)
+
+    def _local_solver(self, matrix: PETSc.Mat | Symmetric) -> Operator:
+        """Return the damped solve with the incomplete factor of a matrix on one rank."""
+        if isinstance(matrix, Symmetric):
+            triangle, A = matrix.triangle, Operator(matrix.multiply, matrix.multiply)
+            factor = IncompleteFactor(triangle.lower, triangle.diagonal, self.dropping)
+            entries = np.einsum("nii->ni", triangle.diagonal).ravel()
+        else:
+            rows = to_rows(matrix, copy=False)
+            factor = IncompleteFactor.of_unsymmetric(rows, _block_width(matrix), self.dropping)
+            A, entries = Operator(rows.dot, rows.T.dot), rows.diagonal()
+        S = Operator(factor.solve, partial(factor.solve, transpose=True))
+        return _damped(S, A, entries, MPI.COMM_SELF)
+
+
+def _seam_last(
+    interior: Operator, seam: Operator, R: Operator, RA: Operator, b: NDArray
+) -> NDArray:
+    x = interior(b)
+    return x + R.T(seam(R(b) - RA(x)))
+
+
+def _seam_first(
+    interior: Operator, seam: Operator, R: Operator, RAt: Operator, b: NDArray
+) -> NDArray:
+    y = seam(R(b))
+    return R.T(y) + interior(b - RAt.T(y))
 
 
 def _block_width(matrix: PETSc.Mat) -> int:
     return next(width for width in (3, 2, 1) if matrix.getBlockSize() % width == 0)
 
 
-def _of_triangle(matrix: SymmetricBSR, dropping: Dropping) -> IncompleteFactor:
-    return IncompleteFactor(matrix.lower, matrix.diagonal, dropping)
+def _compact(matrix: PETSc.Mat, scope: Scope) -> Symmetric:
+    every_row = np.ones(matrix.getLocalSize()[0], bool)
+    return Symmetric.of(matrix, every_row, _block_width(matrix), scope)
 
 
-def _solver(comm: MPI.Intracomm, factorize: Callable[[], IncompleteFactor]) -> Operator:
+def _on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Operator:
     """Factor on each rank, and return the solve. A failure on any rank is raised on all."""
     failure = None
     try:
-        factor = factorize()
+        solver = factorize()
     except (MemoryError, FloatingPointError) as error:
         failure = type(error)
     if any_rank(comm, failure is FloatingPointError):
         raise FactorFailed("An incomplete factorization has overflowed. The block may be singular.")
     if any_rank(comm, failure is not None):
         raise OutOfMemory("for an incomplete factorization")
-    return Operator(factor.solve, partial(factor.solve, transpose=True))
+    return solver
 
 
-def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Smoother:
+def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Operator:
     """Scale S down if SA has large eigenvalues, as it has in overlaps and at small pivots.
 
     The largest one is estimated by Arnoldi's method in the inner product of A, whose diagonal has
@@ -158,5 +189,6 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
         basis[k], forces[k] = x / np.sqrt(energy), force / np.sqrt(energy)
         images[k] = S(forces[k])
         x = images[k] - allreduce(comm, forces[: k + 1] @ images[k]) @ basis[: k + 1]
-    largest = np.abs(np.linalg.eigvals(allreduce(comm, forces @ images.T))).max()
-    return Smoother(S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE)), A)
+    gram, projected = (allreduce(comm, forces @ y.T) for y in (basis, images))
+    largest = np.abs(np.linalg.eigvals(np.linalg.pinv(gram) @ projected)).max()
+    return S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE))

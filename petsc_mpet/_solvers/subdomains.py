@@ -1,4 +1,4 @@
-"""Overlapping subdomains for a Schwarz method, chosen by coordinates and not by the partition.
+"""Subdomains for a Schwarz method, chosen by coordinates and not by the user's partition.
 
 A mesh partitioner cuts as few cells as it can, so it may cut through a stack of flat cells, where
 the coupling is strongest. Recursive bisection of the longest side cuts a thin body across instead.
@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._petsc import Scope, allreduce, mpi, multiply, numbering, sent, squared
+from .._petsc import Scope, allreduce, mpi, multiply, numbering, sent, squared, triplets, values_at
 
 Points = Callable[[], NDArray | None]
 """Returns a position for each of this rank's nodes, or None on all ranks if there are none."""
@@ -23,27 +23,31 @@ _SEARCH_STEPS = 30
 
 
 class Subdomain(NamedTuple):
-    rows: NDArray
-    """The global numbers of its rows, in ascending order and in whole nodes."""
-    is_core: NDArray
-    """Which of these rows are not overlap. Each row is in the core of exactly one rank."""
+    """One rank's two sets of global rows, each in ascending order and in whole nodes."""
+
+    interior: NDArray
+    """Its part without the separator. No entry couples the interiors of two ranks."""
+    seam: NDArray
+    """Its separator, where it touches the parts of lower ranks, and some layers on both sides."""
 
 
 def subdomain_of(matrix: PETSc.Mat, points: NDArray | None) -> Subdomain:
-    """Return this rank's subdomain. Without `points`, its core is the rank's own rows."""
+    """Return this rank's subdomain. Without `points`, its part is the rank's own rows."""
     comm, width = mpi(matrix), matrix.getBlockSize()
-    core = numbering(comm, (matrix.getLocalSize()[0] // width,))
-    if points is not None:
-        core = sent(comm, core, bisect(comm, points))
+    nodes = numbering(comm, (matrix.getLocalSize()[0] // width,))
+    parts = np.full(len(nodes), comm.rank) if points is None else bisect(comm, points)
+    rows, columns, _ = triplets(matrix)
+    is_separator = np.zeros(len(nodes), bool)
+    is_separator[rows[values_at(comm, parts, columns // width) < parts[rows // width]] // width] = 1
 
-    def rows_of(nodes: NDArray) -> NDArray:
-        return (width * nodes[:, None] + np.arange(width)).ravel().astype(PETSc.IntType)
+    def rows_of(chosen: NDArray) -> NDArray:
+        return (width * np.unique(chosen)[:, None] + np.arange(width)).astype(PETSc.IntType).ravel()
 
+    interior, separator = (sent(comm, nodes[x], parts[x]) for x in (~is_separator, is_separator))
     with Scope() as scope:
-        grown = scope.own(PETSc.IS().createGeneral(rows_of(core), comm=PETSc.COMM_SELF))
-        matrix.increaseOverlap(grown, _OVERLAP)
-        rows = rows_of(np.unique(grown.indices // width))
-    return Subdomain(rows, np.isin(rows // width, core))
+        seam = scope.own(PETSc.IS().createGeneral(rows_of(separator), comm=PETSc.COMM_SELF))
+        matrix.increaseOverlap(seam, _OVERLAP)
+        return Subdomain(rows_of(interior), rows_of(seam.indices // width))
 
 
 def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:

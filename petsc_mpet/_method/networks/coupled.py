@@ -32,7 +32,7 @@ from ..._solvers import Defaults, InnerSolvers, boomeramg, hierarchy, install_le
 from .probes import Probes
 
 # Smoothing by l1 norms converges on any partition, which keeps the product of the cycles definite.
-_ON_THE_GRAPH = {
+_ON_THE_GRAPH: Defaults = {
     "strong_threshold": 0.5,
     "cycle_type": "W",  # Under rank-one conductivities, a V-cycle loses at every level.
     "relax_type_down": "l1-Gauss-Seidel",
@@ -54,7 +54,12 @@ _HIERARCHY = boomeramg(max_coarse_size=1)
 
 
 def coupled_solver(
-    probes: Probes, slowest: NDArray, solvers: InnerSolvers, name: str, options: Defaults | None, may_simplify: bool
+    probes: Probes,
+    slowest: NDArray,
+    solvers: InnerSolvers,
+    name: str,
+    options: Defaults | None,
+    may_simplify: bool,
 ) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column.
 

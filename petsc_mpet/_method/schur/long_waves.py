@@ -39,7 +39,15 @@ from ..._petsc import (
     submatrix,
     summed,
 )
-from ..._solvers import InnerSolvers, Operator, accounted_operator, as_operator, in_blocks, scaling, shift
+from ..._solvers import (
+    InnerSolvers,
+    Operator,
+    accounted_operator,
+    as_operator,
+    in_blocks,
+    scaling,
+    shift,
+)
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 from ..networks import NETWORK_CYCLE, Decoupling
 from ..single_matrix import LONG_WAVES, solver_for_matrix
