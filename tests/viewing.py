@@ -37,7 +37,10 @@ class Viewed:
         networks = {kind for name, kind in self.pcs.items() if name.startswith("network")}
         self.has_factored_networks = bool(networks & {"lu", "cholesky"})
         self.has_degree_1_level = "degree-1 level" in text
-        self.has_local_motions = "corrections by local motions" in text
+        self.has_local_motions = "correction by local motions" in text
+        self.has_incomplete_factor = "an incomplete factor around" in text
+        self.has_splines = "and splines" in text
+        self.is_hybridized = "fluxes: hybridized" in text
         self.is_symmetrized = "nearest MPET system" in text
         self.ignores_jp = "(of J," in text
         self.long_waves_on_the_load = "second term on the pressure that loads" in text

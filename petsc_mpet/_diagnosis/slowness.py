@@ -39,8 +39,7 @@ def likely_cause(
             "The preconditioner was built for an earlier operator, since ksp_reuse_preconditioner "
             "or snes_lag_preconditioner is set. Leave that out: MPETPC keeps what still works."
         )
-    weak = [x for x in blocks if x.is_weak or (x.steps or 0) > _NOTICEABLE_STEPS]
-    if weak:
+    if weak := [x for x in blocks if x.is_weak or (x.steps or 0) > _NOTICEABLE_STEPS]:
         worst = max(weak, key=lambda block: block.steps or 0)
         remedy = _REMEDIES.get(worst.name, "Try a larger pc_mpet_max_factor_size.")
         if worst.solver.endswith(("by option", "with options")):

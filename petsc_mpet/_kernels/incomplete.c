@@ -44,7 +44,6 @@ typedef struct {
     int64_t nodes;
     Quota kept, updating;
     double compensation;
-    int64_t is_strict;
     /* The matrix. Its entries are linked in one list for each column of the new order. */
     const double *entries;
     int64_t *first_entry, *next_entry;
@@ -218,7 +217,7 @@ INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
 
 /* Split the pivot block of node j. Return whether it has the signs that the matrix gave it.
    A pivot that is lost to rounding, as the last one of a singular matrix is, gets its original
-   value back. So does one with the wrong sign, unless the factorization is strict. */
+   value back. */
 INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
 {
     double pivots[3];
@@ -227,7 +226,7 @@ INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
         const double original = work->original[j * w + a];
         if (!isfinite(pivots[a])) return 0;
         if (!original || pivots[a] / original > ROUNDING) continue;
-        if (work->is_strict && pivots[a] / original < -ROUNDING) return 0;
+        if (pivots[a] / original < -ROUNDING) return 0;
         work->pivots[(j * w + a) * w + a] += original - pivots[a];
         split_pivot(w, sides, work, j, pivots);
     }
@@ -329,12 +328,12 @@ static void link_entries(Work *work, const int64_t *starts, const int32_t *colum
    and is overwritten. `factor_starts[0]` must be zero. */
 KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, const int32_t *columns,
                            const double *entries, const int32_t *places, double *pivots, double keep,
-                           double update, double compensation, int64_t is_strict, int64_t room,
+                           double update, double compensation, int64_t room,
                            int64_t room_for_updates, int64_t *factor_starts, int32_t *indices,
                            float *lower, float *upper, double *signs, double *scales, int64_t *status)
 {
     const int sides = upper ? 2 : 1;
-    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, is_strict, entries,
+    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, entries,
                  .pivots = pivots, .signs = signs, .scales = scales, .starts = factor_starts,
                  .indices = indices, .factors = {lower, upper}};
 #define ALLOCATE(member, count) (work.member = calloc((count) + 1, sizeof *work.member))

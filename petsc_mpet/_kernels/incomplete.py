@@ -25,8 +25,21 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .blocks import SPARSE, Entries
 from .library import call, require
 
-COMPENSATIONS = 0.2, 0.5, 1.0
-"""The fractions of a dropped entry's size that are added to the pivots, tried in turn."""
+
+class Safeguard(NamedTuple):
+    """What is added to the pivots to keep them from failing."""
+
+    compensation: float
+    """The fraction of a dropped entry's size."""
+    shift: float = 0
+    """The fraction of the diagonal, for a matrix that is itself not quite definite."""
+
+
+SAFEGUARDS = (
+    *map(Safeguard, (0.2, 0.5, 1)),
+    *(Safeguard(1, 10.0**k) for k in (-10, -7, -4, -2, 0, 2)),
+)
+"""These are tried in turn, until every pivot has the sign that the matrix's own diagonal has."""
 
 
 class Dropping(NamedTuple):
@@ -74,16 +87,16 @@ class IncompleteFactor:
         self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
         self._work = np.empty(nodes * width)
 
-        for compensation in COMPENSATIONS:
-            status = self._factor(lower, diagonal, dropping, compensation)
-            if status != _Status.PIVOT_FAILED:
+        for safeguard in SAFEGUARDS:
+            if (
+                status := self._factor(lower, diagonal, dropping, safeguard)
+            ) != _Status.PIVOT_FAILED:
                 break
         if status == _Status.OUT_OF_MEMORY:
             raise MemoryError("No memory is left for an incomplete factorization.")
         if status == _Status.PIVOT_FAILED:
-            raise FloatingPointError("An incomplete factorization has a pivot that is not finite.")
-        self.compensation = compensation
-        """The first of `COMPENSATIONS` at which all pivots have kept their signs, or the last."""
+            raise FloatingPointError("No safeguard gives an incomplete factorization sound pivots.")
+        self.safeguard = safeguard
         self.fill = (self._starts[-1] + nodes / 2) / (lower.starts[-1] + nodes / 2 or 1)
         """The entries of the factor, as a multiple of the matrix's entries."""
 
@@ -114,25 +127,19 @@ class IncompleteFactor:
         return x
 
     def _factor(
-        self, lower: Entries, diagonal: NDArray, dropping: Dropping, compensation: float
+        self, lower: Entries, diagonal: NDArray, dropping: Dropping, safeguard: Safeguard
     ) -> int:
-        """Return the kernel's status. A pivot of the wrong sign fails, except in the last try."""
         nodes, block, status = self._nodes, self._width**2, np.zeros(1, np.int64)
         room, room_for_updates = (int(limit * lower.starts[-1]) for limit in dropping[2:])
         # Memory that is never written costs nothing. The solves read one entry too many.
         self._starts, self._indices = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
         self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
         places = np.argsort(self._order).astype(np.int32)
-        matrix = self._width, nodes, *lower, places, diagonal[self._order]
-        rules = (
-            *dropping[:2],
-            compensation,
-            compensation < COMPENSATIONS[-1],
-            room,
-            room_for_updates,
-        )
+        pivots = diagonal[self._order] * (1 + safeguard.shift * np.eye(self._width))
+        matrix = self._width, nodes, *lower, places, pivots
+        rules = *dropping[:2], safeguard.compensation, room, room_for_updates
         factor = self._starts, self._indices, *(*self._factors, None)[:2], self._signs, self._scales
-        signature = f"int int {SPARSE} i4 f8 real real real int int int i8 i4 f4 f4 f8 f8 i8"
+        signature = f"int int {SPARSE} i4 f8 real real real int int i8 i4 f4 f4 f8 f8 i8"
         call("factor_incompletely", signature, *matrix, *rules, *factor, status)
         self._indices.resize(self._starts[-1], refcheck=False)
         for values in self._factors:

@@ -1,11 +1,13 @@
 """The solvers for blocks that are one symmetric matrix: the fluxes' mass and the long waves."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._kernels import Dropping
 from .._petsc import Scope, diagonal, mpi, multiply
 from .._solvers import (
     DENSE,
@@ -84,11 +86,12 @@ def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     return BlockSolver(solvers.inverse(ksp), ksp)
 
 
-def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    cycle = _boomeramg(block, solvers).operator
-    return BlockSolver(
-        Smoothing(SPARSE, block.points).smoother(block.matrix, solvers.scope).around(cycle)
-    )
+def _smoothed_boomeramg(
+    dropping: Dropping, block: SingleMatrix, solvers: InnerSolvers
+) -> BlockSolver:
+    """The entries of B D Bᵀ have both signs, so that Gauss–Seidel may smooth it poorly."""
+    smoother = Smoothing(dropping, block.points).smoother(block.matrix, solvers.scope)
+    return BlockSolver(smoother.around(_boomeramg(block, solvers).operator))
 
 
 def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
@@ -100,13 +103,14 @@ def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
 # More than three steps would show in the outer count.
 FLUXES = [
     Candidate("SSOR", 3, by_options(SSOR)),
-    Candidate("incomplete factor", 3, _incomplete),
+    Candidate("dense incomplete factor", 3, _incomplete),
 ]
 
-# Four steps add about a tenth to the iterations that Cholesky gives.
+# Three steps add about a tenth to the iterations that an exact solve gives.
 LONG_WAVES = [
     Candidate("BoomerAMG", 3, _boomeramg),
-    Candidate("smoothed BoomerAMG", inf, _smoothed_boomeramg),
+    Candidate("BoomerAMG and a sparse incomplete factor", 3, partial(_smoothed_boomeramg, SPARSE)),
+    Candidate("BoomerAMG and a dense incomplete factor", inf, partial(_smoothed_boomeramg, DENSE)),
 ]
 
 

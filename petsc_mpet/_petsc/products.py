@@ -170,7 +170,7 @@ def version(matrix: PETSc.Mat) -> int:
 
 
 def cell_blocks(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> NDArray:
-    """Return the dense block of each cell, from its global rows and columns; zero for those of −1."""
+    """Return each cell's dense block, from its global rows and columns. Those of −1 give zeros."""
     wanted, places = np.unique(rows, return_inverse=True)
     i, j = np.broadcast_arrays(places.reshape(rows.shape)[:, :, None], columns[:, None, :])
     with Scope() as scope:

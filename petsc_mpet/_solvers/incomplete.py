@@ -39,8 +39,9 @@ from .subdomains import Points, subdomain_of
 SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3, max_updates=8)
 """Enough for slivers, graded cells and penalties. The factor is about as large as the matrix."""
 MEDIUM = Dropping(keep=3e-3, update=1e-4, max_fill=5, max_updates=16)
+"""For contrasts of a few decades between directions."""
 DENSE = Dropping(keep=1e-5, update=1e-10, max_fill=7, max_updates=32)
-"""For contrasts of many decades between directions."""
+"""For any contrast. Unless the cells are flat, the limits on fill set its actual thresholds."""
 
 # A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
 _LARGEST_EIGENVALUE = 1.5
@@ -111,7 +112,7 @@ class Smoothing:
             if not self.is_symmetric:
                 transpose = temporary.own(matrix.transpose(PETSc.Mat()))
                 RAt = as_operator(scope.own(matmul(near, transpose)), scope)
-            seam = _damped(seam, RA @ R.T, R(diagonal(matrix)), comm)
+            seam = _on_all_ranks(comm, partial(_damped, seam, RA @ R.T, R(diagonal(matrix)), comm))
         interior = Q.T @ interior @ Q
         before = (
             partial(_seam_last, interior, seam, R, RA),
@@ -168,7 +169,9 @@ def _on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Ope
     except (MemoryError, FloatingPointError) as error:
         failure = type(error)
     if any_rank(comm, failure is FloatingPointError):
-        raise FactorFailed("An incomplete factorization has overflowed. The block may be singular.")
+        raise FactorFailed(
+            "An incomplete factorization has failed, as the block is far from definite."
+        )
     if any_rank(comm, failure is not None):
         raise OutOfMemory("for an incomplete factorization")
     return solver
@@ -190,5 +193,7 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
         images[k] = S(forces[k])
         x = images[k] - allreduce(comm, forces[: k + 1] @ images[k]) @ basis[: k + 1]
     gram, projected = (allreduce(comm, forces @ y.T) for y in (basis, images))
+    if not np.isfinite(projected).all():
+        raise FloatingPointError
     largest = np.abs(np.linalg.eigvals(np.linalg.pinv(gram) @ projected)).max()
     return S @ scaling(_LARGEST_EIGENVALUE / max(largest, _LARGEST_EIGENVALUE))

@@ -22,7 +22,7 @@ class BlockSolver:
     ksp: PETSc.KSP | None = None
     """The KSP that the operator solves with, if it is a single one."""
     trial: Callable[[int], Convergence] | None = None
-    """Measures this solver in at most so many steps, if the block's usual trial does not suit it."""
+    """Measures this solver in at most so many steps, in place of the block's usual trial."""
 
 
 class Block(Protocol):

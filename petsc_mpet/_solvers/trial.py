@@ -2,6 +2,9 @@
 
 A solve cannot see the modes that its preconditioner hardly moves, as its residual has next to
 nothing of them. A random error has its share of all modes, and is known.
+
+The error is measured in the 4-norm. If k of n modes are slow and each is confined to a few cells,
+as on slivers, they hold only (k/n)^(1/2) of the 2-norm, but (k/n)^(1/4) of the 4-norm.
 """
 
 from collections.abc import Callable

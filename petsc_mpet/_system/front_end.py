@@ -203,7 +203,7 @@ def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
 
 
 def positions_in(motions: NDArray, components: int) -> NDArray | None:
-    """Return the nodes' positions, if `motions` are as `rigid_motions` gives them with rotations."""
+    """Return the nodes' positions from a result of `rigid_motions`, if that has the rotations."""
     if components < 2 or len(motions) != components * (components + 1) // 2:
         return None
     rotations = motions[components:].reshape(len(motions) - components, -1, components)

@@ -36,7 +36,7 @@ def test_it_has_the_fields_the_blocks_and_the_errors():
     blocks = table(text)
     assert list(blocks) == ["displacement", "networks", "total pressure"]
     name, steps, _, _, memory = blocks["displacement"]
-    assert name == "multigrid" and 1 < float(steps) < 6 and 0.05 < float(memory.split()[0]) < 50
+    assert name == "Gauss-Seidel" and 1 < float(steps) < 6 and 0.05 < float(memory.split()[0]) < 50
     assert sum(int(row[3].removesuffix("%")) for row in blocks.values()) <= 100
     errors = re.findall(r"\de-\d\d", text.split("errors")[1])
     assert len(errors) == 4 and max(map(float, errors)) < 1e-6

@@ -37,7 +37,6 @@ def with_fluxes():
 
 BLOCKS = {
     "displacement": (lambda: biot(total=True), "displacement"),
-    "displacement without a total pressure": (biot, "displacement"),
     "degree-1 level": (biot, "displacement_coarse"),
     "networks": (biot, "network_0"),
     "fluxes": (with_fluxes, "flux"),
@@ -48,7 +47,7 @@ BLOCKS = {
 @pytest.mark.sweep("displacement", "degree-1 level", "networks", "long waves")
 @pytest.mark.parametrize("block", BLOCKS)
 def test_a_solver_that_options_describe(block):
-    CANDIDATES[block].insert(0, Candidate("ours", (3, 3, 3), by_options(LU)))
+    CANDIDATES[block].insert(0, Candidate("ours", 3, by_options(LU)))
     make, prefix = BLOCKS[block]
     problem = make()
     assert checked_iterations(problem, solver := problem.solver(solver_parameters())) <= 45
@@ -68,7 +67,7 @@ def test_a_candidate_without_memory_gives_way_to_the_best_of_the_others():
         raise OutOfMemory("in this test")
 
     rows = CANDIDATES["displacement"]
-    rows[:] = rows[0]._replace(limits=(0, 0, 0)), Candidate("factor", (inf, inf, inf), fail)
+    rows[:] = rows[0]._replace(limit=0), Candidate("factor", inf, fail)
     problem = biot(total=True)
     solver = problem.solver(solver_parameters())
     with pytest.warns(MPETWarning, match="Multigrid is slow"):

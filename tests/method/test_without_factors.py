@@ -1,17 +1,16 @@
 """The hard sweeps again, with the solvers that a large mesh would get."""
 
 import re
-from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
 import pytest
 from helpers import NO_FACTORS, ROOT, checked_iterations, options
-from method.elasticity.test_displacement import MESHES, STIFF
+from method.elasticity.test_displacement import MESHES, STIFF, fibres, moved
 from method.networks.test_rock import CELLS, FLUXES, drawn, rock
 from method.schur.test_directions import bedded
-from method.schur.test_long_waves import CASES
-from models import spelled
+from method.schur.test_long_waves import CASES, channel
+from models import biot, spelled
 
 SWEEPS = {
     "graded, flat and slender meshes": lambda: (spelled(mesh=mesh()) for mesh in MESHES.values()),
@@ -28,23 +27,52 @@ SWEEPS = {
 }
 
 
-def count_unless_it_fails(problem):
-    """A solve that converges is held to the promise."""
-    with suppress(fd.ConvergenceError):
-        return checked_iterations(problem, options(ksp_max_it=2000) | NO_FACTORS)
-    return np.inf
+def square(n):
+    return fd.UnitSquareMesh(n, n)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Multigrid is slow", "ignore:MPETPC has not converged")
+# Each takes the cells along a side, and has that number for the sweep and for ten times its size.
+SAMPLES = {
+    "graded": (lambda n: spelled(mesh=moved(square(n), lambda points: points**3)), 24, 76),
+    "fibres": (lambda n: fibres(square(n), 1e6), 24, 76),
+    "two fields": (lambda n: biot(square(n), lmbda=5000, K=1e-6), 16, 51),
+    "channel": (lambda n: channel(n, total=True, lmbda=1e5, storage=1), 4, 13),
+    "bedding": (lambda n: bedded(n)(30, 30), 32, 101),
+    "bricks": (lambda n: rock("bricks", n).reshape(**drawn(4)), 8, 18),
+    "triangles": (lambda n: rock("triangles", n).reshape(**drawn(4)), 8, 25),
+    "RT": (lambda n: rock("tetrahedra", n, ("RT", 1)).reshape(**drawn(100)), 5, 11),
+    "BDM": (lambda n: rock("triangles", n, ("BDM", 1)).reshape(**drawn(100)), 5, 16),
+}
+
+# On flat cells a cycle may miss its limit of steps although the solve is fast.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Multigrid is slow")]
+
+
+def without_factors(problem):
+    return checked_iterations(problem, options() | NO_FACTORS)
+
+
 @pytest.mark.parametrize("name", SWEEPS)
 def test_the_manual_has_both_counts(name):
     usual, large = np.transpose(
-        [(checked_iterations(x), count_unless_it_fails(x)) for x in SWEEPS[name]()]
+        [(checked_iterations(x), without_factors(x)) for x in SWEEPS[name]()]
     )
     row = re.search(rf"^\| {name} \|(.*)", (ROOT / "docs/method.md").read_text(), re.MULTILINE)
-    cases, median, most, median_without, failures = map(int, re.findall(r"\d+", row[1]))
-    found = np.median(usual), usual.max(), np.median(large)
-    assert len(usual) == cases and found == pytest.approx((median, most, median_without), rel=0.2)
-    # Rounding decides a case that is near the limit.
-    assert abs(np.isinf(large).sum() - failures) <= min(failures, 1)
+    cases, *stated = map(int, re.findall(r"\d+", row[1]))
+    found = np.median(usual), usual.max(), np.median(large), large.max()
+    assert len(usual) == cases and found == pytest.approx(stated[:4], rel=0.2)
+    assert large.max() <= 45
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_ten_times_the_unknowns(name):
+    make, *sizes = SAMPLES[name]
+    small, large = (without_factors(make(n)) for n in sizes)
+    assert large <= 1.5 * small
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("name", SAMPLES)
+def test_on_three_ranks(name):
+    make, n, _ = SAMPLES[name]
+    assert without_factors(make(n)) <= 60

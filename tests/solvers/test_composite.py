@@ -76,6 +76,13 @@ def test_gmres_needs_a_step_for_each_distinct_eigenvalue(distinct):
     assert 0.5 < found.inverse_norm * eigenvalues.min() <= 1 + 1e-9
 
 
+def test_a_few_slow_modes_among_many_are_noticed():
+    eigenvalues = np.ones(200_000)
+    eigenvalues[:10] = np.geomspace(1e-4, 0.3, 10)  # They hold under 1% of a random error's 2-norm.
+    comm = PETSc.COMM_SELF.tompi4py()
+    assert estimate_convergence(eigenvalues.__mul__, np.ones(200_000), comm).steps > 9
+
+
 @pytest.mark.parametrize(
     ("steps", "built", "chosen"),
     [
@@ -90,13 +97,13 @@ def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, c
 
     def build(name, block, solvers):
         seen.append(name)
-        return BlockSolver(IDENTITY, trial=lambda: Convergence(steps[name]))
+        return BlockSolver(IDENTITY, trial=lambda max_steps: Convergence(steps[name]))
 
     def selection(choices):
         seen.clear()
-        solvers = InnerSolvers(PETSc.COMM_SELF, 0, InnerOptions("", {}), (0, 0), Scope(), choices)
-        candidates = [Candidate(name, (3, 3, 3), partial(build, name)) for name in steps]
-        candidates.insert(1, Candidate("does not apply", (3, 3, 3), lambda *_: None))
+        solvers = InnerSolvers(PETSc.COMM_SELF, 0, InnerOptions("", {}), 0, Scope(), choices)
+        candidates = [Candidate(name, 3, partial(build, name)) for name in steps]
+        candidates.insert(1, Candidate("does not apply", 3, lambda *_: None))
         selected = select(SimpleNamespace(name="block", size=1), candidates, solvers)
         assert (selected.name, selected.is_good) == (chosen, steps[chosen] <= 3)
         return "".join(seen)

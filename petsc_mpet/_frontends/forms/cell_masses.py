@@ -1,8 +1,8 @@
 """Each cell's own mass matrix of a flux, from a few assembled matrices.
 
 The libraries assemble whole matrices, and none offers its cell matrices in a way that the others
-share. So the cells are coloured such that neighbours differ, and the form is assembled on one colour
-at a time. Cells of one colour share no flux, and their matrices can be read off the result.
+share. So the cells are coloured such that neighbours differ, and the form is assembled on one
+colour at a time. Cells of one colour share no flux, so the result shows each of their matrices.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,8 @@
-"""The algebraic solver for an elastic block: BoomerAMG, unless it is seen to miss rotations.
+"""The solver for elasticity of degree 1: BoomerAMG, with whatever it is measured to need.
 
-BoomerAMG interpolates each component alone, so it is too stiff where parts of the solid can
-turn: in beams, plates and stiff inclusions. A few Arnoldi steps reveal that.
+An incomplete factor smooths where the cells are poorly shaped or the material is anisotropic. Local
+motions supply the rotations of beams, plates and stiff inclusions, which BoomerAMG's interpolation
+cannot reproduce.
 """
 
 from dataclasses import dataclass
@@ -195,8 +196,9 @@ def _lowest_eigenvalue(
 ) -> float:
     """Estimate the least eigenvalue of the preconditioned matrix, by Arnoldi's method.
 
-    A random error has too little of the rotations to show it. Lanczos' method would weigh modes by
-    their energy, and so overlook those that are sought. The search ends at a value that is `too_low`.
+    A random error has too little of the rotations to show that eigenvalue. Lanczos' method would
+    weigh modes by their energy, and so overlook those that are sought. The search ends early at a
+    value that is `too_low`.
     """
     comm = mpi(matrix)
     least, greatest = extremes(comm, diagonal(matrix)[start != 0])

@@ -36,10 +36,10 @@ from .block import Displacement, points_on
 from .coarse import algebraic_solver
 
 # On cells of good shape, the cycle needs no more steps than this. Beyond, a second sweep pays.
-_ONE_SWEEP_STEPS = 3.5
+_ONE_SWEEP_STEPS = 4.2
 
 _CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
-"""Unknowns, by dimension, up to which Cholesky's method is faster than a denser incomplete factor."""
+"""Unknowns, by dimension, up to which Cholesky is faster than the denser incomplete factors."""
 
 
 def algebraic(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
@@ -94,7 +94,7 @@ def _with_incomplete_factor(
 
 
 def _spline_correction(block: Displacement, solvers: InnerSolvers) -> list[Operator]:
-    """Return the correction in the splines' span, or nothing if the nodes' positions are unknown."""
+    """Return the correction in the splines' span, or nothing if the nodes have no positions."""
     if (points := block.points()) is None:
         return []
     blocks, width = block.blocks, block.components

@@ -1,7 +1,6 @@
 """The displacement's solver: p-multigrid, down to a degree-1 level under BoomerAMG.
 
-Gauss–Seidel fails wherever one direction is much stiffer than another: in flat cells, at walls held
-by a penalty, along fibres, and in dilation when λ ≫ μ. One measurement finds them all.
+`cycles.py` lists the smoothers that are tried in turn, and `coarse.py` the solvers of degree 1.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,7 @@
 """The networks' block with the fluxes eliminated exactly: C₀ − D M⁻¹ G.
 
-On flat simplices, and where K is strongly anisotropic, the diagonal of M is no stand-in for it. No
-sparse matrix is, so the fluxes and the pressures are then factored together.
+On flat simplices, and where K is strongly anisotropic, the diagonal of M is no stand-in for it. The
+fluxes are then hybridized (`hybrid.py`), or else factored together with the pressures.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Darcy:
     gradient: PETSc.Mat
     divergence: PETSc.Mat
     tables: list[NDArray]
-    """For each field of fluxes, M's row at each node and component, or −1 where that is not free."""
+    """For each field of fluxes, M's row by node and component, or −1 where that is not free."""
     cells: Callable[[], FluxCells | None]
 
     @property

@@ -1,4 +1,4 @@
-"""Hybridization of Darcy's law, where the diagonal of the fluxes' mass matrix is no stand-in for it.
+"""Hybridization of Darcy's law, for fluxes whose mass matrix is far from its diagonal.
 
 The networks' block is S = C₀ + B M⁻¹ Bᵀ. Let each cell have its own copy of its fluxes, and let a
 multiplier λ on each interior facet make the two copies equal, through the jump J. Then M and C₀

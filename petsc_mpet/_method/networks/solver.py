@@ -1,4 +1,4 @@
-"""Multigrid for the networks where it is measured to converge, and a factorization where not."""
+"""The networks' solver: multigrid, with an incomplete factor as its smoother if it needs one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -20,6 +20,8 @@ class Case:
     stiffening: float = 0
     exchange: float = 1e2
     quadrilaterals: bool = False
+    anisotropy: float = 0
+    """The fluxes' extra resistance in a slanted direction, which gets them hybridized."""
 
     @property
     def names(self):
@@ -41,6 +43,7 @@ CASES = {
     "quadrilaterals": Case((U, P0, P1, P2), 15, quadrilaterals=True),
     "networks alone": Case((P1, P2), 6, cells=32, exchange=1e-2),
     "fluxes": Case((U, *FLUXES), 21),
+    "hybridized fluxes": Case((("z1", "BDM", 1), ("p1", "DG", 0)), 5, 3, 5, anisotropy=1e3),
 }
 
 
@@ -66,6 +69,8 @@ def forms(case, trials, tests, x, constant, permeability=1):
         a += (dilation / 2 + constant(1e-3) * p + lost) * q * dx
         if flux in trials:
             z, y = trials[flux], tests[flux]
+            if case.anisotropy:
+                a += constant(case.anisotropy) * (z[0] + z[1]) * (y[0] + y[1]) / K * dx
             a += (inner(z, y) / K - p * div(y) + div(z) * q) * dx
         else:
             a += K * permeability * inner(grad(p), grad(q)) * dx

@@ -58,11 +58,12 @@ def test_a_partition_that_cuts_off_the_thinnest_cells(first):
     assert checked_iterations(spelled(mesh=moved(mesh, lambda points: points**3))) <= 30
 
 
-def test_a_large_slender_solid_gets_gamg():
-    problem = spelled(mesh=MESHES["beam"]())
+@pytest.mark.mpi
+def test_a_large_slender_solid_gets_local_motions():
+    problem = spelled(mesh=fd.RectangleMesh(360, 12, 30, 1))
     solver = problem.solver(options() | NO_FACTORS)
     assert checked_iterations(problem, solver) <= 45
-    assert Viewed(solver).pcs["displacement_coarse"] == "gamg"
+    assert Viewed(solver).has_local_motions and "cholesky" not in Viewed(solver).pcs.values()
 
 
 @pytest.mark.slow
@@ -163,20 +164,28 @@ def test_stiff_terms(name):
 @pytest.mark.sweep("graded")
 @pytest.mark.mpi("graded", "graded cube")
 @pytest.mark.parametrize("name", ["graded", "graded cube", "boundary layer", "stretched"])
-def test_large_meshes_of_flat_cells_get_icc(name):
+def test_large_meshes_of_flat_cells_get_an_incomplete_factor(name):
     problem = spelled(mesh=MESHES[name]())
     solver = problem.solver(options() | NO_FACTORS)
     assert checked_iterations(problem, solver) <= 45
-    assert Viewed(solver).pcs["displacement"] == "mg"
+    assert Viewed(solver).has_incomplete_factor
 
 
-def test_two_fields_beyond_factoring_are_right_and_warned_of():
-    problem = biot(lmbda=5000, K=1e-6)
+@pytest.mark.mpi
+def test_two_fields_beyond_factoring_get_splines():
+    problem = biot(fd.UnitSquareMesh(40, 40), lmbda=5000, K=1e-6)
+    solver = problem.solver(options() | NO_FACTORS)
+    assert checked_iterations(problem, solver) <= 30 and Viewed(solver).has_splines
+
+
+@pytest.mark.slow
+def test_a_block_on_which_every_cycle_is_slow_is_right_and_warned_of():
+    problem = biot(fd.UnitSquareMesh(128, 128), lmbda=1e7, K=1e-6)
     solver = problem.solver(options(ksp_max_it=2000) | NO_FACTORS)
     with pytest.warns(MPETWarning, match="add the total pressure") as caught:
         checked_iterations(problem, solver)
         checked_iterations(problem, solver)
-    assert len(caught) == 1
+    assert sum("Multigrid is slow" in str(x.message) for x in caught) == 1
 
 
 def test_a_compressible_solid_in_two_fields_is_not_factored():
@@ -188,7 +197,7 @@ def test_a_compressible_solid_in_two_fields_is_not_factored():
 
 @pytest.mark.parametrize(("size", "factored"), [(2000, False), (3000, True)])
 def test_the_largest_factor_by_option(size, factored):
-    problem = biot(lmbda=100, K=1e-6)  # The block has 2112 unknowns.
+    problem = biot(lmbda=5000, K=1e-6)  # The block has 2112 unknowns.
     solver = problem.solver(options(pc_mpet_max_factor_size=size))
     assert checked_iterations(problem, solver) <= 45
     assert (Viewed(solver).pcs["displacement"] == "cholesky") == factored

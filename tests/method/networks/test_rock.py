@@ -5,12 +5,10 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import NO_FACTORS, checked_iterations, options
+from helpers import checked_iterations, options
 from models import biot
 from rocks import CELLS, Rock
 from viewing import Viewed
-
-from petsc_mpet import MPETWarning
 
 rock = cache(Rock)
 FLUXES = {
@@ -74,12 +72,6 @@ def test_multigrid_serves_flat_cells_on_any_mesh(cells):
         solver = problem.solver(options())
         assert checked_iterations(problem, solver) <= 25
         assert set(Viewed(solver).pcs.values()) == {"hypre"}
-
-
-def test_a_slow_block_that_is_too_large_to_factor_is_named():
-    problem = Rock("triangles", 12, ("RT", 1), solid=False).reshape(aspect=30)
-    with pytest.warns(MPETWarning, match="networks' block"):
-        assert checked_iterations(problem, options(ksp_max_it=2000) | NO_FACTORS) > 45
 
 
 @pytest.mark.mpi("bjacobi")

@@ -4,11 +4,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mesh import plex_from_cell_list
-from helpers import checked_iterations, options
+from helpers import NO_FACTORS, checked_iterations, options
 from models import Spelling, biot, spelled
 from viewing import Viewed
 
 from petsc_mpet import gallery
+from petsc_mpet.gallery._meshes import layered_mesh, sphere_points, triangles_of
 
 
 def channel(cells=4, length=50, **values):
@@ -93,14 +94,39 @@ def test_a_brain_that_is_folded_and_jagged(ratio, storage):
     assert Viewed(solver).networks == "one at a time" or (ratio, storage) == (2, 0)
 
 
-@pytest.mark.parametrize(
-    ("tuned", "expected"), [({}, "hypre"), ({"pc_factor_zeropivot": 1e-300}, "cholesky")], ids=str
-)
-def test_a_light_cycle_serves_unless_the_user_tunes_the_factorization(tuned, expected):
+@pytest.mark.parametrize(("tuned", "expected"), [({}, "hypre"), ({"pc_type": "lu"}, "lu")], ids=str)
+def test_a_light_cycle_serves_unless_the_user_names_another_solver(tuned, expected):
     problem = CASES["clamped channel"]()
     solver = problem.solver(options(**{f"mpet_long_waves_{x}": y for x, y in tuned.items()}))
     assert checked_iterations(problem, solver) <= 30
     assert Viewed(solver).pcs["long_waves"] == expected
+
+
+def thin_cortex(refinement):
+    """Return a folded shell of irregular cells, 3 mm thick. Its top is tagged 2."""
+    points = sphere_points(refinement)
+    points += np.random.default_rng(0).normal(0, 0.2 / 2**refinement, points.shape)
+    x, y, z = (points := points / np.linalg.norm(points, axis=1, keepdims=True)).T
+    radii = 60 + 7 * np.sin(9 * x) * np.sin(9 * y + 1) + 7 * np.sin(8 * z)
+    vertices = (radii + np.linspace(0, 3, 3)[:, None])[:, :, None] * points
+    return layered_mesh(vertices, triangles_of(points), lambda x: 1 + (x[2] > 50), fd.COMM_WORLD)
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("False")
+@pytest.mark.parametrize("is_half_held", [False, True])
+def test_a_thin_cortex_without_factors(is_half_held):
+    problem = gallery.brain(mesh := thin_cortex(3))
+    if is_half_held:
+        height = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(
+            fd.SpatialCoordinate(mesh)[2]
+        )
+        skull = problem.bcs[0]
+        skull.nodes = skull.nodes[height.dat.data_ro_with_halos[skull.nodes] < 0]
+    solver = problem.solver(options() | NO_FACTORS, appctx={})
+    exact = problem.solver(options(mpet_displacement_pc_type="cholesky"), appctx={})
+    assert checked_iterations(problem, solver) <= min(1.3 * checked_iterations(problem, exact), 55)
+    assert Viewed(solver).has_incomplete_factor
 
 
 def test_without_hypre(without_hypre):
