@@ -3,7 +3,7 @@
     -mesh FILE     Gmsh, in mm, with the ventricles tagged 2 and the skull otherwise
     -steps 80
     -refine 0      times to refine the mesh
-    -parts ...     some of: heartbeat, moving, variants, factors
+    -parts ...     some of: heartbeat, moving, half, variants, factors
     -cord TAG      adds a variant that floats: it is held there alone, and has nu = 0.479
     -peers 1       0 leaves the direct solvers out, and with them the errors
 
@@ -24,7 +24,7 @@ from petsc_mpet import gallery
 
 given = PETSc.Options()
 STEPS = given.getInt("steps", 80)
-PARTS = given.getString("parts", "heartbeat,moving,variants").split(",")
+PARTS = given.getString("parts", "heartbeat,moving,half,variants").split(",")
 LOADS = {"heartbeat": 0, "moving": 100}
 """The strength of a spot of pressure that moves, in Pa."""
 PEERS = DIRECT if given.getBool("peers", True) else {}
@@ -146,6 +146,32 @@ def variant(simulation: Simulation, name: str, values: dict[fd.Constant, float])
         constant.assign(value)
 
 
+def half_held(mesh: Any) -> None:
+    """Print one step of an hour for a brain that is held on the lower half of its surface alone.
+
+    Far fewer rows are then Dirichlet rows, and the slivers at the surface are free to deform.
+    """
+    simulation = Simulation(mesh)
+    problem, model = simulation.problem, simulation.problem.parameters
+    model.dt.assign(3600)
+    model.lmbda.assign(49 * float(model.mu))
+    z = fd.SpatialCoordinate(mesh)[2]
+    centre = fd.assemble(z * fd.dx) / fd.assemble(1 * fd.dx(mesh))
+    height = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(z).dat.data_ro_with_halos
+    problem.bcs[0] = held = fd.DirichletBC(problem.space.sub(0), 0, "on_boundary")
+    held.nodes = held.nodes[height[held.nodes] < centre]
+
+    ours = simulation.ours(1, pc_mpet_history=0)
+    row("half held: petsc_mpet", ours.seconds, ours, describe(ours))
+    for peer, settings in PEERS.items():
+        runs = []
+        for setting in settings:
+            runs.append(simulation.run(solver := simulation.solver(setting.options), 1))
+            solver.snes.destroy()
+        fastest = min(runs, key=lambda run: run.seconds[0])
+        row(f"  {peer}", fastest.seconds, ours, f"our error {ours.errors(fastest)[0]:.0e}")
+
+
 def main() -> None:
     if not given.hasName("mesh"):
         raise SystemExit(__doc__)
@@ -167,6 +193,9 @@ def main() -> None:
         for peer, runs in peers.items():
             row(f"  {peer}", runs[k].seconds, ours, describe(runs[k], reference).partition("; ")[2])
     simulation.spot.assign(0)
+
+    if "half" in PARTS:
+        half_held(mesh)
 
     if "factors" in PARTS:
         say(f"MUMPS's analysis expects to need {factor_memory(simulation.matrix):.0f} GB")

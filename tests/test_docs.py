@@ -55,15 +55,14 @@ def test_the_reference_lists_every_prefix_and_event():
 
 
 def test_the_manual_prints_the_table_of_candidates():
-    def cell(steps):
-        return "" if steps is None else "any" if steps == float("inf") else f"{steps:g}"
 
-    table = "".join(
-        f"| {' | '.join([block * (k == 0), name, *map(cell, limits)])} |\n"
-        for block, rows in CANDIDATES.items()
-        for k, (name, limits, _) in enumerate(rows)
-    )
-    assert table in re.sub(r"\| (?=\|)", "|  ", (ROOT / "docs/method.md").read_text())
+    rows = [
+        f"| {block * (k == 0)} | {name} | {'any' if limit == float('inf') else limit} |"
+        for block, candidates in CANDIDATES.items()
+        for k, (name, limit, _) in enumerate(candidates)
+    ]
+    page = re.sub(r"\| (?=\|)", "|  ", (ROOT / "docs/method.md").read_text())
+    assert re.search(".*\n".join(map(re.escape, rows)) + ".*\n\n", page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
