@@ -146,6 +146,13 @@ class ConvergenceTest(ResidualTest):
             known = rounding.sample(system, entries, self.magnitudes)
         self._set_roundoff(known)
 
+    def overstates_rounding(self) -> bool:
+        """Return whether a limit rests on the rounding of an iterate that has since shrunk."""
+        known, scales = self.roundoff, self._system.scales
+        is_in_force = (self._floor() > self.estimate.allowed_residuals(self.target_errors())).any()
+        shrunk = np.minimum(self.magnitudes, known.magnitudes)
+        return bool(is_in_force) and rounding.is_outdated(known, shrunk, scales)
+
     def accept_residual_as_rounding(self) -> None:
         """Raise each limit to the present z, whose error iterative refinement has measured."""
         self._set_roundoff(rounding.confirmed(self.roundoff, self.residuals, self.magnitudes))

@@ -147,8 +147,12 @@ class Iteration:
         self.residual_norm = self._monitored_norm(lambda: self.correction)
 
     def _allow_for_rounding(self, only_if_near: bool) -> None:
-        """Sample the rounding error, which costs about an iteration, unless the test is met."""
-        if (not only_if_near or self.test.is_near_rounding()) and not self.has_met(self.test):
+        """Sample the rounding error, which costs about an iteration, unless the test is met.
+
+        A test that is met only by the rounding of a much larger iterate does not count as met.
+        """
+        is_needed = not only_if_near or self.test.is_near_rounding()
+        if (is_needed and not self.has_met(self.test)) or self.test.overstates_rounding():
             self.test.allow_for_rounding(self.correction)
 
     def _start_from_history(self) -> None:

@@ -1,31 +1,26 @@
 """The choice between the block form and the monolithic cycle, and the fallback if one is slow."""
 
 from functools import cached_property
-from math import inf
 
 from petsc4py import PETSc
 
 from .._options import Config
-from .._petsc import Scope, allreduce, mpi
+from .._petsc import Scope
 from .._system import FrontEnd
 from .composition import Composition
-from .method import Method
+from .method import Method, Solvers
 from .monolithic import Monolithic
 
-# Work is counted in units of one iteration of the block form on one unknown.
-_CYCLE_WORK = 3.5
-"""The work for each unknown of one iteration of the monolithic cycle."""
-_FACTOR_WORK = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
-"""By dimension, c and k in the work c nᵏ of a factorization by nested dissection of n unknowns."""
-_OVERHEAD = 15_000
-"""Python's share of an iteration is as much work as this many unknowns."""
-_SET_UP_ITERATIONS = 40
-"""The rest of a method's set-up takes about as long as this many iterations of the present one."""
-_CYCLE_ITERATIONS = 40
-"""The iterations that the monolithic cycle is expected to take."""
+# The costs are in units of one iteration of the block form on one unknown. The first of a pair is
+# the cost for each unknown, and the second is Python's overhead, whatever the size.
+_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (3, 15_000), (40, 75_000)
+_FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
+"""By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection."""
 
 # Fewer iterations than these do not show the rate of convergence.
 _PROBATION = 24
+# A cycle that is slower still would soon be replaced by a factorization.
+_MOST_PREDICTED = 100
 
 
 def method_for(pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> Method:
@@ -37,9 +32,12 @@ def method_for(pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) 
 class Fallback:
     """The monolithic cycle if the block form is slow, and a plain factorization if the cycle is."""
 
-    def __init__(self, pc: PETSc.PC, config: Config, method: Method, form: str) -> None:
+    def __init__(
+        self, pc: PETSc.PC, config: Config, method: Method, form: str, solvers: Solvers
+    ) -> None:
         self._front_end, self._max_factor_size = method.front_end, method.max_factor_size
-        self._comm, settings = mpi(pc), config.settings
+        self._unknowns, settings = pc.getOperators()[0].getSize()[0], config.settings
+        self._gauss_seidel_steps = solvers.solid.gauss_seidel_steps if solvers.solid else 0
         self._coarsens = isinstance(method, Composition)
         if isinstance(method, Monolithic):
             is_possible = method.has_vector_spaces
@@ -55,30 +53,36 @@ class Fallback:
         Switching pays if the remaining iterations cost more than the next method's set-up and
         solve. The costs come from a model and not from a clock, so that runs are reproducible.
         """
-        # The least cost is compared first, because the factor's size takes work to find.
+        # The factor's size takes work to find, so the cost without it is compared first.
         remaining = expected - count
-        is_worth_asking = (
-            self._is_possible and count >= _PROBATION and remaining > _SET_UP_ITERATIONS
-        )
-        return is_worth_asking and remaining > self._cost
+        if not (self._is_possible and count >= _PROBATION and remaining > self._cost(0)):
+            return False
+        size, has_sweeps = self._factor
+        return size <= self._max_factor_size and remaining > self._cost(size, has_sweeps)
 
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
         slow = "the block form" if self._coarsens else "the cycle"
         why = f"as {slow} would take too many iterations"
         return Monolithic(pc, self._front_end, config, scope, why, self._coarsens, is_fallback=True)
 
+    def _cost(self, factor_size: int, has_sweeps: bool = False) -> float:
+        """Return the next method's set-up and solve, in iterations of the present method."""
+        block, cycle, set_up = (
+            each * self._unknowns + overhead
+            for each, overhead in (_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP)
+        )
+        constant, exponent = _FACTORIZATION[self._front_end.fields.dimension]
+        # The cycle smooths by Gauss–Seidel, whose steps the displacement's trial has measured.
+        iterations = max(10, 0.6 * self._gauss_seidel_steps**2) if has_sweeps else 1
+        total = set_up + constant * factor_size**exponent + min(iterations, _MOST_PREDICTED) * cycle
+        return total / (block if self._coarsens else cycle)
+
     @cached_property
-    def _cost(self) -> float:
-        """The next method's set-up and solve, in iterations of the present method."""
-        size = unknowns = allreduce(self._comm, len(self._front_end.fields.labels()))
+    def _factor(self) -> tuple[int, bool]:
+        """The unknowns that the next method would factor, and whether it sweeps over the others."""
+        size = self._unknowns
         with Scope() as scope:
             for space in self._front_end.vector_spaces(scope) if self._coarsens else ():
                 (fine, coarse), width = space.prolongation.nodal.getSize(), space.prolongation.width
                 size -= width * (fine - coarse)
-        if size > self._max_factor_size:
-            return inf
-        constant, exponent = _FACTOR_WORK[self._front_end.fields.dimension]
-        factorization = constant * size**exponent / (unknowns + _OVERHEAD)
-        if self._coarsens:
-            return _SET_UP_ITERATIONS + factorization + _CYCLE_WORK * _CYCLE_ITERATIONS
-        return _SET_UP_ITERATIONS + factorization / _CYCLE_WORK
+        return size, size < self._unknowns

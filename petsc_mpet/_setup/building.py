@@ -110,7 +110,7 @@ def _with_method(request: Request, method: Method, remains: Remains, seen: Obser
         config=config,
         method=method,
         form=form,
-        fallback=Fallback(pc, config, method, form),
+        fallback=Fallback(pc, config, method, form, solvers),
         solvers=solvers,
         copy=copy and scopes.copy.own(copy),
         solid_baseline=solid_baseline,

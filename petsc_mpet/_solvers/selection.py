@@ -71,8 +71,12 @@ class Selected:
     convergence: Convergence | None = None
     """None if the solver was not measured."""
     limit: float = inf
-    is_first: bool = True
-    """Whether the solver is the first candidate in its list."""
+    steps_of_first: float | None = None
+    """The steps of the first candidate in the list, if the solver is another one."""
+
+    @property
+    def is_first(self) -> bool:
+        return self.steps_of_first is None
 
     @property
     def steps(self) -> float:
@@ -103,6 +107,7 @@ def select(block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers)
         solver, own, first, best = _try_in_turn(block, candidates, solvers)
         solvers.choices[topic] = first, best
     solvers.adopt(own)
+    steps = None
     if best is not first:
         steps = first.convergence.steps
         why = f"needs {steps:.1f} steps, and may have {first.candidate.limit:g}"
@@ -112,7 +117,7 @@ def select(block: Block, candidates: Sequence[Candidate], solvers: InnerSolvers)
         )
     # The trial refers to the block, whose matrices are to be freed after the set-up.
     name, limit, _ = best.candidate
-    return Selected(replace(solver, trial=None), name, best.convergence, limit, best is first)
+    return Selected(replace(solver, trial=None), name, best.convergence, limit, steps)
 
 
 def _try_in_turn(

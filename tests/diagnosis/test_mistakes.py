@@ -134,7 +134,9 @@ def test_the_keywords_of_solver_parameters():
 
 @pytest.mark.mpi
 def test_a_slow_solve_names_an_unstable_pair_once():
-    solver = clay(degree=1, lmbda=1e10, storage=0).solver(solver_parameters() | NO_FACTORS)
+    solver = clay(degree=1, lmbda=1e10, storage=0).solver(
+        solver_parameters(pc_mpet_long_waves=False)
+    )
     (said,) = warnings_of(solver, solves=2)
     assert solver.snes.ksp.its > 100 and "not inf-sup stable" in said
 

@@ -175,11 +175,11 @@ class FEniCSProblem(FormProblem):
             masses[pair] = self._library.weighted_matrix(rows, columns, _mass_form)
         return self._renumbered(masses[pair](1 if weights is None else weights), *pair)
 
-    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
-        compiled, key = self._table.compiled, ("flux", field, copy)
+    def _flux_mass(self, field: int, weights: NDArray) -> PETSc.Mat:
+        compiled, key = self._table.compiled, ("flux", field)
         if key not in compiled:
             space = self._space(field, self._unknowns.fields[field].element)
-            form_for = partial(flux_form, self._pieces(), field, copy)
+            form_for = partial(flux_form, self._pieces(), field)
             compiled[key] = self._library.weighted_matrix(space, space, form_for)
         return self._renumbered(compiled[key](weights), field, field)
 

@@ -198,14 +198,14 @@ class FiredrakeProblem(FormProblem):
         mesh = self._mixed.parts[0].mesh()
         return self._form is not None and all(part.mesh() == mesh for part in self._mixed.parts)
 
-    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
+    def _flux_mass(self, field: int, weights: NDArray) -> PETSc.Mat:
         space, constants = self._scalar_space(field), self._nodes(field, ("DG", 0))
         weight = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
         weight.dat.data[np.searchsorted(constants.owned, constants.by_cell[: len(weights), 0])] = (
             weights
         )
         arguments = fd.TestFunction(space), fd.TrialFunction(space)
-        form = flux_form(self._pieces(self._form), field, copy, *arguments, weight)
+        form = flux_form(self._pieces(self._form), field, *arguments, weight)
         return fd.assemble(form, mat_type="aij", form_compiler_parameters=self._compiler).petscmat
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:

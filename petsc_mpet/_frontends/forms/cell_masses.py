@@ -18,19 +18,16 @@ from .moduli import replace_nodes
 from .terms import Piece, ufl_of
 
 
-def flux_form(
-    pieces: Sequence[Piece], field: int, copy: int, test: Any, trial: Any, weight: Any
-) -> Any:
+def flux_form(pieces: Sequence[Piece], field: int, test: Any, trial: Any, weight: Any) -> Any:
     """Return the terms that couple a flux to itself within cells, each times `weight`.
 
-    `test` and `trial` are on the flux's own space. A field may hold several fluxes, of which `copy`
-    chooses one.
+    `test` and `trial` are on the flux's own space.
     """
-    ufl, integrals, count = ufl_of(pieces[0].form), [], len(test)
+    ufl, integrals = ufl_of(pieces[0].form), []
     for piece in (x for x in pieces if field in x.fields[0] and field in x.fields[1]):
         form, replacements = ufl.algorithms.expand_derivatives(piece.form), {}
         for old, new, fields in zip(form.arguments(), (test, trial), piece.fields, strict=True):
-            first = fields.index(field) + copy * count
+            first = fields.index(field)
             for before, after in (old, new), (ufl.grad(old), ufl.grad(new)):
                 table = np.zeros((len(fields), *after.ufl_shape[1:]), object)
                 for index in np.ndindex(after.ufl_shape):

@@ -60,7 +60,7 @@ class FormProblem(FrontEnd):
         """
         raise NotImplementedError
 
-    def _flux_mass(self, field: int, copy: int, weights: NDArray) -> PETSc.Mat:
+    def _flux_mass(self, field: int, weights: NDArray) -> PETSc.Mat:
         """Assemble `flux_form`, with a weight for each own cell in the order of `Nodes.by_cell`."""
         raise NotImplementedError
 
@@ -155,20 +155,18 @@ class FormProblem(FrontEnd):
 
     def flux_cells(self) -> FluxCells | None:
         fluxes, network = self._roles.fluxes, self._roles.networks[0]
-        copies = [(x, k) for x in fluxes for k in range(self._rows(x).shape[1])]
         if not (
             self._has_form()
             and self._spaces[network].is_in("L2")
-            and len(copies) == self.fields.count(Role.NETWORK)
+            and len(fluxes) == self.fields.count(Role.NETWORK)
             and all(self._scalar_space(x) == self._scalar_space(fluxes[0]) for x in fluxes)
-            and self._spaces[fluxes[0]].is_in("HDiv")
         ):
             return None
         pressures, nodes = self._nodes(network, None), self._nodes(fluxes[0], None)
         count = len(pressures.owned) // pressures.by_cell.shape[1]  # Own cells come first.
         by_cell, masses = nodes.by_cell[:count], []
-        for copy in copies:
-            assemble = partial(self._flux_mass, *copy)
+        for field in fluxes:
+            assemble = partial(self._flux_mass, field)
             if (found := cell_masses(self._comm, by_cell, len(nodes.owned), assemble)) is None:
                 return None
             masses.append(found)

@@ -85,8 +85,9 @@ class Fluxes(Step):
         )
         places = np.where(self._is_free[self._rows], np.arange(len(self._rows)), -1)
         places = scatter(1 + places, self._rows, len(self._is_free)).astype(int)
-        tables = [x.rows for x in self._fields.members if x.role is Role.FLUX]
-        tables = [gather(places, table) - 1 for table in tables]
+        tables = [
+            gather(places, x.rows.ravel()) - 1 for x in self._fields.members if x.role is Role.FLUX
+        ]
         return Darcy(
             block,
             self._mass,
@@ -108,7 +109,11 @@ class Fluxes(Step):
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         mass = self._selected.solver.operator @ scaling(1 if definite else self._signs)
         lower = None if definite else as_operator(self._divergence, self._scope)
-        solver = block_factorization((self._rows, mass), (self._kept, inner), lower)
+        # Where the fluxes are ill-conditioned, a small error in the pressures drives a large flux.
+        # Left to GMRES, that coupling would amplify whatever the networks' solver has missed.
+        is_left = definite or self._selected.is_first
+        upper = None if is_left else mass @ as_operator(self._gradient, self._scope)
+        solver = block_factorization((self._rows, mass), (self._kept, inner), lower, upper)
         return solver, layout.extended(self._fields, self._is_kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:

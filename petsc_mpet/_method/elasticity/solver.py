@@ -25,6 +25,8 @@ class SolidSolver:
     inverse: Operator
     inverse_norm: float
     """The largest factor by which it was seen to understate an error."""
+    gauss_seidel_steps: float
+    """The steps that the cycle with Gauss–Seidel sweeps has needed, whether or not it was kept."""
     solvers: InnerSolvers
 
 
@@ -55,7 +57,8 @@ class Elasticity:
         assert selected.convergence is not None
         is_trusted = selected.is_good and not is_the_users
         inverse_norm = 1 if is_trusted else selected.convergence.inverse_norm
-        return SolidSolver(selected.solver.operator, inverse_norm, solvers)
+        steps = selected.steps_of_first or selected.steps
+        return SolidSolver(selected.solver.operator, inverse_norm, steps, solvers)
 
     def _block(self, blocks: Blocks, near: PETSc.NullSpace, solvers: InnerSolvers) -> Displacement:
         assert blocks.displacement is not None

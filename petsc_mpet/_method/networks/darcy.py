@@ -24,8 +24,8 @@ class Darcy:
     mass_solver: Selected
     gradient: PETSc.Mat
     divergence: PETSc.Mat
-    tables: list[NDArray]
-    """For each field of fluxes, M's row by node and component, or −1 where that is not free."""
+    rows: list[NDArray]
+    """For each flux, M's row at each of its nodes, or −1 where that is not free."""
     cells: Callable[[], FluxCells | None]
 
     @property

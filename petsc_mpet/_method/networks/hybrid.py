@@ -56,7 +56,7 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
     # The unknowns of a cell go node by node, and at each node network by network.
     rows = _by_network(cells.pressure_nodes, count)
     pressures = numbering(comm, (size * count,))[rows]
-    facets, slots = _by_network(cells.flux_nodes, count), len(darcy.tables[0]) * count
+    facets, slots = _by_network(cells.flux_nodes, count), len(darcy.rows[0]) * count
     M, B, is_free = _darcy_by_cell(darcy, cells, pressures)
 
     with Scope() as temporary:
@@ -116,8 +116,7 @@ def _darcy_by_cell(
     """Return each cell's M and B, scaled so that S = C₀ + B M⁻¹ Bᵀ, and which fluxes are free."""
     comm, count = darcy.block.comm, darcy.block.free.shape[1]
     own = np.append(numbering(comm, (darcy.mass.getLocalSize()[0],)), -1)
-    rows = np.hstack(darcy.tables)
-    fluxes = np.stack([values_at(comm, own[x], cells.flux_nodes) for x in rows.T], axis=2)
+    fluxes = np.stack([values_at(comm, own[x], cells.flux_nodes) for x in darcy.rows], axis=2)
     flat = fluxes.reshape(len(fluxes), count * fluxes.shape[1])
     with Scope() as scope:
         Gt = cell_blocks(scope.own(darcy.gradient.transpose(PETSc.Mat())), pressures, flat)
@@ -133,7 +132,7 @@ def _darcy_by_cell(
     for network, flux in enumerate(order):
         # The form's matrices and the operator's may differ by a factor, as may G and Bᵀ.
         masses, is_free = cells.masses[flux], fluxes[:, :, flux] >= 0
-        sums = (masses.diagonal(0, 1, 2) * is_free).sum(), gather(entries, rows[:, flux]).sum()
+        sums = (masses.diagonal(0, 1, 2) * is_free).sum(), gather(entries, darcy.rows[flux]).sum()
         stated, actual = allreduce(comm, sums)
         factor = actual / stated * squares[network, flux] / products[network, flux]
         M[:, :, network, :, network] = factor * masses

@@ -180,7 +180,7 @@ def test_two_fields_beyond_factoring_get_splines():
 
 @pytest.mark.slow
 def test_a_block_on_which_every_cycle_is_slow_is_right_and_warned_of():
-    problem = biot(fd.UnitSquareMesh(128, 128), lmbda=1e7, K=1e-6)
+    problem = biot(fd.UnitSquareMesh(128, 128), lmbda=1e6, K=1e-6)
     solver = problem.solver(options(ksp_max_it=2000) | NO_FACTORS)
     with pytest.warns(MPETWarning, match="add the total pressure") as caught:
         checked_iterations(problem, solver)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from firedrake import Constant, div, dot, dx, grad, inner, sym
 from helpers import NO_FACTORS, checked_iterations, direct_solution, iterations, options
+from method.schur.test_directions import bedded
 from models import biot, spelled
 from viewing import Viewed
 
@@ -212,6 +213,14 @@ def test_the_cycle_is_the_last_resort():
     assert checked_iterations(problem, solver) <= 45
     assert "the block form would take" in Viewed(solver).why_monolithic
     assert iterations(solver) <= 20
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This solve took")
+def test_no_switch_to_a_cycle_that_would_be_slower():
+    problem = bedded(96)(1000, 30)  # Gauss–Seidel, which the cycle smooths by, fails on this.
+    solver = problem.solver(options(ksp_max_it=10_000))
+    assert checked_iterations(problem, solver) > 60 and Viewed(solver).form == "triangular"
 
 
 @pytest.mark.slow
