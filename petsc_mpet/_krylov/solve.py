@@ -9,10 +9,6 @@ from .steps import check_backward_error, is_in_doubt, iterate_until_error_is_sma
 from .system import System
 from .tolerances import Tolerances
 
-# Step 3 takes the z that it leaves for the level of rounding. That z may be small by chance, and
-# step 1 then stagnates above it, so step 3 gets a second turn.
-_MAX_MEASUREMENTS = 2
-
 
 def solve_to_tolerance(
     system: System, tolerances: Tolerances, limits: Limits, record: SystemRecord, monitor: Monitor
@@ -45,11 +41,10 @@ def solve_to_tolerance(
 
 
 def _take_steps(iteration: Iteration) -> Outcome:
-    """Repeat steps 1 and 2 until both pass. Take step 3 if in doubt, and then recheck both."""
+    """Repeat steps 1 and 2 until both pass. Take step 3 at most once, and then recheck both."""
     progress, backward_error, measurement = Progress(iteration), None, None
-    measurements = 0
     while True:
-        stop, r = iterate_until_error_is_small(iteration, progress)
+        stop, r = iterate_until_error_is_small(iteration, progress, measurement is not None)
 
         if stop is Stop.SMALL_ERROR:
             backward_error = check_backward_error(iteration, r)
@@ -60,9 +55,9 @@ def _take_steps(iteration: Iteration) -> Outcome:
                 continue  # Step 2 has lowered the limits that step 1 has to meet.
             stop = obstacle or Stop.IN_DOUBT
 
-        if stop not in (Stop.IN_DOUBT, Stop.STAGNATION) or measurements == _MAX_MEASUREMENTS:
+        if stop not in (Stop.IN_DOUBT, Stop.STAGNATION) or measurement is not None:
             break
-        measurement, measurements = measure_error(iteration, r), measurements + 1
+        measurement = measure_error(iteration, r)
         if not measurement.is_conclusive:
             break
         progress.forget_stagnation()

@@ -61,14 +61,21 @@ class Measurement:
     """Whether rounding leaves some field a larger error than the guarantee allows."""
 
 
-def iterate_until_error_is_small(iteration: Iteration, progress: Progress) -> Stopped:
-    """Step 1: run cycles of GMRES until the estimated error is small, or `progress` ends them."""
+def iterate_until_error_is_small(
+    iteration: Iteration, progress: Progress, is_measured: bool = False
+) -> Stopped:
+    """Step 1: run cycles of GMRES until the estimated error is small, or `progress` ends them.
+
+    Once the error `is_measured` as small, a computed z is rounding, which varies widely from one
+    iterate to the next. A cycle whose recurrence meets the test is then enough.
+    """
     test, tolerances = iteration.test, iteration.tolerances
     while True:
         cycle = None
         if not (iteration.has_met(test) or iteration.counter.is_exhausted):
             cycle = iteration.run_cycle(test, tolerances.origins(iteration.correction))
 
+        is_settled = is_measured and iteration.has_met(test)
         r = iteration.true_residual()
         test.reset_tightening()
         if iteration.has_met(test):
@@ -80,7 +87,7 @@ def iterate_until_error_is_small(iteration: Iteration, progress: Progress) -> St
 
         if tolerances.may_discard_guess and test.guess_is_too_large():
             return Stopped(Stop.GUESS_TOO_LARGE, r)
-        if iteration.has_met(test):
+        if is_settled or iteration.has_met(test):
             return Stopped(Stop.ATOL if iteration.meets_atol() else Stop.SMALL_ERROR, r)
         if obstacle := progress.assess():
             return Stopped(obstacle, r)

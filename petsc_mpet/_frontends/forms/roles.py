@@ -263,7 +263,8 @@ def _check_networks(
             and field not in structure.with_own_block
         ):
             raise NotMPET("no field is a porous medium's fluid")
-    driving = structure.partners(roles.fluxes).intersection(roles.networks) - structure.diffusing
+    driving = {j for i, j in structure.blocks if i in roles.fluxes} & set(roles.networks)
+    driving -= structure.diffusing
     if sum(spaces[field].components for field in driving) > len(roles.fluxes):
         raise NotMPET("its fields in H(div) are not one flux for each pressure")
     solids = structure.strained.intersection(roles.networks).difference(named)

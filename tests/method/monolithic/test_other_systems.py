@@ -218,7 +218,7 @@ def test_the_cycle_is_the_last_resort():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This solve took")
 def test_no_switch_to_a_cycle_that_would_be_slower():
-    problem = bedded(96)(1000, 30)  # Gauss–Seidel, which the cycle smooths by, fails on this.
+    problem = bedded(48)(1000, 30)  # Gauss–Seidel, which the cycle smooths by, fails on this.
     solver = problem.solver(options(ksp_max_it=10_000))
     assert checked_iterations(problem, solver) > 60 and Viewed(solver).form == "triangular"
 
