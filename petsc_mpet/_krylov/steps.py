@@ -82,12 +82,14 @@ def iterate_until_error_is_small(
             test.tighten_forcing_term(r)
         if not (iteration.has_met(test) and iteration.gap.is_negligible(test)):
             iteration.replace_residual(r)
+        if is_settled and not iteration.has_met(test):
+            test.accept_residual_as_rounding()
         if cycle is not None:
             progress.record(cycle)
 
         if tolerances.may_discard_guess and test.guess_is_too_large():
             return Stopped(Stop.GUESS_TOO_LARGE, r)
-        if is_settled or iteration.has_met(test):
+        if iteration.has_met(test):
             return Stopped(Stop.ATOL if iteration.meets_atol() else Stop.SMALL_ERROR, r)
         if obstacle := progress.assess():
             return Stopped(obstacle, r)

@@ -36,7 +36,7 @@ from .block import Displacement, points_on
 from .coarse import algebraic_solver
 
 # On cells of good shape, the cycle needs no more steps than this. Beyond, a second sweep pays.
-_ONE_SWEEP_STEPS = 4.2
+_ONE_SWEEP_STEPS = 3.85
 
 _CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
 """Unknowns, by dimension, up to which Cholesky is faster than the denser incomplete factors."""
