@@ -28,6 +28,8 @@ class Convergence(NamedTuple):
     """The steps that GMRES takes to remove 99% of the error, or would take at its rate."""
     inverse_norm: float = 1
     """The largest ratio of the error e to BAe on the way."""
+    bulk_steps: float = np.inf
+    """The steps that remove 99% of the error's 2-norm, which a few slow modes do not affect."""
 
 
 def estimate_convergence(
@@ -49,21 +51,20 @@ def estimate_convergence(
     def image_of(values: NDArray) -> NDArray:
         return preconditioned(values * sizes) / units
 
-    def norms(values: NDArray) -> tuple[float, float]:
+    def norms(values: NDArray) -> NDArray:
         """Return the 2-norm and the 4-norm."""
         squares = (values - allreduce(comm, ignored @ values) @ ignored) ** 2
-        return tuple(allreduce(comm, [squares.sum(), squares @ squares]) ** [1 / 2, 1 / 4])
+        return allreduce(comm, [squares.sum(), squares @ squares]) ** [1 / 2, 1 / 4]
 
     error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
-    whole, first = norms(error)
-    if not whole > 1:  # There are hardly any unknowns.
-        return Convergence(0)
-    z, left, start, worst = image_of(error), first, whole, 1.0
+    if not (first := norms(error))[0] > 1:  # There are hardly any unknowns.
+        return Convergence(0, bulk_steps=0)
+    z, left, steps, worst = image_of(error), np.ones(2), np.full(2, np.inf), 1.0
     directions, images = np.empty((2, max_steps, len(sizes)))
     for k in range(max_steps):
         if not 0 < (shown := np.sqrt(allreduce(comm, z @ z))) < np.inf:
             break
-        worst, image = max(worst, whole / shown), image_of(z)
+        worst, image = max(worst, left[0] * first[0] / shown), image_of(z)
         overlaps = allreduce(comm, images[:k] @ image)
         image -= overlaps @ images[:k]
         if not 0 < (length := np.sqrt(allreduce(comm, image @ image))) < np.inf:
@@ -71,11 +72,12 @@ def estimate_convergence(
         directions[k], images[k] = (z - overlaps @ directions[:k]) / length, image / length
         step = allreduce(comm, images[k] @ z)
         error, z = error - step * directions[k], z - step * images[k]
-        whole, remaining = norms(error)
-        before, left = left, max(remaining, np.finfo(float).eps * first)
-        if left <= _FOUND * first:
-            return Convergence(k + np.log(before / first / _FOUND) / np.log(before / left), worst)
+        before, left = left, np.maximum(norms(error) / first, np.finfo(float).eps)
+        crosses = (left <= _FOUND) & np.isinf(steps)
+        steps[crosses] = k + np.log(before[crosses] / _FOUND) / np.log((before / left)[crosses])
+        if crosses[1]:
+            return Convergence(steps[1], worst, steps[0])
     # The 4-norm may even grow at first, so the rate is judged from both norms.
-    gained = np.log(first / left * start / whole) / 2
-    steps = max_steps * np.log(1 / _FOUND) / gained if gained > 0 else np.inf
-    return Convergence(max(steps, max_steps + 1), worst)
+    gained = -np.log(left).mean()
+    predicted = max_steps * np.log(1 / _FOUND) / gained if gained > 0 else np.inf
+    return Convergence(max(predicted, max_steps + 1), worst, steps[0])

@@ -35,8 +35,9 @@ from ..._solvers import (
 from .block import Displacement, points_on
 from .coarse import algebraic_solver
 
-# On cells of good shape, the cycle needs no more steps than this. Beyond, a second sweep pays.
-_ONE_SWEEP_STEPS = 3.85
+# On cells of good shape, the cycle needs no more `bulk_steps` than these.
+# Beyond them, a second sweep pays.
+_ONE_SWEEP_STEPS = 3.5
 
 _CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
 """Unknowns, by dimension, up to which Cholesky is faster than the denser incomplete factors."""
@@ -63,7 +64,7 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
     def trial(max_steps: int) -> Convergence:
         enough = int(_ONE_SWEEP_STEPS + 1)
         first = block.trial(solver, enough)
-        if first.steps <= _ONE_SWEEP_STEPS:
+        if first.bulk_steps <= _ONE_SWEEP_STEPS and first.steps <= max_steps:
             return first
         cycle.sweeps = solvers.choices["sweeps"] = 2
         # A second sweep can only help, and saves about a third of the steps.
