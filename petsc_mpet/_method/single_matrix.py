@@ -1,7 +1,7 @@
 """The solvers for blocks that are one symmetric matrix: the fluxes' mass and the long waves."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import inf
 
 import numpy as np
@@ -52,6 +52,8 @@ class SingleMatrix:
     shared_prefix: str | None
     """For one of several modes, the prefix whose options hold for all of them."""
     points: Points
+    shared: InnerSolvers
+    """Owns the cycle that several candidates use."""
 
     @property
     def size(self) -> int:
@@ -74,16 +76,21 @@ class SingleMatrix:
             max_steps,
         )
 
+    def boomeramg(self, solvers: InnerSolvers) -> BlockSolver:
+        """Return one cycle, and count its KSPs among those of a candidate's `solvers`."""
+        ksp = self._boomeramg
+        solvers.adopt(self.shared)
+        return BlockSolver(solvers.inverse(ksp), ksp)
 
-def _boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    """Return one cycle, with the compiled sweeps on the large levels."""
-    if block.is_tuned(solvers) or not is_large(block.matrix):
-        return block.solver_from(_ONE_SWEEP, solvers)
-    free = diagonal(block.matrix) != 0
-    with Scope() as scope:
-        levels = nodal_hierarchy(block.prefix, block.matrix, free, _ONE_SWEEP, solvers, scope)
-        ksp = nodal_multigrid(block.prefix, block.matrix, free, levels, _ONE_SWEEP, 1, solvers)
-    return BlockSolver(solvers.inverse(ksp), ksp)
+    @cached_property
+    def _boomeramg(self) -> PETSc.KSP:
+        """The large levels get the compiled sweeps."""
+        if self.is_tuned(self.shared) or not is_large(self.matrix):
+            return self.shared.make(self.prefix, self.matrix, _ONE_SWEEP, self.shared_prefix)
+        given = self.prefix, self.matrix, diagonal(self.matrix) != 0
+        with Scope() as scope:
+            levels = nodal_hierarchy(*given, _ONE_SWEEP, self.shared, scope)
+            return nodal_multigrid(*given, levels, _ONE_SWEEP, 1, self.shared)
 
 
 def _smoothed_boomeramg(
@@ -91,7 +98,7 @@ def _smoothed_boomeramg(
 ) -> BlockSolver:
     """The entries of B D Bᵀ have both signs, so that Gauss–Seidel may smooth it poorly."""
     smoother = Smoothing(dropping, block.points).smoother(block.matrix, solvers.scope)
-    return BlockSolver(smoother.around(_boomeramg(block, solvers).operator))
+    return BlockSolver(smoother.around(block.boomeramg(solvers).operator))
 
 
 def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
@@ -108,7 +115,7 @@ FLUXES = [
 
 # Three steps add about a tenth to the iterations that an exact solve gives.
 LONG_WAVES = [
-    Candidate("BoomerAMG", 3, _boomeramg),
+    Candidate("BoomerAMG", 3, SingleMatrix.boomeramg),
     Candidate("BoomerAMG and a sparse incomplete factor", 3, partial(_smoothed_boomeramg, SPARSE)),
     Candidate("BoomerAMG and a dense incomplete factor", inf, partial(_smoothed_boomeramg, DENSE)),
 ]
@@ -128,9 +135,11 @@ def solver_for_matrix(
     If the user has set options under that prefix, they adjust the first candidate.
     One of several matrices adds its `mode` to the prefix.
     """
-    block = SingleMatrix(name, matrix, prefix, None, points)
+    block = SingleMatrix(name, matrix, prefix, None, points, solvers.branch())
     if mode is not None:
-        block = SingleMatrix(f"{name} of mode {mode}", matrix, f"{prefix}{mode}_", prefix, points)
+        block = replace(
+            block, name=f"{name} of mode {mode}", prefix=f"{prefix}{mode}_", shared_prefix=prefix
+        )
     if block.is_tuned(solvers):
         candidates = [candidates[0]._replace(name=solvers.described(prefix, candidates[0].name))]
     return accounted(block.name, lambda: select(block, candidates, solvers), solvers)
