@@ -149,7 +149,7 @@ def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
 
 # A solve takes about three iterations for each step.
 NETWORKS = [
-    Candidate("multigrid", 5, by_options(NETWORK_CYCLE)),
+    Candidate("multigrid", 8, by_options(NETWORK_CYCLE)),
     Candidate("smoothed multigrid", 8, _smoothed),
     Candidate("factored", inf, if_factorable(_factored)),
 ]
