@@ -46,6 +46,8 @@ DENSE = Dropping(keep=1e-5, update=1e-10, max_fill=7, max_updates=32)
 # A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
 _LARGEST_EIGENVALUE = 1.5
 _ARNOLDI_STEPS = 5
+# A new Arnoldi vector with less energy than this is rounding.
+_INVARIANT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,7 @@ class Smoothing:
 def _seam_last(
     interior: Operator, seam: Operator, R: Operator, RA: Operator, b: NDArray
 ) -> NDArray:
+    """R restricts to the seams."""
     x = interior(b)
     return x + R.T(seam(R(b) - RA(x)))
 
@@ -148,6 +151,7 @@ def _seam_last(
 def _seam_first(
     interior: Operator, seam: Operator, R: Operator, RAt: Operator, b: NDArray
 ) -> NDArray:
+    """R restricts to the seams, and `RAt` is R Aᵀ."""
     y = seam(R(b))
     return R.T(y) + interior(b - RAt.T(y))
 
@@ -187,7 +191,7 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
     basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))
     for k in range(_ARNOLDI_STEPS):
         force = A(x)
-        if not (energy := allreduce(comm, x @ force)) > 1e-12 * bool(k):
+        if not (energy := allreduce(comm, x @ force)) > (_INVARIANT if k else 0):
             break
         basis[k], forces[k] = x / np.sqrt(energy), force / np.sqrt(energy)
         images[k] = S(forces[k])

@@ -138,9 +138,7 @@ def _try_in_turn(
             failure = error
             solvers.report.decide(f"{block.name}: no {candidate.name}. {error}")
         if solver is not None:
-            # A trial ends at the limit, unless no other candidate is left to take over.
-            enough = MAX_STEPS if candidate is candidates[-1] else min(candidate.limit, MAX_STEPS)
-            convergence = _measure(block, solver, ceil(enough))
+            convergence = _measure(block, solver, ceil(min(candidate.limit, MAX_STEPS)))
             outcomes.append(_Outcome(convergence, candidate))
             if convergence.steps <= candidate.limit and convergence.steps < inf:
                 return solver, own, outcomes[0], outcomes[-1]
@@ -151,7 +149,9 @@ def _try_in_turn(
         own.destroy()
         solver = best.candidate.build(block, own := solvers.branch())
         assert solver is not None
-    return solver, own, outcomes[0], best
+    # The convergence test relies on what a whole trial shows of a weak solver.
+    measured = _Outcome(_measure(block, solver, MAX_STEPS), best.candidate)
+    return solver, own, measured if best is outcomes[0] else outcomes[0], measured
 
 
 def _measure(block: Block, solver: BlockSolver, max_steps: int) -> Convergence:

@@ -19,7 +19,7 @@ from .._petsc import allreduce, orthonormal, random_vector
 # The fraction of the error at which no slow modes are left to speak of.
 _FOUND = 1e-2
 
-# After this many steps the rate is clear, and beyond the limits of all candidates.
+# After this many steps the rate is clear.
 MAX_STEPS = 20
 
 

@@ -84,7 +84,7 @@ class ElasticMatrix:
     temporary: Scope
     """Owns what they need only while they are built."""
 
-    name = "rotations"
+    name = "degree-1 level"
 
     @property
     def size(self) -> int:
@@ -201,9 +201,9 @@ def _lowest_eigenvalue(
     value that is `too_low`.
     """
     comm = mpi(matrix)
-    least, greatest = extremes(comm, diagonal(matrix)[start != 0])
+    softest, stiffest = extremes(comm, diagonal(matrix)[start != 0])
     # A small stiff inclusion is a small part of the start, and takes longer to show.
-    steps = 20 if greatest > _CONTRAST * least else _FEWEST_STEPS
+    steps = 20 if stiffest > _CONTRAST * softest else _FEWEST_STEPS
     basis = [start / np.sqrt(allreduce(comm, start @ start))]
     hessenberg = np.zeros((steps + 1, steps))
     for k in range(steps):

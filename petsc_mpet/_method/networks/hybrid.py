@@ -14,6 +14,7 @@ of networks like any other, and the same congruence decouples it.
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -21,6 +22,7 @@ from ..._petsc import (
     ROUNDING,
     Scope,
     allreduce,
+    any_rank,
     cell_blocks,
     diagonal,
     diagonal_matrix,
@@ -34,6 +36,7 @@ from ..._petsc import (
     sparse,
     values_at,
 )
+from ..._report import FactorFailed
 from ..._system import FluxCells, NetworkBlock
 from .darcy import Darcy
 
@@ -67,6 +70,7 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
         def over_both_cells(values: NDArray) -> NDArray:
             return multiply(R, multiply(R, 1.0 * values, True)).reshape(facets.shape)
 
+        # The two cells of a facet have opposite outflows. A flux without any gets opposite signs.
         outflow = B.sum(axis=1)
         largest = np.tile(
             extremes(comm, np.abs(outflow).reshape(-1, count))[1], cells.flux_nodes.shape[1]
@@ -76,14 +80,11 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
         jump *= over_both_cells(is_free) == 2
 
         both = is_free[:, :, None] & is_free[:, None, :]
-        inverse = _symmetric(np.linalg.inv(np.where(both, M, np.eye(facets.shape[1])))) * both
+        inverse = _symmetric(_inverses(comm, np.where(both, M, np.eye(facets.shape[1])))) * both
         g = inverse @ _transposed(B)
-        s_inverse = np.linalg.inv(_storage_by_cell(darcy, pressures) + B @ g)
-        local = (
-            _symmetric(inverse - g @ s_inverse @ _transposed(g))
-            * jump[:, :, None]
-            * jump[:, None, :]
-        )
+        s_inverse = _inverses(comm, _storage_by_cell(darcy, pressures) + B @ g)
+        local = _symmetric(inverse - g @ s_inverse @ _transposed(g))
+        local *= jump[:, :, None] * jump[:, None, :]
         by_cell = sparse(comm, (facets.size,) * 2, places[:, :, None], broken[:, None, :], local)
         H = scope.own(projected(temporary.own(by_cell), R))
 
@@ -94,6 +95,12 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
     E = sparse(comm, (size * count, slots), rows, facets[:, None, :], weights)
     within = sparse(comm, (size * count,) * 2, rows, pressures[:, None, :], s_inverse)
     return Hybridized(scope.own(within), scope.own(E), block)
+
+
+def _inverses(comm: MPI.Intracomm, tables: NDArray) -> NDArray:
+    if any_rank(comm, ~(np.linalg.slogdet(tables)[0] > 0)):
+        raise FactorFailed("The fluxes cannot be hybridized, as a cell's matrix is not definite.")
+    return np.linalg.inv(tables)
 
 
 def _transposed(tables: NDArray) -> NDArray:
@@ -128,6 +135,8 @@ def _darcy_by_cell(
         allreduce(comm, (x * B).reshape(shape).sum(axis=(0, 1, 3))) for x in (Gt, B)
     )
     order, entries = squares.argmax(axis=1), diagonal(darcy.mass)
+    if len(set(order)) < count or not products[np.arange(count), order].all():
+        raise FactorFailed("The fluxes cannot be hybridized, as not every network has its own.")
     M = np.zeros((len(B), *shape[3:], *shape[3:]))
     for network, flux in enumerate(order):
         # The form's matrices and the operator's may differ by a factor, as may G and Bᵀ.

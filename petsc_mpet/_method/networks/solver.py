@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..._model import Pencil
 from ..._petsc import Scope, allreduce, multiply
+from ..._report import FactorFailed, Indefinite
 from ..._solvers import (
     CHOLESKY,
     DENSE,
@@ -60,6 +61,7 @@ class Networks:
     decoupling: Callable[[NetworkBlock], Decoupling]
     """Finds P for the block, or for its part in a subspace, once for all candidates."""
     points: Points
+    """The positions of the networks' nodes."""
 
     name = "networks"
 
@@ -134,7 +136,11 @@ def _hybridized(
                 return None
             return column_centres(E, nodes.repeat(count, axis=0))[::count]
 
-        cycle = networks.decoupled(H, _MULTIPLIER_CYCLE, solvers, None, Smoothing(DENSE, points))
+        smoothing = Smoothing(DENSE, points)
+        try:
+            cycle = networks.decoupled(H, _MULTIPLIER_CYCLE, solvers, None, smoothing)
+        except Indefinite as error:  # The networks' own block has been found to be definite.
+            raise FactorFailed("The hybridized fluxes are not definite.") from error
         solvers.report.note("fluxes: hybridized")
         extension = solvers.operator(E.copy())
         return solvers.operator(local.copy()) + extension @ cycle @ extension.T

@@ -250,3 +250,19 @@ def test_a_source_in_a_sealed_body_has_no_solution(coarsened):
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, "on_boundary")]
     with pytest.raises(fd.ConvergenceError):
         problem.solver(options(pc_mpet_type="monolithic")).solve()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::petsc_mpet.MPETWarning")
+def test_the_rows_of_a_stress_are_not_taken_for_fluxes():
+    mesh = fd.UnitSquareMesh(8, 8)
+    Z, Q = fd.FunctionSpace(mesh, "BDM", 1), fd.FunctionSpace(mesh, "DG", 0)
+    W = fd.MixedFunctionSpace([Z, Z, fd.VectorFunctionSpace(mesh, "DG", 0), Q])
+    (*rows, u, turn), (*others, v, spin) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    S, T = (fd.as_tensor([[*row] for row in x]) for x in (rows, others))
+    a = inner(S, T) - fd.tr(S) * fd.tr(T) / 4 + inner(u, div(T)) + inner(v, div(S))
+    a += turn * (T[0, 1] - T[1, 0]) + spin * (S[0, 1] - S[1, 0])
+    L = fd.SpatialCoordinate(mesh)[0] * v[1] * fd.dx
+    problem = Problem(a * fd.dx, L, fd.Function(W), fd.Function(W), None)
+    assert checked_iterations(problem, solver := problem.solver(options())) <= 45
+    assert "not one flux for each pressure" in Viewed(solver).why_monolithic

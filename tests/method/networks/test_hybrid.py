@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, div, dx, inner
-from helpers import NO_FACTORS, checked_iterations, options
+from helpers import NO_FACTORS, checked_iterations, checked_newton_steps, options
 from method.condensation.test_fluxes import ORDER, darcy, square
 from rocks import Rock
 from viewing import Viewed
@@ -80,6 +80,14 @@ def test_a_leaky_boundary_in_a_restricted_space():
     assert (
         hybridized_iterations(Problem(a, q * dx, fd.Function(W), fd.Function(W), None, bcs)) <= 20
     )
+
+
+@pytest.mark.slow
+def test_newton_steps_with_a_forchheimer_term():
+    problem = layered(order=ORDER[1:])
+    z, y = fd.split(problem.solution)[0], problem.tests["z1"]
+    residual = fd.action(problem.a, problem.solution) - problem.L + inner(z, z) * inner(z, y) * dx
+    assert checked_newton_steps(problem, residual, **NO_FACTORS) <= 20
 
 
 def test_without_a_form_the_block_is_factored_or_else_named_as_slow():
