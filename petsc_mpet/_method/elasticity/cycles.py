@@ -67,8 +67,8 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
         if first.bulk_steps <= _ONE_SWEEP_STEPS and first.steps <= max_steps:
             return first
         cycle.sweeps = solvers.choices["sweeps"] = 2
-        # A trial that is cut short flatters one sweep by about as much as a second sweep gains.
-        is_open = enough < first.steps <= max_steps
+        # A second sweep can only help, and saves at most about a third of the steps.
+        is_open = enough < first.steps <= 1.5 * max_steps
         return block.trial(solver, max_steps) if is_open else first
 
     return replace(solver, trial=trial)
