@@ -15,6 +15,9 @@ from .._system import FrontEnd, Layout, Observation, ReducedOperator, Role
 from .condensation import Condensation
 from .elasticity import SolidSolver
 
+SMALL_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
+"""Unknowns, by dimension, that MUMPS factors in about the time of the solve that it helps."""
+
 MAX_FACTOR_SIZE = {1: 10**7, 2: 3 * 10**6, 3: 5 * 10**5}
 """Unknowns, by dimension, whose factor fits in about ten gigabytes."""
 
@@ -74,13 +77,16 @@ class Method:
         dimension, limit = front_end.fields.dimension, config.settings.max_factor_size
         most = MAX_FACTOR_SIZE.get(dimension, 0) if limit is None else limit
         self.max_factor_size = most * has_package("mumps")
+        self._small_size = min(SMALL_SIZE.get(dimension, 0), self.max_factor_size)
 
     def new_group(
         self, pc: PETSc.PC, config: Config, scope: Scope, choices: dict[str, Any]
     ) -> InnerSolvers:
         options = InnerOptions(config.prefix + "mpet_", config.inner)
         indent = pc.getTabLevel() + 1
-        return InnerSolvers(pc.comm, indent, options, self.max_factor_size, scope, dict(choices))
+        return InnerSolvers(
+            pc.comm, indent, options, self.max_factor_size, self._small_size, scope, dict(choices)
+        )
 
     def observe(self, pc: PETSc.PC, probe: NDArray | None, scope: Scope) -> Observation:
         operator, labels = self.front_end.operator(pc), self.condensation.labels

@@ -1,15 +1,15 @@
 """The solvers for blocks that are one symmetric matrix: the fluxes' mass and the long waves."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import inf
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._kernels import Dropping
 from .._petsc import Scope, diagonal, mpi, multiply
 from .._solvers import (
+    CHOLESKY,
     DENSE,
     SPARSE,
     BlockSolver,
@@ -24,6 +24,7 @@ from .._solvers import (
     boomeramg,
     by_options,
     estimate_convergence,
+    if_small,
     is_large,
     nodal_hierarchy,
     nodal_multigrid,
@@ -93,11 +94,9 @@ class SingleMatrix:
             return nodal_multigrid(*given, levels, _ONE_SWEEP, 1, self.shared)
 
 
-def _smoothed_boomeramg(
-    dropping: Dropping, block: SingleMatrix, solvers: InnerSolvers
-) -> BlockSolver:
+def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     """The entries of B D Bᵀ have both signs, so that Gauss–Seidel may smooth it poorly."""
-    smoother = Smoothing(dropping, block.points).smoother(block.matrix, solvers.scope)
+    smoother = Smoothing(SPARSE, block.points).smoother(block.matrix, solvers.scope)
     return BlockSolver(smoother.around(block.boomeramg(solvers).operator))
 
 
@@ -116,8 +115,8 @@ FLUXES = [
 # Three steps add about a tenth to the iterations that an exact solve gives.
 LONG_WAVES = [
     Candidate("BoomerAMG", 3, SingleMatrix.boomeramg),
-    Candidate("BoomerAMG and a sparse incomplete factor", 3, partial(_smoothed_boomeramg, SPARSE)),
-    Candidate("BoomerAMG and a dense incomplete factor", inf, partial(_smoothed_boomeramg, DENSE)),
+    Candidate("BoomerAMG and a sparse incomplete factor", 3, _smoothed_boomeramg),
+    Candidate("Cholesky for a small block", inf, if_small(by_options(CHOLESKY))),
 ]
 
 

@@ -25,7 +25,9 @@ def mpi(thing: PETSc.Object) -> MPI.Intracomm:
 
 def allreduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks."""
-    result = np.array(local, dtype=float, order="C")
+    # A copy could keep the explicit byte order of PETSc's arrays, which mpi4py 3 refuses.
+    result = np.empty(np.shape(local))
+    result[...] = local
     comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result[()]
 

@@ -14,7 +14,7 @@ from .multigrid import Level, TwoLevel, v_cycle
 from .nodal import hierarchy, is_large, nodal_hierarchy, nodal_multigrid
 from .operators import IDENTITY, Operator, as_operator, in_blocks, logged, restriction, scaling
 from .options import Defaults, InnerOptions, boomeramg
-from .selection import BlockSolver, Candidate, Selected, by_options, if_factorable, select
+from .selection import BlockSolver, Candidate, Selected, by_options, if_factorable, if_small, select
 from .singular import projection, shift
 from .splines import spline_basis
 from .subdomains import Points, column_centres

@@ -25,6 +25,8 @@ class InnerSolvers:
     options: InnerOptions
     max_factor_size: int
     """The most unknowns of a block that may be factored completely."""
+    small_size: int
+    """The most unknowns of a block whose complete factorization is cheap."""
     scope: Scope
     """Owns the KSPs and all that they need."""
     choices: dict[str, Any]

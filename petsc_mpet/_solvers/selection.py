@@ -64,6 +64,13 @@ def if_factorable(build: Build) -> Build:
     )
 
 
+def if_small(build: Build) -> Build:
+    """Restrict a candidate that factors to the blocks for which that is cheap."""
+    return lambda block, solvers: (
+        build(block, solvers) if block.size <= solvers.small_size else None
+    )
+
+
 @dataclass(frozen=True)
 class Selected:
     solver: BlockSolver

@@ -101,7 +101,7 @@ def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, c
 
     def selection(choices):
         seen.clear()
-        solvers = InnerSolvers(PETSc.COMM_SELF, 0, InnerOptions("", {}), 0, Scope(), choices)
+        solvers = InnerSolvers(PETSc.COMM_SELF, 0, InnerOptions("", {}), 0, 0, Scope(), choices)
         candidates = [Candidate(name, 3, partial(build, name)) for name in steps]
         candidates.insert(1, Candidate("does not apply", 3, lambda *_: None))
         selected = select(SimpleNamespace(name="block", size=1), candidates, solvers)

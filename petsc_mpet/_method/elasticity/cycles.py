@@ -26,6 +26,7 @@ from ..._solvers import (
     by_options,
     coarse_space_solver,
     if_factorable,
+    if_small,
     install_levels,
     scaling,
     spline_basis,
@@ -38,9 +39,6 @@ from .coarse import algebraic_solver
 # On cells of good shape, the cycle needs no more `bulk_steps` than these.
 # Beyond them, a second sweep pays.
 _ONE_SWEEP_STEPS = 3.5
-
-_CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 5 * 10**4}
-"""Unknowns, by dimension, up to which Cholesky is faster than the denser incomplete factors."""
 
 
 def algebraic(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
@@ -110,11 +108,6 @@ def _spline_correction(block: Displacement, solvers: InnerSolvers) -> list[Opera
     return [basis @ solver @ basis.T]
 
 
-def _cholesky_if_cheap(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
-    most = min(_CHEAP_FACTOR_SIZE.get(block.blocks.fields.dimension, 0), solvers.max_factor_size)
-    return block.solver_from(CHOLESKY, solvers) if block.size <= most else None
-
-
 def as_pcmg(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
     """Return a PCMG on the levels of p-multigrid, for a user who chooses its smoothers."""
     if not block.levels:
@@ -139,7 +132,7 @@ def _solving_with(ksp: PETSc.KSP, solvers: InnerSolvers) -> BlockSolver:
 DISPLACEMENT = [
     Candidate("Gauss-Seidel", 6, with_gauss_seidel),
     Candidate("sparse incomplete factor", 9, partial(_with_incomplete_factor, SPARSE)),
-    Candidate("Cholesky for a small block", inf, _cholesky_if_cheap),
+    Candidate("Cholesky for a small block", inf, if_small(by_options(CHOLESKY))),
     Candidate("medium incomplete factor", 8, partial(_with_incomplete_factor, MEDIUM)),
     Candidate(
         "dense incomplete factor with splines",
