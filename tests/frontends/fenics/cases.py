@@ -43,8 +43,8 @@ CASES = {
     "quadrilaterals": Case((U, P0, P1, P2), 15, quadrilaterals=True),
     "networks alone": Case((P1, P2), 6, cells=32, exchange=1e-2),
     "fluxes": Case((U, *FLUXES), 21),
-    "hybridized fluxes": Case((("z1", "BDM", 1), ("p1", "DG", 0)), 5, 3, 5, anisotropy=1e3),
 }
+HYBRIDIZED = Case((("z1", "BDM", 1), ("p1", "DG", 0)), 11, 3, 5, anisotropy=1e3)
 
 
 def forms(case, trials, tests, x, constant, permeability=1):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from cases import CASES, forms, residual
+from cases import CASES, HYBRIDIZED, forms, residual
 from checks import (
     COMM,
     MUMPS,
@@ -151,6 +151,15 @@ def test_counts_are_firedrakes(name):
     assert problem.error(linear.solve(), problem.linear(MUMPS).solve()) < 1e-6
     assert 0 < linear.solver.getIterationNumber() <= 1.2 * CASES[name].firedrake
     assert Viewed(linear.solver).has_degree_1_level == ("u" in problem.case.names)
+
+
+@pytest.mark.three_ranks
+def test_anisotropic_fluxes_are_hybridized():
+    problem = Problem(HYBRIDIZED)
+    linear = problem.linear(OURS)
+    petsc_mpet.set_form(linear.solver.pc, problem.a)
+    assert problem.error(linear.solve(), problem.linear(MUMPS).solve()) < 1e-6
+    assert linear.solver.getIterationNumber() <= 20 and Viewed(linear.solver).is_hybridized
 
 
 @pytest.mark.parametrize("nest", [False, True], ids=["block", "nest"])

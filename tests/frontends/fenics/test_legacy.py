@@ -5,7 +5,7 @@ import warnings
 import dolfin as df
 import numpy as np
 import pytest
-from cases import CASES, P0, P1, P2, Case, U, forms, residual
+from cases import CASES, HYBRIDIZED, P0, P1, P2, Case, U, forms, residual
 from checks import COMM, MUMPS, OURS, checked_iterations, configure, ksp_for, largest_error
 from petsc4py import PETSc
 from viewing import Viewed
@@ -79,6 +79,12 @@ def test_counts_are_firedrakes(name, symmetric):
     problem = Problem(CASES[name])
     assert problem.iterations(symmetric) <= 1.2 * CASES[name].firedrake
     assert Viewed(problem.ksp).has_degree_1_level == ("u" in problem.case.names)
+
+
+@pytest.mark.three_ranks
+def test_anisotropic_fluxes_are_hybridized():
+    problem = Problem(HYBRIDIZED)
+    assert problem.iterations(True) <= 20 and Viewed(problem.ksp).is_hybridized
 
 
 @pytest.mark.three_ranks
