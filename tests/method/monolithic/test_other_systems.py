@@ -207,9 +207,9 @@ def with_two_loads():
 @pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
-def test_the_cycle_is_the_last_resort():
-    problem = with_two_loads()
-    solver = problem.solver(options())
+def test_the_cycle_takes_over_a_solve_that_would_run_out_of_iterations():
+    problem = with_two_loads()  # The block form needs 65, which cost as much as switching does.
+    solver = problem.solver(options(ksp_max_it=50))
     assert checked_iterations(problem, solver) <= 45
     assert "the block form would take" in Viewed(solver).why_monolithic
     assert iterations(solver) <= 20
