@@ -67,7 +67,8 @@ class IterationCounter:
         count = self.own_count
         needed, left = np.log(max(initial_excess, 1)), np.log(max(excess, 1))
         predicted = count * needed / max(needed - left, _MIN_LOG_REDUCTION) if left else count
-        # A solve that would run out of iterations never ends. Other solvers need some of them too.
+        # A solve that would exceed ksp_max_it counts as infinitely long, if at least half
+        # of the allowed iterations are left for other solvers.
         if predicted > self.limits.most - self.limits.done >= 2 * count:
             predicted = np.inf
         self.was_aborted = bool(self.limits.should_abort(count, predicted))

@@ -65,7 +65,7 @@ class Slot:
         assert self.set_up is not None
         were_kept = self.set_up.has_kept_solvers
         self.history = self.history.after_solve(count, were_kept, was_aborted or has_failed)
-        # The next solve starts nearer to its solution, and is expected to take half as many.
+        # The next solve has a better initial guess, so it is expected to take half the iterations.
         if not were_kept and (was_aborted or self.should_abort(count, 1.5 * count)):
             self.history = replace(self.history, needs_fallback=True)
 

@@ -74,7 +74,7 @@ class Smoothing:
     is_symmetric: bool = True
 
     def at(self, nodes: NDArray) -> "Smoothing":
-        """Return the same for the block of these nodes."""
+        """Return this smoothing for the submatrix that has only these nodes."""
         return replace(self, points=lambda: None if (x := self.points()) is None else x[nodes])
 
     def smoother(self, matrix: PETSc.Mat | Symmetric, scope: Scope) -> Smoother:

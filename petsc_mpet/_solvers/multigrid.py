@@ -41,10 +41,13 @@ class Level:
         scale(matrix, columns=self.free)
         return matrix
 
+    def restriction(self, scope: Scope) -> PETSc.Mat:
+        """Return Pᵀ⊗I. The rows of P itself are too short for a fast product."""
+        return scope.own(repeated(scope.own(self.nodal.transpose(PETSc.Mat())), self.width))
+
     def operator(self, scope: Scope) -> Operator:
         """Return the product with P⊗I, in which the columns that are not free are zero."""
-        transpose = scope.own(self.nodal.transpose(PETSc.Mat()))
-        return as_operator(scope.own(repeated(transpose, self.width)), scope).T @ scaling(self.free)
+        return as_operator(self.restriction(scope), scope).T @ scaling(self.free)
 
     def sample(self, motions: NDArray) -> NDArray:
         """Return the rows of `motions` on this level, from the fine nodes where each hat peaks."""
@@ -83,9 +86,7 @@ class TwoLevel:
         self._shift = self._between.row_norms / 2
         shift = scatter(self._shift, self._between.places, triangle.nodes * triangle.width)
         self._smoother, comm = GaussSeidel(triangle, shift), mpi(level.nodal)
-        # P's rows are too short for a fast product.
-        transpose = scope.own(level.nodal.transpose(PETSc.Mat()))
-        self._restriction = R = scope.own(repeated(transpose, level.width))
+        self._restriction = R = level.restriction(scope)
         self._free = scope.own(vector(comm, level.free))
         self._residual, self._step = (scope.own(R.createVecRight()) for _ in range(2))
         self._coarse_rhs, self._correction = (scope.own(R.createVecLeft()) for _ in range(2))

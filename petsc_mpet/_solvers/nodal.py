@@ -86,9 +86,9 @@ def nodal_multigrid(
 ) -> PETSc.KSP:
     """Return a KSP for the `free` rows of a symmetric matrix, whose blocks are its nodes.
 
-    It has the prefix `mpet_` + name. The `levels` are those of `nodal_hierarchy`. The `options`
-    are BoomerAMG's, and the `sweeps` those on
-    each side of the finest level.
+    The KSP has the prefix `mpet_` + name. `levels` is the result of `nodal_hierarchy`, `options`
+    configure BoomerAMG, and `sweeps` counts the pre- and the post-smoothing sweeps of the finest
+    level.
     """
     width, scope, present = matrix.getBlockSize(), solvers.scope, matrix
     large: list[tuple[Symmetric, Level, int]] = []

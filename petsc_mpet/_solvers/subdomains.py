@@ -17,6 +17,7 @@ from .._petsc import Scope, allreduce, mpi, multiply, numbering, sent, squared, 
 Points = Callable[[], NDArray | None]
 """Returns a position for each of this rank's nodes, or None on all ranks if there are none."""
 
+# The layers of nodes that a seam has on each side of its separator.
 _OVERLAP = 3
 # Each step halves the interval in which a cut is sought.
 _SEARCH_STEPS = 30
@@ -26,13 +27,13 @@ class Subdomain(NamedTuple):
     """One rank's two sets of global rows, each in ascending order and in whole nodes."""
 
     interior: NDArray
-    """Its part without the separator. No entry couples the interiors of two ranks."""
+    """The rank's part of the mesh without the separator. No two interiors are coupled."""
     seam: NDArray
-    """Its separator, where it touches the parts of lower ranks, and some layers on both sides."""
+    """The separator, which is the part's nodes that are coupled to lower ranks, with an overlap."""
 
 
 def subdomain_of(matrix: PETSc.Mat, points: NDArray | None) -> Subdomain:
-    """Return this rank's subdomain. Without `points`, its part is the rank's own rows."""
+    """Return this rank's subdomain. Without `points`, the matrix's own partition is used."""
     comm, width = mpi(matrix), matrix.getBlockSize()
     nodes = numbering(comm, (matrix.getLocalSize()[0] // width,))
     parts = np.full(len(nodes), comm.rank) if points is None else bisect(comm, points)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, allreduce, any_rank, cell_blocks, multiply, sparse
+from ..._petsc import Scope, allreduce, any_rank, cell_blocks, multiply, restriction_matrix
 from .moduli import replace_nodes
 from .terms import Piece, ufl_of
 
@@ -50,8 +50,7 @@ def cell_masses(
     """
     cells, count = nodes.shape
     with Scope() as scope:
-        slots = np.arange(nodes.size).reshape(nodes.shape)
-        incidence = scope.own(sparse(comm, (nodes.size, owned), slots, nodes, 1))
+        incidence = scope.own(restriction_matrix(comm, nodes.ravel(), owned))
 
         def across(values: NDArray) -> NDArray:
             """Return, at each node of each cell, the value of the other cell there, or zero."""

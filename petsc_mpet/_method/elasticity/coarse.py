@@ -80,9 +80,9 @@ class ElasticMatrix:
     """The rigid motions as orthonormal rows, the translations first."""
     points: Points
     shared: InnerSolvers
-    """Owns what several candidates use."""
+    """Owns the cycle and the smoother that several candidates use."""
     temporary: Scope
-    """Owns what they need only while they are built."""
+    """Owns BoomerAMG's levels, which are needed only while the candidates are built."""
 
     name = "degree-1 level"
 

@@ -36,8 +36,8 @@ from ..._solvers import (
 from .block import Displacement, points_on
 from .coarse import algebraic_solver
 
-# On cells of good shape, the cycle needs no more `bulk_steps` than these.
-# Beyond them, a second sweep pays.
+# On cells of good shape, one sweep removes 99% of the error's 2-norm within this many steps.
+# If it takes more steps, a second sweep saves time.
 _ONE_SWEEP_STEPS = 3.5
 
 

@@ -63,7 +63,8 @@ def coupled_solver(
 ) -> PETSc.KSP:
     """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column.
 
-    If `may_simplify`, the row sums of the block show all of its coupling.
+    `may_simplify` allows leaving out the second cycle. Set it only if the block's row sums show
+    all coupling between the networks, which they do not for the long waves' block.
     """
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():

@@ -106,11 +106,12 @@ class Probes:
         return False
 
     def is_like_a_laplacian(self) -> bool:
-        """Whether all coupling is weak, apart from that with the sign of exchange."""
+        """Whether the positive entries between networks are weak. Exchange gives negative ones."""
         own = np.einsum("njj->nj", self._row_sums) + self._coupling.clip(None, 0).sum(axis=2)
         return self._outweigh(own.clip(0), self._coupling.clip(0))
 
     def _outweigh(self, own: NDArray, coupling: NDArray) -> bool:
+        """Whether the diagonal terms `own` dominate the `coupling` at nearly every node."""
         roots = np.sqrt(np.abs(own))
         bounds = np.maximum(roots[:, :, None] * roots[:, None, :], np.abs(coupling))
         least = 1 + np.linalg.eigvalsh(_quotient(coupling, bounds))[:, 0]
