@@ -1,6 +1,8 @@
-"""Stated parameters, held against those measured in the operator.
+"""Check the model parameters that the user has stated against the assembled operator.
 
-Takes the `Model` and the `Blocks`. Gives a warning that names the parameter that is off.
+`measurement` recovers the coefficients from the operator's blocks, and `comparison` compares them
+with the stated values. A mismatch, such as a wrong unit or a forgotten time step, gives a warning
+that names the parameter.
 """
 
 from .comparison import audit

@@ -1,6 +1,9 @@
-"""The model's coefficients as measured in the operator, where they are constant.
+"""Measure the model's coefficients in the assembled operator, if they are constant in space.
 
-Except for α, each carries the factor that the user has put on the equations.
+The operator's blocks are multiplied by a few vectors, the *probes*, and the results are compared
+with a reference mass matrix and Laplacian. The user may have multiplied the equations by any
+factor. The measured μ, λ and α are free of that factor. The networks' conductivity, storage and
+exchange include it.
 """
 
 from dataclasses import dataclass
@@ -12,38 +15,50 @@ from petsc4py import PETSc
 from .._petsc import Scope, allreduce, energy, gather, gram, multiply, random_vector, scatter
 from .._system import Blocks, FrontEnd, SchurMass
 
-# A coefficient below this fraction of the probe's energy is lost in rounding.
+# A term that contributes less than this fraction of a probe's energy vᵀAv is rounding error.
 NEGLIGIBLE = 1e-10
-# Probes more alike than this cannot part conductivity from storage.
-_ALIKE = 1e6
+# If the 2×2 system of two probes has a larger condition number than this, the probes cannot
+# separate conductivity from storage.
+_MAX_CONDITION = 1e6
 
 
 @dataclass(frozen=True)
 class MeasuredSolid:
-    """A solid with a total pressure, whose coefficient of one tells the `factor`."""
+    """The Lamé parameters of a system with a total pressure, and data for `measure_networks`."""
 
     factor: float
+    """The factor on the equations: the coefficient of the total pressure in the momentum balance.
+
+    In the model, that coefficient is one.
+    """
     mu: float
     lmbda: float
     response: NDArray
-    """S times a unit total pressure."""
+    """The block of all pressures, times the vector that is one in the total pressure's rows."""
     mass: PETSc.Mat
     """The total pressure's mass matrix, times `weight`."""
     weight: float
+    """1/(2μ `factor`)."""
 
 
 @dataclass(frozen=True)
 class MeasuredNetworks:
-    """τK and S + τE. Below the floors, rounding hides them."""
+    """The coefficients of the networks' equations, which include the factor on those equations."""
 
     K: NDArray
+    """The time step times the conductivity, for each network."""
     K_floor: NDArray
+    """Values of `K` below these are rounding error."""
     Gamma: NDArray
+    """The matrix of storage plus the time step times exchange, by pair of networks."""
     Gamma_floor: NDArray
+    """Values of `Gamma` below these are rounding error."""
     alpha: NDArray | None
+    """The Biot coefficients, if there is a total pressure and λ is finite."""
 
 
 def measure_solid(blocks: Blocks, compliance: SchurMass | None) -> MeasuredSolid | None:
+    """Return μ and λ, or None without a total pressure or without a constant μ from the form."""
     if compliance is None or compliance.measured is None or blocks.total_pressure is None:
         return None
     weight, (load,) = compliance.measured
@@ -51,15 +66,24 @@ def measure_solid(blocks: Blocks, compliance: SchurMass | None) -> MeasuredSolid
     constant = scatter(1, blocks.total_pressure, len(blocks.free_pressures))
     response = multiply(blocks.pressures, constant)
     volume = energy(compliance.mass, blocks.total_pressure >= 0) / weight
-    own = allreduce(blocks.comm, constant @ response) / volume
-    mu, lmbda = 1 / (2 * weight * factor), factor / own if own else np.inf
+    inverse_lmbda = allreduce(blocks.comm, constant @ response) / volume
+    mu, lmbda = 1 / (2 * weight * factor), factor / inverse_lmbda if inverse_lmbda else np.inf
     return MeasuredSolid(factor, mu, lmbda, response, compliance.mass, weight)
 
 
 def measure_networks(
     blocks: Blocks, solid: MeasuredSolid | None, front_end: FrontEnd
 ) -> MeasuredNetworks | None:
-    """Solve G(v) = K vᵀLv + Γ vᵀMv from two probes, and trust that if a third agrees."""
+    """Return the networks' coefficients, or None if they vary in space or cannot be measured.
+
+    Let Cᵢⱼ be the block between networks i and j, L the Laplacian and M the mass matrix. If the
+    coefficients are constant, then for any vector v of nodal values
+
+        vᵀCᵢⱼv = Kᵢⱼ vᵀLv + Γᵢⱼ vᵀMv.
+
+    A constant and a random probe v give two such equations for K and Γ. The solution is accepted if
+    it also satisfies the equation of a second random probe.
+    """
     with Scope() as scope:
         reference = front_end.laplacian(scope)
         if reference is None:
@@ -69,14 +93,14 @@ def measure_networks(
             mass = front_end.mass(scope, networks=True)
         else:
             mass = scope.own(solid.mass * (1 / solid.weight))
-        # Robin and penalty terms do not reach the interior.
+        # The probes vanish on the boundary, so that Robin and penalty terms do not contribute.
         inside = interior & (blocks.networks >= 0).all(axis=1)
         probes = inside * np.array(
             [np.ones(len(inside)), *random_vector(blocks.comm, (2, len(inside)))]
         )
         weights = np.array([[energy(laplacian, v), energy(mass, v)] for v in probes])
         overlap = multiply(mass, inside)
-    if not weights.all() or np.linalg.cond(weights[:2] / weights[1]) > _ALIKE:
+    if not weights.all() or np.linalg.cond(weights[:2] / weights[1]) > _MAX_CONDITION:
         return None
 
     rows, (stiffness, volume) = list(blocks.networks.T), weights[1]
@@ -97,7 +121,7 @@ def measure_networks(
         )
         Gamma -= solid.factor * np.outer(alpha, alpha) / solid.lmbda
     elif blocks.total_pressure is not None and solid is None:
-        return None  # Without a constant λ, ααᵀ/λ cannot be told from storage.
+        return None  # Unless λ was measured, ααᵀ/λ cannot be separated from storage.
     return MeasuredNetworks(
         K.diagonal() / stiffness, floor.diagonal() / stiffness, Gamma, floor / volume, alpha
     )

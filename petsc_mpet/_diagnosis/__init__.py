@@ -1,7 +1,8 @@
-"""Telling the user what is wrong with a problem, or why its solve was slow.
+"""Messages that tell the user what is wrong with a problem, or why its solve was slow.
 
-Takes the operator with its fields, and what the set-up has measured. Gives sentences that name the
-cause and the field, or raises them as an `MPETError`. All but `Summary` is collective.
+The functions examine the operator, its fields, and the measurements of the preconditioner's set-up.
+They return a sentence that names the cause and the field, or raise it as an `MPETError`. All of
+them are collective. `Summary`, the text of `-pc_mpet_summary`, needs no communication.
 """
 
 from .entries import check_finite, check_rows, not_finite

@@ -1,4 +1,8 @@
-"""Finding and naming the rigid motions that nothing in the operator resists."""
+"""Find and name the rigid motions of a solid that nothing in the operator resists.
+
+A translation or rotation that produces no force is a null vector of the operator. The usual cause
+is a missing Dirichlet condition. The search runs only after a solve has failed.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import combinations
@@ -11,40 +15,46 @@ from petsc4py import PETSc
 from .._petsc import Scope, allreduce, any_rank, mpi, multiply, random_vector, read, scatter
 from .._system import Field, FrontEnd, Layout, Role, largest_by_field, rigid_motions
 
-# A unit motion whose forces are below this fraction of a random one's meets only rounding.
-_FREE = 1e-11
+# A motion of unit norm is free if its forces are below this fraction of the forces of a random
+# displacement. Forces that small are rounding error.
+_FREE_FORCE = 1e-11
 
-# A free direction is an axis if no more than this fraction of it is along the others.
-_ALIGNED = 1e-6
+# A coordinate axis counts as free if its squared distance from the span of the free directions is
+# below this.
+_AXIS_TOLERANCE = 1e-6
 
 
 def free_rigid_motions(
     operator: PETSc.Mat, front_end: FrontEnd, layout: Layout, arrange: Callable[[NDArray], NDArray]
 ) -> str | None:
-    """Return a sentence on the rigid motions that are free and not in the operator's null space.
+    """Return a sentence that names the free rigid motions, or None if there are none.
 
-    `arrange` takes values for the front end's rows to the operator's rows.
+    Motions that the user has declared in the operator's null space do not count. `arrange` maps a
+    vector from the row order of `front_end.fields` to the row order of the operator.
     """
     comm, size = mpi(operator), len(front_end.fields.labels())
     for field, motions in _solids(front_end):
         count = field.rows.shape[1]
         motions = _centred(comm, motions, count)
         whole = np.array([arrange(scatter(x, field.rows.ravel(), size)) for x in motions])
-        forces = _forces(operator, whole, layout)
+        forces = _compressed_forces(operator, whole, layout)
         translations, free = _null_vectors(forces[:, :count]), _null_vectors(forces)
         if len(free):
-            held = "in some directions only" if len(free) < len(motions) else "nowhere"
+            extent = "only in some directions" if len(free) < len(motions) else "nowhere"
             return (
-                f"the system is singular: {field.name} is held {held}, so nothing resists its "
-                f"{_named(translations, free, count)}. Add a Dirichlet boundary condition or, if "
-                "the body is meant to float, give these rigid motions to the solver as its "
-                "nullspace."
+                f"the system is singular: {field.name} is constrained {extent}, so nothing resists "
+                f"its {_describe_motions(translations, free, count)}. Add a Dirichlet boundary "
+                "condition or, if the body is meant to float, give these rigid motions to the "
+                "solver as its nullspace."
             )
     return None
 
 
 def _solids(front_end: FrontEnd) -> Iterator[tuple[Field, NDArray]]:
-    """Yield each displacement or velocity with its rigid motions, as far as those are known."""
+    """Yield each displacement or velocity field, with its rigid motions as the rows of an array.
+
+    The translations come first. The rotations follow if the positions of the nodes are known.
+    """
     fields = [x for x in front_end.fields.members if x.role is Role.DISPLACEMENT]
     if not front_end.fields.not_mpet:
         yield from ((field, front_end.rigid_motions()) for field in fields)
@@ -58,7 +68,10 @@ def _solids(front_end: FrontEnd) -> Iterator[tuple[Field, NDArray]]:
 
 
 def _centred(comm: MPI.Intracomm, motions: NDArray, count: int) -> NDArray:
-    """Return the motions with unit length, and with the rotations about the centre of the nodes."""
+    """Return the motions with unit norm, and with the rotations about the centroid of the nodes.
+
+    The first `count` motions are the translations. Rotations that vanish are dropped.
+    """
     translations, rotations = motions[:count], motions[count:]
     translations = translations / np.sqrt(allreduce(comm, (translations**2).sum(axis=1)))[:, None]
     rotations = rotations - allreduce(comm, rotations @ translations.T) @ translations
@@ -66,15 +79,20 @@ def _centred(comm: MPI.Intracomm, motions: NDArray, count: int) -> NDArray:
     return np.vstack([translations, rotations[lengths > 0] / lengths[lengths > 0, None]])
 
 
-def _forces(operator: PETSc.Mat, motions: NDArray, layout: Layout) -> NDArray:
-    """Return a small matrix that has the singular values of the scaled forces of the motions.
+def _compressed_forces(operator: PETSc.Mat, motions: NDArray, layout: Layout) -> NDArray:
+    """Return a small matrix whose null vectors are the combinations of `motions` that are free.
 
-    A motion's overlap with the declared null space counts as a force.
+    The force of a motion is its product with the operator, with each row divided by the size of
+    that row's product with a random displacement. The result stacks the ranks' triangular QR
+    factors of these forces, and so has the same singular values and right singular vectors. One
+    more row for each vector of the declared null space makes a motion in that space count as
+    resisted.
     """
     comm, moves = mpi(operator), np.abs(motions).sum(axis=0) > 0
     samples = random_vector(comm, (3, len(moves))) * moves
     terms = np.abs([multiply(operator, x) for x in samples]).sum(axis=0)
-    # A row of another field may have nothing but rounding in the displacement's columns.
+    # In a row of another field, the displacement's columns may hold only rounding error. Such rows
+    # are therefore scaled by the largest value in their field.
     terms = np.where(moves, terms, largest_by_field(comm, terms, layout.labels))
     weights = np.divide(1, terms, np.zeros(len(terms)), where=terms > 0)
     forces = np.transpose([weights * multiply(operator, x) for x in motions])
@@ -88,11 +106,15 @@ def _forces(operator: PETSc.Mat, motions: NDArray, layout: Layout) -> NDArray:
 
 def _null_vectors(matrix: NDArray) -> NDArray:
     _, values, directions = np.linalg.svd(matrix)
-    return directions[np.count_nonzero(values > _FREE) :]
+    return directions[np.count_nonzero(values > _FREE_FORCE) :]
 
 
-def _named(translations: NDArray, free: NDArray, dimension: int) -> str:
-    """Name the free motions from orthonormal bases of the free translations, and of all of them."""
+def _describe_motions(translations: NDArray, free: NDArray, dimension: int) -> str:
+    """Return a phrase such as "translation along y, or its rotation".
+
+    The rows of `translations` are an orthonormal basis of the free translations, and the rows of
+    `free` are one of all free motions. Both are coefficients of the rigid motions.
+    """
     names = []
     if len(translations):
         axes = _axes(translations, "xyz"[:dimension])
@@ -100,7 +122,7 @@ def _named(translations: NDArray, free: NDArray, dimension: int) -> str:
         oblique = f"({direction})" if len(translations) == 1 else "an oblique plane"
         names.append(f"translation along {axes or oblique}")
     if count := len(free) - len(translations):
-        # Rotation k turns the k-th pair of axes, and so is about the third axis.
+        # Rotation k is in the plane of the k-th pair of axes, so its axis is the remaining one.
         pairs = combinations(range(dimension), 2)
         about = "".join("xyz"[3 - i - j] for i, j in pairs)[: free.shape[1] - dimension]
         axes = _axes(np.linalg.svd(free[:, dimension:])[2][:count], about)
@@ -109,7 +131,13 @@ def _named(translations: NDArray, free: NDArray, dimension: int) -> str:
 
 
 def _axes(basis: NDArray, letters: str) -> str:
-    """Return the axes that span the same space as these orthonormal rows, or "" if none do."""
+    """Return the coordinate axes that span the same space as the orthonormal rows of `basis`.
+
+    `letters` names the axis of each column. The result is like "x and y", or "" if the space is not
+    spanned by axes.
+    """
     shares = (basis**2).sum(axis=0)
-    axes = sorted(x for x, share in zip(letters, shares, strict=True) if share > 1 - _ALIGNED)
+    axes = sorted(
+        x for x, share in zip(letters, shares, strict=True) if share > 1 - _AXIS_TOLERANCE
+    )
     return " and ".join(axes) if len(axes) == len(basis) else ""

@@ -1,4 +1,7 @@
-"""Options for inner solvers that no solver has read, and the names that were likely meant."""
+"""Warn of options under the prefix `mpet_` that no inner solver has read, and suggest a name.
+
+Such an option is misspelt, or is meant for a block that the problem does not have.
+"""
 
 import re
 from difflib import SequenceMatcher, get_close_matches
@@ -8,10 +11,12 @@ from mpi4py import MPI
 from .._options import KNOWN, Config
 from .._petsc import lookups, was_used
 
-# Where the options of a KSP, a PC or a matrix begin within a name.
-_PETSCS_PART = re.compile(r"(?:^|(?<=_))(?:ksp|pc|mat|mg|sub)_")
+# Matches where PETSc's own option name begins, after the prefix of an inner solver: at "pc_" in
+# "network_pc_type", for example.
+_PETSC_OPTION_START = re.compile(r"(?:^|(?<=_))(?:ksp|pc|mat|mg|sub)_")
 
-_COMMON = [
+# The PETSc options that a suggestion may end in.
+_COMMON_OPTIONS = [
     *("pc_type", "pc_python_type", "pc_factor_mat_solver_type", "pc_factor_levels", "pc_sor_its"),
     *("pc_hypre_type", "pc_hypre_boomeramg_strong_threshold", "pc_gamg_threshold"),
     *("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_monitor", "ksp_converged_reason", "ksp_view"),
@@ -19,11 +24,15 @@ _COMMON = [
 
 
 def unread_options(comm: MPI.Intracomm, config: Config, prefixes: list[str]) -> dict[str, str]:
-    """Return a warning for each such option. `prefixes` are those of the built solvers."""
+    """Return a warning for each option under `mpet_` that no rank has read, by the option's name.
+
+    `prefixes` has the options prefix of each inner solver that the set-up has built.
+    """
     if not config.inner:
         return {}
     own = config.prefix + "mpet_"
-    # One mode of a block also reads the options without its number.
+    # A solver with a numbered prefix, such as `mpet_network_0_`, also reads the options without the
+    # number.
     solvers = sorted({re.sub(r"\d+_$", "", prefix.removeprefix(own)) for prefix in prefixes})
     read = {name for name, (whole, _) in lookups(own).items() if was_used(whole)}
     unread = sorted(config.inner.keys() - set().union(*comm.allgather(read)))
@@ -36,10 +45,13 @@ def unread_options(comm: MPI.Intracomm, config: Config, prefixes: list[str]) -> 
 
 
 def _suggestion(name: str, solvers: list[str]) -> str:
-    petscs = _PETSCS_PART.search(name)
-    if petscs is None and (ours := get_close_matches(f"pc_mpet_{name}", KNOWN, n=1, cutoff=0.85)):
+    """Return a sentence with the valid option that is most like `mpet_{name}`, or ""."""
+    petsc_part = _PETSC_OPTION_START.search(name)
+    if petsc_part is None and (
+        ours := get_close_matches(f"pc_mpet_{name}", KNOWN, n=1, cutoff=0.85)
+    ):
         return f"Did you mean {ours[0]}? "
-    endings = _COMMON + [name[petscs.start() :]] if petscs else _COMMON
+    endings = _COMMON_OPTIONS + [name[petsc_part.start() :]] if petsc_part else _COMMON_OPTIONS
     others = {solver + ending for solver in solvers for ending in endings} - {name}
     nearest = max(
         sorted(others), key=lambda x: SequenceMatcher(None, name, x).ratio(), default=None

@@ -1,4 +1,9 @@
-"""The likely cause of a slow solve, from what the set-up has measured."""
+"""Name the likely cause of a slow solve, from the measurements of the preconditioner's set-up.
+
+The set-up measures the solver of a block by its *steps*: the number of GMRES iterations that the
+solver needs to remove 99% of a random error in that block. The block with the most steps is the
+first suspect.
+"""
 
 from mpi4py import MPI
 
@@ -9,11 +14,13 @@ from .._system import Fields, Role
 SLOW_SOLVE = 100
 """A solve that takes more iterations than this gets a warning."""
 
-# A solve takes about three iterations for each step of its weakest block.
-_NOTICEABLE_STEPS = 8
+# A block solver that needs more steps than this is blamed. A solve takes about three iterations for
+# each step of its worst block solver.
+_SLOW_BLOCK_STEPS = 8
 
-# Stable pairs have at least 1.25 displacement nodes to a pressure's, and equal orders have one.
-_STABLE_RATIO = 1.2
+# With fewer displacement nodes per pressure node than this, the element pair is taken to be
+# unstable. Inf-sup stable pairs have at least 1.25, and equal-order pairs have 1.
+_MIN_STABLE_NODE_RATIO = 1.2
 
 _REMEDIES = {
     "displacement": "Look for flat cells, penalties, stiff fibres, or a large lambda without a "
@@ -33,20 +40,27 @@ def likely_cause(
     is_lagged: bool,
     only_if_measured: bool,
 ) -> str | None:
-    """Return the cause and what to try; if `only_if_measured`, None in place of a mere guess."""
+    """Return sentences that name the likely cause of a slow solve, and what to try.
+
+    `form` is the preconditioner's type, such as "triangular". `is_lagged` says that PETSc has
+    skipped the set-up although the operator has changed. If no measurement points to a cause, the
+    result is a guess, or None with `only_if_measured`.
+    """
     if is_lagged:
         return (
             "The preconditioner was built for an earlier operator, since ksp_reuse_preconditioner "
-            "or snes_lag_preconditioner is set. Leave that out: MPETPC keeps what still works."
+            "or snes_lag_preconditioner is set. Remove that option: MPETPC itself reuses the "
+            "solvers that still work."
         )
-    if weak := [x for x in blocks if x.is_weak or (x.steps or 0) > _NOTICEABLE_STEPS]:
+    if weak := [x for x in blocks if x.is_weak or (x.steps or 0) > _SLOW_BLOCK_STEPS]:
         worst = max(weak, key=lambda block: block.steps or 0)
         remedy = _REMEDIES.get(worst.name, "Try a larger pc_mpet_max_factor_size.")
         if worst.solver.endswith(("by option", "with options")):
-            remedy = "Try it without the options that you have set for that block."
+            remedy = "Try removing the options that you have set for that block."
         return (
             f"The weak block is the {worst.name}: its solver ({worst.solver}) needs "
-            f"{worst.steps:.3g} steps on a random error, where a good one needs under 6. {remedy}"
+            f"{worst.steps:.3g} GMRES steps to remove 99% of a random error, where a good solver "
+            f"needs under 6. {remedy}"
         )
     if not fields.not_mpet and (pair := _unstable_pair(comm, fields)):
         return pair
@@ -54,11 +68,13 @@ def likely_cause(
 
 
 def _unstable_pair(comm: MPI.Intracomm, fields: Fields) -> str | None:
+    """Return a message if the displacement has too few nodes for an inf-sup stable pair."""
     if not fields.count(Role.DISPLACEMENT):
         return None
-    solid, pressure = fields.members[:2]  # That is the total pressure, if there is one.
+    # `pressure` is the total pressure if there is one, and otherwise the first network.
+    solid, pressure = fields.members[:2]
     unknowns, nodes = allreduce(comm, [solid.rows.size, len(pressure.rows)])
-    if (ratio := unknowns / fields.dimension / nodes) >= _STABLE_RATIO:
+    if (ratio := unknowns / fields.dimension / nodes) >= _MIN_STABLE_NODE_RATIO:
         return None
     return (
         f"The element pair of the displacement and {pressure.name} is probably not inf-sup stable: "
@@ -69,19 +85,21 @@ def _unstable_pair(comm: MPI.Intracomm, fields: Fields) -> str | None:
 
 
 def _guess(blocks: list[BlockRecord], form: str) -> str:
+    """Return the most plausible cause when no measured block solver is slow."""
     if form in ("diagonal", "naive"):
         return (
             f"pc_mpet_type {form} takes at least twice the iterations of triangular. Use MPETKSP "
             "or gmres with pc_mpet_type triangular."
         )
     if unmeasured := [x.name for x in blocks if x.steps is None and "option" in x.solver]:
-        return f"The weak block may be the {unmeasured[0]}. Try it without your options for it."
+        return f"The weak block may be the {unmeasured[0]}. Try removing your options for it."
     if form == "monolithic":
         return (
-            "The weak block is that of the vector fields, on which Gauss-Seidel smooths poorly. "
-            "Look for flat cells, strong penalties, convection or wave terms."
+            "The weak block is probably that of the vector fields, where Gauss-Seidel may smooth "
+            "poorly. Look for flat cells, strong penalties, convection or wave terms."
         )
     return (
-        "The solver of each block is good, so the weak block is the pressures' Schur complement, "
-        "as it is for stiff fibres, thin solids and strong convection. Try pc_mpet_type monolithic."
+        "The solver of each block is good, so the weak block is probably the approximate Schur "
+        "complement of the pressures. That happens with stiff fibres, thin solids and strong "
+        "convection. Try pc_mpet_type monolithic."
     )

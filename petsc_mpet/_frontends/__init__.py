@@ -1,7 +1,11 @@
-"""The ways in which a user's problem arrives.
+"""Front ends: adapters that describe a user's problem to the preconditioner.
 
-Takes a PC. Gives the `FrontEnd` that knows its matrix's fields. A finite element library is only
-imported once the user's program has imported it.
+The preconditioner has to know which rows of the matrix belong to which field. It can also use mass
+matrices, coordinates and coarser spaces. A `FrontEnd` supplies these from one of three sources: a
+Firedrake solver (`firedrake`), a form of legacy FEniCS or DOLFINx (`fenics`), or index sets
+(`index_sets`). The first two share the analysis of UFL forms in `forms`.
+
+A finite element library is imported only after the user's program has imported it.
 """
 
 from .choice import front_end_for, has_a_librarys_default, ksp_behind, place_for_set_ups

@@ -1,6 +1,12 @@
-"""PETSc beneath everything else: ownership, reductions, matrices and options.
+"""Utilities on top of petsc4py: object ownership, MPI reductions, matrices and options.
 
-Takes and gives PETSc objects and this rank's numpy arrays, and knows nothing of poroelasticity.
+The functions take and return PETSc objects and numpy arrays, and know nothing of poroelasticity. An
+array holds only the calling rank's part of a distributed vector. A *local* row number counts from
+the first row that the rank owns, and a *global* one from the first row of the matrix. Most
+functions that take a communicator, a matrix or a vector are collective.
+
+The caller has to destroy a returned PETSc object, usually by passing it to `Scope.own`, unless the
+function itself takes a `Scope`.
 """
 
 from .arrays import (

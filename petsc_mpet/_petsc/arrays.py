@@ -1,4 +1,8 @@
-"""Arrays of which each rank holds a part: reductions, numbering and indexing."""
+"""Distributed arrays as numpy arrays: MPI reductions, global numbering, and access to a Vec.
+
+Each rank holds one contiguous part of a distributed array. The parts follow each other in the order
+of the ranks, as in a PETSc vector.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,20 +16,25 @@ from petsc4py import PETSc
 from .ownership import Scope
 
 ROUNDING = 1e-14
-"""What a sum of a matrix's entries may be off by, as a fraction of the diagonal entries in it."""
+"""The rounding error of a sum of matrix entries, relative to the diagonal entries in that sum."""
 SHIFT = 1e-10
-"""The fraction of its diagonal that makes a singular matrix definite, well above rounding."""
-# What Gram–Schmidt leaves of a vector that depends on the others is rounding.
-_INDEPENDENT = 1e-10
+"""The fraction of its diagonal that is added to a singular matrix to make the matrix definite.
+
+The value is well above `ROUNDING`.
+"""
+# A vector counts as linearly dependent if Gram–Schmidt leaves less than this fraction of its norm.
+_DEPENDENCE_TOLERANCE = 1e-10
 
 
 def mpi(thing: PETSc.Object) -> MPI.Intracomm:
+    """Return the communicator of a PETSc object, as an mpi4py communicator."""
     return thing.comm.tompi4py()
 
 
 def allreduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
-    """Reduce a number or an array over the ranks."""
-    # A copy could keep the explicit byte order of PETSc's arrays, which mpi4py 3 refuses.
+    """Reduce a number or an array over all ranks, and return the result in floating point."""
+    # Fill a fresh array, because a copy could keep the explicit byte order of PETSc's arrays, which
+    # mpi4py 3 rejects.
     result = np.empty(np.shape(local))
     result[...] = local
     comm.Allreduce(MPI.IN_PLACE, result, operation)
@@ -33,40 +42,47 @@ def allreduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM
 
 
 def any_rank(comm: MPI.Intracomm, local: ArrayLike) -> bool:
+    """Return whether any entry of `local` is true on any rank. All ranks get the same answer."""
     return bool(allreduce(comm, np.any(local)))
 
 
 def extremes(comm: MPI.Intracomm, local: NDArray) -> tuple[Any, Any]:
-    """Return the least and the greatest of each column, over all ranks."""
-    local = np.asarray(local, float)  # numpy's sums of no entries are integers.
+    """Return the minimum and the maximum of each column of `local`, over the rows of all ranks."""
+    # On a rank without entries, numpy may have produced an integer array, which cannot take the
+    # infinite initial values.
+    local = np.asarray(local, float)
     least = allreduce(comm, local.min(axis=0, initial=np.inf), MPI.MIN)
     return least, allreduce(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
 def random_vector(comm: MPI.Intracomm, shape: int | tuple[int, ...]) -> NDArray:
-    """Return reproducible values in (−1, 1)."""
+    """Return uniformly distributed random values between −1 and 1.
+
+    The seed is the rank's number, so every call with the same shape returns the same values. To get
+    several independent vectors, ask for them in one call, with the shape (count, length).
+    """
     return np.random.default_rng(comm.rank).uniform(-1, 1, shape)
 
 
 def numbering(comm: MPI.Intracomm, shape: tuple[int, ...]) -> NDArray:
-    """Return the global numbers of this rank's entries of a distributed array."""
+    """Return the global indices of this rank's part of a distributed array, in that `shape`."""
     count = int(np.prod(shape))
     return (comm.exscan(count) or 0) + np.arange(count).reshape(shape)
 
 
 def vector(comm: MPI.Intracomm, values: NDArray) -> PETSc.Vec:
-    """Return a vector with a copy of these local values."""
+    """Return a distributed Vec whose local part is a copy of `values`."""
     return PETSc.Vec().createWithArray(np.array(values, dtype=float).ravel(), comm=comm)
 
 
 def null_space(comm: MPI.Intracomm, basis: NDArray, scope: Scope) -> PETSc.NullSpace:
-    """Return the span of these orthonormal rows."""
+    """Return the NullSpace that the orthonormal rows of `basis` span. `scope` owns it."""
     vectors = [scope.own(vector(comm, row)) for row in basis]
     return scope.own(PETSc.NullSpace().create(vectors=vectors, comm=comm))
 
 
 def without_null_space(space: PETSc.NullSpace, values: NDArray) -> NDArray:
-    """Return this rank's values with their component in the null space removed."""
+    """Return the local part of a vector after its component in the null space has been removed."""
     with Scope() as scope:
         # PETSc needs a vector of the same type as the basis vectors, which may be nests.
         basis = list(map(scope.own, space.getVecs()))
@@ -77,19 +93,25 @@ def without_null_space(space: PETSc.NullSpace, values: NDArray) -> NDArray:
 
 
 def gather(values: NDArray, rows: NDArray) -> NDArray:
-    """Return values[rows], and zero where a row is −1."""
+    """Return `values[rows]`, with zero wherever the row number is −1. Nothing is communicated."""
     return np.append(values, np.zeros(1, values.dtype))[rows]
 
 
 def scatter(values: ArrayLike, rows: NDArray, size: int) -> NDArray:
-    """Return the array of this size that has `values` at `rows`, leaving out rows of −1."""
+    """Return a local array of length `size`, with `values` at `rows` and zeros elsewhere.
+
+    Values whose row number is −1 are dropped.
+    """
     result = np.zeros(size + 1)
     result[rows] = values
     return result[:size]
 
 
 def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArray:
-    """Return a distributed array's values at global positions, which any rank may own."""
+    """Return the entries of a distributed array at global `positions`, which any rank may own.
+
+    `values` is this rank's part of the array. The result has the shape of `positions`.
+    """
     if comm.size == 1:
         return values[positions]
     wanted, order = np.unique(positions, return_inverse=True)
@@ -103,18 +125,19 @@ def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArr
 
 
 def sent(comm: MPI.Intracomm, records: NDArray, ranks: NDArray) -> NDArray:
-    """Send each record to its rank, and return those that have come to this one."""
+    """Send `records[i]` to rank `ranks[i]`, and return the records that this rank receives."""
     return np.concatenate(comm.alltoall([records[ranks == rank] for rank in range(comm.size)]))
 
 
 def read(source: PETSc.Vec) -> NDArray:
-    """Return a vector's local values, which a nested one holds in pieces."""
+    """Return the local values of a Vec, for reading only. Those of a VECNEST are concatenated."""
     if source.getType() != "nest":
         return source.array_r
     return np.concatenate([read(part) for part in source.getNestSubVecs()])
 
 
 def write(values: NDArray, target: PETSc.Vec) -> None:
+    """Copy `values` into the local part of a Vec, which may be a VECNEST."""
     if target.getType() != "nest":
         target.array_w[:] = values
         return
@@ -127,7 +150,10 @@ def write(values: NDArray, target: PETSc.Vec) -> None:
 
 @contextmanager
 def writing(target: PETSc.Vec) -> Iterator[NDArray]:
-    """Yield an array to fill with a vector's local values: its own, unless it is nested."""
+    """Yield an array that the caller fills with the new local values of `target`.
+
+    This is the vector's own array. For a VECNEST it is a buffer, which is copied back afterwards.
+    """
     if target.getType() != "nest":
         yield target.array_w
         return
@@ -137,16 +163,21 @@ def writing(target: PETSc.Vec) -> Iterator[NDArray]:
 
 
 def orthonormal(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
+    """Return an orthonormal basis of the rows of `vectors`, by two passes of Gram–Schmidt."""
     return _gram_schmidt(comm, _gram_schmidt(comm, vectors))
 
 
 def _gram_schmidt(comm: MPI.Intracomm, vectors: NDArray) -> NDArray:
-    """Gram–Schmidt, which keeps translations apart from rotations and drops what is dependent."""
+    """Orthonormalize the rows in their order, and drop the rows that depend on earlier ones.
+
+    Unlike an SVD, this keeps the order, so that in a list of rigid motions the translations stay
+    pure translations.
+    """
     basis, count = np.empty(vectors.shape), 0
     for candidate in vectors:
         rest = candidate - allreduce(comm, basis[:count] @ candidate) @ basis[:count]
         length, before = np.sqrt(allreduce(comm, [rest @ rest, candidate @ candidate]))
-        if length > _INDEPENDENT * before:
+        if length > _DEPENDENCE_TOLERANCE * before:
             np.divide(rest, length, out=basis[count])
             count += 1
     return basis[:count]

@@ -1,4 +1,4 @@
-"""Python values that live as long as a PETSc object."""
+"""Store Python values on a PETSc object, for as long as that object lives."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ from petsc4py import PETSc
 
 
 def attach(thing: PETSc.Object, name: str, value: object) -> None:
-    """Store a Python value with a PC, KSP or SNES, for exactly as long as that lives.
+    """Store a Python value under `name` on a PC, KSP or SNES, until PETSc destroys that object.
 
-    `thing.setAttr` will not do. In older releases of petsc4py, such as 3.20, the garbage collector
-    erases an object's attributes when it frees any Python wrapper of the object, so that one rank
-    could lose a value that the others still have. So the value goes on an empty index set that is
-    composed with the object, and whose wrappers never reach the collector.
+    `thing.setAttr` is not safe for this. In older releases of petsc4py, such as 3.20, the garbage
+    collector erases an object's attributes when it frees any Python wrapper of the object, so that
+    one rank could lose a value that the other ranks still have. The value is therefore stored on an
+    empty index set that is composed with the object. The wrappers of that index set never reach the
+    garbage collector.
     """
     carrier = PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)
     carrier.setAttr("value", value)

@@ -1,4 +1,4 @@
-"""Reading PETSc's options database."""
+"""Read PETSc's global options database, and change it for the duration of a `with` block."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,18 +13,22 @@ def prefix_of(thing: PETSc.Object) -> str:
 
 
 def under(prefix: str) -> dict[str, Any]:
-    """Return the options that PETSc would find under the prefix, without marking them as used."""
+    """Return the value of each option that PETSc would find under `prefix`.
+
+    The keys are the options' names without the prefix. No option is marked as used.
+    """
     return {name: value for name, (_, value) in lookups(prefix).items()}
 
 
 def lookups(prefix: str) -> dict[str, tuple[str, Any]]:
-    """Return the full name and the value of each option under the prefix, by the rest of its name.
+    """Return the full name and the value of each option that PETSc would find under `prefix`.
 
-    As in PETSc, an option for `fieldsplit_` is the default for `fieldsplit_0_`.
+    The keys are the options' names without the prefix, in lower case. As in PETSc, an option with
+    the prefix `fieldsplit_` is the default for the prefix `fieldsplit_0_`.
     """
     options = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
     found: dict[str, tuple[str, Any]] = {}
-    for spelling in _spellings(prefix.lower()):
+    for spelling in _searched_prefixes(prefix.lower()):
         for name, value in options.items():
             rest = name[len(spelling) :]
             is_for_another_number = spelling != prefix.lower() and rest[:1].isdigit()
@@ -33,22 +37,22 @@ def lookups(prefix: str) -> dict[str, tuple[str, Any]]:
     return found
 
 
-def _spellings(prefix: str) -> Iterator[str]:
-    """Yield the prefix, and then the prefix without some of its numbers, in PETSc's order."""
+def _searched_prefixes(prefix: str) -> Iterator[str]:
+    """Yield `prefix`, and then its variants with numbers left out, in PETSc's order of search."""
     yield prefix
     for number in re.finditer(r"(?<=_)\d+_", prefix):
-        yield from _spellings(prefix[: number.start()] + prefix[number.end() :])
+        yield from _searched_prefixes(prefix[: number.start()] + prefix[number.end() :])
 
 
 def mark_as_used(prefix: str, names: Iterable[str]) -> None:
-    """Keep `-options_left` from listing them."""
+    """Mark these options as used, so that `-options_left` does not list them."""
     for name in names:
         PETSc.Options(prefix).hasName(name)
 
 
 @contextmanager
 def overriding(prefix: str, options: Mapping[str, str]) -> Iterator[None]:
-    """Give these options other values for a while. They have to be in the database."""
+    """Give options other values within the `with` block. The options must already be set."""
     database, usual = PETSc.Options(prefix), under(prefix)
     try:
         for name, value in options.items():
@@ -61,7 +65,7 @@ def overriding(prefix: str, options: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put these options in the database for a while, where it lacks them."""
+    """Within the `with` block, add those of `options` that the database does not have yet."""
     database, present = PETSc.Options(), under(prefix) if options else {}
     missing = [name for name in options if name not in present]
     try:
@@ -74,6 +78,10 @@ def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
 
 
 def making_plain_matrices() -> AbstractContextManager[None]:
-    """Suspend `-mat_seqaij_type`, which gives every new SeqAIJ matrix a subtype, ours too."""
+    """Turn `-mat_seqaij_type` off within the `with` block.
+
+    That option converts every new SeqAIJ matrix to a subtype, including the matrices that this
+    package creates, and some of PETSc's products and sums fail on subtypes.
+    """
     is_set = PETSc.Options().hasName(name := "mat_seqaij_type")
     return overriding("", {name: "seqaij"}) if is_set else nullcontext()

@@ -1,4 +1,8 @@
-"""Making, reading and scaling distributed matrices through this rank's arrays."""
+"""Create, read and scale distributed PETSc matrices through each rank's numpy arrays.
+
+A *local* row or column number counts from the first one that the rank owns. The number −1 stands
+for a row or column that is absent.
+"""
 
 from typing import Any
 
@@ -20,7 +24,7 @@ from .entries import (
 )
 from .ownership import Scope
 
-# What interpolation leaves of a basis function at a node where it vanishes.
+# An interpolation weight below this is rounding error, at a node where the basis function vanishes.
 _NEGLIGIBLE_WEIGHT = 1e-12
 
 
@@ -31,7 +35,12 @@ def sparse(
     columns: ArrayLike,
     values: ArrayLike,
 ) -> PETSc.Mat:
-    """Return a matrix of this local shape from local rows and global columns, without zeros."""
+    """Return an AIJ matrix from this rank's entries, given by local row and global column.
+
+    `shape` has the numbers of rows and columns that this rank owns. `rows`, `columns` and `values`
+    are broadcast against each other. Zeros and entries in row −1 are dropped, and duplicates are
+    summed.
+    """
     rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
     kept = (rows >= 0) & (values != 0)
     entries = values[kept].astype(float), (rows[kept], columns[kept])
@@ -40,9 +49,10 @@ def sparse(
 
 
 def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
-    """Return a matrix from this rank's rows in scipy's CSR, with `width` local columns.
+    """Return an AIJ matrix from `local`, a scipy CSR matrix of this rank's rows.
 
-    On one rank it takes over their arrays.
+    `local` has global column numbers, and this rank owns `width` of the columns. On a single rank,
+    the result shares the arrays of `local`.
     """
     local.sort_indices()
     sizes = (local.shape[0], int(allreduce(comm, local.shape[0]))), (width, local.shape[1])
@@ -51,7 +61,11 @@ def from_rows(comm: MPI.Intracomm, local: Any, width: int) -> PETSc.Mat:
 
 
 def to_rows(matrix: PETSc.Mat, copy: bool = True) -> Any:
-    """Return this rank's rows in scipy's CSR. Unless a `copy`, they are only to be read at once."""
+    """Return this rank's rows as a scipy CSR matrix with global column numbers.
+
+    With `copy=False` the result may share PETSc's arrays. The caller must then only read it, and
+    only before the matrix is changed or destroyed.
+    """
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
     if matrix.comm.size == 1 and is_aij(matrix):
         return scipy.sparse.csr_matrix(diagonal_part(matrix)[::-1], shape, copy=copy)
@@ -65,11 +79,17 @@ def triplets(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def row_lengths(matrix: PETSc.Mat) -> NDArray:
+    """Return the number of stored entries in each local row."""
     return np.diff(to_rows(matrix, copy=False).indptr)
 
 
 def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) -> PETSc.Mat:
-    """Return the matrix ⊗ I, for `count` unknowns a node. `kept` renumbers rows, or drops them."""
+    """Return the Kronecker product of an interpolation matrix and the identity of size `count`.
+
+    This extends an interpolation of scalars to `count` components at each node. Negligible weights
+    are dropped. If `kept` is given, it has the new local number of each row of the product, or −1
+    to leave the row out.
+    """
     rows, columns, values = triplets(matrix)
     height, width = (count * size for size in matrix.getLocalSize())
     rows, columns = (count * nodes[:, None] + np.arange(count) for nodes in (rows, columns))
@@ -80,18 +100,19 @@ def kron_identity(matrix: PETSc.Mat, count: int, kept: NDArray | None = None) ->
 
 
 def index_set(matrix: PETSc.Mat, rows: NDArray) -> PETSc.IS:
-    """Return the index set of some local rows."""
+    """Return an index set with the global numbers of these local rows."""
     numbers = matrix.getOwnershipRange()[0] + rows
     return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=matrix.comm)
 
 
 def diagonal(matrix: PETSc.Mat) -> NDArray:
+    """Return a copy of this rank's part of the matrix's diagonal."""
     with Scope() as scope:
         return read(scope.own(matrix.getDiagonal())).copy()
 
 
 def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | None = None) -> None:
-    """Multiply rows and columns by factors, in place."""
+    """Multiply each local row and each local column by its factor, in place."""
     comm = mpi(matrix)
     with Scope() as scope:
         factors = [
@@ -104,6 +125,7 @@ def scale(matrix: PETSc.Mat, rows: NDArray | None = None, columns: NDArray | Non
 
 
 def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
+    """Return the AIJ matrix with these local values on its diagonal. Zeros are not stored."""
     count, kept = len(values), values != 0
     rows = values[kept].astype(float), numbering(comm, (count,))[kept], np.append(0, kept.cumsum())
     return from_rows(
@@ -112,10 +134,11 @@ def diagonal_matrix(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
+    """Add these local values to the diagonal, in place, even where it has no stored entry."""
     if not any_rank(comm := mpi(matrix), values):
         return
     with Scope() as scope:
-        # MatDiagonalSet would allocate anew for every diagonal entry that is missing.
+        # `MatDiagonalSet` would reallocate the matrix for every diagonal entry that is not stored.
         if any_rank(comm, diagonal(matrix) == 0):
             add(matrix, scope.own(diagonal_matrix(comm, values)))
         else:
@@ -123,12 +146,15 @@ def add_to_diagonal(matrix: PETSc.Mat, values: NDArray) -> None:
 
 
 def add(matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1) -> None:
-    """Add a matrix with entries in any places."""
+    """Add `factor` times `other` to `matrix`, in place. The sparsity patterns may differ."""
     matrix.axpy(factor, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
 
 def summed(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
-    """Return their sum without zeros, sooner than `add` can rebuild a large matrix."""
+    """Return the sum as a new matrix without stored zeros.
+
+    For a large matrix this is faster than `add`, which has to rebuild the sparsity pattern.
+    """
     local = to_rows(matrix, copy=False) + to_rows(other, copy=False)
     return from_rows(mpi(matrix), local, matrix.getLocalSize()[1])
 
@@ -136,10 +162,14 @@ def summed(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
 def submatrix(
     matrix: PETSc.Mat, rows: NDArray, columns: NDArray, only_between_ranks: bool = False
 ) -> PETSc.Mat:
-    """Return some local rows and columns of a readable matrix, in this order and without zeros.
+    """Return the submatrix of these local rows and local columns, in the order given.
 
-    PETSc's own would keep those that assembly stores, which can be most of the entries. A row or
-    column of −1 is empty.
+    The matrix must satisfy `is_readable`. A row or column number of −1 gives an empty row or
+    column. With `only_between_ranks`, the result has only the entries whose row and column belong
+    to different ranks.
+
+    Zeros are dropped. `MatCreateSubMatrix` would keep the zeros that finite element assembly
+    stores, which can be most of the entries.
     """
     comm, width = mpi(matrix), matrix.getLocalSize()[1]
     first, shape = comm.exscan(len(columns)) or 0, (len(rows), comm.allreduce(len(columns)))
@@ -160,7 +190,11 @@ def submatrix(
 
 
 def as_aij(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-    """Return an assembled matrix as AIJ, for PETSc's products and sums; a copy only if need be."""
+    """Return the matrix in plain AIJ format, which PETSc's products and sums need.
+
+    A matrix that has this format is returned itself. Any other is copied, and `scope` owns the
+    copy.
+    """
     if is_aij(matrix):
         return matrix
     if not is_readable(matrix):
@@ -170,9 +204,11 @@ def as_aij(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
 
 
 def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
-    """Return a matrix in which this rank has the rows with these global numbers, and their places.
+    """Return a matrix in which this rank owns the rows with the global `numbers`.
 
-    A number of −1 stays so.
+    Also return the local number of each such row in that matrix, or −1 where `numbers` has −1. If
+    every rank owns its rows already, the matrix is returned itself. Otherwise the result is the
+    square submatrix of the requested rows, redistributed, and `scope` owns it.
     """
     (first, last), wanted = matrix.getOwnershipRange(), numbers[numbers >= 0]
     if not any_rank(mpi(matrix), (wanted < first) | (wanted >= last)):
@@ -184,7 +220,7 @@ def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PET
 
 
 def squared(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return the matrix of the squares of the entries."""
+    """Return a copy of an AIJ matrix in which each entry is squared."""
     result = matrix.duplicate(copy=True)
     diagonal_part(result).values[:] **= 2
     if matrix.comm.size > 1:
@@ -193,5 +229,8 @@ def squared(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def restriction_matrix(comm: MPI.Intracomm, numbers: NDArray, size: int) -> PETSc.Mat:
-    """Return the matrix that takes entries by global number from a vector of this local size."""
+    """Return the matrix R for which (Rx)[i] = x[numbers[i]], or zero where `numbers[i]` is −1.
+
+    `numbers` are global indices into x, and this rank owns `size` entries of x.
+    """
     return sparse(comm, (len(numbers), size), np.arange(len(numbers)), numbers, numbers >= 0)

@@ -1,4 +1,7 @@
-"""A matrix's entries beside those of its transpose, in its own pattern."""
+"""Pair each stored entry aᵢⱼ of a distributed matrix with its mirror image aⱼᵢ.
+
+The pairs are used to measure how far a matrix is from symmetric, and to symmetrize it.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +15,12 @@ from .ownership import Scope
 
 
 def paired(matrix: PETSc.Mat, mirrored: PETSc.Mat, labels: NDArray) -> list[Pairs]:
-    """Fill an empty duplicate with the transpose's entries; return this rank's, in parts."""
+    """Store aⱼᵢ in `mirrored` wherever `matrix` stores aᵢⱼ, and return this rank's pairs.
+
+    `mirrored` must be a duplicate of the square AIJ `matrix`, with all values zero. `labels` has
+    the field number of each local row, or −1 to leave the row out. The result has one `Pairs` for
+    the columns that this rank owns and, on several ranks, a second for the other columns.
+    """
     comm, entries = mpi(matrix), diagonal_part(matrix)
     mirror(entries, images := diagonal_part(mirrored).values)
     parts = [Pairs(entries, images, labels, labels)]

@@ -1,4 +1,8 @@
-"""Destroying PETSc's objects at a known point, and not when Python collects them."""
+"""Destroy PETSc objects at a known point of the program.
+
+Destroying a parallel object is collective, but Python's garbage collector runs at a different time
+on each rank.
+"""
 
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -7,12 +11,16 @@ _Object = TypeVar("_Object", bound=Any)
 
 
 class Scope(ExitStack):
-    """Owns PETSc objects, so that all ranks destroy them together and in the same order."""
+    """An owner of PETSc objects, which all ranks destroy together and in the same order.
+
+    The objects are destroyed at the end of a `with Scope() as scope` block, or by `destroy`.
+    """
 
     def own(self, thing: _Object) -> _Object:
+        """Return `thing`, which will be destroyed with this scope."""
         self.callback(thing.destroy)
         return thing
 
     def destroy(self) -> None:
-        """Destroy all objects, the latest first. The scope can then take new ones."""
+        """Destroy the objects in the reverse order of `own`. The scope can be used again."""
         self.close()

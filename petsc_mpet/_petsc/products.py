@@ -1,4 +1,8 @@
-"""Products of a matrix with this rank's arrays, and with other matrices."""
+"""Products of a distributed matrix with numpy arrays and with other matrices.
+
+An array holds this rank's part of a vector. The module also has the tests that are made of such
+products: whether a matrix is symmetric, and whether it has changed.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -29,11 +33,13 @@ from .matrices import (
 )
 from .ownership import Scope
 
-# How far the random terms of a row may happen to cancel.
-_CANCELLING = 1e4
+# In a product with a random vector, the terms of a row may cancel by chance. The tolerance of
+# `is_symmetric` allows for a row's sum being this many times smaller than its terms.
+_CANCELLATION_MARGIN = 1e4
 
 
 def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
+    """Return the local part of Ax, or of Aᵀx, where `values` is the local part of x."""
     with Scope() as scope:
         x, y = map(scope.own, matrix.createVecs()[:: -1 if transpose else 1])
         write(values.ravel(), x)
@@ -42,7 +48,10 @@ def multiply(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDA
 
 
 def multiply_sparse(matrix: PETSc.Mat, values: NDArray, transpose: bool = False) -> NDArray:
-    """Multiply by values that are zero in whole fields, whose parts of a nest are not read."""
+    """Return the same as `multiply`, faster if the vector is zero in whole fields.
+
+    If the matrix is a nest, the blocks that would multiply such a field are skipped.
+    """
     if not has_consecutive_parts(matrix):
         return multiply(matrix, values, transpose)
     outer, inner = (np.cumsum(x) for x in part_sizes(matrix)[:: -1 if transpose else 1])
@@ -58,7 +67,11 @@ def multiply_sparse(matrix: PETSc.Mat, values: NDArray, transpose: bool = False)
 
 
 def multiply_each(matrix: PETSc.Mat, vectors: list[NDArray]) -> list[NDArray]:
-    """Multiply by vectors that share no field, in one pass over the entries."""
+    """Return the product of the matrix with each of `vectors`.
+
+    An AIJ matrix is read only once for all of them. So is a nest, provided that no two vectors are
+    nonzero in the same field.
+    """
     if not is_aij(matrix):
         return [multiply_sparse(matrix, x) for x in vectors]
     with Scope() as scope:
@@ -70,39 +83,48 @@ def multiply_each(matrix: PETSc.Mat, vectors: list[NDArray]) -> list[NDArray]:
 
 
 def energy(matrix: PETSc.Mat, values: NDArray) -> float:
-    """Return vᵀAv."""
+    """Return vᵀAv, where `values` is the local part of v."""
     return allreduce(mpi(matrix), values.ravel() @ multiply(matrix, values))
 
 
 def is_symmetric(matrix: PETSc.Mat, free: NDArray) -> bool:
-    """Whether it is in these rows and columns, each row to within rounding of its own terms."""
+    """Return whether the submatrix of the rows and columns in the mask `free` is symmetric.
+
+    For a random x, Ax and Aᵀx must agree in each row to 1e-6 of |Ax| + |diag A| in that row. So
+    rows of very different scales are tested equally well.
+    """
     probe = random_vector(mpi(matrix), len(free)) * free
     images = [multiply(matrix, probe, transpose) * free for transpose in (False, True)]
     terms = np.abs(images[0]) + np.abs(diagonal(matrix))
-    return not any_rank(mpi(matrix), np.abs(images[0] - images[1]) > SHIFT * terms * _CANCELLING)
+    return not any_rank(
+        mpi(matrix), np.abs(images[0] - images[1]) > SHIFT * terms * _CANCELLATION_MARGIN
+    )
 
 
 def galerkin(matrix: PETSc.Mat, basis: PETSc.Mat, block_size: int = 1) -> PETSc.Mat:
-    """Return PᵀAP, with a unit diagonal where P has an empty column."""
+    """Return PᵀAP for P = `basis`, with a one on the diagonal where P has an empty column."""
     return detach(matrix.ptap(basis), block_size)
 
 
 def block_in(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
-    """Return `galerkin` for a P with many empty rows, without reading those rows of A."""
+    """Return the same as `galerkin`, faster if most rows of P = `basis` are empty.
+
+    The product is formed as (PᵀA)P, which does not read the corresponding rows of A.
+    """
     with Scope() as scope:
         rows = scope.own(matmul(scope.own(basis.transpose(PETSc.Mat())), matrix))
         return detach(matmul(rows, basis), 1)
 
 
 def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
-    """Return PᵀAP as a plain matrix, for any readable A."""
+    """Return PᵀAP for P = `basis` and an A of any assembled format. Empty rows stay empty."""
     with Scope() as scope:
         return scope.own(as_aij(matrix, scope).ptap(basis)).duplicate(copy=True)
 
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-    """Return the product as a plain matrix, which does not keep its factors alive."""
-    if left.comm.size == 1 and is_aij(left) and is_aij(right):  # scipy is the faster.
+    """Return the product of two matrices, as a matrix that holds no reference to either."""
+    if left.comm.size == 1 and is_aij(left) and is_aij(right):  # Here scipy is faster.
         local = to_rows(left, copy=False) @ to_rows(right, copy=False)
         return from_rows(mpi(left), local, right.getLocalSize()[1])
     with Scope() as scope:
@@ -110,7 +132,11 @@ def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
 
 
 def detach(product: PETSc.Mat, block_size: int) -> PETSc.Mat:
-    """Replace a product by a copy, which frees its factors, with a unit diagonal in empty rows."""
+    """Destroy the result of a PETSc matrix product, and return a copy with this block size.
+
+    PETSc's result holds references to its operands, and the copy does not. Zeros on the diagonal of
+    the copy are replaced by ones.
+    """
     with Scope() as scope:
         result = scope.own(product).duplicate(copy=True)
     add_to_diagonal(result, diagonal(result) == 0)
@@ -124,9 +150,10 @@ def gram(
     values: Sequence[NDArray],
     basis: PETSc.Mat | None = None,
 ) -> NDArray:
-    """Return vᵢᵀAvⱼ on every rank, where vᵢ has values[i] on rows[i] and is zero elsewhere.
+    """Return the small dense matrix of all products vᵢᵀAvⱼ, the same on every rank.
 
-    With a `basis` Z, the rows are Z's columns and the matrix is ZᵀAZ.
+    The vector vᵢ has `values[i]` in the local rows `rows[i]`, and is zero elsewhere. If a `basis` Z
+    is given, ZᵀAZ takes the place of A, and `rows` refers to the columns of Z.
     """
     comm, count = mpi(matrix), len(rows)
     shape = (basis or matrix).getLocalSize()[1], 0 if comm.rank else count
@@ -144,7 +171,7 @@ def gram(
 
 
 def null_space_checksums(matrix: PETSc.Mat) -> tuple:
-    """Return a value that differs whenever the matrix's left or right null space does."""
+    """Return checksums of the matrix's right and left null spaces, to detect a change of either."""
     sums: list[object] = []
     with Scope() as scope:
         for space in map(scope.own, (matrix.getNullSpace(), matrix.getTransposeNullSpace())):
@@ -159,18 +186,27 @@ def null_space_checksums(matrix: PETSc.Mat) -> tuple:
 def version(matrix: PETSc.Mat) -> int:
     """Return a checksum that changes whenever the matrix does, and is the same on all ranks."""
     comm = mpi(matrix)
-    with Scope() as scope:  # A nest's own state does not follow its parts.
+    # The state counter of a nest does not change when one of its submatrices does.
+    with Scope() as scope:
         parts = present_parts(matrix, scope)
         if all("aij" in part.getType() or part.getType().endswith("dense") for part in parts):
-            signs = *((identity(part), part.stateGet()) for part in parts), sample_checksum(matrix)
-        else:  # Nor does a shell's follow what it stands for, so only a product can tell.
+            indicators = (
+                *((identity(part), part.stateGet()) for part in parts),
+                sample_checksum(matrix),
+            )
+        else:
+            # The state counter of a shell matrix does not change with the operator that it
+            # applies, so only a product can show a change.
             image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
-            signs = (zlib.crc32(image.tobytes()),)
-    return comm.allreduce(hash((comm.rank, identity(matrix), *signs)))
+            indicators = (zlib.crc32(image.tobytes()),)
+    return comm.allreduce(hash((comm.rank, identity(matrix), *indicators)))
 
 
 def cell_blocks(matrix: PETSc.Mat, rows: NDArray, columns: NDArray) -> NDArray:
-    """Return each cell's dense block, from its global rows and columns. Those of −1 give zeros."""
+    """Return the dense submatrix of each cell, as an array indexed by cell, row and column.
+
+    `rows[c]` and `columns[c]` have the global numbers for cell c. A number of −1 gives zeros.
+    """
     wanted, places = np.unique(rows, return_inverse=True)
     i, j = np.broadcast_arrays(places.reshape(rows.shape)[:, :, None], columns[:, None, :])
     with Scope() as scope:

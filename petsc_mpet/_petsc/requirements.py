@@ -1,4 +1,4 @@
-"""What the solver needs of the installation."""
+"""Check that the installation can run the solver: PETSc's scalar type, and the C kernels."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,11 +9,14 @@ from .arrays import mpi
 
 
 def check_installation(thing: PETSc.Object) -> None:
-    """Raise MPETError on all ranks of `thing` if any lacks real scalars or the C kernels."""
+    """Raise `MPETError` unless PETSc has real double-precision scalars and the C kernels load.
+
+    If the kernels fail on one rank, all ranks of the communicator of `thing` raise the error.
+    """
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise MPETError(
-            f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. petsc_mpet needs one that is "
-            "real and in double precision, not complex."
+            f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. petsc_mpet needs a PETSc that "
+            "was built with real scalars in double precision, not complex ones."
         )
     fault = ""
     try:

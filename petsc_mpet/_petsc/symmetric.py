@@ -1,4 +1,9 @@
-"""Part of a symmetric matrix, as a triangle within each rank and the entries between ranks."""
+"""Compact storage for a symmetric submatrix of a distributed matrix.
+
+The entries whose row and column belong to the same rank are stored as a lower triangle of small
+dense blocks, one for each pair of nodes, on which the C kernels work. The entries that couple
+different ranks are stored in a small PETSc matrix.
+"""
 
 from dataclasses import dataclass
 
@@ -15,19 +20,24 @@ from .ownership import Scope
 
 
 class OffDiagonalBlock:
-    """O: what couples the `rows` of a symmetric matrix to those of other ranks.
+    """The entries of a symmetric submatrix whose row and column belong to different ranks.
 
-    It is kept on the few unknowns that have such entries.
+    Few unknowns have such entries: those at the interfaces between the ranks. The attribute
+    `matrix` has rows and columns for these interface unknowns only, and is None on a single rank.
     """
 
     def __init__(self, matrix: PETSc.Mat, rows: NDArray, factors: NDArray, scope: Scope) -> None:
-        """Each row of the matrix counts times its factor, and `rows` of −1 are empty."""
+        """Take the entries from the local `rows` of `matrix`, and from the same columns.
+
+        Each local row of `matrix` is multiplied by its entry of `factors`. A −1 in `rows` stands
+        for an unknown without entries. `scope` owns the PETSc objects.
+        """
         self.matrix: PETSc.Mat | None = None
         comm, rows, size = mpi(matrix), rows.ravel(), len(factors)
         self.comm, self.places = comm, np.zeros(0, np.int32)
-        """Where those unknowns stand among the `rows`."""
+        """The position in `rows` of each interface unknown."""
         self.row_norms: NDArray = np.zeros(0)
-        """The sum of the magnitudes in each of their rows."""
+        """The sum of the absolute values in each interface unknown's row of this block."""
         if comm.size == 1:
             return
         local, ghosts = between_ranks(matrix)
@@ -37,7 +47,8 @@ class OffDiagonalBlock:
         self.places = np.flatnonzero(counts[rows]).astype(np.int32)
 
         own = rows[self.places]
-        # A column whose own row has nothing here is rounding, by symmetry.
+        # By symmetry, an entry in the column of an unknown whose own row is empty in this block can
+        # only be rounding error. Such columns get the number −1, and are dropped.
         numbers = values_at(comm, scatter(1 + numbering(comm, own.shape), own, size), ghosts) - 1
         strip = local[own].tocoo()
         columns = numbers[strip.col].astype(int)
@@ -47,7 +58,7 @@ class OffDiagonalBlock:
         self._x, self._y = map(scope.own, self.matrix.createVecs())
 
     def add_product(self, x: NDArray, y: NDArray, factor: float = 1) -> None:
-        """Add a multiple of Ox to y."""
+        """Add `factor` times this block's product with x to y. Both are ordered like `rows`."""
         if self.matrix is not None:
             take(x, self.places, self._x.array_w)
             self.matrix.mult(self._x, self._y)
@@ -56,12 +67,17 @@ class OffDiagonalBlock:
 
 @dataclass(frozen=True)
 class Symmetric:
+    """A symmetric matrix A, as a triangle within each rank and the entries between ranks."""
+
     triangle: SymmetricBSR
     between: OffDiagonalBlock
 
     @classmethod
     def of(cls, matrix: PETSc.Mat, free: NDArray, width: int, scope: Scope) -> "Symmetric":
-        """Take the free rows and columns of a matrix, in blocks of this width."""
+        """Copy the rows and columns in the mask `free`, for nodes with `width` unknowns each.
+
+        All other rows and columns are empty in the result.
+        """
         rows = np.where(free, np.arange(len(free)), -1).reshape(-1, width)
         triangle = SymmetricBSR(within_rank(matrix), rows, free)
         return cls(triangle, OffDiagonalBlock(matrix, rows, free, scope))
@@ -90,7 +106,10 @@ class Symmetric:
         return matrix
 
     def galerkin(self, nodal: PETSc.Mat) -> PETSc.Mat:
-        """Return (P⊗I)ᵀ A (P⊗I), where P has a row for each node."""
+        """Return (P⊗I)ᵀ A (P⊗I), where P = `nodal` has a row for each node.
+
+        I is the identity on the unknowns of one node.
+        """
         triangle, comm = self.triangle, mpi(nodal)
         starts, columns, weights = nodal.getValuesCSR()
         owned, width = np.arange(*nodal.getOwnershipRangeColumn()), triangle.width

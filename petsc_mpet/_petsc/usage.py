@@ -1,4 +1,4 @@
-"""How much memory this process has allocated."""
+"""Measure the heap memory that this process has allocated."""
 
 from ctypes import CDLL, Structure, c_size_t
 
@@ -19,9 +19,10 @@ _mallinfo2 = getattr(CDLL(None), "mallinfo2", None)
 
 
 def allocated_bytes() -> float:
-    """Return the bytes in use by PETSc, hypre, MUMPS and numpy together; NaN before glibc 2.33.
+    """Return the bytes that `malloc` has handed out, to PETSc, hypre, MUMPS and numpy alike.
 
-    The resident size would not do, since it also counts pages that were freed but not returned.
+    The result is NaN without glibc 2.33 or later. The resident set size is no substitute, because
+    it also counts pages that were freed but not returned to the operating system.
     """
     if _mallinfo2 is None:
         return float("nan")

@@ -1,4 +1,4 @@
-"""What is said when stated parameters contradict the operator."""
+"""The warning that is given when the stated parameters contradict the operator."""
 
 import warnings
 
@@ -15,7 +15,8 @@ def problem():
     return spelled(mesh=fd.UnitSquareMesh(8, 8))
 
 
-def warned(problem, values):
+def warnings_for(problem, values):
+    """Solve twice with these stated parameters, and return the text of each MPETWarning."""
     solver = problem.solver(options(), appctx={"mpet": Parameters(**values)})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MPETWarning)
@@ -44,19 +45,19 @@ MISTAKES = [
     ids=["symmetric", "divided by dt", "two-field"],
 )
 def test_a_contradiction_gets_one_warning_that_names_it(spelling, mistake, words):
-    (message,) = warned(spelled(spelling, fd.UnitSquareMesh(8, 8)), VALUES | mistake)
+    (message,) = warnings_for(spelled(spelling, fd.UnitSquareMesh(8, 8)), VALUES | mistake)
     assert words in message
 
 
 def test_rounded_values_get_no_warning(problem):
-    assert warned(problem, VALUES | {"mu": 301, "lmbda": 1990, "exchange": 5.02}) == []
+    assert warnings_for(problem, VALUES | {"mu": 301, "lmbda": 1990, "exchange": 5.02}) == []
 
 
 def test_a_forgotten_dt_is_noticed_beside_a_robin_term():
     problem = spelled(mesh=fd.UnitSquareMesh(8, 8))
     problem.a -= fd.TrialFunctions(problem.space)[3] * fd.TestFunctions(problem.space)[3] * fd.ds
     problem.bcs.pop()
-    (message,) = warned(problem, VALUES | {"dt": None})
+    (message,) = warnings_for(problem, VALUES | {"dt": None})
     assert "pc_mpet_dt" in message
 
 

@@ -1,4 +1,4 @@
-"""A clay with two networks in SI units, in whose form any term can be given a mistake."""
+"""A clay with two networks in SI units: a test problem in which any term can be made wrong."""
 
 from functools import cache
 from types import SimpleNamespace
@@ -8,6 +8,8 @@ from firedrake import div, dx, grad, inner, sym
 
 from petsc_mpet.gallery import Problem
 
+# The correct coefficients. The last three are factors on single terms: the pressure's term in the
+# momentum equation, the dilation in the second network's equation, and that whole equation.
 RIGHT = dict(mu=1e6, lmbda=1e7, storage=1e-9, K1=1e-14, K2=1e-10, exchange=1e-9, weight=2e4)
 RIGHT |= dict(gradient=1, dilation=1, second_equation=1)
 
@@ -35,7 +37,11 @@ def _forms(total, dimension, degree):
 
 
 def clay(total=True, dimension=2, degree=2, where=lambda x: 1, **mistakes):
-    """Return the problem, clamped below and drained on top, with other values `where` asked."""
+    """Return the problem, clamped at the bottom and with its second network drained at the top.
+
+    `mistakes` replaces coefficients of `RIGHT` in the cells in which `where(x)` is positive.
+    `total` says whether the total pressure is an unknown, and `degree` is the displacement's.
+    """
     W, a, L, c = _forms(total, dimension, degree)
     x = fd.SpatialCoordinate(c.mu.function_space().mesh())
     inside = fd.Function(c.mu.function_space()).interpolate(where(x)).dat.data_ro > 0

@@ -1,4 +1,4 @@
-"""An ordinary mistake gets a message that names its cause and its field."""
+"""Each common mistake in a problem gets a message that names its cause and its field."""
 
 import warnings
 
@@ -31,6 +31,7 @@ def warnings_of(solver, solves=1):
 
 
 def failure_of(solver):
+    """Run a solve that must fail, and return the cause that its summary gives."""
     with pytest.raises(fd.ConvergenceError), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         solver.solve()
@@ -57,7 +58,7 @@ REFUSED = {
 
 @pytest.mark.mpi("no equation on top", "no modulus on top", "exchange")
 @pytest.mark.parametrize("name", REFUSED)
-def test_a_mistake_in_the_form(name):
+def test_a_mistake_in_the_form_is_named(name):
     mistake, words = REFUSED[name]
     with refused(*words):
         clay(**mistake).solver(solver_parameters()).solve()
@@ -77,6 +78,7 @@ def test_a_load_that_is_not_finite(value, method):
     assert "right-hand side has NaN or infinite" in said and "rows of the displacement" in said
 
 
+# The dimension, the (component, boundary) of each roller condition, and the expected message.
 HELD = {
     "nowhere": (2, [], "translation along x and y, or its rotation."),
     "by walls": (2, [(0, (1, 2))], "its translation along y."),
@@ -118,7 +120,7 @@ def test_a_motion_in_the_null_space_is_not_named():
     ],
     ids=["mpet_networks_pc_type", "pc_tpye", "displacment", "mpet_monitor"],
 )
-def test_an_option_that_nothing_reads(typed, meant):
+def test_an_unread_option_gets_a_suggestion(typed, meant):
     (said,) = warnings_of(clay().solver(solver_parameters() | {typed: "lu"}), solves=2)
     assert f"option {typed}." in said and meant in said
 
@@ -167,7 +169,7 @@ def test_one_rank_without_memory_for_hypre(monkeypatch):
 
 @pytest.mark.parametrize("error", [MemoryError("no room"), PETSc.Error(55)], ids=["numpy", "PETSc"])
 @pytest.mark.parametrize("where", ["_method.composition.blocks_of", "_plugins.solve.System"])
-def test_an_allocation_that_fails(monkeypatch, where, error):
+def test_a_failed_allocation_is_reported_and_the_solver_recovers(monkeypatch, where, error):
     def fail(*_):
         raise error
 

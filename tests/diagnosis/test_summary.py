@@ -1,4 +1,4 @@
-"""`summary` and `-pc_mpet_summary`."""
+"""The report on a solve that `petsc_mpet.summary` returns and `-pc_mpet_summary` prints."""
 
 import re
 
@@ -11,7 +11,7 @@ from petsc_mpet import MPETError, gallery, solver_parameters, summary
 
 
 def table(text):
-    """Return the columns of each block's row, by the block's name."""
+    """Return the summary's table of block solvers: the other columns, by the block's name."""
     rows = [re.split(r"\s{2,}", line.strip()) for line in text.splitlines() if line.endswith("MB")]
     return {name: columns for name, *columns in rows}
 
@@ -20,13 +20,13 @@ def table(text):
 def test_the_option_prints_what_the_function_returns(capfd):
     solver = clay().solver(solver_parameters(pc_mpet_summary=None))
     solver.solve()
-    if fd.COMM_WORLD.rank == 0:  # One rank may ask alone.
+    if fd.COMM_WORLD.rank == 0:  # `summary` is not collective.
         text = summary(solver)
         assert capfd.readouterr().out == text + "\n"
         assert text == summary(solver.snes) == summary(solver.snes.ksp) == summary(solver._problem)
 
 
-def test_it_has_the_fields_the_blocks_and_the_errors():
+def test_the_summary_has_the_fields_the_blocks_and_the_errors():
     solver = clay().solver(solver_parameters())
     solver.solve()
     text = summary(solver)
@@ -42,14 +42,14 @@ def test_it_has_the_fields_the_blocks_and_the_errors():
     assert len(errors) == 4 and max(map(float, errors)) < 1e-6
 
 
-def test_it_says_what_was_rebuilt():
+def test_the_summary_says_what_was_rebuilt():
     problem = clay()
     solver, c = problem.solver(solver_parameters()), problem.coefficients
     for coefficient, factor, words in [
         (c.mu, 1, "built from scratch"),
         (c.mu, 1, "nothing was rebuilt"),
         (c.mu, 1.02, "all solvers were reused"),
-        (c.K2, 100, "but any for the displacement were chosen"),
+        (c.K2, 100, "except the displacement's were chosen"),
         (c.mu, 2, "all solvers were rebuilt"),
     ]:
         coefficient.assign(factor * coefficient)
@@ -67,13 +67,13 @@ PROBLEMS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_it_has_at_most_25_lines(name):
+def test_the_summary_has_at_most_25_lines(name):
     solver = PROBLEMS[name]().solver(solver_parameters())
     solver.solve()
     assert len(summary(solver).splitlines()) <= 25 and table(summary(solver))
 
 
-def test_a_split_under_another_pc():
+def test_the_summary_finds_an_mpetpc_within_a_fieldsplit():
     chosen = {"ksp_type": "fgmres", "pc_type": "fieldsplit", "fieldsplit_1_pc_type": "lu"}
     chosen |= {"pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2"}
     solver = gallery.cardiac(4).solver(chosen | {"fieldsplit_0": options()}, appctx={})
@@ -81,7 +81,7 @@ def test_a_split_under_another_pc():
     assert "networks 0, 1" in summary(solver)
 
 
-def test_a_solver_that_is_not_ours_or_has_not_solved():
+def test_a_solver_that_has_not_solved_with_mpetpc_is_refused():
     for solver in clay().solver({}), clay().solver(solver_parameters()), "a text":
         with pytest.raises(MPETError, match="has not solved with MPETPC"):
             summary(solver)

@@ -1,4 +1,4 @@
-"""Any way of calling the solver."""
+"""The ways to call the solver in Firedrake: entry points, matrix formats and null spaces."""
 
 import firedrake as fd
 import numpy as np
@@ -33,7 +33,7 @@ def agrees(found, problem):
 LIMITED = options(ksp_max_it=45)
 
 
-def test_solve(problem):
+def test_firedrakes_solve_function(problem):
     fd.solve(problem.a == problem.L, problem.solution, problem.bcs, solver_parameters=LIMITED)
     assert agrees(problem.solution, problem)
 
@@ -149,7 +149,7 @@ def test_several_solvers_at_once():
         assert [iterations(alone), iterations(alone)] == counts
 
 
-def test_a_bare_ksp_with_the_spaces_dm(problem):
+def test_a_plain_ksp_that_has_the_dm_of_the_function_space(problem):
     ksp = PETSc.KSP().create(fd.COMM_WORLD)
     ksp.setOptionsPrefix("bare_")
     ksp.setDM(problem.space.dm)
@@ -183,7 +183,10 @@ def test_as_the_solver_of_the_networks_split():
 
 
 def floating(multipliers, mesh=None):
-    """Return a solid under pure traction, with Real multipliers or without, and its motions."""
+    """Return a problem whose solid has only traction conditions, and the solid's rigid motions.
+
+    With `multipliers`, Real Lagrange multipliers remove those motions.
+    """
     mesh = mesh or fd.UnitSquareMesh(12, 12)
     problem, (x, y) = spelled(mesh=mesh), fd.SpatialCoordinate(mesh)
     motions = [fd.as_vector(motion) for motion in [(1, 0), (0, 1), (0.5 - y, x - 0.5)]]
@@ -206,6 +209,7 @@ def strain_and_pressures(solution):
 
 
 def assert_is_the_floating_solution(found):
+    """Compare the strain and the pressures with a direct solve. Rigid motions change neither."""
     reference, _ = floating(multipliers=False, mesh=found.sub(0).function_space().mesh())
     expected = direct_solution(reference, singular=True)
     for a, b in zip(found.subfunctions, expected.subfunctions, strict=False):

@@ -1,4 +1,4 @@
-"""`set_fields`, on matrices that Firedrake assembled, for comparison."""
+"""`set_fields`, on matrices from Firedrake, so that the two front ends can be compared."""
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ from petsc_mpet import MPETPC, Parameters, set_fields
 
 
 def fields_of(problem):
+    """Return the index sets of a Firedrake problem, as keywords for `set_fields`."""
     u, *pressures = problem.space._ises
     u = PETSc.IS().createGeneral(u.indices, comm=u.comm)
     u.setBlockSize(2)
@@ -20,6 +21,7 @@ def fields_of(problem):
 
 
 def extras(problem):
+    """Return the optional keywords of `set_fields`: mass, coordinates and prolongation."""
     V, Q = (problem.space.sub(i).collapse() for i in (0, 1))
     linear = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
     return {
@@ -30,6 +32,7 @@ def extras(problem):
 
 
 def plain_iterations(problem, matrix=None, **given):
+    """Solve with a plain KSP and `set_fields`, check the solution, and return the iterations."""
     problem.bcs = fd.homogenize(problem.bcs)
     ksp = PETSc.KSP().create(fd.COMM_WORLD)
     ksp.setOperators(matrix or fd.assemble(problem.a, bcs=problem.bcs).petscmat)
@@ -51,7 +54,7 @@ SPELLINGS = [Spelling(), Spelling(rows=(DT, -1, -1 / DT, -1)), Spelling(order=("
 
 @pytest.mark.mpi("two-field")
 @pytest.mark.parametrize("spelling", SPELLINGS, ids=["symmetric", "scaled", "two-field"])
-def test_the_same_pc_as_through_firedrake(spelling):
+def test_iteration_counts_match_the_firedrake_front_end(spelling):
     problem = spelled(spelling)
     stated = plain_iterations(problem, **extras(problem), parameters=Parameters(**VALUES))
     assert abs(stated - iterations(problem.solver(options()))) <= 1 + 2 * (len(spelling.order) == 3)
@@ -81,7 +84,7 @@ def test_a_shear_modulus_that_jumps(with_mass):
 
 
 @pytest.mark.mpi
-def test_dirichlet_rows_without_their_columns():
+def test_dirichlet_rows_whose_columns_are_not_zeroed():
     problem = spelled()
     matrix = fd.assemble(problem.a).petscmat
     marks = fd.Function(problem.space)
@@ -139,7 +142,7 @@ def test_contradictions_are_noticed(mistake, words):
 
 
 @pytest.mark.mpi
-def test_index_sets_that_do_not_fit():
+def test_inconsistent_arguments_are_refused():
     problem = spelled()
     given, matrix = fields_of(problem), fd.assemble(problem.a, bcs=problem.bcs).petscmat
     nothing = PETSc.IS().createGeneral([])

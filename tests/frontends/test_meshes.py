@@ -1,4 +1,4 @@
-"""Each kind of mesh that Firedrake ships."""
+"""The solver on each kind of mesh that Firedrake provides."""
 
 import warnings
 
@@ -14,10 +14,10 @@ from petsc_mpet import Parameters, gallery, solver_parameters
 
 
 def ragged():
-    """Columns of different heights."""
+    """Return an extruded mesh whose columns have different numbers of layers."""
     base = fd.UnitIntervalMesh(8, distribution_parameters={"partition": False}, comm=fd.COMM_SELF)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Firedrake has deprecated them.
+        warnings.simplefilter("ignore")  # Firedrake has deprecated variable layers.
         return fd.ExtrudedMesh(base, [[0, 6 + k % 3] for k in range(8)], 1 / 8)
 
 
@@ -50,7 +50,7 @@ SURFACES = {
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", SOLIDS)
 def test_solids(name):
-    """Springs hold the solid, as some of these meshes have no boundary."""
+    """A spring term replaces the Dirichlet conditions, as some of these meshes have no boundary."""
     problem = biot(SOLIDS[name](), storage=0.1)
     (u, _), (v, q), x = problem.trials, problem.tests, fd.SpatialCoordinate(problem.mesh)
     problem.a += dot(u, v) * dx

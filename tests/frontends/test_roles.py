@@ -1,4 +1,4 @@
-"""`find_roles` on the structure of a form alone, with nothing assembled."""
+"""`find_roles`, which assigns each field's role from the terms of a form, without assembly."""
 
 from dataclasses import replace
 
@@ -12,10 +12,11 @@ from petsc_mpet._frontends.forms.roles import find_roles
 from petsc_mpet._options import read_options
 
 ELEMENTS = {"u": ("CG", 2), "z": ("RT", 1), "r": ("R", 0), "c": ("DG", 0)}
-"""By the first letter of a field's name. All other fields are linear."""
+"""The element of a field, by the first letter of its name. All other fields are P1."""
 
 
 def roles(names, form, **settings):
+    """Return the roles of the fields `names` as text. `form` returns the integrand from them."""
     mesh = fd.UnitSquareMesh(1, 1)
     parts = [
         (fd.VectorFunctionSpace if x[0] == "u" else fd.FunctionSpace)(
@@ -32,7 +33,7 @@ def roles(names, form, **settings):
     return str(find_roles(spaces, 2, Structure.of([Piece(a, (fields, fields))]), chosen))
 
 
-# Each argument is a field's trial and test function.
+# In the integrands below, each argument is the pair (trial function, test function) of a field.
 
 
 def elastic(u):

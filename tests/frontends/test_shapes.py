@@ -1,4 +1,8 @@
-"""Other shapes of the same problem, and those that are refused by name."""
+"""Less common formulations in Firedrake, and inner solvers that are refused with a message.
+
+The formulations are a network on a submesh, a displacement in scalar fields or in Bernardi–Raugel
+elements, a modulus at quadrature points, and the stages of a Runge–Kutta method.
+"""
 
 from importlib.metadata import version
 
@@ -23,6 +27,7 @@ def elastic(u, v):
 
 
 def reservoir(n):
+    """Return a problem whose pressure lives on a submesh, the lower half of the square."""
     mesh = fd.UnitSquareMesh(n, n)
     lower = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1, 0)
     mesh = fd.RelabeledMesh(
@@ -80,7 +85,7 @@ def test_a_modulus_at_quadrature_points():
 
 
 class NeedsAForm(fd.AssembledPC):
-    pass
+    """A user's subclass of a Firedrake PC. It needs a form, which an inner block does not have."""
 
 
 @pytest.mark.parametrize("block", ["displacement", "displacement_coarse", "network"])
@@ -98,7 +103,7 @@ def test_a_mistyped_inner_solver_is_named():
 
 
 @pytest.mark.mpi
-def test_a_fault_of_ours_says_so(monkeypatch):
+def test_an_internal_error_is_reported_as_such(monkeypatch):
     monkeypatch.setattr(decoupling, "Probes", None)
     with refused("a fault in petsc_mpet", "TypeError", "pc_type lu"):
         biot().solver(options()).solve()

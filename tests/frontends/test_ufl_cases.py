@@ -1,4 +1,4 @@
-"""The counts that the FEniCS tests hold themselves to are Firedrake's."""
+"""Check in Firedrake the iteration counts in `fenics/cases.py`, which the FEniCS tests use."""
 
 import firedrake as fd
 import pytest
@@ -28,5 +28,5 @@ def test_counts(name):
     held = {"u": (0, 1)} | dict.fromkeys(case.drained, (0.1, 2))
     bcs = [fd.DirichletBC(W.sub(i), *held[x]) for i, x in enumerate(case.names) if x in held]
     count = checked_iterations(gallery.Problem(a, L, fd.Function(W), fd.Function(W), None, bcs))
-    # The recorded count is the most on any partition, so it may be a little above this one.
+    # The recorded count is the largest on any partition, so it may be a little above this one.
     assert 0.8 * case.firedrake <= count <= case.firedrake

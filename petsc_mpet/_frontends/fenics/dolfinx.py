@@ -1,4 +1,4 @@
-"""DOLFINx as a `Library`, from release 0.5."""
+"""The calls to DOLFINx, from release 0.5 on. `Library` in `library.py` documents each function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +20,7 @@ def fields(space: Any) -> list[Field]:
 
 
 def _fields(space: Any, numbers: NDArray) -> list[Field]:
+    """Return the fields of a space or subspace. `numbers` maps local unknowns to global ones."""
     element, parts = space.ufl_element(), [space.sub(i) for i in range(space.num_sub_spaces)]
     if "MixedElement" in type(element).__name__:
         return [field for part in parts for field in _fields(part, numbers)]
@@ -29,8 +30,9 @@ def _fields(space: Any, numbers: NDArray) -> list[Field]:
 
 
 def _by_cell(space: Any) -> NDArray:
+    """Return the local numbers of each cell's nodes."""
     table = space.dofmap.list
-    # It was an adjacency list up to 0.6.
+    # Up to DOLFINx 0.6, `dofmap.list` is an adjacency list and not an array.
     return getattr(table, "array", table).reshape(-1, space.dofmap.dof_layout.num_dofs)
 
 
@@ -43,7 +45,7 @@ def make_space(mesh: Any, element: Any) -> Any:
 
 
 def basis(element: Any, points: NDArray) -> NDArray:
-    if not hasattr(element, "tabulate"):  # Up to 0.6, the elements were UFL's own.
+    if not hasattr(element, "tabulate"):  # Up to DOLFINx 0.6, this is a plain UFL element.
         from ffcx.element_interface import create_element
 
         element = create_element(element)
@@ -83,5 +85,5 @@ def weighted_matrix(
 
 
 def _cell_rows(constants: Any) -> NDArray:
-    """Return the local node of each cell that this rank owns."""
+    """Return the local node of each owned cell, in a space of piecewise constants."""
     return _by_cell(constants)[: constants.dofmap.index_map.size_local, 0]

@@ -1,4 +1,4 @@
-"""Derive the Jacobian's UFL form from a residual and its unknown."""
+"""Derive the UFL form of the Jacobian from a residual and its unknown, for `configure`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +11,8 @@ from .table import has_parts
 def jacobian(F: Any, w: Any) -> list[list[Any]]:
     """Return the table of forms dFᵢ/dwⱼ, with None where Fᵢ does not depend on wⱼ.
 
-    `F` is a linear form, a list of them, or a linear form on a `MixedFunctionSpace`. `w` is a
-    Function, or a list with one for each form or each part of the space.
+    `F` is a linear form, a list of linear forms, or a linear form on a `MixedFunctionSpace`. `w` is
+    a Function, or a list with one Function for each form or each part of the space.
     """
     rows, unknowns = _equations(F), _unknowns(w)
     if len(rows) != len(unknowns):
@@ -32,6 +32,7 @@ def jacobian(F: Any, w: Any) -> list[list[Any]]:
 
 
 def _equations(F: Any) -> list[Any]:
+    """Return the residual as a list with one linear form for each block row."""
     forms = list(F) if isinstance(F, Sequence) else [F]
     if not all(hasattr(form, "arguments") for form in forms) or not forms:
         raise MPETError(
@@ -49,6 +50,7 @@ def _equations(F: Any) -> list[Any]:
 
 
 def _unknowns(w: Any) -> list[Any]:
+    """Return the unknown as a list with one Function for each block column."""
     # Legacy FEniCS's Function on a MixedFunctionSpace lists its parts in `_functions`.
     functions = list(w) if isinstance(w, Sequence) else getattr(w, "_functions", None) or [w]
     for function in functions:

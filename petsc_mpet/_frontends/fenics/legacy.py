@@ -1,4 +1,4 @@
-"""Legacy FEniCS as a `Library`."""
+"""The calls to legacy FEniCS (`dolfin`). `Library` in `library.py` documents each function."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,7 +18,7 @@ def fields(space: Any) -> list[Field]:
     by_cell = by_cell.reshape(mesh.num_cells(), space.element().space_dimension())
     rest, found = dofmap.tabulate_local_to_global_dofs().astype(int)[by_cell], []
     for element in _unmixed(space.ufl_element()):
-        # A cell lists one field after another, and in each one component after another.
+        # A cell lists its unknowns field by field, and within each field component by component.
         parts = element.sub_elements() or [element]
         own, rest = np.hsplit(rest, [len(parts) * create_element(parts[0]).space_dimension()])
         found.append(Field(mesh, parts[0], element.value_shape(), np.hsplit(own, len(parts))))
@@ -26,6 +26,7 @@ def fields(space: Any) -> list[Field]:
 
 
 def _unmixed(element: Any) -> Iterator[Any]:
+    """Yield the element of each field, flattening nested mixed elements."""
     if element.family() != "Mixed":
         yield element
         return
@@ -78,7 +79,7 @@ def weighted_matrix(
 
 
 def _cell_rows(constants: Any) -> NDArray:
-    """Return the local unknowns of the cells that this rank owns."""
+    """Return the local unknowns of each owned cell, in a space of piecewise constants."""
     (field,), first = fields(constants), constants.dofmap().ownership_range()[0]
     topology = constants.mesh().topology()
     return np.hstack(field.by_cell)[: topology.ghost_offset(topology.dim())] - first

@@ -1,4 +1,4 @@
-"""What we ask of either library."""
+"""The interface behind which the differences between legacy FEniCS and DOLFINx are hidden."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,29 +10,34 @@ from petsc4py import PETSc
 
 @dataclass(frozen=True)
 class Field:
-    """One field of a function space."""
+    """One field of a function space, which may be a mixed space."""
 
     mesh: Any
     element: Any
-    """That of one component, or of all where the field has no such parts."""
+    """The UFL element of one component, or of the whole field if the element is vector-valued."""
     shape: tuple[int, ...]
+    """The shape of the field's values: () for a scalar."""
     by_cell: list[NDArray]
-    """For each component, the space's global numbers of each cell's unknowns."""
+    """For each component, the global numbers of the unknowns in the space, with a row per cell."""
 
 
 class Library(Protocol):
-    """The modules `legacy` and `dolfinx` are the two. Cells that a rank owns come first."""
+    """The functions that the modules `legacy` and `dolfinx` both provide.
 
-    def fields(self, space: Any) -> list[Field]: ...
+    In every array with a row for each cell, the cells that this rank owns precede its ghost cells.
+    """
+
+    def fields(self, space: Any) -> list[Field]:
+        """Return the fields of a function space in their order, with nested spaces flattened."""
 
     def owned(self, space: Any) -> int:
         """Return how many of the space's unknowns this rank owns."""
 
     def make_space(self, mesh: Any, element: Any) -> Any:
-        """Return the space of an element, or of a family and a degree."""
+        """Return the function space of `element`, which is a UFL element or (family, degree)."""
 
     def basis(self, element: Any, points: NDArray) -> NDArray:
-        """Return the basis on the reference cell, with a row for each point and component."""
+        """Evaluate the basis on the reference cell, with a row for each point and component."""
 
     def dimensions(self, mesh: Any) -> tuple[int, int]:
         """Return the topological and the geometric dimension."""
@@ -40,15 +45,18 @@ class Library(Protocol):
     def cell_integrals(
         self, mesh: Any, count: int, form_for: Callable[[Any, object], Any]
     ) -> Callable[[], NDArray]:
-        """Return what assembles a form, with `count` values for each cell that this rank owns.
+        """Compile a linear form, and return a function that assembles it for each owned cell.
 
-        `form_for` makes it from a test function and the library's default quadrature degree.
+        `form_for(test, degree)` returns the UFL form, given a piecewise constant test function with
+        `count` components and the library's default quadrature degree.
         """
 
     def weighted_matrix(
         self, space: Any, columns: Any, form_for: Callable[[Any, Any, Any], Any]
     ) -> Callable[[NDArray | float], PETSc.Mat]:
-        """Return what assembles a matrix on two spaces, with a weight for each own cell.
+        """Compile a bilinear form, and return a function that assembles it with given weights.
 
-        `form_for` makes the form from the test function, the trial function and the weight.
+        That function takes a weight for each owned cell. `form_for(test, trial, weight)` returns
+        the UFL form, with `test` in `space`, `trial` in `columns` and a piecewise constant
+        `weight`.
         """

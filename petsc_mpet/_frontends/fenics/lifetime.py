@@ -2,13 +2,13 @@
 
 The collector runs at a different time on each rank, for example after rank 0 has compiled a form.
 If it frees a solver of legacy FEniCS or DOLFINx, the library's destructor calls `KSPDestroy` or
-`SNESDestroy` at once. That rank alone then destroys our inner solvers and returns hypre's
-communicators to PETSc's pool. At the next set-up it reuses one of them, while the other ranks wait
-for it in `MPI_Comm_dup`.
+`SNESDestroy` at once. That rank alone then destroys the preconditioner's inner solvers, and returns
+hypre's communicators to PETSc's pool. At the next set-up that rank reuses a communicator from the
+pool, while the other ranks wait for it in `MPI_Comm_dup`, and the program hangs.
 
 petsc4py defers the destruction of its own objects for this reason, and this module does the same
-for ours. It keeps one more reference to each object. `release_unused` drops that reference once
-the object is unused on every rank. On a single rank nothing is deferred.
+for the objects that this package uses. It keeps one more reference to each object. `release_unused`
+drops that reference once the object is unused on every rank. On a single rank nothing is deferred.
 """
 
 import weakref
@@ -25,22 +25,24 @@ _Value = TypeVar("_Value")
 
 
 class _Reference(Protocol):
+    """The extra reference that keeps one object alive."""
+
     def is_unused(self) -> bool:
-        """Whether nothing else on this rank uses the object."""
+        """Return whether nothing else on this rank uses the object."""
 
     def release(self) -> None: ...
 
 
 _references: defaultdict[tuple[int, ...], list[_Reference]] = defaultdict(list)
-"""For each group of ranks, the references in their order of creation, which all its ranks share."""
+"""The references of each group of ranks, in the order of creation, which is the same on each."""
 
 
 class Deferred(Generic[_Value]):
-    """Holds a value with parallel objects of a library, such as solvers, matrices or spaces.
+    """A holder for a value that contains a library's parallel objects, such as solvers or spaces.
 
     The value is dropped by the first `release_unused` after this holder has been freed on all
-    ranks. The value must not refer to the holder's owner, which could then never be freed.
-    Creating a holder is collective.
+    ranks. The value must not refer to the holder's owner, because the owner could then never be
+    freed. Creating a holder is collective.
     """
 
     def __init__(self, comm: MPI.Intracomm, value: _Value) -> None:
@@ -60,9 +62,10 @@ def defer_destruction(thing: PETSc.Object) -> None:
 
 
 def release_unused(comm: MPI.Intracomm) -> None:
-    """Destroy the deferred objects of these ranks that none of them still uses. Collective."""
+    """Destroy the deferred objects of the ranks of `comm` that no rank still uses. Collective."""
     if comm.size == 1:
-        PETSc.garbage_cleanup(comm)  # petsc4py 3.18 defers here too, and never cleans up by itself.
+        # petsc4py 3.18 defers destruction even on one rank, and never cleans up by itself.
+        PETSc.garbage_cleanup(comm)
         return
     references = _references[_ranks_of(comm)]
     while references:  # Releasing a solver leaves its PC unused, for the next pass.
@@ -76,7 +79,10 @@ def release_unused(comm: MPI.Intracomm) -> None:
 
 
 def _ranks_of(comm: MPI.Intracomm) -> tuple[int, ...]:
-    """Return the ranks in `COMM_WORLD`. Each mesh has a communicator of its own for the same."""
+    """Return the numbers that the ranks of `comm` have in `COMM_WORLD`.
+
+    The communicator itself is no use as a key, because each mesh has its own duplicate of it.
+    """
     group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
     ranks = MPI.Group.Translate_ranks(group, range(comm.size), world)
     group.Free()
@@ -85,6 +91,8 @@ def _ranks_of(comm: MPI.Intracomm) -> tuple[int, ...]:
 
 
 class _PythonReference:
+    """Keeps the value of a `Deferred` alive. The value is unused once the holder has been freed."""
+
     def __init__(self, holder: Deferred) -> None:
         self._holder, self._value = weakref.ref(holder), holder.value
 
@@ -96,7 +104,10 @@ class _PythonReference:
 
 
 class _PETScReference:
-    """A count on the C object, without a wrapper that would keep the user's callbacks reachable."""
+    """One count in the reference counter of a PETSc object.
+
+    It keeps only the C handle, since a petsc4py wrapper would keep the user's callbacks reachable.
+    """
 
     def __init__(self, thing: PETSc.Object) -> None:
         self.handle = thing.handle
@@ -104,7 +115,7 @@ class _PETScReference:
 
     def is_unused(self) -> bool:
         wrapper = from_handle(self.handle)
-        others = wrapper.getRefCount() - 2  # Less this reference and the wrapper's.
+        others = wrapper.getRefCount() - 2  # Subtract this reference and the wrapper's.
         PETSc.Object.destroy(wrapper)
         return not others
 

@@ -1,4 +1,4 @@
-"""A form of legacy FEniCS or DOLFINx as a `FrontEnd`."""
+"""Describe the fields of a matrix that legacy FEniCS or DOLFINx has assembled, from its form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,16 +27,19 @@ from ..forms import (
     moduli_form,
     ufl_of,
 )
+from .hooks import state_at
 from .lifetime import Deferred
 from .operators import OperatorChoice
 from .table import Table, table_of
 from .unknowns import Unknowns, nodes_of
-from .watching import state_at
 
 
 @dataclass(frozen=True)
 class _LibraryObjects:
-    """Everything of a `FEniCSProblem` that holds meshes, spaces or vectors of the library."""
+    """The members of a `FEniCSProblem` that refer to the library's meshes, spaces or vectors.
+
+    They are kept together in a `Deferred`, so that all ranks destroy them at the same time.
+    """
 
     table: Table
     unknowns: Unknowns
@@ -47,6 +50,8 @@ class _LibraryObjects:
 
 
 class FEniCSProblem(FormProblem):
+    """The front end for a form from `set_form`. `FormProblem` documents the methods."""
+
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
         table = table_of(pc)
         assert table is not None
@@ -75,6 +80,7 @@ class FEniCSProblem(FormProblem):
         return self._objects.value.unknowns
 
     def _read_forms(self, dimension: int) -> None:
+        """Find the fields' roles and the form's nonzero blocks, for the table's current forms."""
         structure = Structure.of(self._pieces())
         self._find_fields(structure, dimension, self._settings)
         self._blocks, self._revision = structure.blocks, self._table.revision
@@ -83,7 +89,7 @@ class FEniCSProblem(FormProblem):
         return self._local_rows[field]
 
     def _scalar_space(self, field: int) -> object:
-        return self._unknowns.alike(field)
+        return self._unknowns.first_with_same_nodes(field)
 
     def _pieces(self) -> list[Piece]:
         table = self._table
@@ -94,7 +100,7 @@ class FEniCSProblem(FormProblem):
         return [Piece(form, (components[i], components[j])) for (i, j), form in forms.items()]
 
     def follows(self, pc: PETSc.PC) -> bool:
-        if table_of(pc) is not self._table:  # The new form is on other spaces.
+        if table_of(pc) is not self._table:  # `set_form` was given a form on other spaces.
             return False
         before = self._roles, self.fields.not_mpet
         if self._revision != self._table.revision:
@@ -115,7 +121,7 @@ class FEniCSProblem(FormProblem):
         return self._unknowns.fields[field].mesh
 
     def _space(self, field: int, element: Any) -> Any:
-        """Return another space on the field's mesh."""
+        """Return the cached function space of `element` on the field's mesh."""
         spaces = self._objects.value.spaces
         if (field, element) not in spaces:
             spaces[field, element] = self._library.make_space(self._mesh(field), element)
@@ -133,28 +139,35 @@ class FEniCSProblem(FormProblem):
     def _cell_dimension(self, field: int) -> int:
         return self._library.dimensions(self._mesh(field))[0]
 
-    def _level(self, field: int, degree: int | None) -> Nodes:
+    def _nodes_of_degree(self, field: int, degree: int | None) -> Nodes:
+        """Return the `Nodes` of this Lagrange degree, or the field's own if `degree` is None."""
         return self._nodes(field, degree and ("Lagrange", degree))
 
     def _exceeds_degree_1(self, field: int) -> bool:
-        return self._level(field, None).by_cell.shape[1] > self._level(field, 1).by_cell.shape[1]
+        return (
+            self._nodes_of_degree(field, None).by_cell.shape[1]
+            > self._nodes_of_degree(field, 1).by_cell.shape[1]
+        )
 
     def _complete_degree(self) -> int:
         solid = self._roles.displacement[0]
-        return complete_degree(self._level(solid, None), self._cell_dimension(solid))
+        return complete_degree(self._nodes_of_degree(solid, None), self._cell_dimension(solid))
 
     def _prolongation(
         self, field: int, coarse: int, fine: int | None, scope: Scope
     ) -> Prolongation:
         count = self.fields.dimension if field in self._roles.displacement else self._width(field)
         width = self._width(field) if fine is None else count
-        nodes = self._level(field, coarse).times(count // width), self._level(field, fine)
+        nodes = (
+            self._nodes_of_degree(field, coarse).times(count // width),
+            self._nodes_of_degree(field, fine),
+        )
         local = local_embedding(*nodes, self._cell_dimension(field))
         return Prolongation(scope.own(global_embedding(self._comm, local, *nodes)), width)
 
     def _vertices(self, field: int) -> NDArray:
         points = self._space(field, ("Lagrange", 1)).tabulate_dof_coordinates()
-        return points[: len(self._level(field, 1).owned), : self.fields.dimension]
+        return points[: len(self._nodes_of_degree(field, 1).owned), : self.fields.dimension]
 
     def _has_form(self) -> bool:
         return len({field.mesh.ufl_domain() for field in self._unknowns.fields}) == 1
@@ -168,8 +181,8 @@ class FEniCSProblem(FormProblem):
         return compiled[key]()
 
     def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
-        alike, masses = self._unknowns.alike, self._objects.value.masses
-        pair = alike(field), alike(field if other is None else other)
+        first, masses = self._unknowns.first_with_same_nodes, self._objects.value.masses
+        pair = first(field), first(field if other is None else other)
         if pair not in masses:
             rows, columns = (self._space(x, self._unknowns.fields[x].element) for x in pair)
             masses[pair] = self._library.weighted_matrix(rows, columns, _mass_form)
@@ -184,21 +197,29 @@ class FEniCSProblem(FormProblem):
         return self._renumbered(compiled[key](weights), field, field)
 
     def _renumbered(self, matrix: PETSc.Mat, *fields: int) -> PETSc.Mat:
-        """Replace a matrix on the library's own spaces by one on the nodes of two fields."""
+        """Return `matrix` renumbered to the nodes of two fields, and destroy the original.
+
+        `matrix` was assembled on separate spaces with the elements of those fields, the first for
+        its rows and the second for its columns.
+        """
         with Scope() as scope:
             rows, columns = (scope.own(self._renumbering(x)) for x in fields)
             product = scope.own(matmul(scope.own(matrix), columns))
             return matmul(scope.own(rows.transpose(PETSc.Mat())), product)
 
     def _renumbering(self, field: int) -> PETSc.Mat:
-        """The library numbers a space of its own differently, and without periodicity."""
+        """Return the matrix that maps the field's nodes to a separate space of the same element.
+
+        The library numbers such a space differently from the field within the mixed space, and
+        without any periodic constraint that the mixed space has.
+        """
         element, nodes = self._unknowns.fields[field].element, self._nodes(field, None)
         same = np.eye(nodes.by_cell.shape[1])
         return global_embedding(self._comm, same, nodes, self._nodes(field, element))
 
 
 def _mass_form(test: Any, trial: Any, weight: Any) -> Any:
-    # The user's default degree of quadrature may be too low for a mass matrix.
+    # Set the quadrature degree, because the user's default may be too low for a mass matrix.
     ufl = ufl_of(integrand := weight * trial * test)
     degree = ufl.algorithms.estimate_total_polynomial_degree(integrand)
     return integrand * ufl.dx(degree=degree)

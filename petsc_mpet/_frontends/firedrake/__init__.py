@@ -1,6 +1,8 @@
-"""Firedrake's front end.
+"""The front end for Firedrake.
 
-Takes a PC inside a Firedrake solver, and gives a `FrontEnd` from its spaces and its form.
+A PC within a Firedrake solver can reach the function space and the forms through its DM, or through
+a matrix-free operator. So the user does not have to describe the fields. Importing this package
+imports Firedrake.
 """
 
 from .problem import FiredrakeProblem, made_by_firedrake, space_and_kind

@@ -1,4 +1,4 @@
-"""One finite element space inside another on the same mesh."""
+"""Interpolation matrices between Firedrake spaces on the same mesh, and coordinates of nodes."""
 
 from typing import Any
 
@@ -14,6 +14,8 @@ from .versions import geometric_dimension, topological_dimension
 
 
 def nodes_of(space: Any) -> Nodes:
+    """Return the global numbers and the reference basis of a scalar function space."""
+
     def basis(points: NDArray) -> NDArray:
         return next(iter(space.finat_element.fiat_equivalent.tabulate(0, points).values())).T
 
@@ -22,10 +24,11 @@ def nodes_of(space: Any) -> Nodes:
 
 
 def _by_cell(space: Any, numbers: NDArray) -> NDArray:
-    """Return the numbers of each cell's nodes."""
+    """Return the global numbers of each cell's nodes. `numbers` maps local to global numbers."""
     if not space.extruded:
         return numbers[space.cell_node_list]
-    # Only Firedrake's kernels know the cells above the base; layers may be periodic or ragged.
+    # On an extruded mesh, `cell_node_list` has only the bottom layer. The layers may be periodic or
+    # vary in number, so a Firedrake kernel copies the numbers of every cell.
     count = space.finat_element.space_dimension()
     nodes = fd.Function(space)
     nodes.dat.data_wo_with_halos[:] = numbers
@@ -36,9 +39,10 @@ def _by_cell(space: Any, numbers: NDArray) -> NDArray:
 
 
 def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
-    """Return the matrix that writes a coarse function in the fine basis."""
+    """Return the matrix that interpolates a function from the space `coarse` into `fine`."""
     element = fine.ufl_element()
-    # The cells' own tables are faster than interpolation, which cannot reach an enriched space.
+    # Fitting the bases on the reference cell is faster than Firedrake's interpolation, which also
+    # does not support an enriched target space.
     if isinstance(element, fd.EnrichedElement) or element.family() == "Lagrange":
         nodes = nodes_of(coarse), nodes_of(fine)
         local = local_embedding(*nodes, topological_dimension(fine.mesh()))
@@ -47,13 +51,16 @@ def embedding(coarse: Any, fine: Any) -> PETSc.Mat:
         return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
     except NotImplementedError as error:
         raise MPETError(
-            f"A displacement in {element.family()} is not served here, as this release of "
-            "Firedrake cannot interpolate into it. Use Lagrange elements."
+            f"A displacement in {element.family()} elements is not supported with this release of "
+            "Firedrake, which cannot interpolate into that space. Use Lagrange elements."
         ) from error
 
 
 def positions(space: Any) -> NDArray:
-    """Return the coordinate functions in a scalar space's basis, with a row for each owned node."""
+    """Return the coordinates of a scalar space's owned nodes, with a row for each node.
+
+    For an enriched element, these are the coefficients of the functions x, y and z in its basis.
+    """
     mesh = space.mesh()
     enriched = isinstance(space.ufl_element(), fd.EnrichedElement)
     nodal = fd.FunctionSpace(mesh, "CG", 1) if enriched else space

@@ -1,4 +1,8 @@
-"""A Firedrake problem as a `FrontEnd`."""
+"""Describe the fields of a Firedrake solver's matrix, from its function space and forms.
+
+A Firedrake solver has two bilinear forms: the Jacobian J for the operator, and Jp for the matrix
+that the preconditioner is built from. Unless the user gives a Jp, the two are the same.
+"""
 
 from typing import Any
 
@@ -45,11 +49,16 @@ _CACHE_KEY = "petsc_mpet_moduli"
 
 
 def made_by_firedrake(pc: PETSc.PC) -> bool:
+    """Return whether the PC has a Firedrake function space or a matrix-free Firedrake operator."""
     return has_function_space(pc) or bool(matrix_free_context(pc.getOperators()[1]))
 
 
 def space_and_kind(pc: PETSc.PC) -> tuple[Any, object] | None:
-    """Return those of a problem whose solver Firedrake's `solve` has made, and will drop."""
+    """Return the function space and a cache key, if `firedrake.solve` has created the PC's solver.
+
+    The key is equal for forms that differ only in the values of their coefficients. Return None for
+    any other solver, or if a form is unknown.
+    """
     forms = [form for form in _forms(pc) if form is not None]
     if len(forms) < 2 or not is_made_by_solve(pc):
         return None
@@ -58,6 +67,8 @@ def space_and_kind(pc: PETSc.PC) -> tuple[Any, object] | None:
 
 
 class FiredrakeProblem(FormProblem):
+    """The front end for a PC within a Firedrake solver. `FormProblem` documents the methods."""
+
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
         check_release()
         forms = _forms(pc)
@@ -69,15 +80,16 @@ class FiredrakeProblem(FormProblem):
         self._spaces = self._mixed.describe()
         self._compiler = compiler_parameters(pc)
 
-        # A Jp without the solid's coupling cannot tell the Schur complement; J can.
-        self._which, self._form = 1, forms[1]
+        # Use Jp (index 1), unless it lacks the coupling of solid and pressure that J (index 0) has.
+        # The Schur complement cannot be approximated without that coupling.
+        self._operator_index, self._form = 1, forms[1]
         structure = self._form and Structure.of(self._pieces(self._form))
         if structure and not structure.couples_solid and forms[0] and forms[0] is not forms[1]:
             whole = Structure.of(self._pieces(forms[0]))
             if whole.couples_solid:
-                self._which, self._form, structure = 0, forms[0], whole
+                self._operator_index, self._form, structure = 0, forms[0], whole
         dimension = geometric_dimension(self._mixed.parts[0].mesh())
-        source = "" if self._which else " (of J, as Jp leaves them uncoupled)"
+        source = "" if self._operator_index else " (of J, as Jp leaves them uncoupled)"
         self._find_fields(structure, dimension, settings, source)
 
     def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
@@ -90,19 +102,23 @@ class FiredrakeProblem(FormProblem):
         return [Piece(form, (fields, fields))]
 
     def follows(self, pc: PETSc.PC) -> bool:
-        """The next solver may have the same form with other coefficients."""
-        self._form = _forms(pc)[self._which] or self._form
+        """Take the form of the PC's current solver, and return True.
+
+        A cached set-up is passed on to a later solver, whose form has the same structure but may
+        have other coefficient objects.
+        """
+        self._form = _forms(pc)[self._operator_index] or self._form
         return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
-        return pc.getOperators()[self._which]
+        return pc.getOperators()[self._operator_index]
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
         owner = solver_context(pc) or matrix_free_context(self.operator(pc))
         parameters = owner.appctx.get("mpet") if owner else None
         if parameters is not None and not isinstance(parameters, Parameters):
             kind = type(parameters).__name__
-            raise MPETError(f'appctx["mpet"] is a {kind}; make it a petsc_mpet.Parameters.')
+            raise MPETError(f'appctx["mpet"] is a {kind}, but must be a petsc_mpet.Parameters.')
         return parameters
 
     def state(self, ksp: PETSc.KSP) -> State | None:
@@ -113,7 +129,7 @@ class FiredrakeProblem(FormProblem):
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
         settings = {"form_compiler_parameters": self._compiler}
-        if self.fields.count(Role.MULTIPLIER):  # Firedrake cannot assemble their rows as AIJ.
+        if self.fields.count(Role.MULTIPLIER):  # Firedrake cannot assemble Real rows as AIJ.
             operator = self._without_multipliers(operator, scope)
         context = matrix_free_context(operator)
         if context is None:
@@ -136,7 +152,7 @@ class FiredrakeProblem(FormProblem):
         return np.concatenate(pieces)
 
     def _without_multipliers(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """Return the rows and columns of the other fields. A nest's blocks are not copied."""
+        """Return the operator without its Real fields. The blocks of a nest are not copied."""
         if operator.getType() == "nest":
             kept = [k for k, space in enumerate(self._spaces) if not space.is_real]
             table = parts_of(operator, scope)
@@ -147,14 +163,15 @@ class FiredrakeProblem(FormProblem):
         return scope.own(operator.createSubMatrix(rows, rows))
 
     def _scalar_space(self, field: int) -> Any:
-        """Return the space of one component, or of all where the field has no such nodes."""
+        """Return the space of one component, or the whole space if the element is vector-valued."""
         return self._mixed.scalar_space(field)
 
     @property
-    def _solid(self) -> Any:
+    def _displacement_space(self) -> Any:
         return self._scalar_space(self._roles.displacement[0])
 
     def _lagrange(self, field: int, degree: int) -> Any:
+        """Return the Lagrange space of this degree, with the value shape of `_scalar_space`."""
         space = self._scalar_space(field)
         make = fd.VectorFunctionSpace if space.value_shape else fd.FunctionSpace
         return make(space.mesh(), "CG", degree)
@@ -163,7 +180,7 @@ class FiredrakeProblem(FormProblem):
         return self._scalar_space(field).dim() > self._lagrange(field, 1).dim()
 
     def _complete_degree(self) -> int:
-        return int(self._solid.ufl_element().embedded_subdegree)
+        return int(self._displacement_space.ufl_element().embedded_subdegree)
 
     def _prolongation(
         self, field: int, coarse: int, fine: int | None, scope: Scope
@@ -180,11 +197,11 @@ class FiredrakeProblem(FormProblem):
         return positions(fd.FunctionSpace(self._scalar_space(field).mesh(), "CG", 1))
 
     def rigid_motions(self) -> NDArray:
-        if self._solid.value_shape:
+        if self._displacement_space.value_shape:
             return super().rigid_motions()
         kept = self._mixed.kept_nodes(self._roles.displacement[0])
         present = np.flatnonzero(kept >= 0)
-        points = positions(self._solid)[present[kept[present].argsort()]]
+        points = positions(self._displacement_space)[present[kept[present].argsort()]]
         return rigid_motions(points.shape, points)
 
     def _nodes(self, field: int, element: tuple[str, int] | None) -> Nodes:
@@ -209,7 +226,7 @@ class FiredrakeProblem(FormProblem):
         return fd.assemble(form, mat_type="aij", form_compiler_parameters=self._compiler).petscmat
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:
-        form, mesh, solid = self._form, self._solid.mesh(), self._roles.displacement[0]
+        form, mesh, solid = self._form, self._displacement_space.mesh(), self._roles.displacement[0]
         key = _CACHE_KEY, solid, *moduli
         if key not in form_cache(form):
             test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=1 + len(moduli)))
@@ -243,7 +260,7 @@ class FiredrakeProblem(FormProblem):
 
 
 def _forms(pc: PETSc.PC) -> list[ufl.Form | None]:
-    """Return the forms of the PC's two matrices, where they are known."""
+    """Return the UFL forms of the PC's operator and preconditioning matrix, or None if unknown."""
     solver = solver_context(pc)
     stated = [solver.J, solver.Jp or solver.J] if solver else [None, None]
     holders = [matrix_free_context(A) or x for A, x in zip(pc.getOperators(), stated, strict=True)]

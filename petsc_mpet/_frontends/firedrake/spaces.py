@@ -1,4 +1,9 @@
-"""Where a mixed space keeps each field's unknowns, restricted spaces included."""
+"""Find the matrix rows of each field of a Firedrake mixed space.
+
+On each rank, Firedrake numbers the fields one after another. A `RestrictedFunctionSpace` leaves out
+the nodes on its Dirichlet boundary, so two fields with the same element may have different nodes.
+Such fields are matched through the unrestricted space.
+"""
 
 from typing import Any
 
@@ -10,6 +15,8 @@ from ..forms import Space
 
 
 class Spaces:
+    """The fields of a mixed space. `parts` has the collapsed function space of each field."""
+
     def __init__(self, mixed: Any) -> None:
         self.parts = [space.collapse() for space in mixed]
         self._ends = np.cumsum([0] + [x.dof_dset.layout_vec.local_size for x in self.parts])
@@ -19,7 +26,11 @@ class Spaces:
         return [Space(x.ufl_element(), tuple(x.value_shape), x.dim()) for x in self.parts]
 
     def rows(self, field: int, with_omitted: bool) -> NDArray:
-        """Return a row for each node and component; if asked, −1 for nodes that are left out."""
+        """Return the field's local rows of the matrix, as a table of nodes × components.
+
+        With `with_omitted`, the table has the nodes of the unrestricted space, with −1 for those
+        that the field's space leaves out.
+        """
         width = self.parts[field].block_size
         rows = np.arange(self._ends[field], self._ends[field + 1]).reshape(-1, width)
         if with_omitted:
@@ -36,7 +47,7 @@ class Spaces:
         return self._scalar_spaces[key]
 
     def kept_nodes(self, field: int) -> NDArray:
-        """Return each unrestricted node's number in the field's own space, or −1."""
+        """Return the number of each unrestricted node in the field's space, or −1 if left out."""
         whole, boundary = self.scalar_space(field), self.parts[field].boundary_set
         if not boundary:
             return np.arange(whole.node_set.size)

@@ -1,8 +1,10 @@
-"""Each cell's own mass matrix of a flux, from a few assembled matrices.
+"""Recover the element mass matrices of a Darcy flux from a few assembled matrices.
 
-The libraries assemble whole matrices, and none offers its cell matrices in a way that the others
-share. So the cells are coloured such that neighbours differ, and the form is assembled on one
-colour at a time. Cells of one colour share no flux, so the result shows each of their matrices.
+Hybridization needs the flux's mass matrix on each single cell. Firedrake, legacy FEniCS and DOLFINx
+all assemble global matrices, but have no common way to return element matrices. So the cells are
+coloured such that neighbours have different colours, and the form is assembled on one colour at a
+time. Cells of one colour share no flux unknown, so their element matrices can be read from the
+result.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,9 +21,10 @@ from .terms import Piece, ufl_of
 
 
 def flux_form(pieces: Sequence[Piece], field: int, test: Any, trial: Any, weight: Any) -> Any:
-    """Return the terms that couple a flux to itself within cells, each times `weight`.
+    """Return the terms of the form that couple the flux `field` to itself, each times `weight`.
 
-    `test` and `trial` are on the flux's own space.
+    `test` and `trial` are functions on the flux's own space, which replace those of the mixed
+    space. Integrals over interior facets are left out.
     """
     ufl, integrals = ufl_of(pieces[0].form), []
     for piece in (x for x in pieces if field in x.fields[0] and field in x.fields[1]):
@@ -43,23 +46,27 @@ def flux_form(pieces: Sequence[Piece], field: int, test: Any, trial: Any, weight
 def cell_masses(
     comm: MPI.Intracomm, nodes: NDArray, owned: int, assemble: Callable[[NDArray], PETSc.Mat]
 ) -> NDArray | None:
-    """Return the matrix of each of this rank's cells, or None if three cells share a node.
+    """Return the element matrix of each of this rank's cells, or None if three cells share a node.
 
-    `nodes` has the global numbers of each cell's nodes, and this rank has `owned` nodes. `assemble`
-    takes a weight for each cell.
+    `nodes` has the global numbers of the flux unknowns in each cell, and this rank owns `owned` of
+    all flux unknowns. `assemble` takes a weight for each cell, and returns the weighted mass
+    matrix.
     """
     cells, count = nodes.shape
     with Scope() as scope:
         incidence = scope.own(restriction_matrix(comm, nodes.ravel(), owned))
 
-        def across(values: NDArray) -> NDArray:
-            """Return, at each node of each cell, the value of the other cell there, or zero."""
+        def from_neighbours(values: NDArray) -> NDArray:
+            """Return, for each node of each cell, the value of the neighbouring cell at that node.
+
+            `values` has one value for each cell. The result is zero where there is no neighbour.
+            """
             own = values.repeat(count)
             return (multiply(incidence, multiply(incidence, own, True)) - own).reshape(nodes.shape)
 
-        if any_rank(comm, across(np.ones(cells)) > 1):
+        if any_rank(comm, from_neighbours(np.ones(cells)) > 1):
             return None
-        masses, colours = np.zeros((cells, count, count)), _colours(comm, across, cells)
+        masses, colours = np.zeros((cells, count, count)), _colours(comm, from_neighbours, cells)
         for colour in range(1, 1 + int(allreduce(comm, colours.max(initial=0), MPI.MAX))):
             chosen = colours == colour
             with Scope() as temporary:
@@ -68,16 +75,20 @@ def cell_masses(
     return masses
 
 
-def _colours(comm: MPI.Intracomm, across: Callable[[NDArray], NDArray], cells: int) -> NDArray:
-    """Colour the cells from 1 on, by the method of Jones and Plassmann.
+def _colours(
+    comm: MPI.Intracomm, from_neighbours: Callable[[NDArray], NDArray], cells: int
+) -> NDArray:
+    """Return a colour 1, 2, … for each cell, by the parallel method of Jones and Plassmann.
 
-    In each round, a cell that outranks its uncoloured neighbours takes the least free colour.
+    Each cell gets a distinct random priority. In each round, every uncoloured cell that has a
+    higher priority than its uncoloured neighbours takes the lowest colour that no neighbour has.
+    `from_neighbours` gives the values of a cell's neighbours.
     """
-    ranks = 1.0 + comm.rank + comm.size * np.random.default_rng(comm.rank).permutation(cells)
+    priorities = 1.0 + comm.rank + comm.size * np.random.default_rng(comm.rank).permutation(cells)
     colours = np.zeros(cells)
     while any_rank(comm, colours == 0):
-        waiting, taken = ranks * (colours == 0), across(colours)
-        is_next = waiting > across(waiting).max(axis=1, initial=0)
+        waiting, taken = priorities * (colours == 0), from_neighbours(colours)
+        is_next = waiting > from_neighbours(waiting).max(axis=1, initial=0)
         is_taken = (taken[is_next, :, None] == np.arange(1, taken.shape[1] + 2)).any(axis=1)
         colours[is_next] = 1 + is_taken.argmin(axis=1)
     return colours

@@ -1,4 +1,9 @@
-"""One finite element space inside another, from their bases on the reference cell."""
+"""Interpolation matrices that embed one finite element space in another on the same mesh.
+
+The coarse basis functions are fitted by the fine ones at sample points of the reference cell. That
+needs only the values of the basis functions, so it works in every library and for enriched
+elements.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,23 +15,24 @@ from petsc4py import PETSc
 
 from ..._petsc import SHIFT, scale, sparse
 
-# The fit leaves rounding beyond these, even where a coarse function vanishes.
+# Interpolation weights are rounded to this many decimals. The least-squares fit leaves rounding
+# error beyond them, even where the exact weight is zero.
 _DIGITS = 12
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """The unknowns of a scalar space, as this rank has them."""
+    """This rank's view of a finite element space: the numbers of its unknowns, and its basis."""
 
     by_cell: NDArray
-    """Their global numbers, in each cell."""
+    """The global numbers of the unknowns, with a row for each cell."""
     owned: NDArray
-    """The numbers that this rank owns, in order."""
+    """The global numbers of the unknowns that this rank owns, in ascending order."""
     basis: Callable[[NDArray], NDArray]
-    """The values of a cell's basis functions, with a row for each point of the reference cell."""
+    """Evaluates the basis on the reference cell: a row per point, and a column per function."""
 
     def times(self, count: int) -> "Nodes":
-        """Return the space of so many components, node by node."""
+        """Return the vector space with `count` components in this space, numbered node by node."""
         by_cell, owned = (
             count * x[..., None] + np.arange(count) for x in (self.by_cell, self.owned)
         )
@@ -38,12 +44,15 @@ class Nodes:
 
 
 def sample_points(dimension: int, count: int) -> NDArray:
-    """Return enough points in the unit simplex to tell so many basis functions apart."""
+    """Return enough random points in the unit simplex to distinguish `count` basis functions."""
     return np.random.default_rng(0).dirichlet(np.ones(dimension + 1), 8 * count)[:, 1:]
 
 
 def complete_degree(space: Nodes, dimension: int) -> int:
-    """Return the degree up to which it has all polynomials, bubbles aside."""
+    """Return the highest degree k, at least 1, for which the space has all polynomials.
+
+    The test is whether the basis can represent xᵏ, so bubble functions do not raise the degree.
+    """
     points, degree = sample_points(dimension, space.by_cell.shape[1]), 1
     basis = space.basis(points)[:: len(space.basis(points[:1]))]
     while True:
@@ -54,13 +63,13 @@ def complete_degree(space: Nodes, dimension: int) -> int:
 
 
 def local_embedding(coarse: Nodes, fine: Nodes, dimension: int) -> NDArray:
-    """Return a cell's coarse basis functions in its fine ones, as columns."""
+    """Return the matrix whose columns are a cell's coarse basis functions in its fine basis."""
     points = sample_points(dimension, fine.by_cell.shape[1])
     return np.linalg.lstsq(fine.basis(points), coarse.basis(points), rcond=None)[0]
 
 
 def global_embedding(comm: MPI.Intracomm, local: NDArray, coarse: Nodes, fine: Nodes) -> PETSc.Mat:
-    """Return the matrix that is `local` in every cell."""
+    """Return the interpolation matrix from `coarse` to `fine` that equals `local` on every cell."""
     nodes, first_seen = np.unique(fine.by_cell, return_index=True)
     owned = np.isin(nodes, fine.owned)
     cells, corners = np.divmod(first_seen[owned], len(local))
@@ -72,11 +81,14 @@ def global_embedding(comm: MPI.Intracomm, local: NDArray, coarse: Nodes, fine: N
 def continuous_subspaces(
     comm: MPI.Intracomm, fine: Nodes, linear: Nodes, constants: Nodes, dimension: int
 ) -> list[PETSc.Mat]:
-    """Return embeddings of the spaces that hold a discontinuous space's smooth errors.
+    """Return the embeddings of the subspaces that represent a discontinuous space's smooth errors.
 
-    Enriched Galerkin has the constants twice, so its basis is nearly dependent on all smooth
-    functions. Its subspaces are therefore the cells' constants, the continuous functions less
-    their cell means, and the continuous functions.
+    For piecewise constants there is none. For other discontinuous elements it is the continuous
+    space of degree 1, `linear`.
+
+    An enriched Galerkin basis contains the constants twice, once continuous and once by cell, so it
+    is nearly linearly dependent on all smooth functions. It gets three subspaces: the piecewise
+    `constants`, the continuous functions minus their cell means, and the continuous functions.
     """
     count = fine.by_cell.shape[1]
     if count == 1:
@@ -94,6 +106,7 @@ def continuous_subspaces(
     slopes = continuous - is_constant[:, None] / continuous.shape[1]
     embeddings = [(is_constant[:, None] * 1.0, constants), (slopes, linear), (continuous, linear)]
     result = [global_embedding(comm, local, coarse, fine) for local, coarse in embeddings]
-    # A constant has no slope, so one node is left out to keep that block regular.
+    # A constant minus its cell means is zero. So node 0 is left out of the second subspace, whose
+    # Galerkin matrix would otherwise be singular.
     scale(result[1], columns=linear.owned != 0)
     return result

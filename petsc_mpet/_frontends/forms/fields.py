@@ -1,4 +1,8 @@
-"""The `Fields` of a form, whether or not they have MPET's roles."""
+"""Turn the fields of a form's mixed space into `Fields`, which has their names, roles and rows.
+
+There is one function for a system in which every field has a role in the MPET equations, and one
+for any other coupled system.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,7 +24,12 @@ def fields_by_role(
     structure: Structure | None,
     note: str,
 ) -> Fields:
-    """Return the `Fields`, given each field's rows by node and the space of one component."""
+    """Return the `Fields` of an MPET system whose fields have these `roles`.
+
+    `rows(field)` returns a field's local rows by node and component. `space_of(field)` returns a
+    value that is equal for fields with the same nodes. `note` is appended to the description. Raise
+    `NotMPET` if the networks, or the displacement's components, are in different spaces.
+    """
     for name, alike in ("networks", roles.networks), ("components", roles.displacement):
         for field in alike[1:]:
             if space_of(field) != space_of(alike[0]):
@@ -49,21 +58,27 @@ def fields_by_role(
     return Fields(members, dimension, f"{roles}{note}", separate, cross_diffusion=mixed)
 
 
-def fields_as_they_come(
+def fields_of_other_system(
     spaces: list[Space],
     rows: Callable[..., NDArray],
     dimension: int,
     structure: Structure | None,
     why: str,
 ) -> Fields:
-    """Only a field that diffuses by itself has a sign that can be wrong, and so a role."""
-    plain, strained = set(), frozenset[int]()
+    """Return the `Fields` of a system that is not MPET, for the reason `why`.
+
+    A field gets a role only if it has a second-order term of its own and none with another field,
+    because only then is the sign of its diagonal known and can be checked. Such a scalar field
+    counts as a network. Such a vector field counts as a displacement, provided that it appears in a
+    divergence or a symmetric gradient. Real fields are multipliers.
+    """
+    diffusing, strained = set(), frozenset[int]()
     if structure is not None:
-        plain, strained = structure.diffusing - structure.cross_diffusing, structure.divergent
+        diffusing, strained = structure.diffusing - structure.cross_diffusing, structure.divergent
     members, real = [], [k for k, space in enumerate(spaces) if space.is_real]
     for field, space in enumerate(spaces):
         role = Role.OTHER
-        if field in plain and (field in strained or not space.shape):
+        if field in diffusing and (field in strained or not space.shape):
             role = Role.DISPLACEMENT if space.shape else Role.NETWORK
         if not space.is_real:
             members.append(Field(f"field {field}", role, rows(field)))
@@ -72,6 +87,7 @@ def fields_as_they_come(
 
 
 def _multipliers(fields: Sequence[int], rows: Callable[..., NDArray]) -> list[Field]:
+    """Return a list with one `Field` for all Real unknowns, or an empty list if there are none."""
     if not fields:
         return []
     table = np.concatenate(list(map(rows, fields)), axis=None)[:, None]

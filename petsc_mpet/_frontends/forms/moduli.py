@@ -1,9 +1,13 @@
-"""The model's coefficients, cell by cell, read from the form.
+"""Derive a linear form that gives the model's coefficients on each cell, from the user's form.
 
-Each is the integrand for two unit states: a unit strain along some direction for the solid, and a
-unit value for any other field. So the solid with itself gives 2μ, or λ + 2μ where no other field
-carries λ, and the solid with a pressure gives that pressure's coefficient. All carry their
-equation's own scaling, which is what the Schur complement needs.
+A coefficient is the value of the integrand when the test and the trial function are each replaced
+by a unit state. For the displacement, that is a unit uniaxial strain along a given direction. For
+any other field, it is the value one with zero gradient.
+
+With the displacement as both test and trial function, the result is 2μ, or λ + 2μ if the form has
+the term λ div u div v. With the displacement and a pressure, it is the coefficient of that
+pressure, such as α. Each result includes the factor by which the user has scaled the equation, as
+the approximation of the Schur complement requires.
 """
 
 from collections.abc import Sequence
@@ -15,11 +19,15 @@ from numpy.typing import NDArray
 from .terms import Piece, ufl_of
 
 Component = tuple[int, int]
-"""A field, and a component within it."""
+"""The number of a field in the mixed space, and the number of a component within that field."""
 
 
 class Modulus(NamedTuple):
-    """A coefficient between two unknowns, each the solid's components or one other component."""
+    """One coefficient to evaluate: that between the unknowns `row` (test) and `column` (trial).
+
+    Each of the two has either all components of the displacement, or one component of another
+    field. `direction` is the unit vector along which the displacement is strained.
+    """
 
     row: tuple[Component, ...]
     column: tuple[Component, ...]
@@ -29,15 +37,16 @@ class Modulus(NamedTuple):
 def moduli_form(
     pieces: Sequence[Piece], solid: int, moduli: Sequence[Modulus], test: Any, degree: object
 ) -> Any:
-    """Return the linear form that gives each cell's volume, and its integrals of the moduli.
+    """Return a linear form that gives the volume of each cell, and its integral of each modulus.
 
-    `test` is constant by cell, with a component for the volume and one for each modulus.
-    `degree` is the quadrature's in the user's compiler parameters, if they have one.
+    `solid` is the number of the displacement's first field. `test` is a piecewise constant vector
+    test function, with one component for the volume and one for each modulus. `degree` is the
+    quadrature degree from the user's form compiler parameters, if those have one.
     """
     ufl = ufl_of(pieces[0].form)
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}
     first = next(x for piece in pieces for x in piece.form.integrals_by_type("cell"))
-    # DOLFINx wants the same cell tags on all integrals of a form.
+    # DOLFINx requires the same cell tags on all integrals of a form.
     everywhere = ufl.Measure("dx", metadata=rule, subdomain_data=first.subdomain_data())
     integrals = list((test[0] * everywhere).integrals())
     for piece in pieces:
@@ -52,7 +61,7 @@ def moduli_form(
 
 
 def _rule_of_coefficients(ufl: Any, integrand: Any) -> dict[str, Any]:
-    """Return the quadrature at whose points a coefficient lives, if one does."""
+    """Return the quadrature rule of a coefficient in a Quadrature space, or {} if there is none."""
     for coefficient in ufl.algorithms.extract_coefficients(integrand):
         element = coefficient.ufl_element()
         if hasattr(element, "quadrature_scheme") and element.family() == "Quadrature":
@@ -62,6 +71,7 @@ def _rule_of_coefficients(ufl: Any, integrand: Any) -> dict[str, Any]:
 
 
 def _integrand(ufl: Any, piece: Piece, integrand: Any, solid: int, modulus: Modulus) -> Any:
+    """Return the integrand with the unit states of `modulus` as its test and trial functions."""
     direction, amplitudes = np.array(modulus.direction), []
     unknowns = modulus.row, modulus.column
     strained = [unknown[0][0] == solid for unknown in unknowns]
@@ -71,21 +81,28 @@ def _integrand(ufl: Any, piece: Piece, integrand: Any, solid: int, modulus: Modu
             if field in fields:
                 amplitudes[-1][fields.index(field) + k] = amplitude
 
-    def under(sloping: list[bool]) -> Any:
+    def substituted(as_gradient: list[bool]) -> Any:
+        """Substitute both arguments: as a gradient where `as_gradient` is true, else as a value."""
         result = integrand
         for argument, values, slopes in zip(
-            piece.form.arguments(), amplitudes, sloping, strict=True
+            piece.form.arguments(), amplitudes, as_gradient, strict=True
         ):
             result = _substitute(
                 ufl, result, argument, values * (not slopes), np.outer(values * slopes, direction)
             )
         return result
 
-    # A coupling is either p div v or, integrated by parts, −∇p · v.
-    return under(strained) - under(strained[::-1]) if sum(strained) == 1 else under(strained)
+    # The coupling of solid and pressure is written either as p div v or, integrated by parts, as
+    # −∇p · v. The difference of the two substitutions covers both.
+    return (
+        substituted(strained) - substituted(strained[::-1])
+        if sum(strained) == 1
+        else substituted(strained)
+    )
 
 
 def _substitute(ufl: Any, integrand: Any, argument: Any, values: NDArray, slopes: NDArray) -> Any:
+    """Replace `argument` by `values`, its gradient by `slopes` and its Hessian by zero."""
     if isinstance(integrand, ufl.classes.Zero):
         return integrand
 
@@ -101,7 +118,10 @@ def _substitute(ufl: Any, integrand: Any, argument: Any, values: NDArray, slopes
 
 
 def replace_nodes(ufl: Any, expression: Any, replacements: dict[Any, Any]) -> Any:
-    """As `ufl.replace`, which in older releases replaces only terminals."""
+    """Replace any subexpressions of a UFL expression, such as the gradient of an argument.
+
+    In older releases of UFL, `ufl.replace` replaces only terminals.
+    """
     done: dict[Any, Any] = {}
     for node in ufl.corealg.traversal.unique_post_traversal(expression):
         operands = [done[operand] for operand in node.ufl_operands]

@@ -1,4 +1,8 @@
-"""What every front end with a UFL form shares."""
+"""The base class of the front ends that have a UFL form: Firedrake, legacy FEniCS and DOLFINx.
+
+From the form and its spaces, `FormProblem` derives what the preconditioner cannot read from the
+matrix: the fields' roles, coarser displacement spaces, mass matrices, and the solid's moduli.
+"""
 
 from functools import partial
 
@@ -31,83 +35,107 @@ from ..._system import (
 )
 from .cell_masses import cell_masses
 from .elements import Nodes, continuous_subspaces, global_embedding
-from .fields import fields_as_they_come, fields_by_role
+from .fields import fields_by_role, fields_of_other_system
 from .moduli import Component, Modulus
 from .roles import Roles, Space, find_roles
 from .terms import Structure
 
-# Cell averages of one constant differ by rounding alone.
-_UNIFORM = 1e-10
-# Where moduli differ by direction within this factor, any one direction stands for all.
-_ISOTROPIC = 2
+# A modulus counts as constant if its cell averages differ by less than this, relatively.
+_UNIFORM_TOLERANCE = 1e-10
+# A solid counts as isotropic if its moduli in different directions agree within this factor. The
+# first direction is then used for all.
+_ISOTROPY_FACTOR = 2
 
 
 class FormProblem(FrontEnd):
-    """A library's subclass sets the attributes, and gives the methods that assemble."""
+    """A front end that is based on a UFL form. `FrontEnd` documents the public methods.
+
+    The subclass for a library sets `_comm` and `_spaces`, calls `_find_fields`, and implements the
+    methods that raise `NotImplementedError`. A `field` is always the number of a field in the
+    user's mixed space.
+    """
 
     _comm: MPI.Intracomm
     _spaces: list[Space]
     _roles: Roles
 
     def _cell_integrals(self, moduli: list[Modulus]) -> NDArray:
-        """Assemble `moduli_form`, with a row for each of this rank's cells."""
+        """Assemble `moduli_form`, and return a row for each cell that this rank owns.
+
+        A row has the cell's volume, and then the integral of each modulus over the cell.
+        """
         raise NotImplementedError
 
     def _mass(self, field: int, weights: NDArray | None, other: int | None = None) -> PETSc.Mat:
         """Assemble the mass matrix of one component of a field, with a weight for each cell.
 
-        Its columns are those of the `other` field, if there is one.
+        If `other` is given, the trial function is in the space of that field.
         """
         raise NotImplementedError
 
     def _flux_mass(self, field: int, weights: NDArray) -> PETSc.Mat:
-        """Assemble `flux_form`, with a weight for each own cell in the order of `Nodes.by_cell`."""
+        """Assemble `flux_form`. `weights` is for the owned cells, ordered as `Nodes.by_cell`."""
         raise NotImplementedError
 
     def _has_form(self) -> bool:
-        """Return whether there is a form, with all fields on one mesh."""
+        """Return whether the form is known, and all of its fields are on the same mesh."""
         raise NotImplementedError
 
     def _nodes(self, field: int, element: tuple[str, int] | None) -> Nodes:
-        """Return those of a scalar element on the field's mesh, or else of the field's own."""
+        """Return the `Nodes` of the scalar element (family, degree) on the field's mesh.
+
+        If `element` is None, return those of one component of the field itself.
+        """
         raise NotImplementedError
 
     def _cell_dimension(self, field: int) -> int:
+        """Return the topological dimension of the field's mesh."""
         raise NotImplementedError
 
     def _exceeds_degree_1(self, field: int) -> bool:
+        """Return whether the field's space is larger than the Lagrange space of degree 1."""
         raise NotImplementedError
 
     def _vertices(self, field: int) -> NDArray:
-        """Return the position of each of this rank's nodes of degree 1 on the field's mesh."""
+        """Return the coordinates of this rank's degree-1 Lagrange nodes on the field's mesh."""
         raise NotImplementedError
 
     def _rows(self, field: int, with_omitted: bool = False) -> NDArray:
-        """Return a row for each node and component; if asked, −1 for nodes that are left out."""
+        """Return the field's local rows of the matrix, as a table of nodes × components.
+
+        With `with_omitted`, the nodes that a restricted space leaves out are included, as −1.
+        """
         raise NotImplementedError
 
     def _scalar_space(self, field: int) -> object:
-        """Return something that is equal for fields with the same nodes."""
+        """Return a value that compares equal for two fields if they have the same nodes."""
         raise NotImplementedError
 
     def _complete_degree(self) -> int:
-        """Return the degree up to which the displacement has all polynomials."""
+        """Return the highest degree for which the displacement's space has all polynomials."""
         raise NotImplementedError
 
     def _prolongation(
         self, field: int, coarse: int, fine: int | None, scope: Scope
     ) -> Prolongation:
-        """Embed vectors of one degree in those of another, or else in the field's space."""
+        """Return the interpolation of vector fields from Lagrange degree `coarse` to `fine`.
+
+        If `fine` is None, the interpolation is into the field's own space.
+        """
         raise NotImplementedError
 
     def _width(self, field: int) -> int:
-        """Return the unknowns at a node, of which a displacement's may be in several fields."""
+        """Return the number of unknowns at each node, over all fields of a split displacement."""
         parts = self._roles.displacement if field in self._roles.displacement else (field,)
         return sum(self._rows(x).shape[1] for x in parts)
 
     def _find_fields(
         self, structure: Structure | None, dimension: int, settings: Settings, note: str = ""
     ) -> None:
+        """Set `fields` and `_roles`. If the system is not MPET, `_roles` is empty.
+
+        `structure` is None if the form is unknown. `note` is appended to the fields' description.
+        """
         spaces, rows = self._spaces, self._rows
         try:
             self._roles = roles = find_roles(spaces, dimension, structure, settings)
@@ -117,9 +145,10 @@ class FormProblem(FrontEnd):
         except NotMPET as reason:
             check_type(settings.type, str(reason))
             self._roles = Roles((), None, (), (), (), ())
-            self.fields = fields_as_they_come(spaces, rows, dimension, structure, str(reason))
+            self.fields = fields_of_other_system(spaces, rows, dimension, structure, str(reason))
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
+        """Return the interpolations of p-multigrid, which halves the degree until it is 1."""
         if not self._exceeds_degree_1(solid := self._roles.displacement[0]):
             return []
         degrees = [max(self._complete_degree() // 2, 1)]
@@ -145,6 +174,7 @@ class FormProblem(FrontEnd):
             return np.array([multiply(embedding, x) for x in rigid_motions(points.shape, points)])
 
     def network_points(self) -> NDArray:
+        """Return, for each node of the networks, the centroid of a cell that contains the node."""
         field = self._roles.networks[0]
         own, linear = self._nodes(field, None), self._nodes(field, ("Lagrange", 1))
         corners = linear.by_cell.shape[1]
@@ -163,7 +193,8 @@ class FormProblem(FrontEnd):
         ):
             return None
         pressures, nodes = self._nodes(network, None), self._nodes(fluxes[0], None)
-        count = len(pressures.owned) // pressures.by_cell.shape[1]  # Own cells come first.
+        # The cells that this rank owns come first.
+        count = len(pressures.owned) // pressures.by_cell.shape[1]
         by_cell, masses = nodes.by_cell[:count], []
         for field in fluxes:
             assemble = partial(self._flux_mass, field)
@@ -191,10 +222,14 @@ class FormProblem(FrontEnd):
     def _components(self, fields: tuple[int, ...]) -> list[Component]:
         return [(field, k) for field in fields for k in range(self._spaces[field].components)]
 
-    def _tables(self, members: list[Component], directions: NDArray, whole: bool) -> NDArray | None:
-        """Return the coefficients among the solid and the members, by cell and direction.
+    def _coefficient_tables(
+        self, members: list[Component], directions: NDArray, whole: bool
+    ) -> NDArray | None:
+        """Return the cell averages of the coefficients between the solid and the `members`.
 
-        Unless `whole`, a table has the solid's row alone.
+        The result is indexed by cell, direction, row and column. Row and column 0 are the solid,
+        under a unit strain along the direction, and the `members` follow. Unless `whole` is true,
+        only row 0 is computed. Return None if there is no solid or no form.
         """
         if not (self._roles.displacement and self._has_form()):
             return None
@@ -207,30 +242,37 @@ class FormProblem(FrontEnd):
 
     def local_terms(self, scope: Scope) -> list[tuple[int, int, PETSc.Mat]]:
         members = self._components(self._roles.local + self._roles.networks)
-        tables = self._tables(members, _directions(self.fields.dimension), whole=True)
+        tables = self._coefficient_tables(members, _directions(self.fields.dimension), whole=True)
         if tables is None:
             return []
         table = tables.mean(axis=1)
         count = len(self._components(self._roles.local))
-        direct = _through(table, 1)
-        indirect = _through(table[:, 1:, 1:] + direct, count)
+        # What eliminating the solid adds, and then what eliminating the local fields adds.
+        from_solid = _elimination_term(table, 1)
+        from_local = _elimination_term(table[:, 1:, 1:] + from_solid, count)
         cells, local = (
             allreduce(self._comm, len(table)),
             [self._spaces[x] for x in self._roles.local],
         )
         by_cell = all(space.size == cells * space.components for space in local)
         if not by_cell:
-            direct[:, count:, count:] += indirect
+            from_solid[:, count:, count:] += from_local
         terms = [
-            (i, j, scope.own(self._mass(members[i][0], direct[:, i, j], members[j][0])))
-            for i, j in np.argwhere(allreduce(self._comm, direct.any(axis=0)))
+            (i, j, scope.own(self._mass(members[i][0], from_solid[:, i, j], members[j][0])))
+            for i, j in np.argwhere(allreduce(self._comm, from_solid.any(axis=0)))
         ]
-        for i, j in np.argwhere(by_cell * allreduce(self._comm, indirect.any(axis=0))):
-            terms.append((count + i, count + j, scope.own(self._mass_of_means(indirect[:, i, j]))))
+        for i, j in np.argwhere(by_cell * allreduce(self._comm, from_local.any(axis=0))):
+            terms.append(
+                (count + i, count + j, scope.own(self._mass_of_means(from_local[:, i, j])))
+            )
         return terms
 
     def _mass_of_means(self, weights: NDArray) -> PETSc.Mat:
-        """Return the networks' mass matrix as fields that are constant by cell pass it on."""
+        """Return the weighted mass matrix of the cell means of the networks' basis functions.
+
+        Eliminating a piecewise constant local field adds this to the networks' block, in place of
+        an ordinary mass matrix.
+        """
         network, constant = self._roles.networks[0], self._roles.local[0]
         with Scope() as scope:
             means = scope.own(self._mass(constant, None, network))
@@ -238,24 +280,37 @@ class FormProblem(FrontEnd):
             return matmul(scope.own(self._mass(network, weights, constant)), means)
 
     @property
-    def _loading(self) -> tuple[int, ...]:
+    def _loading_pressures(self) -> tuple[int, ...]:
+        """The pressures in the momentum equation: the total pressure, or else the networks."""
         roles = self._roles
         return roles.networks if roles.total_pressure is None else (roles.total_pressure,)
 
-    def _solids_row(self) -> NDArray | None:
-        """Return its stiffness and its couplings, by cell and direction."""
-        members, directions = self._components(self._loading), _directions(self.fields.dimension)
-        tables = self._tables(members, directions, whole=False)
+    def _solid_coefficients(self) -> NDArray | None:
+        """Return the solid's stiffness, and then its coupling to each pressure that loads it.
+
+        The result is indexed by cell, direction and coefficient. It is None without a solid or a
+        form.
+        """
+        members, directions = (
+            self._components(self._loading_pressures),
+            _directions(self.fields.dimension),
+        )
+        tables = self._coefficient_tables(members, directions, whole=False)
         return None if tables is None else tables[:, :, 0]
 
     def _varies_by_direction(self, row: NDArray) -> bool:
-        return any_rank(self._comm, abs(row).max(axis=1) > _ISOTROPIC * abs(row).min(axis=1))
+        return any_rank(self._comm, abs(row).max(axis=1) > _ISOTROPY_FACTOR * abs(row).min(axis=1))
 
     def is_anisotropic(self) -> bool:
-        return (row := self._solids_row()) is not None and self._varies_by_direction(row)
+        return (row := self._solid_coefficients()) is not None and self._varies_by_direction(row)
 
     def compliance(self, scope: Scope) -> SchurMass | None:
-        row, fields = self._solids_row(), self._loading
+        """Return the mass matrix over the stiffness, with the coupling coefficient at each node.
+
+        Return None if the solid is anisotropic, lacks stiffness in some cell, or is not coupled to
+        a pressure.
+        """
+        row, fields = self._solid_coefficients(), self._loading_pressures
         if row is None or self._varies_by_direction(row):
             return None
         moduli = row[:, 0]
@@ -265,7 +320,7 @@ class FormProblem(FrontEnd):
 
         mass = scope.own(self._mass(fields[0], 1 / stiffness))
         least, greatest = extremes(self._comm, moduli)
-        constant = greatest - least <= _UNIFORM * np.abs(greatest)
+        constant = greatest - least <= _UNIFORM_TOLERANCE * np.abs(greatest)
         nodal = np.tile(greatest[1:], (mass.getLocalSize()[0], 1))
         for j in np.flatnonzero(~constant[1:]):
             with Scope() as temporary:
@@ -279,13 +334,20 @@ class FormProblem(FrontEnd):
 
 
 def _directions(dimension: int) -> NDArray:
-    """Return the first and the last axis, and a direction that no symmetry relates to them."""
+    """Return the directions in which moduli are sampled: the first and last axis, and a third.
+
+    The third is oblique, so that no symmetry of the axes maps it to one of the others.
+    """
     slanted = np.array([0.5, 0.6, -0.8][-dimension:])
     return np.array([*np.eye(dimension)[[0, -1]], slanted / np.linalg.norm(slanted)])
 
 
-def _through(tables: NDArray, count: int) -> NDArray:
-    """Return what eliminating the first unknowns of each table adds to the rest of it."""
+def _elimination_term(tables: NDArray, count: int) -> NDArray:
+    """Return −C A⁻¹ B for each matrix [[A, B], [C, D]] in `tables`, where A has `count` rows.
+
+    That is what eliminating the first `count` unknowns adds to D.
+    """
     own = tables[:, :count, :count].copy()
-    own[np.linalg.det(own) == 0] = np.eye(count)  # In cells where those are not defined.
+    # A is singular in cells where those unknowns are not defined.
+    own[np.linalg.det(own) == 0] = np.eye(count)
     return -tables[:, count:, :count] @ np.linalg.solve(own, tables[:, :count, count:])

@@ -1,4 +1,9 @@
-"""Which fields a bilinear form couples, and through how many derivatives."""
+"""Find which fields a bilinear UFL form couples, and with how many derivatives.
+
+Each integrand is expanded symbolically into products of one test function and one trial function.
+Coefficients are ignored, and nothing is assembled. The result is a `Structure`, from which
+`roles.py` decides which field is the displacement, which are the networks, and so on.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,34 +13,38 @@ from typing import Any, NamedTuple
 
 
 class Piece(NamedTuple):
-    """A form on some of the fields: the whole of a mixed form, or one entry of a table."""
+    """A bilinear form on some of the fields: a whole mixed form, or one block of a block system."""
 
     form: Any
     fields: tuple[list[int], list[int]]
-    """The field of each component of its test function, and of its trial function."""
+    """The field number of each component of the test function, and of the trial function."""
 
 
 class Factor(NamedTuple):
-    """A test or trial function within a term."""
+    """One field of the test or trial function, as it appears in one term of the form."""
 
     number: int
     """0 for the test function, 1 for the trial function."""
     field: int
     derivatives: int
+    """The number of derivatives that are applied to it."""
     strained: bool = False
-    """Whether it stands in a divergence or a symmetric gradient."""
+    """Whether it appears within a divergence or a symmetric gradient."""
 
 
 Term = tuple[Factor, ...]
 
 
 def ufl_of(thing: Any) -> ModuleType:
-    """Return the package that a form is from: `ufl`, or `ufl_legacy`."""
+    """Return the package that a UFL object comes from: `ufl`, or `ufl_legacy`."""
     return import_module(type(thing).__module__.partition(".")[0])
 
 
 def terms_of(pieces: Sequence[Piece], integral_type: str) -> set[Term]:
-    """Return the pairs of test and trial factors in integrals whose type begins so."""
+    """Return each (test, trial) pair of factors in the integrals of one type.
+
+    An integral counts if the name of its type begins with `integral_type`.
+    """
     found: set[Term] = set()
     for piece in pieces:
         for integral in piece.form.integrals():
@@ -45,6 +54,7 @@ def terms_of(pieces: Sequence[Piece], integral_type: str) -> set[Term]:
 
 
 def _terms(integrand: Any, field_of: tuple[list[int], list[int]], ufl: ModuleType) -> set[Term]:
+    """Return the products of factors in an integrand, by a traversal from its leaves upwards."""
     classes = ufl.classes
     products = classes.Product, classes.Inner, classes.Dot, classes.Outer, classes.Cross
     strains = classes.Sym, classes.Div, classes.NablaDiv
@@ -61,7 +71,9 @@ def _terms(integrand: Any, field_of: tuple[list[int], list[int]], ufl: ModuleTyp
             terms[node] = {term for term in operands[0] if term[0].field == field}
         elif isinstance(node, (classes.CompoundDerivative, *strains)):
             kind = isinstance(node, classes.CompoundDerivative), isinstance(node, strains)
-            terms[node] = {tuple(_under(factor, *kind) for factor in term) for term in operands[0]}
+            terms[node] = {
+                tuple(_after_operator(factor, *kind) for factor in term) for term in operands[0]
+            }
         elif isinstance(node, products) and all(operands):
             terms[node] = {left + right for left in operands[0] for right in operands[1]}
         else:
@@ -69,13 +81,17 @@ def _terms(integrand: Any, field_of: tuple[list[int], list[int]], ufl: ModuleTyp
     return terms[integrand]
 
 
-def _under(factor: Factor, derivative: bool, strain: bool) -> Factor:
+def _after_operator(factor: Factor, derivative: bool, strain: bool) -> Factor:
+    """Return `factor` after an operator that is a derivative, a strain, or both.
+
+    Here a strain is a divergence or a symmetric part.
+    """
     derivatives, strained = factor.derivatives + derivative, factor.strained or strain
     return factor._replace(derivatives=derivatives, strained=strained)
 
 
 def _component_of_argument(node: Any, classes: ModuleType) -> tuple[int, int] | None:
-    """Return v's number and i if the node is v[i] or grad(v)[i, …], for an argument v."""
+    """Return (the number of v, i) if the node is v[i] or grad(v)[i, …] for an argument v."""
     if not isinstance(node, classes.Indexed):
         return None
     tensor, (index, *_) = node.ufl_operands
@@ -88,22 +104,26 @@ def _component_of_argument(node: Any, classes: ModuleType) -> tuple[int, int] | 
 
 @dataclass(frozen=True)
 class Structure:
-    """The terms of the equations that tell the fields apart."""
+    """The kinds of terms that a form has, from which the roles of its fields can be told.
+
+    A block is a pair (row, column) of field numbers, for the test and the trial function. All
+    attributes but `jumping` describe the integrals over cells.
+    """
 
     second_order: frozenset[tuple[int, int]]
-    """The blocks, as (row, column), with a derivative on either side."""
+    """The blocks with a derivative on both the test and the trial function, such as ∇p · ∇q."""
     first_order: frozenset[tuple[int, int]]
-    """The blocks between two fields that have one derivative."""
+    """The off-diagonal blocks that have a term with exactly one derivative, such as p div v."""
     differentiated: frozenset[int]
-    """Fields that bear that one derivative."""
+    """The fields that are differentiated in those first-order terms."""
     strained: frozenset[int]
-    """Fields whose own block has a divergence or a symmetric gradient."""
+    """The fields whose diagonal block has a divergence or a symmetric gradient."""
     divergent: frozenset[int]
-    """Fields that stand in one anywhere."""
+    """The fields that appear within a divergence or a symmetric gradient in any block."""
     blocks: frozenset[tuple[int, int]]
-    """All that have a term."""
+    """The blocks that have any term."""
     jumping: frozenset[int]
-    """Fields whose own block has terms on interior facets."""
+    """The fields whose diagonal block has terms on interior facets, such as a penalty on jumps."""
 
     @classmethod
     def of(cls, pieces: Sequence[Piece]) -> "Structure":
@@ -123,21 +143,25 @@ class Structure:
 
     @property
     def diffusing(self) -> set[int]:
+        """The fields whose diagonal block has a second-order term: diffusion, or elasticity."""
         return {row for row, column in self.second_order if row == column}
 
     @property
     def cross_diffusing(self) -> set[int]:
+        """The fields that share a second-order term with another field."""
         return {x for row, column in self.second_order if row != column for x in (row, column)}
 
     @property
     def with_own_block(self) -> set[int]:
+        """The fields whose diagonal block has any term."""
         return {row for row, column in self.blocks if row == column}
 
     @property
     def couples_solid(self) -> bool:
+        """Whether two fields are coupled both ways by first-order terms, as in poroelasticity."""
         return any((column, row) in self.first_order for row, column in self.first_order)
 
     def partners(self, fields: Iterable[int]) -> set[int]:
-        """Return the other fields that meet these through one derivative."""
+        """Return the other fields that share a first-order term with any of these `fields`."""
         given = set(fields)
         return {x for pair in self.first_order if given & set(pair) for x in pair} - given

@@ -1,6 +1,7 @@
-"""Problems in plain UFL, which Firedrake, legacy FEniCS and DOLFINx all assemble.
+"""Test problems in plain UFL, which Firedrake, legacy FEniCS and DOLFINx can all assemble.
 
-The square or cube is clamped where x = 0, and all its networks are drained where x = 1.
+The domain is the unit square or cube. The solid is clamped at x = 0, and the networks' pressures
+are prescribed at x = 1.
 """
 
 from dataclasses import dataclass
@@ -12,16 +13,19 @@ from ufl import div, dx, grad, inner, sym
 @dataclass(frozen=True)
 class Case:
     fields: tuple
-    """The name, family and degree of each. u is a vector, p0 the total pressure, z1 a flux."""
+    """The name, element family and degree of each field.
+
+    u is the displacement and p0 the total pressure. p1 and p2 are networks, with fluxes z1 and z2.
+    """
     firedrake: int
-    """The most iterations that it takes there, on one to three ranks."""
+    """The largest number of iterations that this case takes in Firedrake, on one to three ranks."""
     dimension: int = 2
     cells: int = 16
     stiffening: float = 0
     exchange: float = 1e2
     quadrilaterals: bool = False
     anisotropy: float = 0
-    """The fluxes' extra resistance in a slanted direction, which gets them hybridized."""
+    """The fluxes' extra resistance in an oblique direction, which makes the PC hybridize them."""
 
     @property
     def names(self):
@@ -29,6 +33,7 @@ class Case:
 
     @property
     def drained(self):
+        """The networks that have a Dirichlet condition. With fluxes as unknowns, none has."""
         has_fluxes = "z1" in self.names
         return [x for x in self.names if x in ("p1", "p2") and not has_fluxes]
 
@@ -48,7 +53,7 @@ HYBRIDIZED = Case((("z1", "BDM", 1), ("p1", "DG", 0)), 11, 3, 5, anisotropy=1e3)
 
 
 def forms(case, trials, tests, x, constant, permeability=1):
-    """Return a and L, from dictionaries of functions by name."""
+    """Return the forms a and L. `trials` and `tests` have the functions by the fields' names."""
     mu, lmbda = constant(1) + constant(case.stiffening) * x[0] ** 2, constant(4)
     networks = [name for name in ("p1", "p2") if name in trials]
     loading, a, L = sum(trials[name] for name in networks) / 2, 0, 0
@@ -79,7 +84,7 @@ def forms(case, trials, tests, x, constant, permeability=1):
 
 
 def residual(case, unknowns, tests, x, constant):
-    """Return that of a solid whose permeability grows with its dilation."""
+    """Return the nonlinear residual for a solid whose permeability grows with its dilation."""
     law = ufl.exp(div(unknowns["u"]) / 2)
     a, L = forms(case, unknowns, tests, x, constant, law)
     return a - 0.1 * L

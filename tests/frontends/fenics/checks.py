@@ -1,8 +1,10 @@
-"""Solving a PETSc system with the PC and with MUMPS, without any finite element library."""
+"""Helpers for the FEniCS tests that use only PETSc, such as comparing a solve with MUMPS."""
 
+import doctest
 from itertools import count
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -22,7 +24,10 @@ PREFIXES = (f"test{k}_" for k in count())
 
 
 def configure(solver, options):
-    """Set a KSP or a SNES from options, and delete all that it has read."""
+    """Set a KSP or a SNES from options under a fresh prefix, and then delete those options.
+
+    MUMPS's option stays, because MUMPS reads it only when it factors the matrix.
+    """
     solver.setOptionsPrefix(next(PREFIXES))
     database = PETSc.Options(solver.getOptionsPrefix())
     for name, value in options.items():
@@ -47,14 +52,24 @@ def solution(ksp, b):
 
 
 def largest_error(found, right):
-    """Of the fields, each given by this rank's values."""
+    """Return the largest relative error of any field. Both lists have each field's local values."""
     squares = [(np.sum((x - y) ** 2), np.sum(y**2)) for x, y in zip(found, right, strict=True)]
     errors, sizes = COMM.allreduce(np.array(squares)).T
     return np.sqrt(errors / sizes).max()
 
 
 def checked_iterations(ksp, b, fields):
-    """`fields` has the local rows of each."""
+    """Solve, check each field against MUMPS to 1e-6, and return the number of iterations.
+
+    `fields` has the local rows of each field.
+    """
     found, right = (solution(x, b) for x in (ksp, ksp_for(ksp.getOperators()[0], MUMPS)))
     assert largest_error(*([x.array_r[rows] for rows in fields] for x in (found, right))) < 1e-6
     return ksp.getIterationNumber()
+
+
+def docstring_results(function):
+    """Run the examples in a function's docstring, and return how many were tried and failed."""
+    examples = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
+    # doctest writes only to report a failed example, and that report becomes the test's failure.
+    return doctest.DocTestRunner(verbose=False).run(examples, out=pytest.fail)

@@ -1,3 +1,5 @@
+"""Fixtures for the FEniCS tests, which stack/test-fenics and stack/test-dolfinx run under MPI."""
+
 import gc
 import sys
 
@@ -7,21 +9,21 @@ from mpi4py import MPI
 
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_logreport(report):
-    # A rank that fails alone would leave the others waiting.
+    # Abort all ranks, because a rank that fails alone would leave the others waiting.
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\n{report.longreprtext}\n{report.nodeid} failed", file=sys.stderr, flush=True)
         MPI.COMM_WORLD.Abort(1)
 
 
 class Collector:
-    """Runs the garbage collector on chosen ranks, and follows the PCs that PETSc destroys."""
+    """Runs the garbage collector on chosen ranks, and tracks which MPETPCs are alive."""
 
     def __init__(self):
         self.pcs = set()
-        """The contexts of the MPETPCs that have been created and not yet destroyed."""
+        """The `id` of each MPETPC that has been created and not yet destroyed."""
 
     def run_on(self, rank):
-        """Collect on this one rank, which must not destroy a PC that the others still have."""
+        """Collect garbage on this rank only, and check that all ranks still have as many PCs."""
         comm = MPI.COMM_WORLD
         if comm.rank == rank % comm.size:
             gc.collect()

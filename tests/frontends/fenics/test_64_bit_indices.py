@@ -16,7 +16,10 @@ NO_FACTORS = {"pc_mpet_max_factor_size": 0}
 
 
 def lagrange(degree, points, derivative=0):
-    """Return the basis on [0, 1] at the same reference `points` of each cell, a row per point."""
+    """Return the 1D Lagrange basis on a uniform mesh of [0, 1], or its derivative, as a matrix.
+
+    It has a row for each of the reference `points` in each cell, and a column for each node.
+    """
     nodes = np.linspace(0, 1, degree + 1)
     coefficients = np.linalg.inv(np.vander(nodes, increasing=True))
     slopes = np.polynomial.polynomial.polyder(coefficients, derivative)
@@ -27,22 +30,26 @@ def lagrange(degree, points, derivative=0):
     return sp.csr_matrix(table.reshape(-1, table.shape[2]))
 
 
-def mine(count):
+def local_range(count):
+    """Return this rank's share of the numbers below `count`."""
     return np.array_split(np.arange(count), COMM.size)[COMM.rank]
 
 
 def distributed(matrix, rows, columns):
-    """Return a PETSc matrix, of which this rank owns these `rows` and as many `columns`."""
+    """Return a scipy matrix as a PETSc matrix in which this rank owns these rows and columns."""
     own = sp.csr_matrix(matrix)[rows].sorted_indices()
     csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
     return PETSc.Mat().createAIJ([(len(rows), None), (len(columns), None)], csr=csr, comm=COMM)
 
 
 class Square:
-    """Clamped and drained where y = 0. Each rank has its rows of u, p0, p1 and p2 in turn."""
+    """The unit square, clamped and drained at y = 0.
+
+    On each rank, the rows are those of u, then p0, then p1, and then p2.
+    """
 
     def __init__(self):
-        nodes = [mine((degree * CELLS + 1) ** 2) for degree in (2, 1)]
+        nodes = [local_range((degree * CELLS + 1) ** 2) for degree in (2, 1)]
         vectors = [(2 * own[:, None] + [0, 1]).ravel() for own in nodes]
         self.own = [vectors[0], *[nodes[1]] * 3]
         ends = np.cumsum([len(rows) for rows in self.own])
@@ -77,7 +84,7 @@ class Square:
             row = [-c * values[i].T @ other for c, other in zip(reaction, values, strict=True)]
             row[i] -= dt * K * (px.T @ px + py.T @ py)
             table.append([None if i else p0.T @ (xx + yy), *row])
-        for i, row in enumerate(table):  # The Dirichlet rows are empty so far.
+        for i, row in enumerate(table):  # Put ones on the diagonal of the empty Dirichlet rows.
             row[i] = row[i] + sp.diags((row[i].diagonal() == 0).astype(float))
         return table
 
@@ -132,13 +139,13 @@ def square():
     ],
     ids=["default", "no factors", "monolithic", "MINRES", "GMRES and GAMG"],
 )
-def test_one_solve(square, options):
+def test_a_solve_matches_mumps(square, options):
     A = square.matrix("aij")
     most = 120 if options.get("ksp_type") == "minres" else 40
     assert checked_iterations(square.ksp(A, options), load(A), square.rows) <= most
 
 
-def test_a_nest(square):
+def test_a_nest_matrix_matches_mumps(square):
     A, flat = square.matrix("nest"), square.matrix("aij")
     b = load(flat)
     found, right = solution(ksp := square.ksp(A, {}), b), solution(ksp_for(flat, MUMPS), b)
@@ -146,7 +153,7 @@ def test_a_nest(square):
     assert ksp.its <= 40
 
 
-def test_a_matrix_that_is_assembled_again(square):
+def test_a_reassembled_matrix_matches_mumps(square):
     A = square.matrix("aij")
     ksp = square.ksp(A, NO_FACTORS)
     for dt in 0.1, 0.11, 100:

@@ -23,8 +23,10 @@ from viewing import Viewed
 import petsc_mpet
 
 CASE = CASES["total pressure"]
+# Whether this is an old release, such as Debian's DOLFINx 0.5, which has another interface.
 OLD = not hasattr(fem, "functionspace")
-# DOLFINx 0.5 leaves a problem's options under its address, for the next one there to inherit.
+# All linear problems are kept alive. DOLFINx 0.5 uses a problem's memory address as its options
+# prefix and never deletes the options, so a later problem at that address would inherit them.
 KEPT = []
 space_of = fem.FunctionSpace if OLD else fem.functionspace
 
@@ -48,7 +50,7 @@ def mixed(elements):
 
 
 class Problem:
-    """On a mixed element, or with `separate` on a space for each field."""
+    """A case in DOLFINx, on one mixed element or, with `separate`, on a space for each field."""
 
     def __init__(self, case, separate=False):
         n, kind = (
@@ -85,7 +87,7 @@ class Problem:
         return forms(self.case, trials, tests, self.x, self.constant)
 
     def table(self):
-        """Return the blocks, as derivatives of the form on functions."""
+        """Return the table of bilinear forms and the list of loads, by differentiating a and L."""
         w, y = (self.named(map(fem.Function, self.parts)) for _ in range(2))
         a, L = self.forms(w, y)
 
@@ -109,7 +111,7 @@ class Problem:
 
     @property
     def rows(self):
-        """Each field's in a mixed element, in the order of its collapsed space."""
+        """Each field's local rows in the mixed element, in the order of its collapsed space."""
         owned = self.W.dofmap.index_map.size_local * self.W.dofmap.index_map_bs
         maps = [np.ravel(part.collapse()[1]) for part in self.parts]
         return [rows[rows < owned] for rows in maps]
@@ -144,7 +146,7 @@ class Problem:
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.three_ranks
-def test_counts_are_firedrakes(name):
+def test_iteration_counts_match_those_in_firedrake(name):
     problem = Problem(CASES[name])
     linear = problem.linear(OURS)
     petsc_mpet.set_form(linear.solver.pc, problem.a)
@@ -165,7 +167,7 @@ def test_anisotropic_fluxes_are_hybridized():
 @pytest.mark.parametrize("nest", [False, True], ids=["block", "nest"])
 @pytest.mark.parametrize("name", ["total pressure", "fluxes"])
 @pytest.mark.three_ranks
-def test_a_table_of_forms(name, nest):
+def test_a_table_of_forms_describes_a_block_matrix(name, nest):
     problem = Problem(CASES[name], separate=True)
     (A, b), (flat, flat_b) = problem.block_system(nest), problem.block_system(False)
     ksp = ksp_for(A)
@@ -179,7 +181,7 @@ def test_a_table_of_forms(name, nest):
     assert ksp.getIterationNumber() <= 1.2 * CASES[name].firedrake
 
 
-def test_newton():
+def test_newtons_method_matches_mumps():
     problem, found = Problem(CASE), []
     for options in MUMPS, OURS:
         w = fem.Function(problem.W)
@@ -201,7 +203,7 @@ def test_newton():
     assert problem.error(*found) < 1e-6
 
 
-def test_options_that_were_deleted_still_hold():
+def test_options_still_apply_after_they_are_deleted():
     problem = Problem(CASE)
     A, b = problem.system()
     chosen = {"pc_mpet_type": "diagonal", "mpet_network_pc_type": "gamg", "pc_mpet_mu": 1}

@@ -1,4 +1,4 @@
-"""`configure` in DOLFINx, against its own direct solver."""
+"""`configure` with each kind of solver in DOLFINx, compared with a direct solve by MUMPS."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ import petsc_mpet
 
 
 @pytest.mark.parametrize("before", [{}, {"ksp_type": "preonly", "pc_type": "lu"}], ids=str)
-def test_a_linear_problem(before):
+def test_configure_a_linear_problem(before):
     problem = Problem(CASE)
     linear = problem.linear(before)
     options = PETSc.Options().getAll()
@@ -26,7 +26,7 @@ def test_a_linear_problem(before):
 
 
 def newton(problem, criterion, ours):
-    """Return the solution, and the iterations of its last step."""
+    """Solve by Newton's method. Return the solution, and the linear iterations of the last step."""
     w = fem.Function(problem.W)
     F = residual(CASE, problem.named(ufl.split(w)), problem.tests, problem.x, problem.constant)
     J = ufl.derivative(F, w)
@@ -46,7 +46,7 @@ def newton(problem, criterion, ours):
 
 
 @pytest.mark.parametrize(("criterion", "most"), [("residual", 25), ("incremental", 3)])
-def test_newton(criterion, most):
+def test_configure_a_newton_solver(criterion, most):
     problem = Problem(CASE)
     found, last = newton(problem, criterion, ours=True)
     assert 0 < last <= most
@@ -61,7 +61,7 @@ def test_a_measure_that_carries_cell_tags():
     assert problem.error(found, problem.linear(MUMPS).solve()) < 1e-6
 
 
-def test_the_exception_is_ours():
+def test_a_mistake_raises_mpet_error():
     problem = Problem(Case((U, P1), 0))
     problem.a -= ufl.div(problem.trials["u"]) * problem.tests["p1"] * ufl.dx
     with pytest.raises(petsc_mpet.MPETError, match="sign"):
@@ -70,9 +70,9 @@ def test_the_exception_is_ours():
         petsc_mpet.solve(problem.a == problem.L, fem.Function(problem.W), problem.bcs)
 
 
-@pytest.mark.skipif(not OLD, reason="later releases have SNES in its place")
+@pytest.mark.skipif(not OLD, reason="Later releases use a SNES in place of NewtonSolver.")
 @pytest.mark.parametrize("takes", ["a Vec", "nothing"])
-def test_newton_solvers_of_other_signatures(takes):
+def test_a_newton_solver_whose_solve_takes_no_function(takes):
     from dolfinx.cpp.nls.petsc import NewtonSolver
 
     class Keeping(NewtonSolver):
@@ -80,7 +80,8 @@ def test_newton_solvers_of_other_signatures(takes):
             return super().solve(self.w.vector)
 
     problem, found = Problem(CASE), []
-    for ours in True, False:  # The second is of the class that configure has wrapped.
+    # The second solver is not configured, but its class has the `solve` that configure has wrapped.
+    for ours in True, False:
         w = fem.Function(problem.W)
         F = residual(CASE, problem.named(ufl.split(w)), problem.tests, problem.x, problem.constant)
         equations = petsc.NonlinearProblem(F, w, problem.bcs, J := ufl.derivative(F, w))
@@ -128,7 +129,7 @@ def test_bounds_although_the_options_still_name_a_direct_solver():
 
 
 def test_the_snes_of_a_time_stepper():
-    """The state falls by four decades in one step, so a right update is not enough."""
+    """The solve must be accurate relative to the new state, which is 10⁻⁴ times the update."""
     problem = Problem(CASE)
     A, b = problem.system()
     right, ts = solution(ksp_for(A, MUMPS), b), PETSc.TS().create(COMM)
@@ -140,7 +141,7 @@ def test_the_snes_of_a_time_stepper():
     assert largest_error(*([y.array_r[f] for f in problem.rows] for y in (x, right))) < 1e-6
 
 
-@pytest.mark.skipif(PETSc.Sys.getVersion() >= (3, 26), reason="it has no ksp_diagonal_scale")
+@pytest.mark.skipif(PETSc.Sys.getVersion() >= (3, 26), reason="PETSc has removed the option.")
 @pytest.mark.parametrize("more", [{"ksp_pc_side": "right"}, {"ksp_compute_eigenvalues": None}])
 def test_a_matrix_that_petsc_scales_is_scaled_once(more):
     problem = Problem(CASE)
@@ -153,7 +154,7 @@ def test_a_matrix_that_petsc_scales_is_scaled_once(more):
 
 
 @pytest.mark.parametrize("outer", ["preonly", "fgmres"])
-def test_preonly_in_another_pc_solves_unless_it_is_corrected(outer):
+def test_nested_preonly_solves_fully_unless_an_outer_method_iterates(outer):
     problem = Problem(CASE)
     A, b = problem.system()
     ksp = ksp_for(A, {"ksp_type": outer, "ksp_rtol": 1e-10, "pc_type": "ksp"})

@@ -1,4 +1,7 @@
-"""What DOLFINx programs bring along: a matrix P, a null space, a residual, a solve that fails."""
+"""`configure` in DOLFINx with a failing solve, a matrix P, a null space, or a residual.
+
+The last test drops solvers while the ranks' garbage collectors run at different times.
+"""
 
 import numpy as np
 import pytest
@@ -33,7 +36,7 @@ def configured(a, *operators):
 
 
 def nonlinear(problem, **options):
-    """Return a Newton solver on the mixed element, what solves with it, its KSP, F and w."""
+    """Return a Newton solver on the mixed element, a function that runs it, its KSP, F and w."""
     w = fem.Function(problem.W)
     F = residual(CASE, problem.named(ufl.split(w)), problem.tests, problem.x, problem.constant)
     if OLD:
@@ -134,7 +137,7 @@ def test_a_newton_solver_reports_failure_in_its_own_way():
         assert solver.solver.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
 
 
-# A matrix P
+# A separate preconditioning matrix P
 
 
 def with_blocks(problem, nest, keeps):
@@ -219,7 +222,7 @@ def test_a_linear_problem_with_a_block_diagonal_p():
 
 
 def rigid_motions(problem, like):
-    """Return an orthonormal basis of them, as nest vectors."""
+    """Return an orthonormal basis of the solid's rigid motions, as duplicates of `like`."""
     V = problem.parts[0]
     x, y, _ = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local].T
     basis = []
@@ -237,7 +240,7 @@ def rigid_motions(problem, like):
 @pytest.mark.three_ranks
 def test_a_nest_with_rigid_motions():
     problem = Problem(CASE, separate=True)
-    problem.bcs.pop(0)  # Nothing holds the solid.
+    problem.bcs.pop(0)  # The solid has no Dirichlet condition.
     (A, b), (flat, flat_b) = problem.block_system(True), problem.block_system(False)
     motions = rigid_motions(problem, b)
 
@@ -252,7 +255,7 @@ def test_a_nest_with_rigid_motions():
     A.setNullSpace(PETSc.NullSpace().create(vectors=motions, comm=COMM))
     found = solution(ksp := configured(problem.a, A), b)
 
-    # MUMPS gets the same problem with just enough unknowns fixed to hold the solid.
+    # MUMPS gets the same problem, with just enough unknowns fixed to remove the rigid motions.
     first, points = flat.owner_range[0], problem.parts[0].tabulate_dof_coordinates()
     points = points[: load.local_size // 2]
     (origin,), (corner,) = (
@@ -334,7 +337,7 @@ def test_mistakes_with_a_residual_are_named():
 
 
 @pytest.mark.parametrize("kind", ["linear", "nonlinear"])
-def test_problems_that_are_dropped_in_a_cycle(collector, kind):
+def test_problems_in_a_reference_cycle_are_freed_on_all_ranks_together(collector, kind):
     problem = Problem(CASE)
     right = problem.linear(MUMPS).solve() if kind == "linear" else direct_newton(problem)
 

@@ -1,4 +1,4 @@
-"""Stokes flow beside porous tissue in DOLFINx, as a table of forms."""
+"""Stokes flow coupled to porous tissue in DOLFINx, described to the PC by a table of forms."""
 
 import dolfinx
 import numpy as np
@@ -53,7 +53,7 @@ def test_two_velocities_on_one_mesh():
 
 
 class Channel:
-    """Fluid over tissue with two networks, in SI units; each has its own submesh."""
+    """A fluid above a tissue with two networks, in SI units. Each region has its own submesh."""
 
     def __init__(self, n, convection):
         square = mesh.create_unit_square(COMM, n, n, ghost_mode=mesh.GhostMode.shared_facet)
@@ -127,7 +127,7 @@ class Channel:
 
 
 def _interface(square, regions):
-    """Return each facet between the regions as its two cells and places, the fluid's first."""
+    """Return (cell, local facet) for both sides of each interface facet, the fluid's side first."""
     facets = mesh.locate_entities(square, 1, lambda x: np.isclose(x[1], 0.5))
     facets = facets[facets < square.topology.index_map(1).size_local]
     for pair in (1, 2), (2, 1):

@@ -18,6 +18,8 @@ df.parameters["form_compiler"]["cpp_optimize_flags"] = "-O0"
 
 
 class Problem:
+    """A case in legacy FEniCS, on a mixed element to which the elements `more` are appended."""
+
     def __init__(self, case, more=(), **keywords):
         n, kind = case.cells, df.CellType.Type
         self.mesh = mesh = (
@@ -75,7 +77,7 @@ class Problem:
     ids=["symmetric", "by rows"],
 )
 @pytest.mark.parametrize("name", CASES)
-def test_counts_are_firedrakes(name, symmetric):
+def test_iteration_counts_match_those_in_firedrake(name, symmetric):
     problem = Problem(CASES[name])
     assert problem.iterations(symmetric) <= 1.2 * CASES[name].firedrake
     assert Viewed(problem.ksp).has_degree_1_level == ("u" in problem.case.names)
@@ -95,7 +97,7 @@ def test_with_ghost_cells():
     assert problem.iterations() <= 1.2 * CASE.firedrake
 
 
-def test_its_krylov_solver_in_a_time_loop():
+def test_a_krylov_solver_reuses_its_earlier_solutions():
     problem, solver = Problem(CASE), df.PETScKrylovSolver()
     A, b = df.assemble_system(problem.a, problem.L, problem.bcs)
     solver.set_operator(A)
@@ -120,7 +122,7 @@ class Nonlinear(df.NonlinearProblem):
 
 
 @pytest.mark.parametrize("snes", [False, True], ids=["NewtonSolver", "PETScSNESSolver"])
-def test_newton(snes):
+def test_newtons_method_matches_mumps(snes):
     problem, found = Problem(CASE), []
     for options in MUMPS, OURS:
         w = df.Function(problem.W)
@@ -176,7 +178,7 @@ def test_a_periodic_space():
     assert Problem(CASE, constrained_domain=Periodic()).iterations() <= 30
 
 
-def test_bubbles():
+def test_a_displacement_with_bubbles():
     problem = Problem(Case((U, P1), 0))
     linear = df.FiniteElement("CG", "triangle", 1)
     mini = df.VectorElement(linear + df.FiniteElement("B", "triangle", 3))
@@ -191,7 +193,7 @@ def test_bubbles():
 
 @pytest.mark.parametrize("by_component", [False, True])
 @pytest.mark.parametrize("name", ["total pressure", "another order, in 3D"])
-def test_the_obvious_index_sets(name, by_component):
+def test_index_sets_straight_from_the_dofmaps(name, by_component):
     problem = Problem(CASES[name])
     A, b = problem.system()
 
@@ -207,7 +209,7 @@ def test_the_obvious_index_sets(name, by_component):
         warnings.simplefilter("always")
         count = checked_iterations(ksp, b, problem.rows)
     if COMM.bcast(any("does not go node by node" in str(x.message) for x in caught)):
-        # One set cannot tell the components of a node that several ranks share.
+        # A single index set cannot identify the components of a node that several ranks share.
         assert COMM.size > 1 and not by_component
     else:
         assert count <= 45

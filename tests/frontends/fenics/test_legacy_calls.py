@@ -1,4 +1,4 @@
-"""`configure` and `solve` in legacy FEniCS, against its own direct solver."""
+"""`configure` and `solve` in legacy FEniCS, compared with a direct solve by MUMPS."""
 
 import gc
 import weakref
@@ -20,7 +20,10 @@ PETSc.Log.begin()
 
 
 class Counted:
-    """How often an event of the PC occurs within a block."""
+    """Counts how often a PETSc log event occurs within a `with` block.
+
+    The default event occurs once in each application of the PC.
+    """
 
     def __init__(self, name="MPETPressures"):
         self._event = PETSc.Log.Event(name)
@@ -81,7 +84,7 @@ def test_configure_a_linear_solver(problem, make):
     assert problem.error(w, direct(problem)) < 1e-6 and Viewed(solver.ksp()).parameter("mu") == 1
 
 
-def test_options_reach_it_and_the_types_of_others_stay(problem):
+def test_prefixed_options_apply_and_stay_in_the_database(problem):
     solver, (A, b) = df.PETScKrylovSolver(), problem.system()
     solver.set_options_prefix("mine_")
     given = {"pc_type": "lu", "ksp_rtol": "1e-10", "mpet_network_pc_type": "gamg"}
@@ -107,7 +110,7 @@ def test_configure_a_nonlinear_solver(problem, snes):
     assert applications.count and problem.error(w, direct_newton(problem)) < 1e-6
 
 
-def test_a_solver_that_hides_its_ksp_is_told_what_to_write(problem):
+def test_the_error_for_a_solver_without_a_ksp_names_an_alternative(problem):
     whole = df.LinearVariationalProblem(problem.a, problem.L, df.Function(problem.W), problem.bcs)
     for solver, words in [
         (df.LUSolver(), "PETScLUSolver"),
@@ -184,7 +187,7 @@ def test_a_step_that_confirms_newtons_result_is_cheap(problem):
     assert newton.count <= linear.count + 5 and problem.error(w, direct(problem)) < 1e-6
 
 
-def test_the_solver_goes_with_its_function(problem):
+def test_the_cached_solver_is_freed_with_its_function(problem):
     F, w = nonlinear(problem)
     petsc_mpet.solve(F == 0, w, problem.bcs)
     alive = weakref.ref(w), weakref.ref(w._petsc_mpet_solver)
@@ -194,7 +197,7 @@ def test_the_solver_goes_with_its_function(problem):
 
 
 @pytest.mark.filterwarnings("ignore:MPETPC has not converged")
-def test_a_failed_solve_raises_and_leaves_the_function(problem):
+def test_a_failed_solve_raises_and_leaves_the_function_unchanged(problem):
     w = df.Function(problem.W)
     with pytest.raises(RuntimeError, match="converge"):
         petsc_mpet.solve(
@@ -208,7 +211,7 @@ def test_a_failed_solve_raises_and_leaves_the_function(problem):
         )
 
 
-def test_the_exception_is_ours():
+def test_a_mistake_raises_mpet_error():
     problem = Problem(Case((U, P1), 0))
     u, q, w = problem.trials["u"], problem.tests["p1"], df.Function(problem.W)
     a = problem.a - df.div(u) * q * df.dx
@@ -230,7 +233,7 @@ def test_the_exception_is_ours():
         petsc_mpet.solve(A, w.vector(), b)
 
 
-def test_a_second_form_takes_the_place_of_the_first():
+def test_a_second_form_replaces_the_first():
     problem, solver = Problem(Case((U, P1), 0)), df.PETScKrylovSolver()
     u, v, x = problem.trials["u"], problem.tests["u"], df.Function(problem.W).vector()
     petsc_mpet.configure(solver, problem.a)

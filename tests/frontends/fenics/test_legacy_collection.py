@@ -1,4 +1,7 @@
-"""Legacy FEniCS on ranks whose garbage collectors run at different times."""
+"""Legacy FEniCS under MPI, where each rank's garbage collector runs at a different time.
+
+A solver must be destroyed on all ranks together, or the next set-up hangs.
+"""
 
 from dataclasses import replace
 
@@ -62,7 +65,9 @@ def configure_snes(problem):
         (configure_snes, direct_newton),
     ],
 )
-def test_solvers_that_are_dropped_in_a_cycle(collector, simulate, reference):
+def test_solvers_in_a_reference_cycle_are_freed_on_all_ranks_together(
+    collector, simulate, reference
+):
     problem = Problem(CASE)
     right = reference(problem)
 
@@ -81,7 +86,7 @@ def test_solvers_that_are_dropped_in_a_cycle(collector, simulate, reference):
 
 @pytest.mark.three_ranks
 def test_a_function_that_one_rank_keeps(collector):
-    """No cycle is needed for the ranks to differ: rank 0 keeps its results, say for a plot."""
+    """The ranks can differ without a reference cycle: rank 0 keeps its results, say for a plot."""
     problem, results = Problem(CASE), []
     for _ in range(3):
         (w,) = solve_linear(problem)
@@ -107,8 +112,8 @@ def test_a_loop_over_new_meshes_frees_its_solvers(collector):
     assert not collector.pcs
 
 
-def test_collecting_a_wrapper_leaves_the_solver_whole(collector):
-    """A traceback is a cycle that holds petsc4py's wrappers of a PC or Vec that is still in use."""
+def test_collecting_a_petsc4py_wrapper_leaves_the_solver_usable(collector):
+    """A traceback is a reference cycle that can hold wrappers of a PC or Vec still in use."""
     problem = Problem(CASE)
     (A, b), right = df.assemble_system(problem.a, problem.L, problem.bcs), direct(problem)
     solver = petsc_mpet.configure(df.PETScKrylovSolver(), problem.a)
