@@ -10,7 +10,8 @@ channels:
   - nodefaults
 dependencies:
   - python=3.13
-  # With hypre, MUMPS, PT-Scotch and a parallel HDF5. Each Firedrake needs its own PETSc.
+  # This PETSc includes hypre, MUMPS, PT-Scotch and a parallel HDF5. Its release has to match the
+  # release of Firedrake below.
   - petsc 3.26.* real*
   - petsc4py=3.26
   - hypre=3.2
@@ -18,7 +19,7 @@ dependencies:
   - mpi4py
   - numpy
   - scipy
-  # From version 2 on, these need no activation.
+  # From version 2 on, these compilers work without `conda activate`.
   - c-compiler=2
   - cxx-compiler=2
   - fortran-compiler=2

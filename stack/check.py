@@ -1,4 +1,4 @@
-"""Fail unless Firedrake solves a Poisson problem with BoomerAMG, as MUMPS does."""
+"""Check a new environment: BoomerAMG and MUMPS must agree on a Poisson problem in Firedrake."""
 
 import firedrake as fd
 

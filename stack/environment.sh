@@ -1,17 +1,18 @@
-# Reading environment.yml, for machines that have no YAML parser yet.
+# Shell functions that read environment.yml with sed, as no YAML parser is installed yet.
 
 environment_file=$(dirname "$(realpath "${BASH_SOURCE[0]}")")/../environment.yml
 
 section() { sed -n "/^$1:/,/^[a-z]/p" "$environment_file"; }
 conda_packages() { section dependencies | sed -n 's/^  - //p'; }
 
-# All that `conda activate` would do beside setting PATH.
+# Export the variables that `conda activate` would set, except for PATH.
 enter_conda_environment() {
     local name value
     while read -r name value; do
         export "${name%:}=$value"
     done < <(section variables | grep '^  [A-Z]')
-    # Firedrake compiles into the VIRTUAL_ENV's cache, and pip would add to the user's packages.
+    # Otherwise Firedrake would cache its kernels in another virtual environment, and Python would
+    # see the packages in the user's home folder.
     unset VIRTUAL_ENV
     export PYTHONNOUSERSITE=1
 }

@@ -1,7 +1,7 @@
 """Edit the PETSc sources in the working directory to compile against hypre 2.26.
 
-Debian 12's hypre predates the iterative ILU set-up and two accessors. Only hypre's
-ILU options and viewer lose anything; BoomerAMG's cycle stays as it is.
+Debian 12's hypre lacks the iterative ILU set-up and two accessor functions that PETSc calls. The
+edits remove some options of hypre's ILU and their lines in -ksp_view. BoomerAMG is not affected.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""Install what a setup.cfg requires, extras included, unless this environment has had it."""
+"""Install the requirements and extras of a setup.cfg that this script has not installed before."""
 
 import configparser
 import fcntl

@@ -1,9 +1,9 @@
-"""Take packages from conda-forge on a machine that has no conda.
+"""Install packages from conda-forge on a machine that has no conda.
 
 usage: install_with_rattler.py install PREFIX PACKAGE...
        install_with_rattler.py search PACKAGE
 
-As for conda, CONDA_CHANNEL_ALIAS may name a mirror.
+The variable CONDA_CHANNEL_ALIAS may name a mirror, as it does for conda.
 """
 
 import asyncio

@@ -1,5 +1,5 @@
-# What both builds share: a log, progress, a lock, and stages that resume.
-# Sourced with the environment's folder as its argument.
+# Shell functions for stack/build and stack/build-from-source: logging, progress messages, a lock,
+# and build stages that can be resumed. Source this file with the environment's folder as argument.
 
 stack=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 prefix=$(realpath -m "${1:?usage: $0 PREFIX}")
@@ -12,7 +12,7 @@ is_debian_12() { grep -qsx 'VERSION_CODENAME=bookworm' /etc/os-release; }
 # Cached wheels and isolated builds would link against another PETSc or MPI.
 FROM_SOURCE=(--no-cache-dir --no-build-isolation)
 
-# Wait for any other build in this folder, and exit if that has finished it.
+# Wait for any other build in this folder, and exit if that build has completed the environment.
 claim_prefix() {
     mkdir -p "$prefix/stamps"
     exec 9>"$prefix/lock"
@@ -20,7 +20,7 @@ claim_prefix() {
     [[ ! -e $prefix/complete ]] || exit 0
 }
 
-# Run a command with its output in the log and a sign of life every minute.
+# Run a command with its output in the log and print a progress message every minute.
 logged() {
     local title=$1 job waited=0
     shift
@@ -43,8 +43,8 @@ give_up() {
     exit 1
 }
 
-# Call stage_NAME for each name that has left no stamp. Only the closing check writes
-# PREFIX/complete, which is what ./run looks for.
+# Call stage_NAME for each NAME given, unless the file PREFIX/stamps/NAME shows that it has finished.
+# Then test the environment, and write PREFIX/complete, which tells ./run that it is ready.
 run_stages() {
     local stage number=0
     export PATH=$prefix/bin:$PATH OMP_NUM_THREADS=1
@@ -61,7 +61,7 @@ run_stages() {
     say "[$(elapsed)] the environment is ready"
 }
 
-# Background jobs ignore Ctrl-C, so an interruption has to be handed down.
+# Background jobs ignore Ctrl-C, so an interrupted build has to kill them itself.
 stop_descendants() {
     local child
     for child in $(cat /proc/"$1"/task/*/children 2>/dev/null); do

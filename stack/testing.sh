@@ -1,4 +1,4 @@
-# What test-fenics and test-dolfinx share: a clean environment, a copy of the package, and pytest.
+# Shell functions for test-fenics and test-dolfinx, which run tests in a clean temporary folder.
 
 root=$(dirname "$(dirname "$(realpath "${BASH_SOURCE[0]}")")")
 tests=$root/tests/frontends/fenics
@@ -23,7 +23,7 @@ enter_clean_folder() {
     trap 'rm -rf "$work"' EXIT
     cd "$work"
     # On the tests' small meshes, optimising a form takes longer than running it. DOLFINx reads its
-    # compiler flags from this file, which release 0.5 knows by the second name.
+    # compiler flags from this file, and release 0.5 uses the second file name.
     echo '{"cffi_extra_compile_args": ["-O0"]}' |
         tee dolfinx_jit_options.json >dolfinx_jit_parameters.json
     # pip builds in the folder that it is given, so it gets a copy.
@@ -44,4 +44,9 @@ run_tests() {
 run_demo() {
     say "demos/$1 on 2 ranks"
     timeout 900 mpiexec -n 2 python "$root/demos/$1"
+}
+
+run_guide() {
+    say "docs/how-to/$1 on 2 ranks"
+    timeout 900 mpiexec -n 2 python "$root/stack/run_page.py" "$root/docs/how-to/$1"
 }

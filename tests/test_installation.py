@@ -1,4 +1,4 @@
-"""The package as it is installed, and the launcher."""
+"""Tests of `pip install`, and of how `./run` creates and enters its environment."""
 
 import os
 import shutil
@@ -39,7 +39,7 @@ def test_it_installs_and_solves_outside_the_checkout(tmp_path, source):
             run("git", *command, cwd=copy)
         package = f"git+file://{copy}"
 
-    # Nothing but the package itself may be installed, least of all another PETSc.
+    # Installing the package must not pull in another PETSc.
     plan = run(*pip, "install", *offline, "--dry-run", package, cwd=tmp_path)
     assert "petsc4py" not in plan and "petsctools" not in plan
     run(*pip, "install", *offline, "--no-deps", "--target", target, package)
@@ -58,7 +58,7 @@ def checkout(tmp_path):
 
 @pytest.fixture
 def environment(tmp_path):
-    """A folder with stand-ins for what a build installs."""
+    """Return an environment's folder in which python, pip and mpiexec do nothing."""
     for name in "python", "pip", "mpiexec":
         script(tmp_path / "environment/bin" / name, "exit 0")
     return tmp_path / "environment"
@@ -71,7 +71,7 @@ def script(path, text):
 
 
 def launch(checkout, environment, *command):
-    """Run the launcher where no Firedrake is active. Programs in `tools` come first."""
+    """Run `./run` without an active Firedrake, and with the folder `tools` first in PATH."""
     path = f"{checkout.parent}/tools:/usr/bin:/bin"
     variables = {"PATH": path, "HOME": "/nowhere", "PETSC_MPET_ENV": str(environment)}
     return subprocess.run(
@@ -101,7 +101,7 @@ def test_a_build_that_fails_says_where_and_resumes_there(checkout, environment, 
     assert "OMPI_CC=gcc" in variables and "PETSC_DIR" not in variables
 
 
-def test_an_environment_that_was_built_from_source_stays_so(checkout, environment):
+def test_an_environment_that_was_built_from_source_is_resumed_from_source(checkout, environment):
     script(checkout / "stack/build-from-source", 'touch "$1/complete"')
     (environment / "pyvenv.cfg").touch()
     variables = launch(checkout, environment, "printenv").stdout

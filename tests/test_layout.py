@@ -1,4 +1,4 @@
-"""Imports run one way, and go through each folder's `__init__`."""
+"""Tests of the package's structure: its layers of imports, and what the demos may import."""
 
 import ast
 import re
@@ -6,7 +6,7 @@ import re
 from helpers import ROOT
 
 PACKAGE = ROOT / "petsc_mpet"
-# Each layer may import those after it, and its members may not import each other.
+# A module may import from the layers listed after its own, but not from its own layer.
 LAYERS = [
     {"__init__", "gallery"},
     {"_plugins"},
@@ -38,10 +38,10 @@ def test_only_front_ends_and_the_gallery_import_a_finite_element_library():
     assert homes == {"_frontends", "gallery"}
 
 
-def test_the_top_is_short_and_the_manual_lists_it():
+def test_the_top_folder_has_few_files_and_the_manual_lists_its_entries():
     entries = [path for path in PACKAGE.iterdir() if path.name != "__pycache__"]
     assert sum(path.is_file() for path in entries) <= 8
-    manual = (ROOT / "docs/architecture.md").read_text()
+    manual = (ROOT / "docs/explanation/architecture.md").read_text()
     assert all(path.name in manual for path in entries if path.stem not in ("py", "__init__"))
 
 
