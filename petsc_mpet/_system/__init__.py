@@ -1,7 +1,18 @@
-"""The user's matrix in the paper's terms.
+"""The user's linear system, described in the terms that the preconditioner works with.
 
-Takes a matrix and its `Fields`. Gives its `Blocks` in the symmetric scaling, a `Fingerprint` that
-tells what has changed, and the types in which the steps of the method talk to each other.
+The main types are:
+
+- `FrontEnd`: the questions that the solvers may ask about a problem, whichever finite element
+  library it was written in.
+- `Fields`: which rows of the matrix belong to the displacement, to the total pressure, to each
+  fluid network's pressure, and to any other field.
+- `Blocks`: the matrix split into the displacement block, the pressure block and their coupling,
+  with each equation scaled so that the system is symmetric.
+- `NetworkBlock`: the block of the fluid networks' pressures, after the elimination of the others.
+- `Observation`, `Fingerprint` and `Magnitudes`: readings of one assembly of the matrix, from which
+  a later set-up finds out what has changed.
+- `Layout`, `FreeDofs` and `ReducedOperator`: the fields and the matrix as the Krylov iteration and
+  its convergence test need them.
 """
 
 from .blocks import Blocks, blocks_of

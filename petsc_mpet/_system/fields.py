@@ -1,4 +1,10 @@
-"""Which row is which unknown."""
+"""The fields of a mixed system: the physical role of each, and its rows in the matrix.
+
+MPET stands for multiple-network poroelasticity, in which an elastic solid contains several fluid
+*networks*, each with its own pressure. A *node* is a point of a finite element space, with one
+unknown for each component of the field. A *front end* is the adapter that finds the fields in a
+problem of one finite element library.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
@@ -14,25 +20,27 @@ from .._report import MPETError
 
 
 class Role(IntEnum):
-    """In the order in which `Fields` lists them."""
+    """The physical meaning of a field. `Fields` sorts its members in this order."""
 
     DISPLACEMENT = auto()
     TOTAL_PRESSURE = auto()
     NETWORK = auto()
+    """The pressure of one fluid network."""
     FLUX = auto()
+    """The Darcy flux of one fluid network."""
     LOCAL = auto()
-    """A field that a mass matrix defines."""
+    """A field whose own block is a mass matrix, such as a volumetric strain or a porosity."""
     OTHER = auto()
-    """Any field of a system that is not MPET, unless its sign is a solid's or a network's."""
+    """A field of a non-MPET system that is recognized neither as a solid nor as a network."""
     MULTIPLIER = auto()
-    """Real unknowns, which constrain whole fields."""
+    """Global unknowns (UFL's "Real" element), such as the multiplier for a mean pressure."""
 
 
 class Field(NamedTuple):
     name: str
     role: Role
     rows: NDArray
-    """This rank's, for each node and component; −1 where a restricted space omits a node.
+    """The local row of each node and component, or −1 where a restricted space omits the node.
 
     A network has one column, and so has an element whose nodes have no components.
     """
@@ -40,20 +48,32 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Fields:
+    """All fields of one system, sorted by their roles."""
+
     members: list[Field]
     dimension: int
+    """The spatial dimension."""
     description: str
+    """The text of the line "fields:" in `-ksp_view`."""
     separate_nodes: bool
-    """Whether there is a total pressure in another space than the networks'."""
+    """Whether there is a total pressure whose function space differs from the networks'."""
     not_mpet: str | None = None
-    """Why the block form is not for this system, if so. Fields of one role then share no nodes."""
+    """The reason why the system is not MPET, or None if it is.
+
+    If there is a reason, fields of the same role need not have the same nodes.
+    """
     cross_diffusion: bool = False
-    """Whether one network flows by another's gradient, so that their equations may be mixed up."""
+    """Whether a network's flow depends on another network's pressure gradient.
+
+    The networks' equations may then be linear combinations of the usual ones.
+    """
 
     def __post_init__(self) -> None:
         self.members.sort(key=lambda field: field.role)
         if (count := self.count(Role.NETWORK)) > MAX_NETWORKS and not self.not_mpet:
-            raise MPETError(f"The problem has {count} networks; at most {MAX_NETWORKS} are served.")
+            raise MPETError(
+                f"The problem has {count} networks, but at most {MAX_NETWORKS} are supported."
+            )
 
     @property
     def names(self) -> list[str]:
@@ -63,11 +83,14 @@ class Fields:
         return sum(field.role is role for field in self.members)
 
     def table(self, role: Role) -> NDArray:
-        """Return the rows of the fields with this role side by side, as they share their nodes."""
+        """Return the rows of the fields with this role, as an array of nodes × components.
+
+        The fields must have the same nodes. Their columns stand side by side.
+        """
         return np.hstack([field.rows for field in self.members if field.role is role])
 
     def labels(self) -> NDArray:
-        """Return each row's position in `members`."""
+        """Return, for each local row, the index in `members` of the row's field."""
         rows = [field.rows[field.rows >= 0] for field in self.members]
         labels = np.empty(sum(map(len, rows)), dtype=int)
         for label, own in enumerate(rows):
@@ -75,11 +98,11 @@ class Fields:
         return labels
 
     def mask(self, role: Role) -> NDArray:
-        """Return which rows have this role."""
+        """Return, for each local row, whether the row's field has this role."""
         return np.array([field.role is role for field in self.members])[self.labels()]
 
     def without(self, role: Role) -> "Fields":
-        """Return the fields of a matrix that has only the other rows."""
+        """Return the fields of the submatrix that remains when this role's rows are removed."""
         position = np.append(np.cumsum(~self.mask(role)) - 1, -1)
         kept = [x._replace(rows=position[x.rows]) for x in self.members if x.role is not role]
         return replace(self, members=kept)
@@ -88,7 +111,12 @@ class Fields:
 def local_rows(
     comm: MPI.Intracomm, fields: list[NDArray], owned: NDArray
 ) -> tuple[list[NDArray], NDArray | None]:
-    """Return local rows for global ones, and a front end's `sources` if any are another rank's."""
+    """Convert the fields' global row numbers to local ones. `owned` has this rank's rows, sorted.
+
+    If every rank owns all rows of its nodes, the second result is None. Otherwise the fields get
+    new consecutive local rows, and the second result has the global row of the matrix for each of
+    them, which is what `FrontEnd.sources` expects.
+    """
     sources = np.concatenate([rows.ravel() for rows in fields])
     if not any_rank(comm, ~np.isin(sources, owned)):
         return [np.searchsorted(owned, rows) for rows in fields], None

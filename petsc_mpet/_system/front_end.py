@@ -1,4 +1,13 @@
-"""What the solvers may ask of a user's problem, in whatever library it was written."""
+"""The interface through which the solvers ask about the user's problem.
+
+A *front end* implements `FrontEnd` for one source of problems: Firedrake, FEniCS, DOLFINx or plain
+index sets. It supplies what the matrix alone does not tell, such as coordinates and coarser spaces.
+
+In this module a *network* is one fluid network's pressure field, and a *node* is a point of a
+finite element space, with one unknown for each component. A is the displacement block, and B
+couples the displacement to the pressures. μ and λ are the Lamé parameters. A method that takes a
+`scope` gives its PETSc objects to that `Scope`, which destroys them on all ranks together.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -16,42 +25,45 @@ from .fields import Fields, Role
 
 @dataclass(frozen=True)
 class SchurMass:
-    """How the solid yields to pressure: B A⁻¹ Bᵀ ≈ Yᵀ W Y, in the operator's own scaling.
+    """The solid's compliance: the approximation B A⁻¹ Bᵀ ≈ Yᵀ W Y by a weighted mass matrix W.
 
-    Y sums the pressures that load the solid: the total pressure, or else the networks.
+    Y forms, at each node, a weighted sum of the pressures that appear in the momentum equation.
+    That is the total pressure if there is one, and otherwise the networks with their Biot
+    coefficients. W and Y include any factors by which the user has scaled the equations.
     """
 
     mass: PETSc.Mat
-    """W: the mass matrix over 2μ, or over λ + 2μ when there is no total pressure."""
+    """W: the mass matrix divided by 2μ, or by λ + 2μ when there is no total pressure."""
     loads: NDArray
-    """The weights in Y, for each node and loading pressure."""
+    """The weights in Y, with a row for each node and a column for each pressure in the sum."""
     uniform: bool
-    """Whether the solid is the same everywhere."""
+    """Whether the solid's coefficients are constant in space."""
     measured: tuple[float, NDArray] | None = None
-    """The coefficients in W and in Y, if they are exact rather than estimated."""
+    """The constant coefficients of W and Y, if they were read from the form and not estimated."""
     isotropic: bool = False
-    """Whether the solid is known to be so, or nearly."""
+    """Whether the solid is known to be isotropic, or nearly so."""
 
 
 class Prolongation(NamedTuple):
-    """P⊗I, where I has so many rows."""
+    """The prolongation `nodal` ⊗ I, which interpolates each of `width` components alike."""
 
     nodal: PETSc.Mat
     width: int
 
 
 class VectorSpace(NamedTuple):
-    """A vector field that has a subspace of degree 1."""
+    """A vector field whose space has a coarser subspace of degree 1."""
 
     rows: NDArray
-    """For each node and component."""
+    """The local row of each node and component."""
     prolongation: Prolongation
+    """The embedding of the degree-1 subspace."""
     points: NDArray | None
-    """Where the nodes are."""
+    """The coordinates of the nodes, if they are known."""
 
 
 class FluxCells(NamedTuple):
-    """Darcy's law on each of this rank's cells, where all fluxes are in one space."""
+    """The Darcy fluxes' element matrices on this rank's cells. All fluxes are in the same space."""
 
     pressure_nodes: NDArray
     """The local numbers of the networks' nodes in each cell."""
@@ -63,21 +75,23 @@ class FluxCells(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    """How far a nonlinear solve has come, and its tests. Any one of them ends it."""
+    """The progress of a nonlinear solve, and its tolerances. Meeting any one ends that solve."""
 
     step: int
+    """The number of Newton steps taken so far."""
     rtol: float = 0
-    """For the residual, relative to the first."""
+    """The tolerance for the residual norm, relative to the first residual."""
     atol: float = 0
+    """The absolute tolerance for the residual norm."""
     stol: float = 0
-    """For the step, relative to the state."""
+    """The tolerance for the Newton update, relative to the iterate."""
     increment: float = 0
-    """For the step, relative to the first."""
+    """The tolerance for the Newton update, relative to the first update."""
 
 
 @dataclass(frozen=True)
 class State:
-    """That of a nonlinear solver, which will subtract the KSP's solution from it."""
+    """The iterate of a nonlinear solver, which will subtract the KSP's solution from `values`."""
 
     values: NDArray
     newton: Newton | None
@@ -87,7 +101,7 @@ class State:
 
     @classmethod
     def of(cls, snes: PETSc.SNES | None, ksp: PETSc.KSP) -> "State | None":
-        """Return a SNES's, if the KSP is solving for that SNES's update."""
+        """Return the state of `snes`, or None unless `ksp` is solving for that SNES's update."""
         if snes is None or ksp.getSolution() != snes.getSolutionUpdate():
             return None
         newton = Newton(snes.getIterationNumber(), *snes.getTolerances()[:3])
@@ -96,103 +110,127 @@ class State:
 
 
 class FrontEnd:
-    """Only `fields` is needed. The methods return nothing for what a front end cannot give."""
+    """The base class of the front ends.
+
+    A subclass has to set `fields`. It overrides the methods for which it has the information; the
+    defaults of the others mostly return None or an empty list.
+    """
 
     fields: Fields
     sources: NDArray | None = None
-    """The operator's global row for each of the fields' rows, unless they are this rank's own."""
+    """The matrix's global row for each of the local rows in `fields`.
+
+    It is None in the usual case, in which `fields` refers to the matrix's own local rows.
+    """
 
     def follows(self, pc: PETSc.PC) -> bool:
-        """Take in what the user has given the PC since, and return whether the fields are the same.
+        """Read again what the user has attached to the PC; return whether the fields are the same.
 
         The answer may differ between the ranks.
         """
         return True
 
     def operator(self, pc: PETSc.PC) -> PETSc.Mat:
-        """The matrix to precondition, in any format."""
+        """Return the matrix to precondition, which may be of any PETSc type."""
         return pc.getOperators()[1]
 
     def parameters(self, pc: PETSc.PC) -> Parameters | None:
-        """Parameters that were stated in Python."""
+        """Return the model's parameters if the user has stated them in Python."""
         return None
 
     def user_problem(self, pc: PETSc.PC) -> object | None:
-        """The user's problem object, if that has no link of its own to the solver."""
+        """Return the user's problem object, if that object has no reference to its solver."""
         return None
 
     def state(self, ksp: PETSc.KSP) -> State | None:
-        """The state of the nonlinear solver that has called the KSP, if one has."""
+        """Return the state of the nonlinear solver that has called the KSP, if there is one."""
         return None
 
     def assemble(self, operator: PETSc.Mat, scope: Scope) -> PETSc.Mat:
-        """The operator's entries in a readable form, with or without any multipliers'."""
+        """Return the operator as a matrix whose entries can be read in place.
+
+        The result may lack the rows and columns of global ("Real") multipliers.
+        """
         if is_readable(operator):
             return operator
         if operator.getType() in ("python", "shell", "schurcomplement"):
             raise MPETError(
-                f"A matrix of type {operator.getType()} has no entries to build on. "
-                "Give the KSP an assembled matrix as its second operator."
+                f"A matrix of type {operator.getType()} has no entries from which to build the "
+                "preconditioner. Give the KSP an assembled matrix as its second operator."
             )
         return scope.own(operator.convert("aij", PETSc.Mat()))
 
     def row_of_multiplier(self, operator: PETSc.Mat, number: int, unit: NDArray) -> NDArray:
-        """This rank's part of the operator's row for one multiplier, given its unit vector."""
+        """Return the local part of the matrix row of the global multiplier with this `number`.
+
+        `unit` is the local part of that multiplier's unit vector.
+        """
         return multiply_sparse(operator, unit, transpose=True)
 
     def check(self, report: Report) -> None:
-        """Warn of anything doubtful in what the user has given."""
+        """Add a warning to the report for anything doubtful in the user's input."""
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        """Embeddings of ever coarser displacement spaces, down to degree 1, node by node."""
+        """Return the prolongations of the displacement's p-multigrid, from finest to degree 1."""
         return []
 
     def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
-        """All that the monolithic cycle can coarsen, whatever their roles."""
+        """Return every vector field that has a coarser subspace of degree 1, whatever its role."""
         return []
 
     def rigid_motions(self) -> NDArray:
-        """The displacement's translations, and its rotations if they are known."""
+        """Return the displacement's translations, and its rotations if they are known, as rows."""
         return rigid_motions(self.fields.table(Role.DISPLACEMENT).shape, None)
 
     def network_points(self) -> NDArray | None:
-        """A position within a cell's width of each of the networks' nodes."""
+        """Return the coordinates of the networks' nodes, accurate to within a cell's width."""
         return None
 
     def flux_cells(self) -> FluxCells | None:
-        """What hybridization needs, if the pressures are discontinuous and the fluxes in H(div)."""
+        """Return the data for hybridization, given discontinuous pressures and H(div) fluxes."""
         return None
 
     def network_subspaces(self, scope: Scope) -> list[PETSc.Mat]:
-        """Embeddings of the spaces that hold the smooth errors of a discontinuous pressure."""
+        """Return the embeddings of the coarse spaces for discontinuous network pressures.
+
+        These spaces contain the smooth errors, which a smoother does not reduce.
+        """
         return []
 
     def is_anisotropic(self) -> bool:
-        """Whether the solid or its Biot coefficients are known to depend on the direction."""
+        """Return whether the moduli or the Biot coefficients are known to depend on direction."""
         return False
 
     def compliance(self, scope: Scope) -> SchurMass | None:
-        """The solid's compliance, where it is known without the operator's entries."""
+        """Return the solid's compliance, if it is known without reading the matrix entries."""
         return None
 
     def local_terms(self, scope: Scope) -> list[tuple[int, int, PETSc.Mat]]:
-        """The mass matrices that eliminating the solid and the local fields adds to the blocks.
+        """Return the mass matrices that eliminating the solid and the local fields adds.
 
-        Their rows and columns count the local fields' components, and then the networks.
+        A local field is one whose own block is a mass matrix, such as a porosity. Each item (i, j,
+        matrix) is added to block (i, j), where the blocks are numbered through the local fields'
+        components first and then through the networks.
         """
         return []
 
     def mass(self, scope: Scope, networks: bool) -> PETSc.Mat | None:
-        """The mass matrix on the nodes of the networks, or else of the total pressure."""
+        """Return the unweighted mass matrix of the networks' space or of the total pressure's.
+
+        The networks' space is used if `networks` is true, or if there is no total pressure.
+        """
         return None
 
     def laplacian(self, scope: Scope) -> tuple[PETSc.Mat, NDArray] | None:
-        """The Laplacian on the networks' nodes, and which of them are interior."""
+        """Return the Laplacian on the networks' nodes, and a mask of the interior nodes."""
         return None
 
 
 def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
-    """Return the translations of nodes × components unknowns, and with `points` the rotations."""
+    """Return the rigid motions as rows, for a displacement of `shape` (nodes, components).
+
+    The translations come first. The rotations follow if `points` has the nodes' coordinates.
+    """
     nodes, components = shape
     motions = [np.tile(direction, (nodes, 1)) for direction in np.eye(components)]
     if points is not None and points.shape == shape:
@@ -203,7 +241,10 @@ def rigid_motions(shape: tuple[int, ...], points: NDArray | None) -> NDArray:
 
 
 def positions_in(motions: NDArray, components: int) -> NDArray | None:
-    """Return the nodes' positions from a result of `rigid_motions`, if that has the rotations."""
+    """Recover the nodes' coordinates from the rotations in a result of `rigid_motions`.
+
+    Return None if `motions` has no rotations.
+    """
     if components < 2 or len(motions) != components * (components + 1) // 2:
         return None
     rotations = motions[components:].reshape(len(motions) - components, -1, components)

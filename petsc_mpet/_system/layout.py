@@ -1,4 +1,9 @@
-"""The fields as the convergence test sees them."""
+"""The fields of a system as the convergence test needs them.
+
+The test requires each field separately to meet the tolerance. The fields have different units, so
+it compares them by energy. The *energy* of a unit value in one row is the magnitude of that row's
+diagonal entry, after the equations have been scaled to make the matrix symmetric.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,13 +22,13 @@ from .rows import FreeDofs
 
 @dataclass(frozen=True)
 class Layout:
-    """The fields that are each held to the tolerance. A displacement comes first."""
+    """The field, the scaling and the boundary condition of each row. A displacement is field 0."""
 
     names: list[str]
     labels: NDArray
     """The field of each of this rank's rows."""
     stiffness: NDArray
-    """A typical energy of a unit value in each, by which to compare fields of different units."""
+    """For each field, the typical energy of a unit value in one of its rows."""
     fixed: NDArray
     """Which of this rank's rows are Dirichlet conditions."""
     factors: NDArray
@@ -31,17 +36,21 @@ class Layout:
 
     @cached_property
     def rows(self) -> FreeDofs:
-        """All of them."""
+        """The ordering by field that keeps all rows, including the Dirichlet rows."""
         by_field = [np.flatnonzero(self.labels == field) for field in range(len(self.names))]
         return FreeDofs(by_field, self, np.zeros(0))
 
     def moved(self, move: Callable[[NDArray], NDArray]) -> "Layout":
-        """Return the layout with its rows rearranged."""
+        """Return the layout for another order of the rows. `move` reorders an array of row data."""
         by_row = "labels", "fixed", "factors"
         return replace(self, **{name: move(getattr(self, name)) for name in by_row})  # type: ignore[arg-type]
 
     def extended(self, fields: Fields, kept: NDArray, stiffness: ArrayLike) -> "Layout":
-        """Return the layout of `fields`, of whose rows this one has the `kept`."""
+        """Return the layout of a larger system with these `fields`.
+
+        `kept` marks the larger system's rows that this layout describes, and `stiffness` has a
+        value for each additional field. The additional rows are unscaled and not Dirichlet rows.
+        """
 
         def joined(old: NDArray, new: ArrayLike) -> NDArray:
             values = np.empty(len(kept), old.dtype)
@@ -58,6 +67,11 @@ class Layout:
 
 
 def layout_of(blocks: Blocks, compliance: SchurMass | None) -> Layout:
+    """Return the layout of a poroelastic system.
+
+    A pressure's energy includes the solid's `compliance`, which approximates the term that
+    eliminating the displacement would add to the pressure's diagonal.
+    """
     fields = blocks.fields
     energies = np.abs(blocks.diagonal * blocks.row_factors)
     if compliance is not None:
@@ -78,8 +92,11 @@ def layout_by_energies(
     fixed: NDArray,
     factors: NDArray,
 ) -> Layout:
-    """`energies` has that of a unit value in each row, or zero where it is not known."""
-    # The geometric mean is not swayed by a few penalised rows.
+    """Return the layout in which a field's stiffness is the geometric mean of its rows' energies.
+
+    `energies` has the energy of a unit value in each row, or zero where that is not known.
+    """
+    # Unlike the arithmetic mean, the geometric mean is not dominated by a few rows with a penalty.
     counted = ~fixed & (energies > 0)
     terms = np.log(energies[counted]), None
     sums, counts = allreduce(comm, [np.bincount(labels[counted], x, len(names)) for x in terms])

@@ -1,15 +1,20 @@
-"""The magnitudes of all entries of a matrix, to find local changes in a later assembly.
+"""The magnitudes of all entries of a matrix, recorded to find local changes in a later assembly.
 
-A solver that was built for one matrix hides errors of another wherever the second has become much
-softer: in an excavation, in sealed cells, or behind a fault that is one cell thick. Products with
-random vectors can miss such a change, so the entries themselves are compared, row by row.
+A preconditioner that was built for one matrix underestimates the errors of a later matrix wherever
+the later one has become much softer: in an excavation, in sealed cells, or behind a fault that is
+one cell thick. Products with random vectors can miss such a change, so the entries themselves are
+compared, row by row. An entry is recorded by its *level*, the integer part of its magnitude's
+logarithm to base 4.
 
-A diagonal entry is compared as it is. Any other entry may pass through zero by chance, as the
-contributions of several cells cancel. Its collapse therefore counts only if it has no *detour*: no
-third unknown that is still coupled to both of its unknowns about as strongly. Where a detour
-exists, the energy of the lost coupling is bounded by that of the two others, and no slow mode
-arises. Nor does one arise where the solid's rows lose their coupling to another field, because the
-solid is held by its own stiffness. If that field depends on the coupling, its own rows show it.
+Every change of a diagonal entry counts. An off-diagonal entry may pass through zero by chance, when
+the contributions of several cells cancel. Its *collapse*, a fall by two levels or more, therefore
+counts only if the entry has no *detour*: a third unknown that is still coupled about as strongly to
+both of the entry's unknowns. Where a detour exists, the energy of the lost coupling is bounded by
+that of the detour's two couplings, so no slowly converging mode arises.
+
+The coupling of the displacement's rows to other fields is ignored too, because the solid is
+supported by its own stiffness. If the other field depends on that coupling, the collapse is found
+in the other field's rows.
 """
 
 import zlib
@@ -23,14 +28,16 @@ from petsc4py import PETSc
 from .._kernels import LabelledPart, largest_ratios, levels_of
 from .._petsc import allreduce, any_rank, diagonal, labelled_parts, mpi
 
-_LEVEL = 4.0
-"""The factor from one level of magnitude to the next."""
+_LEVEL_RATIO = 4.0
+"""The ratio of the magnitudes of two successive levels."""
 
-# A fall of two levels is one by a factor of at least 4, and every fall by 16 is two levels.
-_LEAST_FALL = 2
+# An entry that loses two levels has fallen by a factor of at least 4, and an entry that falls by a
+# factor of 16 always loses two levels.
+_MIN_LEVELS_LOST = 2
 
-# Entries this many levels (13 decades) below the largest may be rounding.
-_ROUNDING = 22
+# An entry this many levels (13 decades) below its row's diagonal entry, or below the largest entry
+# of a block between two fields, may be a rounding error and is ignored.
+_ROUNDING_LEVELS = 22
 
 
 @dataclass(frozen=True)
@@ -40,14 +47,14 @@ class Magnitudes:
     diagonal: NDArray
     """The magnitudes of this rank's diagonal entries."""
     levels: list[NDArray]
-    """The logarithms of the entries, for each part of the matrix on this rank."""
+    """The level of every entry, with an array for each of the matrix's local submatrices."""
     pattern: int
     """A checksum of the lengths of this rank's rows."""
 
 
 @dataclass(frozen=True)
 class PresentMatrix:
-    """A matrix that is read in place, to be compared with the `Magnitudes` of earlier ones."""
+    """The current matrix, read in place, for comparison with the `Magnitudes` of earlier ones."""
 
     comm: MPI.Intracomm
     parts: list[tuple[slice, LabelledPart]]
@@ -67,16 +74,20 @@ class PresentMatrix:
         return cls(comm, parts, labels, count, Magnitudes(abs(diagonal(matrix)), levels, pattern))
 
     def diagonal_ratios(self, earlier: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the largest factors by which each field's diagonal has fallen, and has grown."""
+        """Return, for each field, the largest factors by which a diagonal entry fell and grew.
+
+        `earlier` has the magnitudes of the earlier matrix's diagonal entries.
+        """
         ratios = largest_ratios(earlier, self.magnitudes.diagonal, self.labels, self.field_count)
         fallen, grown = allreduce(self.comm, ratios, MPI.MAX)
         return fallen, grown
 
     def collapses(self, earlier: Magnitudes) -> NDArray:
-        """Return the largest factor by which an entry without a detour has fallen, by block.
+        """Return, for each pair of fields, the largest fall of an entry that has no detour.
 
-        The factor is rounded to a power of 4, and is 1 where there is no such entry. It is
-        infinite if the two matrices have different patterns, as they then cannot be compared.
+        The fall is a factor, rounded to a power of 4, and is 1 where no such entry has collapsed.
+        It is infinite if the two matrices have different sparsity patterns, as their entries then
+        cannot be compared.
         """
         shape, present = (self.field_count,) * 2, self.magnitudes
         if any_rank(self.comm, present.pattern != earlier.pattern):
@@ -84,15 +95,15 @@ class PresentMatrix:
         tops, falls = np.zeros((2, *shape))
         for (_, part), old in zip(self.parts, earlier.levels, strict=True):
             tops = np.maximum(tops, part.highest_levels(old, self.field_count))
-        block_floors = allreduce(self.comm, tops, MPI.MAX) - _ROUNDING
-        row_floors = levels_of(earlier.diagonal).astype(int) - _ROUNDING
+        block_floors = allreduce(self.comm, tops, MPI.MAX) - _ROUNDING_LEVELS
+        row_floors = levels_of(earlier.diagonal).astype(int) - _ROUNDING_LEVELS
         for (rows, part), old, new in zip(self.parts, earlier.levels, present.levels, strict=True):
-            found = part.largest_falls(old, new, _LEAST_FALL, row_floors[rows], block_floors)
+            found = part.largest_falls(old, new, _MIN_LEVELS_LOST, row_floors[rows], block_floors)
             falls = np.maximum(falls, found)
-        falls[0, 1:] = 0
-        return _LEVEL ** allreduce(self.comm, falls, MPI.MAX)
+        falls[0, 1:] = 0  # Field 0 is the displacement, whose coupling to other fields is ignored.
+        return _LEVEL_RATIO ** allreduce(self.comm, falls, MPI.MAX)
 
     def factors_since(self, earlier: Magnitudes) -> NDArray:
-        """Return, for each block between two fields, the largest factor of a change that counts."""
+        """Return, for each pair of fields, the largest factor of a collapse or diagonal change."""
         by_field = np.maximum(*self.diagonal_ratios(earlier.diagonal))
         return np.maximum(self.collapses(earlier), np.diag(by_field))

@@ -1,4 +1,13 @@
-"""The networks' block C = Zᵀ Ŝ Z, which is only formed if a solver needs all of it."""
+"""The *network block* C: the matrix that couples the pressures of all fluid networks.
+
+C = Zᵀ Ŝ Z is stored as its two factors, and is assembled only if a solver needs all of it. Ŝ is a
+matrix on all pressures, usually the approximate Schur complement. The basis Z maps the networks'
+pressures to all pressures, and may add the total pressure that they cause. Cᵢⱼ is the block of C
+between networks i and j.
+
+A *mode* is a fixed combination c of the networks, the same at every node. Its matrix Σᵢⱼ cᵢ cⱼ Cᵢⱼ
+has the size of one network. An unknown is *free* if it has no Dirichlet condition.
+"""
 
 import numpy as np
 from mpi4py import MPI
@@ -20,32 +29,42 @@ from .._petsc import (
     sparse,
 )
 
-# Beside a Dirichlet boundary, diffusion cancels storage by chance at about this share of nodes.
-_STRAYS = 5e-4
+# Diffusion has zero row sums except beside a Dirichlet boundary, where it may cancel the storage
+# term by chance. That happens at about this fraction of all nodes.
+_CHANCE_FRACTION = 5e-4
 
 
 def beyond_chance(comm: MPI.Intracomm, found: NDArray) -> bool:
-    """Whether what a block's row sums show at these nodes is at more of them than chance gives."""
-    return allreduce(comm, found.sum()) > _STRAYS * allreduce(comm, len(found))
+    """Return whether the mask `found` marks more nodes than chance cancellations would explain.
+
+    `found` is the outcome, at each node, of some test on the row sums of a network block.
+    """
+    return allreduce(comm, found.sum()) > _CHANCE_FRACTION * allreduce(comm, len(found))
 
 
 class NetworkBlock:
-    """Its unknowns go node by node; arrays of them have a column for each network."""
+    """C = Zᵀ Ŝ Z. The unknowns are ordered by node, so arrays of them are nodes × networks."""
 
     symmetric = True
     idealised: "NetworkBlock | None" = None
-    """The block without a term that no P decouples but that does no harm, if it has one."""
+    """C without a harmless term that no change of variables decouples, if C has such a term.
+
+    Eliminating a total pressure whose space differs from the networks' adds such a term.
+    """
 
     def __init__(self, matrix: PETSc.Mat, basis: PETSc.Mat, rows: NDArray) -> None:
-        """`rows` has the matrix's row for each node and network, or −1 where that is not free."""
+        """`matrix` is Ŝ, and `basis` is Z.
+
+        `rows` has Ŝ's local row for each node and network, or −1 where that unknown is not free.
+        """
         self.matrix, self.basis, self.comm = matrix, basis, mpi(matrix)
         self.rows, self.free = rows, rows >= 0
         self.magnitude = np.abs(gather(diagonal(matrix), rows))
-        """The diagonal before anything cancels in it, by which to judge rounding."""
+        """|diag Ŝ| in these rows, which sets the scale of the rounding errors in C."""
 
     @property
     def size(self) -> int:
-        """The unknowns of one network, on all ranks."""
+        """The number of unknowns of one network, summed over the ranks."""
         return self.basis.getSize()[1] // self.free.shape[1]
 
     def multiply(self, values: NDArray) -> NDArray:
@@ -53,7 +72,10 @@ class NetworkBlock:
         return multiply(self.basis, product, transpose=True).reshape(values.shape)
 
     def energies(self, values: NDArray) -> NDArray:
-        """Return vᵢᵀ Cᵢⱼ vⱼ, on every rank."""
+        """Return the symmetric part of the table vᵢᵀ Cᵢⱼ vⱼ, on every rank.
+
+        vᵢ is column i of `values`. A single column is used for all networks.
+        """
         rows = np.arange(self.free.size).reshape(self.free.shape)
         table = gram(
             self.matrix, list(rows.T), list(np.broadcast_to(values, rows.shape).T), self.basis
@@ -61,7 +83,7 @@ class NetworkBlock:
         return (table + table.T) / 2
 
     def mode_basis(self, column: NDArray) -> PETSc.Mat:
-        """Return Z (c⊗I)."""
+        """Return Z (c⊗I), which maps the nodal values of the mode c = `column` to all pressures."""
         nodes = len(self.free)
         rows = np.arange(self.free.size).reshape(self.free.shape)
         with Scope() as scope:
@@ -71,10 +93,10 @@ class NetworkBlock:
             return matmul(self.basis, scope.own(mode))
 
     def mode(self, column: NDArray) -> PETSc.Mat:
-        """Return Σᵢⱼ cᵢ cⱼ Cᵢⱼ, with unit Dirichlet rows."""
+        """Return the matrix of the mode c = `column`, with ones on the Dirichlet rows' diagonal."""
         with Scope() as scope:
             return block_in(self.matrix, scope.own(self.mode_basis(column)))
 
     def whole(self) -> PETSc.Mat:
-        """Return C, with unit Dirichlet rows."""
+        """Return C assembled, with ones on the Dirichlet rows' diagonal."""
         return galerkin(self.matrix, self.basis, self.free.shape[1])

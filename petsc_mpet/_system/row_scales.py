@@ -1,29 +1,37 @@
-"""The factor on each field's equation that makes the operator symmetric."""
+"""Finding the factor on each field's equation that makes a block matrix symmetric.
+
+The functions work on a small table T, with a row and a column for each field. Its entries are
+Tᵢⱼ = xᵢᵀ 𝒜ᵢⱼ xⱼ, where 𝒜ᵢⱼ is the matrix block between fields i and j, and xᵢ is field i of a
+random vector. Factors dᵢ that make the matrix symmetric satisfy dᵢTᵢⱼ = dⱼTⱼᵢ.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._petsc import ROUNDING
 
-# A factor this close to ±1 is that, but for cancellation in the probe.
-_UNIT = 1e-6
+# The relative error that cancellation may leave in T. A ratio this close to ±1 is taken as ±1.
+_RATIO_TOLERANCE = 1e-6
 
 
 def row_scales(table: NDArray, solid: bool) -> tuple[NDArray, bool]:
-    """Return d with dᵢTᵢⱼ = dⱼTⱼᵢ, and whether T was symmetric already.
+    """Return the factors d with dᵢTᵢⱼ = dⱼTⱼᵢ, and whether T was symmetric already.
 
-    Tᵢⱼ = xᵢᵀ 𝒜ᵢⱼ xⱼ. With a `solid`, field 0 is the displacement, and its diagonal becomes
-    positive; that of a group of networks that is coupled to no solid becomes negative.
+    Each group of coupled fields has one arbitrary factor, which is chosen as ±1. If `solid` is
+    true, field 0 is the displacement, and its scaled diagonal is positive. The scaled diagonal of
+    the first field of any other group is negative, as that of a fluid pressure is.
     """
     count, strength = len(table), link_strengths(table)
     factors, symmetric = np.zeros(count), True
     while not factors.all():
-        # Following the strongest links avoids those in which exchange has cancelled ααᵀ/λ.
+        # Each factor comes from the strongest coupling to a field whose factor is known. A weak
+        # coupling is unreliable: between two fluid networks, exchange may have cancelled the
+        # coupling through the solid.
         links = np.where(np.outer(factors != 0, factors == 0), strength, 0)
         known, new = np.unravel_index(links.argmax(), links.shape)
         if links[known, new] > ROUNDING:
             ratio = table[known, new] / table[new, known]
-            ratio = np.sign(ratio) if abs(abs(ratio) - 1) < _UNIT else ratio
+            ratio = np.sign(ratio) if abs(abs(ratio) - 1) < _RATIO_TOLERANCE else ratio
             factors[new] = factors[known] * ratio
             symmetric &= bool(ratio == 1)
         else:
@@ -33,15 +41,17 @@ def row_scales(table: NDArray, solid: bool) -> tuple[NDArray, bool]:
 
 
 def link_strengths(table: NDArray) -> NDArray:
-    """Return √|TᵢⱼTⱼᵢ| over √|TᵢᵢTⱼⱼ|, which no scaling changes."""
+    """Return the strengths of coupling √|TᵢⱼTⱼᵢ| / √|TᵢᵢTⱼⱼ|, which do not depend on scaling."""
     size = np.sqrt(np.abs(table.diagonal()))
-    mutual = np.sqrt(np.abs(table)) * np.sqrt(np.abs(table.T))
+    geometric_mean = np.sqrt(np.abs(table)) * np.sqrt(np.abs(table.T))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(mutual > 0, mutual / np.outer(size, size), 0)
+        return np.where(geometric_mean > 0, geometric_mean / np.outer(size, size), 0)
 
 
 def is_symmetric(table: NDArray) -> bool:
-    """Whether each entry agrees with its mirror image, however small both are."""
+    """Return whether each Tᵢⱼ agrees with Tⱼᵢ. A nonzero entry never agrees with a zero one."""
     size = np.sqrt(np.abs(table.diagonal()))
-    allowed = _UNIT * np.abs(table) + ROUNDING * np.outer(size, size) * (table * table.T != 0)
+    allowed = _RATIO_TOLERANCE * np.abs(table) + ROUNDING * np.outer(size, size) * (
+        table * table.T != 0
+    )
     return bool((np.abs(table - table.T) <= allowed).all())

@@ -1,10 +1,14 @@
-"""The MPET system nearest to an operator that no scaling makes symmetric.
+"""The symmetric poroelastic system nearest to a matrix that no scaling of rows makes symmetric.
 
-A Jacobian has terms that MPET lacks: from a permeability that depends on strain, from advection,
-from a temperature that acts one way. Between two fields, the block in the earlier field's equation
-is taken for the model's, as the solid's equations are the least disturbed. Only the part of its
-mirror image that is proportional to it counts as its partner. A pair becomes its geometric mean,
-which keeps ααᵀ/λ and the exchange semidefinite, and an entry without a partner is left to GMRES.
+A Jacobian has terms that the multiple-network poroelasticity (MPET) equations lack: from a
+permeability that depends on strain, from advection, or from a temperature that acts one way. The
+preconditioner is then built for a nearby MPET system, and the outer GMRES handles the difference.
+
+Let 𝒜ᵢⱼ be the block between fields i and j. The fields are ordered as displacement, total pressure
+and fluid networks. For i < j, 𝒜ᵢⱼ is taken to be the MPET term, because the solid's equations have
+the fewest extra terms. Its *partner* is cᵢⱼ𝒜ᵢⱼᵀ, the least-squares fit to 𝒜ⱼᵢ. A block and its
+partner are both replaced by their geometric mean, which keeps the networks' coupling through the
+solid and through exchange semidefinite. A block without a partner is dropped.
 """
 
 from dataclasses import dataclass
@@ -18,23 +22,28 @@ from .._report import Indefinite
 from .fields import Fields, Role
 from .row_scales import row_scales
 
-# Blocks this closely proportional are one term of the model, so their sign is no accident.
-_SAME_TERM = 0.99
+# If the cosine between 𝒜ⱼᵢ and 𝒜ᵢⱼᵀ exceeds this in magnitude, both come from the same term of the
+# model. A wrong relative sign is then a mistake in the equations.
+_PROPORTIONAL = 0.99
 
 
 @dataclass(frozen=True)
 class SymmetrizedSystem:
     matrix: PETSc.Mat
-    """Scaled. Only a network's own block may still be skew, as multigrid can follow it."""
+    """The scaled system. Only a pressure's diagonal block may be nonsymmetric, as with advection.
+
+    Multigrid can handle such a block.
+    """
     row_factors: NDArray
-    """What the operator's rows were multiplied by."""
+    """The factor by which each row of the user's matrix was multiplied."""
     shares: NDArray
-    """The factor on each field's coupling to the first: 1 with a partner, and 0 without."""
+    """For each field, the factor on its coupling to field 0: 1 with a partner, and 0 without."""
 
 
 def symmetrize(
     matrix: PETSc.Mat, fields: Fields, fixed: NDArray, scope: Scope
 ) -> SymmetrizedSystem:
+    """Return the nearest symmetric system. `fixed` marks the Dirichlet rows."""
     comm, labels, names = mpi(matrix), fields.labels(), fields.names
     count, entries = len(names), diagonal(matrix)
     result = scope.own(matrix.duplicate())
@@ -51,19 +60,24 @@ def symmetrize(
     weights = np.stack([upper + np.diag(factors), upper.T], axis=2)
     if fields.count(Role.DISPLACEMENT):
         weights[0, 0] = factors[0] / 2
-    # A boundary equation may have the other sign than its field's.
+    # An equation on the boundary (Firedrake's EquationBC) may have the opposite sign to the rest of
+    # its field. Such rows are negated, except in the total pressure, whose block may have either
+    # sign.
     definite = np.arange(count) != (1 if fields.count(Role.TOTAL_PRESSURE) else -1)
-    turns = np.where(definite[labels] & (entries * diagonal_sign[labels] < 0), -1, 1)
+    flips = np.where(definite[labels] & (entries * diagonal_sign[labels] < 0), -1, 1)
     for part in parts:
-        part.combine(weights, turns)
+        part.combine(weights, flips)
     result.stateIncrease()
     result.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     result.zeroRows(scope.own(index_set(result, np.flatnonzero(fixed))))
-    return SymmetrizedSystem(result, factors[labels] * turns, shares[0])
+    return SymmetrizedSystem(result, factors[labels] * flips, shares[0])
 
 
 def _signs(fields: Fields, diagonal_sign: NDArray, products: NDArray) -> NDArray:
-    """Return the signs that make the solid's block positive, and the networks' negative."""
+    """Return a sign for each field that makes the solid's block positive, the networks' negative.
+
+    The total pressure gets the sign that makes its coupling to the displacement symmetric.
+    """
     signs = np.where(diagonal_sign < 0, 1.0, -1.0)
     if fields.count(Role.DISPLACEMENT):
         signs[0] *= -1
@@ -75,12 +89,16 @@ def _signs(fields: Fields, diagonal_sign: NDArray, products: NDArray) -> NDArray
 def _partner_ratios(
     squares: NDArray, products: NDArray, signs: NDArray, names: list[str], fields: Fields
 ) -> NDArray:
-    """Return cᵢⱼ with 𝒜ⱼᵢ ≈ cᵢⱼ 𝒜ᵢⱼᵀ for i < j, or zero where that has the wrong sign."""
-    right = products * np.outer(signs, signs) > 0
-    proportional = -products * np.outer(signs, signs) > _SAME_TERM * np.sqrt(squares * squares.T)
+    """Return cᵢⱼ with 𝒜ⱼᵢ ≈ cᵢⱼ 𝒜ᵢⱼᵀ for i < j, or zero where that ratio has the wrong sign.
+
+    `squares` has the squared Frobenius norm of each block, and `products` has the Frobenius inner
+    products of 𝒜ᵢⱼ with 𝒜ⱼᵢᵀ.
+    """
+    has_right_sign = products * np.outer(signs, signs) > 0
+    proportional = -products * np.outer(signs, signs) > _PROPORTIONAL * np.sqrt(squares * squares.T)
     for i, j in np.argwhere(proportional[: len(names) - fields.count(Role.NETWORK)]):
         raise Indefinite(
             f"Not an MPET system: the coupling between {names[i]} and {names[j]} has the wrong "
             "sign in one of their equations, so the system is not definite."
         )
-    return np.triu(np.divide(products, squares, np.zeros_like(squares), where=right), 1)
+    return np.triu(np.divide(products, squares, np.zeros_like(squares), where=has_right_sign), 1)

@@ -1,6 +1,8 @@
-"""Which rows of an MPET matrix are displacements, pressures and Dirichlet conditions.
+"""Which rows of a poroelastic matrix are displacements, pressures and Dirichlet conditions.
 
-A is the displacement's block, and S the block of all pressures, in the operator's order.
+A is the displacement block. S is the block of all pressures, in the order of the matrix's rows: the
+total pressure, if any, and the pressure of each fluid *network*. An unknown is *fixed* if it has a
+Dirichlet condition, and *free* otherwise.
 """
 
 from dataclasses import dataclass
@@ -13,30 +15,33 @@ from .._petsc import allreduce, any_rank, gather
 from .fields import Fields, Role
 from .fingerprint import Fingerprint
 
-# With a smaller share of Dirichlet rows, a copy without their zeros costs more than it saves.
-_MANY = 0.2
+# If more than this fraction of the rows is fixed, it pays to copy the matrix without the zeros that
+# those rows store.
+_MANY_FIXED = 0.2
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """All arrays are for this rank's rows."""
+    """The index maps between the matrix, A and S. All arrays refer to this rank's rows."""
 
     comm: MPI.Intracomm
     fields: Fields
     diagonal: NDArray
+    """The diagonal of the matrix."""
     solid: NDArray
     """Which rows belong to the displacement."""
     fixed: NDArray
     """Which rows are Dirichlet conditions."""
     many_fixed: bool
+    """Whether more than a fifth of all rows are Dirichlet conditions."""
     free_pressures: NDArray
     """Which rows of S are free."""
     networks: NDArray
-    """The row of S for each node and network, or −1 where that is not free."""
+    """The row of S for each node and network, or −1 where that unknown is fixed."""
     total_pressure: NDArray | None
-    """The same for the total pressure."""
+    """The row of S for each node of the total pressure, or −1 where that unknown is fixed."""
     displacement: NDArray | None
-    """The operator's row for each node and component of A."""
+    """The matrix's row for each node and component of A, or None without a displacement."""
     kept_displacements: NDArray
     """Which unknowns of the displacement field are in A."""
     free_displacements: NDArray
@@ -44,7 +49,10 @@ class Unknowns:
 
     @property
     def loading(self) -> NDArray:
-        """The rows of S of the pressures that load the solid, by node."""
+        """The rows of S, by node, of the pressures that appear in the momentum equation.
+
+        These are the total pressure if there is one, and otherwise all networks.
+        """
         return self.networks if self.total_pressure is None else self.total_pressure[:, None]
 
     def free_rows(self) -> NDArray:
@@ -56,7 +64,7 @@ class Unknowns:
 def unknowns_of(
     fields: Fields, diagonal: NDArray, fingerprint: Fingerprint, all_nodes: bool
 ) -> Unknowns:
-    """A leaves out the nodes that cannot move, unless it is to have `all_nodes`."""
+    """Classify the rows. A omits the nodes without a free component, unless `all_nodes` is true."""
     comm, solid, fixed = fingerprint.comm, fingerprint.solid, fingerprint.fixed(diagonal)
     fixed_count, size = allreduce(comm, [fixed.sum(), len(fixed)])
     rows = np.flatnonzero(~solid)
@@ -78,7 +86,7 @@ def unknowns_of(
         diagonal=diagonal,
         solid=solid,
         fixed=fixed,
-        many_fixed=bool(fixed_count > _MANY * size),
+        many_fixed=bool(fixed_count > _MANY_FIXED * size),
         free_pressures=~fixed[rows],
         networks=gather(position, fields.table(Role.NETWORK)) - 1,
         total_pressure=total_pressure,
@@ -89,5 +97,8 @@ def unknowns_of(
 
 
 def moving_nodes(comm: MPI.Intracomm, free: NDArray) -> NDArray:
-    """Return which nodes have a free component; or all, since no solver takes an empty block."""
+    """Return a mask of the nodes with a free component, from a mask of nodes × components.
+
+    If no rank has such a node, all nodes are marked, because no solver accepts an empty block.
+    """
     return np.asarray(free.any(axis=1)) | (not any_rank(comm, free))
