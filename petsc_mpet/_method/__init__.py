@@ -1,8 +1,15 @@
-"""The preconditioner for poroelasticity, made of general solvers. Start at `composition.py`.
+"""The preconditioner for poroelasticity, built from the general solvers of `_solvers`.
 
-A `Method` reads the spaces once, and its `build` then returns the `Solvers` for any operator on
-them. `Composition` is the block form for MPET systems, `Monolithic` is for any other system, and
-`fallback.py` chooses between the two. Each block's list of candidates stands beside its builders.
+A `Method` is created once for a function space, and its `build` then returns the `Solvers` for any
+matrix on that space. There are two methods, and `fallback.py` chooses between them:
+
+- `Composition` is the *block form*, a block factorization for multiple-network poroelasticity
+  (MPET). Start reading at `composition.py`.
+- `Monolithic` treats all fields together, and applies to any other coupled system.
+
+The block form needs a solver for each of several *blocks*, such as the displacement block. Each
+block has a list of *candidate* solvers. The set-up builds and measures them in turn, and keeps the
+first that converges fast enough. Each list is defined in the module that builds its candidates.
 """
 
 from .condensation import renumbering_for
@@ -23,4 +30,4 @@ CANDIDATES = {
     "long waves": LONG_WAVES,
     "anisotropic solid": DIRECTIONS,
 }
-"""All solvers that a block may get, in the order in which they are tried."""
+"""The candidate solvers of each block, in the order in which they are tried."""

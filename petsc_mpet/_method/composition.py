@@ -1,11 +1,25 @@
-"""The method. With the equations scaled by D, and all else condensed,
+"""The *block form*: a block factorization for multiple-network poroelasticity (MPET).
 
-    D 𝒜 = [ A   Bᵀ ]        𝒜⁻¹ ≈ [ A   0 ]⁻¹ D,       Ŝ ≈ S + B A⁻¹ Bᵀ.
+Equation numbers refer to Piersanti, Lee, Thompson, Mardal and Rognes, "Parameter robust
+preconditioning by congruence for multiple-network poroelasticity".
+
+First `Condensation` eliminates any Darcy fluxes, global multipliers and *local fields* (those whose
+own block is a mass matrix). The remaining matrix 𝒜 has the displacement and the pressures. With Λ
+the diagonal matrix that scales each field's equation to make 𝒜 symmetric, as in (4.10)–(4.11),
+
+    Λ 𝒜 = [ A   Bᵀ ]        𝒜⁻¹ ≈ [ A   0 ]⁻¹ Λ,       Ŝ ≈ S + B A⁻¹ Bᵀ.
           [ B  −S  ],             [ B  −Ŝ ]
 
-The upper triangle converges as fast. But it answers a load with no pressure at all, so the first
-residual that a KSP measures its tolerance by can be off by decades. The diagonal form leaves out B,
-and is positive definite wherever 𝒜 is symmetric.
+A is the displacement block, S is the block of all pressures, and B couples the two. `Elasticity`
+builds the solver for A, and `SchurComplement` the solver for Ŝ.
+
+The *form* is the value of `pc_mpet_type`:
+
+- "triangular" is the lower triangular factor above. The upper one converges as fast, but its
+  response to a mechanical load has no pressure at all. The first preconditioned residual, to which
+  a KSP's tolerance is relative, could then be wrong by several orders of magnitude.
+- "diagonal" omits B, and is positive definite if 𝒜 is symmetric. It is based on the paper's (4.23).
+- "naive" is "diagonal" without the change of variables that decouples the networks, as in (4.12).
 """
 
 import numpy as np
@@ -44,13 +58,14 @@ from .schur import SchurComplement
 
 
 class Composition(Method):
-    """The block form, for MPET systems."""
+    """The method that builds the block form, for MPET systems."""
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> None:
         super().__init__(pc, front_end, config, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX), scope)
         self._elasticity = Elasticity(front_end, scope)
         self._schur = SchurComplement(front_end, config.settings, scope)
-        # A PC of the user's may rely on the block's having all rows of the displacement.
+        # A PC that the user chooses may rely on A having all rows of the displacement, so the nodes
+        # that are entirely prescribed are then kept.
         self._all_nodes = "displacement_pc_type" in config.inner
 
     def form_for(self, ksp_type: str) -> str:
@@ -64,7 +79,7 @@ class Composition(Method):
         return (self.condensation.labels == 0) & self.condensation.has(Role.DISPLACEMENT)
 
     def _is_triangular(self, form: str) -> bool:
-        """Return whether there is a block to solve before the pressures, and this form does so."""
+        """Return whether the form is triangular, and there is a displacement or a flux."""
         has = self.condensation.has
         return form == "triangular" and (has(Role.DISPLACEMENT) or has(Role.FLUX))
 
@@ -79,26 +94,30 @@ class Composition(Method):
 
             solid = task.solid if isinstance(task.solid, SolidSolver) else None
             if isinstance(task.solid, InnerSolvers) and blocks.displacement is not None:
-                near = system.restricted(task.seen.operator.getNearNullSpace(), temporary)
-                solid = self._elasticity.build(blocks, near, task.solid)
+                near_null_space = system.restricted(
+                    task.seen.operator.getNearNullSpace(), temporary
+                )
+                solid = self._elasticity.build(blocks, near_null_space, task.solid)
             A = solid.inverse if solid else IDENTITY
-            S = self._schur.build(blocks, A, system.fluxes, task.model, form, fluid, temporary)
+            pressure_solver = self._schur.build(
+                blocks, A, system.fluxes, task.model, form, fluid, temporary
+            )
 
-            on_rows = self._factorization(blocks, A, S.inverse, form, fluid.scope)
+            on_rows = self._factorization(blocks, A, pressure_solver.inverse, form, fluid.scope)
             dirichlet = _dirichlet_solution(blocks, self._is_triangular(form))
             inverse = on_rows(np.arange(len(dirichlet)), dirichlet)
-            # In the symmetric scaling, the null space is the transpose's too.
+            # Λ𝒜 is symmetric, so the null space of 𝒜 is also that of (Λ𝒜)ᵀ.
             null_space = system.restricted(task.pc.getOperators()[0].getNullSpace(), fluid.scope)
             inverse = projection(null_space) @ inverse @ projection(null_space, blocks.row_factors)
             operator, layout = system.extend(
-                inverse, layout_of(blocks, S.mass), form != "triangular"
+                inverse, layout_of(blocks, pressure_solver.mass), form != "triangular"
             )
             solvers = Solvers(
                 operator,
                 layout,
                 solid,
                 fluid,
-                inverse_norm=max(S.inverse_norm, solid.inverse_norm if solid else 1),
+                inverse_norm=max(pressure_solver.inverse_norm, solid.inverse_norm if solid else 1),
                 is_symmetric=blocks.symmetric and all(x.is_symmetric for x in system.steps),
                 on_rows=None if system.steps else on_rows,
             )
@@ -113,18 +132,23 @@ class Composition(Method):
     def _factorization(
         self, blocks: Blocks, A: Operator, S: Operator, form: str, scope: Scope
     ) -> OnRows:
-        """A and S are the solvers for A and Ŝ."""
-        D, B = blocks.row_factors, None
+        """Return the block factorization, as a function of the rows' positions in a vector.
+
+        The arguments A and S are the solvers for A and Ŝ.
+        """
+        scales, B = blocks.row_factors, None
         if blocks.symmetric and not self._is_triangular(form):
-            D = np.where(blocks.solid, 1, -1) * np.abs(D)
+            scales = np.where(blocks.solid, 1, -1) * np.abs(scales)
         u = np.zeros(0, int) if blocks.displacement is None else blocks.displacement.ravel()
         p = np.flatnonzero(~blocks.solid)
         A, S = logged(A, "MPETDisplacement") if blocks.lower else A, logged(S, "MPETPressures")
-        if self.condensation.has(Role.LOCAL):  # That step loads one at a time, and couples them.
+        if self.condensation.has(Role.LOCAL):
+            # `LocalFields` applies the coupling B itself. It calls this solver twice, each time
+            # with a zero right-hand side for one of the two blocks.
             A, S = unless_zero(A, blocks.comm), unless_zero(S, blocks.comm)
         elif form == "triangular" and blocks.lower:
-            B = scaling(1 / D[p]) @ in_blocks(blocks.lower, blocks.triangle.width, scope)
-        A, S, fixed = A @ scaling(D[u]), S @ scaling(-D[p]), blocks.fixed
+            B = scaling(1 / scales[p]) @ in_blocks(blocks.lower, blocks.triangle.width, scope)
+        A, S, fixed = A @ scaling(scales[u]), S @ scaling(-scales[p]), blocks.fixed
 
         def on_rows(places: NDArray, rest: NDArray | float) -> Operator:
             free = np.where(fixed, -1, places)
@@ -134,6 +158,9 @@ class Composition(Method):
 
 
 def _dirichlet_solution(blocks: Blocks, is_triangular: bool) -> NDArray:
-    """Return the factors that solve those rows, and are positive in a definite form."""
+    """Return the inverse diagonal in the Dirichlet rows, and zero in the other rows.
+
+    The values are made positive if the preconditioner has to be positive definite.
+    """
     entries = np.abs(blocks.diagonal) if blocks.symmetric and not is_triangular else blocks.diagonal
     return np.divide(1, entries, np.zeros(len(entries)), where=blocks.fixed)

@@ -1,4 +1,14 @@
-"""The solvers for blocks that are one symmetric matrix: the fluxes' mass and the long waves."""
+"""The candidate solvers for the two blocks that are each a single symmetric matrix.
+
+- The *fluxes'* block is the mass matrix of the Darcy fluxes.
+- The *long waves'* block is the Laplacian-like matrix S + B D Bᵀ, which approximates the pressures'
+  Schur complement for slowly varying pressures (see `schur/long_waves.py`). S is the pressure
+  block, B is the divergence, and D is diagonal. The block may be restricted to one *mode*, a fixed
+  combination of the fluid networks.
+
+The set-up tries the *candidates* of a list in turn. The number in each is its limit on the *steps*:
+the GMRES iterations with that solver that reduce a random error to 1%.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +43,8 @@ from .._solvers import (
 
 SSOR = {"pc_type": "sor", "pc_sor_its": 2}
 
-# B D Bᵀ has a wide stencil. Where GAMG stands in, a threshold would leave it nearly dense levels.
+# B D Bᵀ has a wide stencil. If GAMG replaces BoomerAMG, in a PETSc without hypre, a threshold would
+# make its coarse levels nearly dense.
 _UNFILTERED = {"pc_gamg_threshold": -1}
 _ONE_SWEEP = _UNFILTERED | boomeramg(
     strong_threshold=0.5,
@@ -44,28 +55,29 @@ _ONE_SWEEP = _UNFILTERED | boomeramg(
 
 @dataclass(frozen=True)
 class SingleMatrix:
-    """A symmetric matrix as a `Block`."""
+    """A symmetric matrix, with the `Block` interface that `select` needs."""
 
     name: str
     matrix: PETSc.Mat
     prefix: str
     """The prefix of its KSP, after `mpet_`."""
     shared_prefix: str | None
-    """For one of several modes, the prefix whose options hold for all of them."""
+    """If the matrix is one of several modes, the prefix whose options apply to all modes."""
     points: Points
     shared: InnerSolvers
-    """Owns the cycle that several candidates use."""
+    """Owns the BoomerAMG cycle, which several candidates use."""
 
     @property
     def size(self) -> int:
         return self.matrix.getSize()[0]
 
     def is_tuned(self, solvers: InnerSolvers) -> bool:
+        """Return whether the user has set an option of this block's PC."""
         return any(map(solvers.options.tune_pc, filter(None, (self.prefix, self.shared_prefix))))
 
     def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
         ksp = solvers.make(self.prefix, self.matrix, options, self.shared_prefix)
-        return BlockSolver(solvers.inverse(ksp), ksp)
+        return BlockSolver.of(ksp, solvers)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         matrix, sizes = self.matrix, np.abs(diagonal(self.matrix)) ** -0.5
@@ -78,41 +90,42 @@ class SingleMatrix:
         )
 
     def boomeramg(self, solvers: InnerSolvers) -> BlockSolver:
-        """Return one cycle, and count its KSPs among those of a candidate's `solvers`."""
-        ksp = self._boomeramg
-        solvers.adopt(self.shared)
-        return BlockSolver(solvers.inverse(ksp), ksp)
+        """Return one BoomerAMG cycle, which is built once for all candidates."""
+        return BlockSolver.of(solvers.borrow(self._boomeramg, self.shared), solvers)
 
     @cached_property
     def _boomeramg(self) -> PETSc.KSP:
-        """The large levels get the compiled sweeps."""
+        """The cycle, with our compiled sweeps on its large levels unless the user set options."""
         if self.is_tuned(self.shared) or not is_large(self.matrix):
             return self.shared.make(self.prefix, self.matrix, _ONE_SWEEP, self.shared_prefix)
-        given = self.prefix, self.matrix, diagonal(self.matrix) != 0
+        arguments = self.prefix, self.matrix, diagonal(self.matrix) != 0
         with Scope() as scope:
-            levels = nodal_hierarchy(*given, _ONE_SWEEP, self.shared, scope)
-            return nodal_multigrid(*given, levels, _ONE_SWEEP, 1, self.shared)
+            levels = nodal_hierarchy(*arguments, _ONE_SWEEP, self.shared, scope)
+            return nodal_multigrid(*arguments, levels, _ONE_SWEEP, 1, self.shared)
 
 
 def _smoothed_boomeramg(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
-    """The entries of B D Bᵀ have both signs, so that Gauss–Seidel may smooth it poorly."""
+    """Return the BoomerAMG cycle between two smoothing steps with an incomplete factorization.
+
+    The off-diagonal entries of B D Bᵀ have both signs, so Gauss–Seidel alone may smooth poorly.
+    """
     smoother = Smoothing(SPARSE, block.points).smoother(block.matrix, solvers.scope)
     return BlockSolver(smoother.around(block.boomeramg(solvers).operator))
 
 
-def _incomplete(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
+def _dense_incomplete_factor(block: SingleMatrix, solvers: InnerSolvers) -> BlockSolver:
     return BlockSolver(
         Smoothing(DENSE, block.points).smoother(block.matrix, solvers.scope).around()
     )
 
 
-# More than three steps would show in the outer count.
+# A solver that needs more than three steps would add to the outer iterations.
 FLUXES = [
     Candidate("SSOR", 3, by_options(SSOR)),
-    Candidate("dense incomplete factor", 3, _incomplete),
+    Candidate("dense incomplete factor", 3, _dense_incomplete_factor),
 ]
 
-# Three steps add about a tenth to the iterations that an exact solve gives.
+# With three steps, the outer solve takes about 10% more iterations than with an exact solver.
 LONG_WAVES = [
     Candidate("BoomerAMG", 3, SingleMatrix.boomeramg),
     Candidate("BoomerAMG and a sparse incomplete factor", 3, _smoothed_boomeramg),
@@ -129,10 +142,10 @@ def solver_for_matrix(
     points: Points = lambda: None,
     mode: int | None = None,
 ) -> Selected:
-    """Select a solver for a symmetric matrix, whose KSP has the prefix `mpet_` + prefix.
+    """Select a solver for a symmetric matrix. Its KSP has the prefix `mpet_` + prefix.
 
-    If the user has set options under that prefix, they adjust the first candidate.
-    One of several matrices adds its `mode` to the prefix.
+    If the user has set PC options under that prefix, they adjust the first candidate, and no other
+    is tried. If the matrix is one of several modes, the number `mode` is appended to the prefix.
     """
     block = SingleMatrix(name, matrix, prefix, None, points, solvers.branch())
     if mode is not None:

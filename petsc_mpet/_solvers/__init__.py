@@ -1,6 +1,15 @@
-"""General solvers, and ways to make one from others. Nothing here knows of poroelasticity.
+"""General-purpose solvers, and ways to combine them and to choose among them.
 
-Takes PETSc matrices. Gives an `Operator`, which approximates an inverse and has a transpose.
+Nothing in this package depends on poroelasticity. Its input is PETSc matrices, and a *solver* is an
+`Operator`: a linear map on each rank's numpy arrays that approximates a matrix's inverse, and has a
+transpose.
+
+- `operators.py` and `composite.py` define `Operator`, and combine solvers into larger ones.
+- `inner.py` and `options.py` create inner KSPs with their prefixes and default options.
+- `multigrid.py`, `nodal.py` and `incomplete.py` provide multigrid cycles and smoothers.
+- `local_motions.py` and `splines.py` provide extra coarse spaces for elasticity.
+- `trial.py` measures how fast a solver converges, and `selection.py` uses that measurement to
+  choose a solver from a list of candidates.
 """
 
 from .accounts import accounted, accounted_operator, accounting, timed

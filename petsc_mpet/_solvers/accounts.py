@@ -1,4 +1,8 @@
-"""Recording the memory and the time that each block's solver takes, for the summary."""
+"""Recording the memory and the time that each block's solver takes, for `-pc_mpet_summary`.
+
+A *block* is one of the matrices that the preconditioner solves with, such as the displacement
+block. Each gets a `BlockRecord` in `solvers.report`, which becomes one line of the summary.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,7 +20,7 @@ from .selection import Selected
 
 @contextmanager
 def accounting(name: str, description: str, solvers: InnerSolvers) -> Iterator[BlockRecord]:
-    """Enter a block in the report, with the time and the memory of building its solver."""
+    """Add a block to the report, with the time and the memory that the `with` body takes."""
     record, memory, start = BlockRecord(name, description), allocated_bytes(), perf_counter()
     yield record
     record.memory = allreduce(solvers.comm.tompi4py(), max(allocated_bytes() - memory, 0))
@@ -25,7 +29,7 @@ def accounting(name: str, description: str, solvers: InnerSolvers) -> Iterator[B
 
 
 def timed(operator: Operator, record: BlockRecord) -> Operator:
-    """Return the operator with a clock round it, which adds to the record."""
+    """Return the operator wrapped so that each application adds its time to the record."""
 
     def with_clock(apply: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
         def apply_and_time(values: NDArray) -> NDArray:
@@ -40,7 +44,10 @@ def timed(operator: Operator, record: BlockRecord) -> Operator:
 
 
 def accounted(name: str, build: Callable[[], Selected], solvers: InnerSolvers) -> Selected:
-    """Select a block's solver, enter it in the report, and return it with a clock round it."""
+    """Call `build` to select a block's solver, add the block to the report, and time the solver.
+
+    The record also gets the chosen solver's name and its measured convergence.
+    """
     with accounting(name, "", solvers) as record:
         selected = build()
     record.solver, record.is_weak = selected.name, not selected.is_good
@@ -52,6 +59,9 @@ def accounted(name: str, build: Callable[[], Selected], solvers: InnerSolvers) -
 def accounted_operator(
     name: str, description: str, build: Callable[[], Operator], solvers: InnerSolvers
 ) -> Operator:
-    """Do as `accounted` does, for a solver that is neither chosen nor measured."""
+    """Call `build`, add the block to the report, and return the solver wrapped in a timer.
+
+    This is `accounted` for a solver that is not selected from candidates, and so is not measured.
+    """
     with accounting(name, description, solvers) as record:
         return timed(build(), record)

@@ -1,4 +1,8 @@
-"""Solving in a coarse space that is far smaller than its block: local motions, or splines."""
+"""The solver for the Galerkin matrix of a small extra coarse space of an elasticity block.
+
+Two such spaces exist: rigid motions times a partition of unity (`local_motions.py`), and B-splines
+(`splines.py`). Each has a few percent of its block's unknowns.
+"""
 
 from petsc4py import PETSc
 
@@ -9,17 +13,20 @@ from .operators import Operator
 from .singular import shift
 from .subdomains import Points
 
-# A threshold would make the levels dense, and a few large aggregates cannot bend.
+# GAMG keeps all edges of the graph, since a threshold would make the coarser levels dense. It stops
+# coarsening at 1500 unknowns, since a few large aggregates cannot represent bending.
 _AGGREGATION = {"pc_type": "gamg", "pc_gamg_threshold": -1, "pc_gamg_coarse_eq_limit": 1500}
 
 
 def coarse_space_solver(
     name: str, matrix: PETSc.Mat, points: Points, solvers: InnerSolvers
 ) -> Operator:
-    """Return Cholesky's method if the matrix may be factored, and else smoothed GAMG.
+    """Return a Cholesky solver, or GAMG if the matrix exceeds `solvers.max_factor_size`.
 
-    The KSP has the prefix `mpet_` + name. The matrix is shifted in place, because the functions
-    that span the space may depend on each other.
+    GAMG is applied between two smoothing steps with an incomplete factorization, for which `points`
+    gives the nodes' coordinates. The KSP has the prefix `mpet_` + name. The matrix's diagonal is
+    increased slightly in place, because the functions that span the space may be linearly
+    dependent.
     """
     shift(matrix)
     if matrix.getSize()[0] <= solvers.max_factor_size:

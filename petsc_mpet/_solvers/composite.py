@@ -1,4 +1,8 @@
-"""The three ways in which solvers for parts make a solver for the whole."""
+"""Three ways to combine solvers for parts of a system into a solver for the whole.
+
+They are a block factorization, a subspace correction, and a change of variables by a Kronecker
+product. A *solver* is an `Operator` that approximates an inverse. Every result has a transpose.
+"""
 
 from functools import partial, reduce
 from operator import add
@@ -10,7 +14,7 @@ from .._kernels import put, take
 from .operators import Operator
 
 Block = tuple[NDArray, Operator]
-"""Some rows of a vector, or −1 for none, and a solver on them."""
+"""The local rows of one block, and a solver on them. A row of −1 is read as 0 and not written."""
 
 
 def block_factorization(
@@ -24,8 +28,9 @@ def block_factorization(
 
         x₁ = A⁻¹b₁,      x₂ = S⁻¹(b₂ − B x₁),      x₁ −= A⁻¹G x₂.
 
-    `lower` is B and `upper` is A⁻¹G. Without one it is block triangular, and without both block
-    diagonal. Rows of neither block are multiplied by `rest`.
+    `first` and `schur` have the rows and the solvers of A and of S. `lower` is B, and `upper` is
+    A⁻¹G. Omitting one of these two gives a block triangular solver, and omitting both a block
+    diagonal one. In rows that belong to neither block, the result is b times `rest`.
     """
     (one, A), (two, S) = ((_Rows(rows), x) for rows, x in (first, schur))
 
@@ -46,7 +51,7 @@ def block_factorization(
 
 
 class _Rows:
-    """Those that follow each other are read without a copy."""
+    """Reads and writes some rows of an array. Consecutive rows are read as a view, not copied."""
 
     def __init__(self, rows: NDArray) -> None:
         self._rows = rows = rows.astype(np.int32).ravel()
@@ -66,9 +71,10 @@ class _Rows:
 def subspace_correction(
     parts: list[tuple[Operator, Operator]], matrix: Operator | None = None
 ) -> Operator:
-    """Return Σ Z C⁻¹ Zᵀ, from each part's basis Z and solver C⁻¹.
+    """Return the additive subspace correction Σ Z C⁻¹ Zᵀ, from pairs of a basis Z and solver C⁻¹.
 
-    With the `matrix` it is multiplicative: each part in turn, and back, corrects what is left.
+    If the system's `matrix` is given, the correction is symmetric multiplicative instead: the parts
+    are applied from first to last and back to the first, each to the current residual.
     """
     corrections = [basis @ solver @ basis.T for basis, solver in parts]
     if matrix is None:
@@ -77,7 +83,7 @@ def subspace_correction(
 
 
 def in_turn(solvers: list[Operator], matrix: Operator) -> Operator:
-    """Return the solver in which each of these corrects the residual that those before it leave."""
+    """Return the multiplicative combination: each solver in turn corrects the current residual."""
 
     def sweep(A: Operator, steps: list[Operator], b: NDArray) -> NDArray:
         x = steps[0](b)
@@ -90,7 +96,11 @@ def in_turn(solvers: list[Operator], matrix: Operator) -> Operator:
 
 
 def kronecker(P: NDArray, blocks: list[Operator]) -> Operator:
-    """Return (P⊗I) diag(blocks) (Pᵀ⊗I), for unknowns that go node by node."""
+    """Return (P⊗I) diag(blocks) (Pᵀ⊗I), for a small dense matrix P.
+
+    The unknowns are ordered by node, with len(P) of them at each node. `blocks` has one scalar
+    solver for each column of P.
+    """
 
     def apply(solvers: list[Operator], b: NDArray) -> NDArray:
         modes = P.T @ b.reshape(-1, len(P)).T

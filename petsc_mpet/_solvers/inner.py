@@ -1,9 +1,17 @@
-"""Making the KSPs inside the preconditioner."""
+"""Creating the inner KSPs of the preconditioner, with their options, error checks and owner.
+
+Each inner KSP solves with one *block*, such as the displacement block. Its options prefix is the
+outer PC's prefix, then `mpet_`, then the solver's *name*, such as `displacement_`.
+
+The KSPs are made in *groups* that are built and destroyed together. A group's `Scope` owns its
+PETSc objects, and destroys them at the same point on all ranks. While the set-up tries several
+*candidate* solvers for a block, each candidate is built in its own *branch* of the group.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from petsc4py import PETSc
 
@@ -14,53 +22,69 @@ from .hypre_memory import check_memory_for_hypre
 from .operators import Operator, as_operator
 from .options import Defaults, InnerOptions
 
+_Built = TypeVar("_Built")
+
 
 @dataclass(frozen=True)
 class InnerSolvers:
-    """Makes the KSPs of one group of solvers, and carries what their builders share."""
+    """One group of inner solvers: a factory for their KSPs, and the settings that they share."""
 
     comm: PETSc.Comm
     indent: int
-    """The depth of the KSPs in `-ksp_view`."""
+    """The indentation level of the KSPs in `-ksp_view`."""
     options: InnerOptions
     max_factor_size: int
-    """The most unknowns of a block that may be factored completely."""
+    """The largest number of unknowns of a block that may be factored completely."""
     small_size: int
-    """The most unknowns of a block whose complete factorization is cheap."""
+    """The largest number of unknowns of a block whose complete factorization is cheap."""
     scope: Scope
-    """Owns the KSPs and all that they need."""
+    """Owns the KSPs and the matrices and vectors that they need."""
     choices: dict[str, Any]
-    """What trials have decided, by topic. A rebuild that keeps the choices starts with these."""
+    """Cached decisions, such as each block's chosen candidate, which a rebuild may start from."""
     report: Report = field(default_factory=Report)
     ksps: list[PETSc.KSP] = field(default_factory=list)
 
     def branch(self) -> "InnerSolvers":
-        """Return a group for a solver on trial, which is then either adopted or destroyed."""
+        """Return an empty subgroup for one candidate, which is later adopted or destroyed."""
         return replace(self, scope=self.scope.own(Scope()), report=Report(), ksps=[])
 
     def adopt(self, branch: "InnerSolvers") -> None:
+        """Add a branch's KSPs and report to this group's."""
         self.ksps.extend(branch.ksps)
         self.report.include(branch.report)
+
+    def borrow(self, built: _Built, owner: "InnerSolvers") -> _Built:
+        """Return `built`, a part that several candidates share, and adopt the branch that owns it.
+
+        The part's KSPs are then viewed and checked with this candidate's, but are not destroyed
+        if this candidate is rejected.
+        """
+        self.adopt(owner)
+        return built
 
     def destroy(self) -> None:
         self.scope.destroy()
 
     def described(self, name: str, default: str) -> str:
-        """Return how the summary names the solver with the prefix `mpet_` + name."""
+        """Return the summary's name for the solver with the prefix `mpet_` + name.
+
+        That is the user's `pc_type` if one is set, and otherwise `default`. A suffix says whether
+        the user has set options.
+        """
         if chosen := self.options.value(f"{name}pc_type"):
             return f"{chosen}, by option"
         return f"{default}, with options" if self.options.of_solver(name) else default
 
     def operator(self, matrix: PETSc.Mat) -> Operator:
-        """Take over a matrix, and return its product."""
+        """Take ownership of a matrix, and return multiplication by it as an `Operator`."""
         return as_operator(self.scope.own(matrix), self.scope)
 
     def basis(self, matrix: PETSc.Mat) -> Operator:
-        """Return the product with a copy of a tall matrix, stored by columns to be faster."""
+        """Return multiplication by a tall matrix, using a transposed copy for speed."""
         return self.operator(matrix.transpose(PETSc.Mat())).T
 
     def inverse(self, ksp: PETSc.KSP, symmetric: bool = True) -> Operator:
-        """Return the solve of a KSP, which is taken to be linear."""
+        """Return a KSP's solve as an `Operator`. The solve is assumed to be a linear map."""
         matrix = ksp.getOperators()[0]
         forward = as_operator(matrix, self.scope, ksp.solve)
         if symmetric:
@@ -77,8 +101,9 @@ class InnerSolvers:
     ) -> PETSc.KSP:
         """Return a KSP that is set up, with the prefix `mpet_` + name, or raise `FactorFailed`.
 
-        Options under `mpet_` + shared apply where that prefix has none. `prepare` is called with
-        the PC before the options are read.
+        The user's options under that prefix come first, then those under `mpet_` + shared, and then
+        the `defaults`. `prepare` is called with the PC before the options are read. If MUMPS runs
+        out of workspace, the set-up is repeated with more.
         """
         for room in SPARE_ROOM:
             options = {**defaults, "mat_mumps_icntl_14": room}
@@ -92,7 +117,7 @@ class InnerSolvers:
         raise failed_factor(code or 0, f"mpet_{name}", matrix.getSize()[0])
 
     def wrap(self, name: str, matrix: PETSc.Mat, solver: Operator, description: str) -> PETSc.KSP:
-        """Return a KSP with the prefix `mpet_` + name whose PC applies a solver of ours."""
+        """Return a KSP with the prefix `mpet_` + name whose PC applies `solver`."""
         return self.make(name, matrix, {}, prepare=partial(use_context, Shell(solver, description)))
 
     def _set_up(
@@ -116,8 +141,9 @@ class InnerSolvers:
                 ksp.setFromOptions()
                 if "hypre" in {**defaults, **chosen}.values():
                     check_memory_for_hypre(matrix)
-                # An error within KSPSetUp would leave PETSc believing that all later solves are
-                # inner ones, for which `ksp_error_if_not_converged` ignores `ksp_max_it`.
+                # The PC is set up first, on its own. After an error within KSPSetUp, PETSc would
+                # treat all later solves as inner ones, in which reaching `ksp_max_it` does not
+                # trigger `ksp_error_if_not_converged`.
                 ksp.pc.setUp()
                 ksp.setUp()
                 ksp.setUpOnBlocks()
@@ -125,20 +151,24 @@ class InnerSolvers:
             if not chosen or lacks_memory(error):
                 raise
             raise MPETError(
-                f"The solver that the options under {self.options.prefix}{shared or name} ask for "
-                "cannot be set up on its block, a plain matrix without a form: "
+                f"The solver chosen by the options with the prefix {self.options.prefix}"
+                f"{shared or name} cannot be set up. Its block is a plain matrix, without a UFL "
+                "form. The set-up failed with: "
                 f"{last_line(root_cause(error))}"
             ) from error
         return ksp
 
     def failed(self, flexible: bool) -> bool:
-        """Return whether some KSP's last solve spoils an outer method that is `flexible` or not."""
+        """Return whether the last solve of any inner KSP failed in a way that matters.
+
+        `flexible` says whether the outer Krylov method allows a nonlinear preconditioner.
+        """
         return any(ksp.reason < 0 and not _tolerable(ksp, flexible) for ksp in self.ksps)
 
 
 @dataclass(frozen=True)
 class Shell:
-    """A PCPYTHON context that applies an operator."""
+    """A PCPYTHON context that applies an `Operator`."""
 
     operator: Operator
     description: str
@@ -154,12 +184,13 @@ class Shell:
 
 
 def use_context(context: object, pc: PETSc.PC) -> None:
+    """Make the PC a PCPYTHON with this context."""
     pc.setType("python")
     pc.setPythonContext(context)
 
 
 def install_levels(pc: PETSc.PC, levels: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> None:
-    """Make the PC a PCMG with these matrices, the finest first."""
+    """Make the PC a PCMG with these matrices and prolongations, both listed finest first."""
     pc.setType("mg")
     pc.setMGLevels(len(levels))
     for level, matrix in enumerate(reversed(levels)):
@@ -169,6 +200,7 @@ def install_levels(pc: PETSc.PC, levels: list[PETSc.Mat], prolongations: list[PE
 
 
 def _prepare_for_python_pcs(ksp: PETSc.KSP, chosen: Mapping[str, Any], scope: Scope) -> None:
+    """Refuse Firedrake's own PCs, and give any other Python PC of the user's a DM."""
     for name, value in chosen.items():
         if name.endswith("pc_python_type") and str(value).startswith("firedrake."):
             raise MPETError(
@@ -176,12 +208,15 @@ def _prepare_for_python_pcs(ksp: PETSc.KSP, chosen: Mapping[str, Any], scope: Sc
                 "a function space, and MPETPC's blocks are plain matrices. Choose an algebraic PC."
             )
     if chosen.get("pc_type") == "python":
-        # Their subclasses ask the DM for its attributes, and end the process if there is none.
+        # A user's subclass of a Firedrake PC reads attributes of the DM, and crashes the process if
+        # the KSP has no DM.
         ksp.setDM(scope.own(PETSc.DMShell().create(ksp.comm)))
         deactivate_dm(ksp)
 
 
 def _tolerable(ksp: PETSc.KSP, flexible: bool) -> bool:
-    # A Krylov method that is cut short is not linear, which misleads a method that is not flexible.
+    """Return whether a KSP that reports divergence has only reached a harmless `ksp_max_it`."""
+    # A truncated Krylov solve is a nonlinear map, which only a flexible outer method allows. A
+    # fixed number of Richardson or Chebyshev iterations is linear.
     cut_short = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
     return cut_short and (flexible or ksp.getType() in ("richardson", "chebyshev"))

@@ -1,7 +1,9 @@
-"""A coarse space of local motions: each motion times each function of a partition of unity.
+"""A coarse space of *local motions* for elasticity: rigid motions times a partition of unity.
 
-An interpolation that treats all components alike cannot reproduce a rotation. These products can,
-wherever a part of the solid is free to turn.
+Algebraic multigrid that interpolates all components of a displacement alike cannot reproduce a
+rotation, so it is slow wherever a part of the solid can turn, as in a beam. The products φᵢrₖ can
+reproduce such rotations. Here rₖ are the rigid motions, and the *functions* φᵢ are the basis
+functions of one coarse level of the multigrid, which form a partition of unity.
 """
 
 import numpy as np
@@ -13,10 +15,12 @@ from .coarse_space import coarse_space_solver
 from .inner import InnerSolvers
 from .operators import Operator
 
-# With a function for so many nodes, the coarse factor costs little beside the cycle.
-_NODES_TO_A_FUNCTION = 50
-# The functions' tails, below this share of the largest at a node, only fill the coarse matrix.
-_TAIL = 0.25
+# With at least this many fine nodes for each function, factoring the coarse matrix is cheap
+# compared with the multigrid cycle.
+_NODES_PER_FUNCTION = 50
+# A function's values below this fraction of the largest function at a node are cut off, because
+# they would only make the coarse matrix denser.
+_TAIL_CUTOFF = 0.25
 
 
 def local_motions(
@@ -26,47 +30,53 @@ def local_motions(
     interpolations: list[PETSc.Mat],
     solvers: InnerSolvers,
 ) -> Operator:
-    """Return the correction in the span of the local motions.
+    """Return the Galerkin coarse correction for `matrix` in the span of the local motions.
 
-    The `motions` are rows, and the `interpolations` are those of the nodes, the finest first. The
-    solver in the motions' space has the prefix `mpet_` + name + `motions_`.
+    `motions` has a rigid motion in each row. `interpolations` are the multigrid's scalar
+    interpolation matrices, the finest first. The coarse solver has the prefix
+    `mpet_` + name + `motions_`.
     """
     count = len(motions)
     by_node = np.ascontiguousarray(motions.T).reshape(-1, matrix.getBlockSize(), count)
     with Scope() as temporary:
         functions = _partition_of_unity(interpolations, temporary)
-        coarse = temporary.own(block_in(matrix, temporary.own(_products(functions, by_node))))
+        coarse = temporary.own(
+            block_in(matrix, temporary.own(_local_motion_basis(functions, by_node)))
+        )
         coarse.setBlockSize(count)
-        basis = _combination(by_node) @ solvers.operator(repeated(functions, count))
+        basis = _weights_to_displacement(by_node) @ solvers.operator(repeated(functions, count))
         solver = coarse_space_solver(f"{name}motions_", coarse, lambda: None, solvers)
     solvers.report.note("degree-1 level: a correction by local motions")
     return basis @ solver @ basis.T
 
 
 def _partition_of_unity(interpolations: list[PETSc.Mat], scope: Scope) -> PETSc.Mat:
-    """Return the functions of a small level as columns, from interpolations that begin finest."""
+    """Return the functions as columns, from the first level that is coarse enough, or the last."""
     functions, *others = interpolations
     for interpolation in others:
         nodes, count = functions.getSize()
-        if nodes >= _NODES_TO_A_FUNCTION * count:
+        if nodes >= _NODES_PER_FUNCTION * count:
             break
         functions = scope.own(matmul(functions, interpolation))
     return scope.own(_without_tails(functions))
 
 
 def _without_tails(functions: PETSc.Mat) -> PETSc.Mat:
-    """Lower all functions, which keeps them continuous, and scale them back to their sum."""
+    """Return the functions with smaller supports, and with the same sum at each node.
+
+    Subtracting the cutoff and clipping at zero keeps the functions continuous.
+    """
     shape, (rows, columns, values) = functions.getLocalSize(), triplets(functions)
     np.maximum.at(largest := np.zeros(shape[0]), rows, values)
-    lowered = (values - _TAIL * largest[rows]).clip(0)
+    lowered = (values - _TAIL_CUTOFF * largest[rows]).clip(0)
     before, after = (np.bincount(rows, x)[rows] for x in (values, lowered))
     return sparse(
         mpi(functions), shape, rows, columns, lowered * before / np.where(after, after, 1)
     )
 
 
-def _products(functions: PETSc.Mat, motions: NDArray) -> PETSc.Mat:
-    """Return them as columns, from the `motions` by node and component."""
+def _local_motion_basis(functions: PETSc.Mat, motions: NDArray) -> PETSc.Mat:
+    """Return the products φᵢrₖ as columns. `motions` is indexed by node, component and k."""
     nodes, width, count = motions.shape
     rows, columns, weights = (x[:, None] for x in triplets(functions))
     components, kinds = np.divmod(np.arange(width * count), count)
@@ -77,8 +87,8 @@ def _products(functions: PETSc.Mat, motions: NDArray) -> PETSc.Mat:
     )
 
 
-def _combination(motions: NDArray) -> Operator:
-    """Return the map to a displacement from the weight of each motion at each node."""
+def _weights_to_displacement(motions: NDArray) -> Operator:
+    """Return the map from a weight for each node and rigid motion to the displacement."""
     nodes, width, count = motions.shape
     return Operator(
         lambda x: np.einsum("nck,nk->nc", motions, x.reshape(nodes, count)).ravel(),

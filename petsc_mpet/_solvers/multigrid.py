@@ -1,4 +1,10 @@
-"""A multigrid cycle whose sweeps are compiled, over levels that the caller gives."""
+"""A multigrid V-cycle with compiled Gauss–Seidel sweeps, on levels that the caller supplies.
+
+A is the symmetric matrix of a level. Its unknowns are ordered by node, and the sweeps relax all
+components of a node together. P is the scalar prolongation from the next coarser level, and P⊗I
+applies it to each component. An unknown is *free* if it has no Dirichlet condition. A `Scope` owns
+PETSc objects, and destroys them at the same point on all ranks.
+"""
 
 from dataclasses import dataclass
 
@@ -20,29 +26,30 @@ from .._petsc import (
 )
 from .operators import Operator, as_operator, scaling
 
-# A rate of decay that leaves nothing of a hat function but its peak.
+# With this constant s, exp(−s |w − 1|) is negligible unless an interpolation weight w is close to
+# 1. It selects the fine nodes at which a coarse basis function peaks.
 _SHARPNESS = 256
 
 
 @dataclass(frozen=True)
 class Level:
-    """A space of nodes that can move, and its embedding P⊗I in the one above."""
+    """A coarse level, given by its prolongation P⊗I to the next finer level."""
 
     nodal: PETSc.Mat
-    """P."""
+    """The scalar prolongation P."""
     width: int
-    """The size of I."""
+    """The number of components at a node, which is the size of I."""
     free: NDArray
-    """Which of this level's unknowns are."""
+    """A mask of the free unknowns of the coarse level."""
 
     def embedding(self) -> PETSc.Mat:
-        """Return P⊗I with its entries, and without the columns that are not free."""
+        """Return P⊗I assembled, with zeros in the columns that are not free."""
         matrix = kron_identity(self.nodal, self.width)
         scale(matrix, columns=self.free)
         return matrix
 
     def restriction(self, scope: Scope) -> PETSc.Mat:
-        """Return Pᵀ⊗I. The rows of P itself are too short for a fast product."""
+        """Return Pᵀ⊗I. Products with it are faster than with P⊗I, whose rows are very short."""
         return scope.own(repeated(scope.own(self.nodal.transpose(PETSc.Mat())), self.width))
 
     def operator(self, scope: Scope) -> Operator:
@@ -50,7 +57,10 @@ class Level:
         return as_operator(self.restriction(scope), scope).T @ scaling(self.free)
 
     def sample(self, motions: NDArray) -> NDArray:
-        """Return the rows of `motions` on this level, from the fine nodes where each hat peaks."""
+        """Return the coarse values of fine vectors, which are the rows of `motions`.
+
+        Each coarse node takes the value at the fine node where its basis function peaks.
+        """
         starts, columns, weights = self.nodal.getValuesCSR()
         with Scope() as scope:
             nodal = scope.own(self.nodal.duplicate())
@@ -63,11 +73,14 @@ class Level:
 
 
 class TwoLevel:
-    """Forward sweeps, a coarse correction and backward sweeps. It serves as a PCPYTHON context.
+    """One level of the cycle: forward sweeps, a coarse correction, and backward sweeps.
 
-    A forward sweep gives its residual too, so each side reads one triangle of A once. The sweeps
-    stay within a rank, and O holds the entries between ranks. They add Δ, half the 1-norm of each
-    row of O, to the diagonal. As 2Δ − O is semidefinite, they then converge on any partition.
+    An instance can be the context of a PCPYTHON. A forward sweep also yields its residual, so
+    smoothing reads one triangle of A once on the way down and once on the way up.
+
+    Under MPI each rank sweeps over its own rows. Let O be the entries of A between different ranks,
+    and let the diagonal matrix Δ have half the 1-norm of each row of O. The sweeps add Δ to A's
+    diagonal. As 2Δ − O is positive semidefinite, they then converge for any partition.
     """
 
     def __init__(
@@ -81,7 +94,7 @@ class TwoLevel:
     ) -> None:
         self._coarse, self._description = coarse, description
         self.sweeps = sweeps
-        """The sweeps on each side. A second one pays on cells of poor shape."""
+        """The sweeps before and after the coarse correction. Two pay on poorly shaped cells."""
         triangle, self._between = matrix.triangle, matrix.between
         self._shift = self._between.row_norms / 2
         shift = scatter(self._shift, self._between.places, triangle.nodes * triangle.width)
@@ -92,6 +105,7 @@ class TwoLevel:
         self._coarse_rhs, self._correction = (scope.own(R.createVecLeft()) for _ in range(2))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Set x to the result of one cycle for the right-hand side b, from a zero initial guess."""
         self._smooth_first(b, x)
         self._restriction.mult(self._residual, self._coarse_rhs)
         self._coarse_rhs.pointwiseMult(self._coarse_rhs, self._free)
@@ -108,19 +122,19 @@ class TwoLevel:
         for k in range(self.sweeps):
             load, latest = (residual, step) if k else (b.array_r, solution)
             self._smoother.forward(load, latest, residual)
-            self._subtract_the_rest(latest, residual)
+            self._subtract_off_rank_terms(latest, residual)
             if k:
                 solution += step
 
     def _smooth_last(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._residual.zeroEntries()
-        rest, solution = self._residual.array, x.array
+        off_rank, solution = self._residual.array, x.array
         for _ in range(self.sweeps):
-            self._subtract_the_rest(solution, rest)
-            self._smoother.backward(b.array_r, solution, rest)
+            self._subtract_off_rank_terms(solution, off_rank)
+            self._smoother.backward(b.array_r, solution, off_rank)
 
-    def _subtract_the_rest(self, x: NDArray, residual: NDArray) -> None:
-        """Take in the part of Ax that the sweeps do not see, which is (O − Δ)x."""
+    def _subtract_off_rank_terms(self, x: NDArray, residual: NDArray) -> None:
+        """Subtract (O − Δ)x from the residual. That is the part of Ax that the sweeps omit."""
         if self._between.matrix is not None:
             places = self._between.places
             self._between.add_product(x, residual, -1)
@@ -132,13 +146,18 @@ class TwoLevel:
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"Gauss-Seidel sweeps {self._description}, {self.sweeps} a side\n")
+        viewer.printfASCII(
+            f"Gauss-Seidel sweeps {self._description}, {self.sweeps} before and after\n"
+        )
 
 
 def v_cycle(
     levels: list[tuple[Symmetric, Level, int]], coarsest: Operator, description: str, scope: Scope
 ) -> TwoLevel:
-    """Return the cycle for these matrices, the finest first, each with its subspace and sweeps."""
-    (matrix, level, sweeps), *rest = levels
-    coarse = v_cycle(rest, coarsest, description, scope) if rest else coarsest
+    """Return the V-cycle on `levels`, which are listed finest first, down to a `coarsest` solver.
+
+    Each item has a level's matrix, the next coarser `Level`, and the number of sweeps.
+    """
+    (matrix, level, sweeps), *coarser = levels
+    coarse = v_cycle(coarser, coarsest, description, scope) if coarser else coarsest
     return TwoLevel(matrix, level, coarse, sweeps, description, scope)

@@ -1,8 +1,12 @@
-"""Algebraic multigrid by nodes: BoomerAMG's interpolation P⊗I, with the compiled sweeps.
+"""Algebraic multigrid *by nodes*: BoomerAMG's interpolation, with our compiled Gauss–Seidel sweeps.
 
-BoomerAMG coarsens a graph of the nodes, and all components of a node are interpolated alike and
-relaxed together. A sweep then reads one triangle in single precision, with one index for a block,
-where BoomerAMG's own reads the whole matrix twice. The small levels are left to BoomerAMG.
+A *node* is one block of a matrix with a block size, such as the components of a displacement at one
+vertex. BoomerAMG coarsens a scalar graph of the nodes. Its interpolation P is applied to all
+components alike, as P⊗I, and the components of a node are relaxed together.
+
+Our sweep reads one triangle of the matrix in single precision, with one column index for each
+block, whereas BoomerAMG's smoother reads the whole matrix twice. The small levels are left to
+BoomerAMG. A row is *free* if it is not a Dirichlet condition.
 """
 
 from functools import partial
@@ -27,8 +31,9 @@ from .multigrid import Level, v_cycle
 from .options import Defaults
 from .singular import shift
 
-# With fewer entries on a rank, to call the sweeps takes longer than they save.
-_LARGE = 30_000
+# On a level with fewer entries, the overhead of calling our sweeps exceeds the time that they save.
+_MIN_ENTRIES_PER_RANK = 30_000
+# PCHMG exposes BoomerAMG's levels as PETSc matrices. It is never applied, so it needs no smoothers.
 _HIERARCHY = {
     "pc_type": "hmg",
     "mg_levels_ksp_type": "richardson",
@@ -38,13 +43,18 @@ _HIERARCHY = {
 
 
 def is_large(matrix: PETSc.Mat) -> bool:
-    return stored_entries(matrix) > _LARGE * matrix.comm.size
+    """Return whether the matrix has enough entries for the compiled sweeps to pay."""
+    return stored_entries(matrix) > _MIN_ENTRIES_PER_RANK * matrix.comm.size
 
 
 def hierarchy(
     name: str, graph: PETSc.Mat, options: Defaults, solvers: InnerSolvers, scope: Scope
 ) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-    """Return BoomerAMG's interpolations and coarse matrices, the finest first; PCHMG has them."""
+    """Return BoomerAMG's interpolation and coarse matrix for each level, the finest first.
+
+    `options` configure BoomerAMG, and `scope` owns the results. They are extracted by a temporary
+    PCHMG with the prefix `mpet_` + name + `hierarchy_`.
+    """
     inner = {f"hmg_inner_{option}": value for option, value in options.items()}
     pc = (own := solvers.branch()).make(f"{name}hierarchy_", graph, _HIERARCHY | inner).pc
     found = [
@@ -70,8 +80,8 @@ def nodal_hierarchy(
     solvers: InnerSolvers,
     scope: Scope,
 ) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-    """Return the `hierarchy` of the nodes of a matrix, whose blocks are its nodes."""
-    graph = matrix if matrix.getBlockSize() == 1 else scope.own(_graph(matrix, free))
+    """Return the `hierarchy` for the scalar graph of a matrix's nodes."""
+    graph = matrix if matrix.getBlockSize() == 1 else scope.own(_nodal_graph(matrix, free))
     return hierarchy(name, graph, options, solvers, scope)
 
 
@@ -84,44 +94,47 @@ def nodal_multigrid(
     sweeps: int,
     solvers: InnerSolvers,
 ) -> PETSc.KSP:
-    """Return a KSP for the `free` rows of a symmetric matrix, whose blocks are its nodes.
+    """Return a KSP that applies one V-cycle to the `free` rows of a symmetric matrix.
 
-    The KSP has the prefix `mpet_` + name. `levels` is the result of `nodal_hierarchy`, `options`
-    configure BoomerAMG, and `sweeps` counts the pre- and the post-smoothing sweeps of the finest
-    level.
+    The KSP has the prefix `mpet_` + name. `levels` is the result of `nodal_hierarchy`, and
+    `options` configure BoomerAMG on the small levels. `sweeps` is the number of pre-smoothing
+    sweeps, and of post-smoothing sweeps, on the finest level.
     """
-    width, scope, present = matrix.getBlockSize(), solvers.scope, matrix
+    width, scope, current = matrix.getBlockSize(), solvers.scope, matrix
     large: list[tuple[Symmetric, Level, int]] = []
     with Scope() as temporary:
         for nodal, coarse in levels:
-            if not is_large(present):
+            if not is_large(current):
                 break
-            fine = Symmetric.of(present, free, width, scope)
+            fine = Symmetric.of(current, free, width, scope)
             if width > 1:
                 coarse = temporary.own(fine.galerkin(nodal))
                 coarse.setBlockSize(width)
-            present, free = coarse, diagonal(coarse) != 0
+            current, free = coarse, diagonal(coarse) != 0
             if width > 1:
-                shift(coarse)  # Without their fixed components, functions may depend on each other.
-            # A second sweep pays on the coarser levels, whose entries have both signs.
+                # Dropping the Dirichlet components can leave coarse functions linearly dependent.
+                shift(coarse)
+            # A second sweep pays on the coarser levels, whose off-diagonal entries have both signs.
             large.append((fine, Level(nodal, width, free), 2 if large else sweeps))
         if not large:
             return solvers.make(name, matrix, options)
-        last = solvers.inverse(solvers.make(f"{name}coarse_", present, options))
+        last = solvers.inverse(solvers.make(f"{name}coarse_", current, options))
         cycle = v_cycle(large, last, f"on {len(large)} of BoomerAMG's levels", scope)
     return solvers.make(name, matrix, {}, prepare=partial(use_context, cycle))
 
 
-def _graph(matrix: PETSc.Mat, free: NDArray) -> PETSc.Mat:
-    """Return the traces of the blocks, which for an isotropic solid are a Laplacian.
+def _nodal_graph(matrix: PETSc.Mat, free: NDArray) -> PETSc.Mat:
+    """Return the scalar matrix of the blocks' traces, which for an isotropic solid is a Laplacian.
 
-    A node is held only as firmly as its loosest component, as a roller holds no other.
+    The diagonal is adjusted so that a node's row sum comes from its free component with the
+    smallest row sum. Otherwise a roller, which constrains one component, would appear to constrain
+    all.
     """
     width, (rows, columns, values) = matrix.getBlockSize(), triplets(matrix)
     nodes, links = len(free) // width, np.flatnonzero((columns - rows) % width == 0)
     rows, columns, values = rows[links], columns[links], values[links] * free[rows[links]]
     graph = sparse(mpi(matrix), (nodes, nodes), rows // width, columns // width, values)
     sums = np.where(free, np.bincount(rows, values, len(free)), np.inf).reshape(nodes, width)
-    held = np.nan_to_num(width * sums.min(axis=1).clip(0), posinf=1)
-    add_to_diagonal(graph, held - multiply(graph, np.ones(nodes)))
+    row_sums = np.nan_to_num(width * sums.min(axis=1).clip(0), posinf=1)
+    add_to_diagonal(graph, row_sums - multiply(graph, np.ones(nodes)))
     return graph

@@ -1,4 +1,8 @@
-"""Solving with a block that is singular, as a floating body's or a sealed network's is."""
+"""Solving with a singular matrix, such as that of a floating body or of a sealed fluid network.
+
+`shift` makes the matrix definite, so that any solver accepts it. `projection` removes the null
+space from that solver's input and output.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +18,10 @@ def shift(
     of: NDArray | None = None,
     signs: NDArray | float = 1,
 ) -> None:
-    """Make a semidefinite matrix definite, by a fraction of its diagonal or `of` other values.
+    """Make a semidefinite matrix definite in place, by adding `fraction` times |diagonal| to it.
 
-    An empty row gets a one. An indefinite matrix gives the `signs` of its diagonal.
+    If `of` is given, it replaces the diagonal in that product. An empty row gets a one on its
+    diagonal. For an indefinite matrix, the shift is subtracted in rows whose `signs` are negative.
     """
     entries = diagonal(matrix)
     added = np.where(np.less(signs, 0), -fraction, fraction) * np.abs(entries if of is None else of)
@@ -24,9 +29,10 @@ def shift(
 
 
 def projection(null_space: PETSc.NullSpace, D: NDArray | float = 1) -> Operator:
-    """Return D⁻¹ Π D, where Π removes the null space, if there is one.
+    """Return D⁻¹ Π D, where Π removes the null space and D is a diagonal scaling of the rows.
 
-    A shifted solver would blow up what rounding leaves of that space.
+    Without a null space the result is the identity. The projection is needed because a solver for a
+    shifted matrix greatly amplifies any rounding error in the null space.
     """
     if not null_space:
         return IDENTITY

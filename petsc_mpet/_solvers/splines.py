@@ -1,8 +1,10 @@
-"""A coarse space of B-splines on a background grid, for blocks in which degree 1 locks.
+"""A coarse space of B-splines on a background grid, for elasticity in which degree 1 locks.
 
-When λ ≫ μ, or along stiff fibres, the displacements of low energy nearly satisfy a constraint, such
-as div u = 0. Piecewise linear functions cannot follow them without breaking it. Splines that are at
-least once continuously differentiable can, since they contain the curl of a spline.
+When the Lamé parameters have λ ≫ μ, or along stiff fibres, the displacements of low energy nearly
+satisfy a constraint, such as div u = 0. Piecewise linear functions cannot approximate them without
+violating the constraint, so a coarse level of degree 1 is ineffective: it *locks*. Splines that are
+at least once continuously differentiable can approximate them, since their span contains the curls
+of splines.
 """
 
 import numpy as np
@@ -15,7 +17,7 @@ from .._petsc import allreduce, extremes, numbering, sparse
 
 # The average width of a knot interval, in nodes of the mesh.
 _NODES_PER_INTERVAL = 6
-# The factor between the knot spacings that are tried.
+# The ratio of each knot spacing that is tried to the previous one.
 _REFINEMENT = 0.85
 
 
@@ -36,27 +38,31 @@ def spline_basis(comm: MPI.Intracomm, points: NDArray) -> PETSc.Mat:
         shape = count, keys.shape[1] * (degree + 1)
         keys = (splines * keys[:, :, None] + own).reshape(shape)
         values = (values[:, :, None] * weights).reshape(shape)
-    columns, owned = _numbered(comm, keys)
+    columns, owned = _global_numbers(comm, keys)
     return sparse(comm, (count, owned), np.arange(count)[:, None], columns, values)
 
 
 def _spacing(comm: MPI.Intracomm, points: NDArray, box: NDArray) -> float:
-    """Return the knot spacing at which the grid's cells have enough points, on average.
+    """Return the finest knot spacing at which the grid's cells have enough points, on average.
 
-    Empty cells do not count, so a thin or folded body gets no more splines than a solid one.
+    `points` are relative to the corner of their bounding box, whose sides are `box`. Empty cells do
+    not count, so a thin or folded body gets no more splines for each node than a compact body.
     """
     wanted = allreduce(comm, len(points)) / _NODES_PER_INTERVAL ** points.shape[1]
     spacing = 1.001 * box.max()
     while np.prod(shape := 1 + box // (finer := _REFINEMENT * spacing)) < 2.0**40:
         cells = np.ravel_multi_index((points // finer).astype(int).T, shape.astype(int))
-        if allreduce(comm, _numbered(comm, cells)[1]) > wanted:
+        if allreduce(comm, _global_numbers(comm, cells)[1]) > wanted:
             break
         spacing = finer
     return spacing
 
 
-def _numbered(comm: MPI.Intracomm, keys: NDArray) -> tuple[NDArray, int]:
-    """Number the keys that occur on any rank. Also return how many of them this rank owns."""
+def _global_numbers(comm: MPI.Intracomm, keys: NDArray) -> tuple[NDArray, int]:
+    """Number the distinct keys of all ranks consecutively.
+
+    Return the number of each of this rank's `keys`, and how many of the numbers this rank owns.
+    """
     distinct, places = np.unique(keys, return_inverse=True)
     owners = distinct * comm.size // (int(allreduce(comm, distinct.max(initial=0), MPI.MAX)) + 1)
     asked = comm.alltoall([distinct[owners == rank] for rank in range(comm.size)])

@@ -1,7 +1,8 @@
-"""Static condensation of all that is not MPET's own: fluxes, local fields and multipliers.
+"""Static condensation of the fields that the plain poroelastic system does not have.
 
-Takes the KSP's operator. Gives the `Blocks` of the MPET system within it and, with a solver for
-that, one for the whole.
+These are Darcy fluxes, local fields (whose own block is a mass matrix, such as a porosity), and
+global multipliers. `Condensation` takes the KSP's matrix, and returns a smaller matrix without
+those fields. Given a solver for the smaller matrix, it then builds a solver for the whole.
 """
 
 from .core import Condensation

@@ -1,4 +1,13 @@
-"""The chain of steps from the KSP's operator down to an MPET matrix, and back."""
+"""The chain of eliminations from the KSP's matrix down to the inner system, and back.
+
+The *operator* is the KSP's matrix. Each *step* eliminates the fields of one role: global
+multipliers, local fields or Darcy fluxes. A first step may only renumber the rows. The *inner
+system* is what remains, which for poroelasticity is the displacement and the pressures.
+
+The *front end* is the adapter to the user's finite element library, and numbers the rows of the
+fields. A `Layout` describes the fields to the convergence test. A `Scope` owns PETSc objects, and
+destroys them at the same point on all ranks.
+"""
 
 from dataclasses import dataclass
 
@@ -18,23 +27,26 @@ from .step import Step
 
 @dataclass(frozen=True)
 class Condensed:
-    """The system that is left of one operator, and the steps that lead back from it."""
+    """The inner system of one operator, and the steps that produced it."""
 
     matrix: PETSc.Mat
-    """It lasts until the end of the set-up."""
+    """The inner system's matrix, which is valid until the end of the set-up."""
     fingerprint: Fingerprint
     fields: Fields
     steps: list[Step | Renumbering]
     fluxes: Fluxes | None
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
-        """Return the solver and the layout for the operator, from those for the MPET system."""
+        """Return the solver and the layout for the operator, from those for the inner system.
+
+        If `definite` is true, each step keeps the solver symmetric positive definite.
+        """
         for step in reversed(self.steps):
             inner, layout = step.extend(inner, layout, definite)
         return inner, layout
 
     def restricted(self, space: PETSc.NullSpace, scope: Scope) -> PETSc.NullSpace:
-        """Return the part of one of the operator's null spaces in the rows that are left."""
+        """Return a null space or near-null space of the operator, restricted to the inner rows."""
         if not self.steps or not space:
             return scope.own(space)
         vectors = [read(x) for x in space.getVecs()]
@@ -45,7 +57,7 @@ class Condensed:
 
 
 class Condensation:
-    """Takes the fields with some roles out of any operator on one space."""
+    """Eliminates the fields with the given roles from any operator on one function space."""
 
     def __init__(
         self, pc: PETSc.PC, front_end: FrontEnd, roles: tuple[Role, ...], scope: Scope
@@ -59,16 +71,17 @@ class Condensation:
         return bool(self._front_end.fields.count(role))
 
     def to_operator(self, values: NDArray) -> NDArray:
-        """Return values for the front end's rows in the order of the operator's rows."""
+        """Reorder an array of row data from the front end's numbering to the operator's."""
         return self._renumbering.to_operator(values) if self._renumbering else values
 
     def inner_rows(self, rows: NDArray) -> NDArray:
-        """Return the places of some of the front end's rows among those that are left."""
+        """Convert rows from the front end's numbering to the inner system's."""
         fields = self._front_end.fields
         is_kept = np.array([field.role not in self._roles for field in fields.members])
         return np.searchsorted(np.flatnonzero(is_kept[fields.labels()]), rows)
 
     def condense(self, seen: Observation, solvers: InnerSolvers, temporary: Scope) -> Condensed:
+        """Apply all steps to the observed operator. `temporary` owns the resulting matrices."""
         steps: list[Step | Renumbering] = []
         operator, matrix, fields, fluxes = seen.operator, seen.matrix, self._front_end.fields, None
         if self._renumbering:

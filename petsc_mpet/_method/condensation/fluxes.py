@@ -1,11 +1,16 @@
-"""Darcy's law with the fluxes as unknowns.
+"""Eliminating Darcy fluxes that are unknowns of the system, as in a mixed formulation.
 
-Eliminating each flux by the diagonal of its mass matrix Mⱼ leaves the pressures with
+Each fluid network j has a flux with the mass matrix Mⱼ, which is weighted by the inverse of the
+network's conductivity. Eliminating each flux with diag(Mⱼ) in place of Mⱼ leaves the pressures with
 
-    Γ⊗M + blockdiag(div diag(Mⱼ)⁻¹ divᵀ),
+    Γ⊗M + blockdiag(div diag(Mⱼ)⁻¹ divᵀ).
 
-which has the form τK⊗L + Γ⊗M again, so the same P decouples it. The fluxes are solved first,
-beside the displacement, and their divergence goes to the pressures.
+M is the pressures' mass matrix, and the small matrix Γ has the storage and exchange coefficients.
+The second term is the conductivities K times one Laplacian L on the cells. With the time step τ,
+the block therefore has the usual form τK⊗L + Γ⊗M, which one change of variables decouples.
+
+The preconditioner solves for the fluxes first, as it does for the displacement, and subtracts their
+divergence from the pressures' right-hand side. The *inner* system is the one without the fluxes.
 """
 
 import numpy as np
@@ -46,6 +51,8 @@ from .step import Step
 
 
 class Fluxes(Step):
+    """The condensation step that eliminates the fluxes, and selects a solver for their mass."""
+
     def __init__(
         self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers
     ) -> None:
@@ -56,7 +63,11 @@ class Fluxes(Step):
         self._mass, self._scope = own(submatrix(matrix, rows, rows)), solvers.scope
         self._diagonal = diagonal(self._mass)
         if any_rank(self._comm, self._diagonal == 0):
-            raise MPETError("Not an MPET system: a flux lacks Darcy's term z·y/K in some cells.")
+            raise MPETError(
+                "Not an MPET system: the block of a flux has a zero on its diagonal. Darcy's "
+                "term inner(z, y) / K, for the flux z and its test function y, is missing in some "
+                "cells."
+            )
         self._signs = np.sign(self._diagonal)
         scale(self._mass, self._signs)
         self._front_end, self._is_free = front_end, free_rows(matrix)
@@ -73,7 +84,10 @@ class Fluxes(Step):
         self.matrix, self._inner_diagonal = result, diagonal(result)
 
     def darcy(self, block: NetworkBlock, row_factors: NDArray, scope: Scope) -> Darcy:
-        """Return the block as it would be with the whole mass matrices."""
+        """Return the networks' `block` as it would be with the whole Mⱼ in place of diag(Mⱼ).
+
+        `row_factors` is the scaling that made the inner system symmetric.
+        """
         rows, size = self.inner_fields.table(Role.NETWORK), len(row_factors)
         shape, places = (size, rows.size), numbering(self._comm, rows.shape)
         selection = scope.own(sparse(self._comm, shape, rows, places, block.free))
@@ -99,7 +113,7 @@ class Fluxes(Step):
         )
 
     def _points(self) -> NDArray | None:
-        """Return a position for each flux, between those of the pressures that it feeds."""
+        """Return a position for each flux unknown: the centre of the pressures coupled to it."""
         if (nodes := self._front_end.network_points()) is None:
             return None
         rows = self.inner_fields.table(Role.NETWORK)
@@ -109,17 +123,21 @@ class Fluxes(Step):
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         mass = self._selected.solver.operator @ scaling(1 if definite else self._signs)
         lower = None if definite else as_operator(self._divergence, self._scope)
-        # Where the fluxes are ill-conditioned, a small error in the pressures drives a large flux.
-        # Left to GMRES, that coupling would amplify whatever the networks' solver has missed.
-        is_left = definite or self._selected.is_first
-        upper = None if is_left else mass @ as_operator(self._gradient, self._scope)
+        # If SSOR, the first candidate, was too weak for the mass matrices, they are
+        # ill-conditioned, and a small error in the pressures drives a large flux. Leaving that
+        # coupling to GMRES would amplify the error of the networks' solver, so the fluxes are then
+        # corrected again after the pressures.
+        omit_upper = definite or self._selected.is_first
+        upper = None if omit_upper else mass @ as_operator(self._gradient, self._scope)
         solver = block_factorization((self._rows, mass), (self._kept, inner), lower, upper)
         return solver, layout.extended(self._fields, self._is_kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:
-        """Return each flux's, from its share of a rough pressure's energy.
+        """Return each flux's energy for a unit value, by which the convergence test weighs it.
 
-        Over a step of no length it has no share, and counts as if it had all.
+        That is the flux's share of a random pressure's energy, over the squared norm of the flux
+        which that pressure drives. With a time step of zero the share is zero, and the whole energy
+        is used instead.
         """
         probe = random_vector(self._comm, len(layout.labels)) * ~layout.fixed
         fluxes = multiply(self._gradient, probe) / self._diagonal

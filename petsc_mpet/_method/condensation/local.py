@@ -1,14 +1,20 @@
-"""Fields that a mass matrix defines: a volumetric strain, a porosity, a rate.
+"""Eliminating *local fields*: unknowns such as a volumetric strain, a porosity or a rate.
 
-Such a field e does not flow. With the solid's response added, as the product of the load in one
-equation and the dilation in the other, the rows beside the displacement's are
+The own block of a local field e is a mass matrix, so e does not diffuse. Let p be the pressures of
+the fluid networks, and A the displacement block. Eliminating the displacement adds approximately a
+mass matrix to each block among e and p. Its coefficient is one field's *load* on the solid, times
+the coefficient of the *dilation* div u in the other field's equation, over the solid's stiffness.
+With these terms added, the equations other than the displacement's are
 
     [ T   Tₚ ] e
     [ N   S  ] p,        C = S − N T⁻¹ Tₚ.
 
-T is a mass matrix, and C is a network block of the usual kind once the front end has taken
-N T⁻¹ Tₚ point by point. The inner system is diag(A, C), and all couplings are applied here.
-A total pressure is the symmetric case, which `schur` keeps so as to add the long waves.
+T is a mass matrix. The front end (the adapter to the finite element library) evaluates N T⁻¹ Tₚ
+from the coefficients in each cell, so C is an ordinary reaction–diffusion block of the networks.
+The *inner* system is diag(A, C), and this module applies all couplings between the three parts.
+
+A total pressure is a local field with symmetric couplings. It is eliminated in `schur/` instead,
+where the Schur complement gets a further term for slowly varying pressures.
 """
 
 from collections.abc import Callable
@@ -48,8 +54,8 @@ from ..._solvers import (
 from ..._system import Fields, FrontEnd, Layout, Role, free_rows
 from .step import Step
 
-# ILU(0) is exact for fields that are local to the cell, and nearly so for continuous ones.
-# What it leaves is multiplied by λ/μ, so it is repeated.
+# ILU(0) is exact for fields that are local to a cell, and nearly exact for continuous ones. Its
+# error is amplified by the ratio λ/μ of the Lamé parameters, so it is applied three times.
 _DEFAULTS = {
     "ksp_type": "richardson",
     "ksp_max_it": 3,
@@ -59,7 +65,10 @@ _DEFAULTS = {
 
 
 class LocalFields(Step):
-    """The inner matrix is diag(A, C), with each network's equation scaled as its load on A."""
+    """The condensation step that eliminates the local fields.
+
+    Each network's equation in C is scaled so that its dilation is the transpose of its load.
+    """
 
     def __init__(
         self, matrix: PETSc.Mat, fields: Fields, front_end: FrontEnd, solvers: InnerSolvers
@@ -98,6 +107,7 @@ class LocalFields(Step):
             self.matrix = sparse(self._comm, shape, rows, columns, entries)
 
     def _with_local_terms(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return a copy of the matrix with the front end's mass matrices added to its free rows."""
         comm, fields, size = self._comm, self._fields, len(self._is_kept)
         tables = np.where(self._free, np.arange(size), -1), numbering(comm, (size,))
         local = [field.rows for field in fields.members if field.role is Role.LOCAL]
@@ -113,7 +123,7 @@ class LocalFields(Step):
         return result
 
     def _network_factors(self) -> NDArray:
-        """Return the factor on each inner row that makes load and dilation mirror each other."""
+        """Return the factor on each inner row that gives its dilation the norm of its load."""
         labels, solid = self.inner_fields.labels(), self._solid[self._kept]
         if self.is_symmetric:
             return np.ones(len(labels))
@@ -143,15 +153,21 @@ class LocalFields(Step):
         return solver, scaled.extended(self._fields, self._is_kept, self._stiffness(layout))
 
     def _stiffness(self, layout: Layout) -> NDArray:
-        """Return each local field's, from the energy of the other fields that cause it."""
+        """Return each local field's energy for a unit value, which the convergence test needs.
+
+        That is one over the field's mean square response to random inner fields of unit energy.
+        """
         probe = np.sign(random_vector(self._comm, len(layout.labels))) * ~layout.fixed
-        caused = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))
-        squares, counts = self._by_field(caused**2, None)
+        response = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))
+        squares, counts = self._by_field(response**2, None)
         return np.divide(counts, squares, np.ones(len(counts)), where=squares > 0)
 
 
 def unless_zero(solver: Operator, comm: MPI.Intracomm) -> Operator:
-    """Return a solver that does no work for a zero load, as each block gets every other time."""
+    """Return the solver wrapped so that it skips a right-hand side that is zero on all ranks.
+
+    `LocalFields` applies the inner solver twice, each time with zeros for one of A and C.
+    """
 
     def lazy(apply: Operator) -> Callable[[NDArray], NDArray]:
         return lambda b: apply(b) if any_rank(comm, b) else b

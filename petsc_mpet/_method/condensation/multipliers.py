@@ -1,7 +1,9 @@
-"""Real multipliers, as for a floating body's rigid motions or a pressure's mean.
+"""Eliminating global multipliers, such as those for a floating body or for a pressure's mean.
 
-With K the rest of the operator and B ≈ K⁻¹, block elimination of [K C; R E] takes one application
-of B, since BC is kept and E − RBC is a small dense matrix.
+These are the unknowns of UFL's "Real" element. Write the matrix as [K C; R E], with the multipliers
+last, and let B ≈ K⁻¹ be the *inner* solver. The set-up computes BC, with one application of B for
+each multiplier, and inverts the small dense Schur complement E − RBC. Each application of the block
+factorization then needs only one application of B.
 """
 
 import numpy as np
@@ -16,10 +18,15 @@ from .step import Step
 
 
 class Multipliers(Step):
+    """The condensation step that eliminates the global multipliers."""
+
     def __init__(
         self, matrix: PETSc.Mat, operator: PETSc.Mat, front_end: FrontEnd, solvers: InnerSolvers
     ) -> None:
-        """`operator` has all rows, in any format. `matrix` has the entries of K, or of all rows."""
+        """`operator` is the whole matrix, of any type. `matrix` has readable entries.
+
+        `matrix` may be either the whole or K alone.
+        """
         super().__init__(comm := mpi(matrix), front_end.fields, Role.MULTIPLIER)
         self._solvers, self._numbers = solvers, numbering(comm, self._rows.shape)
         self._count = comm.allreduce(len(self._rows))
@@ -39,15 +46,20 @@ class Multipliers(Step):
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
         if definite:
-            raise MPETError("Real multipliers need pc_mpet_type triangular, and ksp_type gmres.")
+            raise MPETError(
+                "Real multipliers need pc_mpet_type triangular and a Krylov method that allows a "
+                "nonsymmetric preconditioner, such as ksp_type gmres."
+            )
         images = np.transpose([inner(column) for column in self._C.T])
         schur = np.linalg.inv(self._E - allreduce(self._comm, self._R @ images))
         S, R, BC = (self._from_multipliers(x) for x in (schur[self._numbers], self._R.T, images))
         solver = block_factorization((self._kept, inner), (self._rows, S), R.T, BC)
-        # A unit multiplier is a force, whose energy its field's stiffness gives.
+        # The convergence test needs the energy of a unit multiplier. Such a multiplier acts as a
+        # force, whose energy is its square over the stiffness of the field that it acts on.
         energy = allreduce(self._comm, (self._C.T**2 / layout.stiffness[layout.labels]).sum())
         return solver, layout.extended(self._fields, self._is_kept, energy / self._count)
 
     def _from_multipliers(self, rows: NDArray) -> Operator:
+        """Return multiplication by a matrix with these local rows and a column per multiplier."""
         shape, (i, j) = (len(rows), len(self._rows)), np.indices(rows.shape)
         return self._solvers.operator(sparse(self._comm, shape, i, j, rows))

@@ -1,4 +1,8 @@
-"""What the steps of the condensation have in common."""
+"""The base class of the steps of static condensation.
+
+A *step* eliminates the fields of one role, such as the Darcy fluxes, from an *outer* system, and
+leaves an *inner* system. A `Layout` describes a system's fields to the convergence test.
+"""
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +15,7 @@ from ..._system import Fields, Layout, Role
 
 
 class Step:
-    """Takes the fields with one role out of a system. A subclass's constructor does the work."""
+    """Eliminates the fields with one role. A subclass's constructor computes `matrix`."""
 
     matrix: PETSc.Mat
     """The matrix of the inner system, which the caller has to destroy."""
@@ -21,18 +25,21 @@ class Step:
         self._kept, self._rows = np.flatnonzero(self._is_kept), np.flatnonzero(~self._is_kept)
         self.inner_fields = fields.without(role)
         self.is_symmetric = True
-        """Whether what was taken out is."""
+        """Whether the eliminated rows and columns are symmetric."""
 
     def restrict(self, values: NDArray) -> NDArray:
-        """Return the inner system's part of the outer one's unknowns."""
+        """Return the inner system's part of a vector of the outer system."""
         return values[self._kept]
 
     def extend(self, inner: Operator, layout: Layout, definite: bool) -> tuple[Operator, Layout]:
-        """Return the outer system's solver and layout; if `definite`, a positive definite one."""
+        """Return the outer system's solver and layout, from those of the inner system.
+
+        If `definite` is true, the solver has to be symmetric positive definite.
+        """
         raise NotImplementedError
 
     def _by_field(self, *values: NDArray | None) -> NDArray:
-        """Return sums over each field that is taken out; a count for None."""
+        """Return each array's sum over each eliminated field. For None, count the field's rows."""
         labels = self._fields.labels()[self._rows] - len(self.inner_fields.members)
         count = len(self._fields.members) - len(self.inner_fields.members)
         return allreduce(self._comm, [np.bincount(labels, x, count) for x in values])

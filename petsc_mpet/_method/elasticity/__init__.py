@@ -1,6 +1,8 @@
-"""The displacement block.
+"""The solver for the displacement block A, which is one cycle of p-multigrid.
 
-Takes the `Blocks`, and a front end for the degree-1 level. Gives one cycle of p-multigrid for A.
+The cycle coarsens the polynomial degree down to 1, and applies algebraic multigrid to that
+*degree-1 level*. `Elasticity.build` takes the system's `Blocks` and returns a `SolidSolver`.
+`DISPLACEMENT` and `DEGREE_1_LEVEL` list the candidate solvers that the set-up tries in turn.
 """
 
 from .coarse import DEGREE_1_LEVEL

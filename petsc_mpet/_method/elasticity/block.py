@@ -1,4 +1,10 @@
-"""The displacement's block A, with the levels of p-multigrid that all of its smoothers share."""
+"""The displacement block A, with the p-multigrid levels that its candidate solvers share.
+
+The levels are spaces of ever lower polynomial degree, down to the *degree-1 level*. The set-up
+builds several *candidate* solvers for A in turn, which differ mainly in their smoothers. It
+measures each in a *trial*, which counts the *steps*: the GMRES iterations that reduce a random
+error to 1%. An unknown is *free* if it has no Dirichlet condition.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,35 +32,37 @@ from ..._solvers import (
 from ..._system import Blocks
 from .coarse import algebraic_solver, attach
 
-# In an anisotropic solid, the Schur complement's correction by direction amplifies the error that a
-# cycle leaves. Steps beyond this number then count threefold.
+# In an anisotropic solid, the correction of the Schur complement in `schur/directions.py` amplifies
+# the error that a cycle leaves. Each step beyond this number therefore counts as three.
 _ANISOTROPIC_STEPS = 2
 
 
 class Hierarchy(NamedTuple):
+    """The matrices of p-multigrid, and the solver of its coarsest level."""
+
     matrices: list[Symmetric]
-    """A, and its Galerkin product on each further level above degree 1."""
+    """A, followed by its Galerkin matrix on each coarser level above degree 1."""
     points: list[Points]
-    """The positions of the nodes of each of these matrices."""
+    """For A and each coarser level, a function that returns the nodes' coordinates."""
     degree_1_solver: Operator
-    """The solver of the degree-1 level, which is A itself if A has no lower degree."""
+    """The solver of the degree-1 level, or of A itself if A has no coarser level."""
 
 
 @dataclass(frozen=True)
 class Displacement:
-    """The displacement's block A as a `Block`."""
+    """The displacement block A, with the `Block` interface that `select` needs."""
 
     blocks: Blocks
     levels: list[Level]
     """The spaces of lower degree, the finest first."""
     components: int
     motions: list[NDArray]
-    """The displacements with little or no energy, as rows, in the block and on each level."""
+    """For A and each level, the near-null space as rows. By default it is the rigid motions."""
     points: Points
-    """The positions of the block's nodes."""
+    """A function that returns the coordinates of A's nodes."""
     is_anisotropic: Callable[[], bool]
     shared: InnerSolvers
-    """Owns the hierarchy, which outlasts the candidates that are rejected."""
+    """Owns the hierarchy, which has to survive when a candidate is rejected."""
 
     name = "displacement"
 
@@ -65,11 +73,10 @@ class Displacement:
     def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
         matrix = self.blocks.elasticity(solvers.scope)
         attach(self.motions[0], matrix, solvers.scope)
-        ksp = solvers.make("displacement_", matrix, options)
-        return BlockSolver(solvers.inverse(ksp), ksp)
+        return BlockSolver.of(solvers.make("displacement_", matrix, options), solvers)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
-        """Measure the PC alone, without any Krylov method that the user has put round it."""
+        """Measure the solver's PC alone, without any inner Krylov method that the user has set."""
         if solver.ksp is None:
             return self.convergence(solver.operator, max_steps)
         with Scope() as scope:
@@ -77,6 +84,7 @@ class Displacement:
             return self.convergence(pc, max_steps)
 
     def convergence(self, inverse: Operator, max_steps: int = MAX_STEPS) -> Convergence:
+        """Measure an approximate inverse of A, with extra steps if the solid is anisotropic."""
         blocks, sizes = self.blocks, 1.0 * self.blocks.free_displacements
         A = Operator(blocks.apply_elasticity, blocks.apply_elasticity)
         found = estimate_convergence(inverse @ A, sizes, blocks.comm, self.motions[0], max_steps)
@@ -85,17 +93,19 @@ class Displacement:
         return found
 
     def operator_for_ksp(self, solvers: InnerSolvers) -> PETSc.Mat:
-        """Return A if the user's Krylov method multiplies by it, or else any matrix of its size."""
+        """Return the matrix for a KSP whose PC is one of our cycles.
+
+        That is A if the user has set a `ksp_type`, which may multiply by it. Otherwise the KSP only
+        applies the PC, and a diagonal matrix saves the memory of A.
+        """
         if solvers.options.value("displacement_ksp_type"):
             return self.blocks.elasticity(solvers.scope)
         entries = np.abs(self.blocks.diagonal[self.blocks.displacement]).ravel()
         return solvers.scope.own(diagonal_matrix(self.blocks.comm, entries))
 
     def hierarchy(self, solvers: InnerSolvers) -> Hierarchy:
-        """Return the hierarchy, and count its KSPs among those of a candidate's `solvers`."""
-        hierarchy = self._hierarchy
-        solvers.adopt(self.shared)
-        return hierarchy
+        """Return the hierarchy, which is built once for all candidates."""
+        return solvers.borrow(self._hierarchy, self.shared)
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
@@ -114,12 +124,12 @@ class Displacement:
                 points.append(partial(points_on, level, points[-1]))
                 if below is not None:
                     matrices.append(Symmetric.of(matrix, free, below.width, scope))
-            given = matrix, free, self.motions[-1], points[-1], self.shared
+            arguments = matrix, free, self.motions[-1], points[-1], self.shared
             return Hierarchy(
-                matrices, points, algebraic_solver("displacement_coarse_", *given).operator
+                matrices, points, algebraic_solver("displacement_coarse_", *arguments).operator
             )
 
 
 def points_on(level: Level, fine: Points) -> NDArray | None:
-    """Return the positions of a level's nodes, from those of the level above."""
+    """Return the coordinates of a level's nodes, from those of the next finer level."""
     return None if (points := fine()) is None else column_centres(level.nodal, points)

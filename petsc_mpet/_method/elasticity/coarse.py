@@ -1,8 +1,16 @@
-"""The solver for elasticity of degree 1: BoomerAMG, with whatever it is measured to need.
+"""The solver for elasticity of degree 1: BoomerAMG, with the additions that it proves to need.
 
-An incomplete factor smooths where the cells are poorly shaped or the material is anisotropic. Local
-motions supply the rotations of beams, plates and stiff inclusions, which BoomerAMG's interpolation
-cannot reproduce.
+The matrix is the coarsest level of the displacement's p-multigrid, or the whole displacement block
+if there is no coarser level. The *candidate* solvers in `DEGREE_1_LEVEL` are tried in turn. The
+number in each is its limit on the *steps*: the GMRES iterations that reduce a random error to 1%.
+
+- BoomerAMG *by nodes* coarsens a scalar graph of the nodes, and interpolates all components alike.
+- BoomerAMG *by components* takes the whole matrix, and interpolates each component separately.
+- *Smoothed* means between two applications of an incomplete factorization, which helps where the
+  cells are poorly shaped or the material is anisotropic.
+- *Local motions* are a further coarse space of rigid motions times a partition of unity. They
+  supply the rotations of beams, plates and stiff inclusions, which BoomerAMG's interpolation cannot
+  reproduce.
 """
 
 from dataclasses import dataclass
@@ -51,38 +59,41 @@ from ..._solvers import (
     shift,
 )
 
-# A spread of the diagonal beyond this comes from the material, not from the cells' shapes.
-_CONTRAST = 100
+# If the diagonal entries vary by more than this factor, the cause is the material and not the
+# cells' shapes.
+_MATERIAL_CONTRAST = 100
 
-# Fewer steps of Arnoldi's method can give a small eigenvalue by chance.
-_FEWEST_STEPS = 4
+# With fewer iterations, Arnoldi's method can give a small eigenvalue by chance.
+_MIN_ARNOLDI_STEPS = 4
 
-# A new Arnoldi vector this short adds only rounding.
-_INVARIANT = 1e-6
+# A new Arnoldi vector with a smaller norm than this is only rounding error.
+_BREAKDOWN = 1e-6
 
 _BY_COMPONENTS = boomeramg(strong_threshold=0.5)
 
-# On flat cells a lower threshold takes diagonal neighbours for strong ones.
+# On flat cells, a lower threshold would count diagonal neighbours as strongly coupled.
 _FOR_FLAT_CELLS = boomeramg(strong_threshold=0.7)
 
-# With one interpolation for all components, four weights a row lose too much of the rotations.
+# With one interpolation for all components, our usual four weights in a row approximate the
+# rotations too poorly.
 _BY_NODES = boomeramg(P_max=6)
 
 
 @dataclass(frozen=True)
 class ElasticMatrix:
-    """The degree-1 level as a `Block`, or the displacement's block if it has no such level."""
+    """An elasticity matrix of degree 1, with the `Block` interface that `select` needs."""
 
     prefix: str
     matrix: PETSc.Mat
     free: NDArray
+    """A mask of the rows that are not Dirichlet conditions."""
     motions: NDArray
     """The rigid motions as orthonormal rows, the translations first."""
     points: Points
     shared: InnerSolvers
     """Owns the cycle and the smoother that several candidates use."""
     temporary: Scope
-    """Owns BoomerAMG's levels, which are needed only while the candidates are built."""
+    """Owns BoomerAMG's level matrices, which are needed only while the candidates are built."""
 
     name = "degree-1 level"
 
@@ -92,14 +103,17 @@ class ElasticMatrix:
 
     @property
     def rotation(self) -> NDArray:
+        """The sum of the rotations, which is zero if they are not known."""
         return self.motions[self.matrix.getBlockSize() :].sum(axis=0)
 
     def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
-        ksp = solvers.make(self.prefix, self.matrix, options)
-        return BlockSolver(solvers.inverse(ksp), ksp)
+        return BlockSolver.of(solvers.make(self.prefix, self.matrix, options), solvers)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
-        """Return the larger of the steps on a random error and 1 over the least eigenvalue."""
+        """Return the steps on a random error, or 1/θ if that is larger.
+
+        θ is the smallest eigenvalue of the preconditioned matrix that is found from a rotation.
+        """
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.matrix, scope)
             least = _lowest_eigenvalue(preconditioned, self.matrix, self.rotation, 1 / max_steps)
@@ -110,23 +124,21 @@ class ElasticMatrix:
         return Convergence(max(steps, random.steps))
 
     def by_nodes(self, solvers: InnerSolvers) -> BlockSolver:
-        """Return BoomerAMG by nodes, and count its KSPs among those of a candidate's `solvers`."""
-        ksp = self._by_nodes
-        solvers.adopt(self.shared)
-        return BlockSolver(solvers.inverse(ksp), ksp)
+        """Return BoomerAMG by nodes, which is built once for all candidates."""
+        return BlockSolver.of(solvers.borrow(self._by_nodes, self.shared), solvers)
 
     @cached_property
     def _by_nodes(self) -> PETSc.KSP:
-        """On a small matrix, BoomerAMG by components is as fast."""
+        """The cycle by nodes. A small matrix gets the cycle by components, which is as fast."""
         if self.matrix.getBlockSize() == 1 or not is_large(self.matrix):
             return self.shared.make(self.prefix, self.matrix, _BY_COMPONENTS)
-        given = self.prefix, self.matrix, self.free, self.nodal_levels
-        return nodal_multigrid(*given, _BY_NODES, 2, self.shared)
+        arguments = self.prefix, self.matrix, self.free, self.nodal_levels
+        return nodal_multigrid(*arguments, _BY_NODES, 2, self.shared)
 
     @cached_property
     def nodal_levels(self) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-        given = self.prefix, self.matrix, self.free
-        return nodal_hierarchy(*given, _BY_NODES, self.shared, self.temporary)
+        arguments = self.prefix, self.matrix, self.free
+        return nodal_hierarchy(*arguments, _BY_NODES, self.shared, self.temporary)
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -146,7 +158,7 @@ def _with_local_motions(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSol
 
 
 def _by_components(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
-    """On flat cells, each component needs its own interpolation."""
+    """Return smoothed BoomerAMG by components, which flat cells need."""
     return BlockSolver(block.smoother.around(block.solver_from(_FOR_FLAT_CELLS, solvers).operator))
 
 
@@ -167,7 +179,11 @@ def algebraic_solver(
     points: Points,
     solvers: InnerSolvers,
 ) -> BlockSolver:
-    """Select a solver whose KSP has the prefix `mpet_` + prefix."""
+    """Select a solver for the matrix. Its KSP has the prefix `mpet_` + prefix.
+
+    If the user has set options of that PC, or the rotations are not known, the solver is BoomerAMG
+    by components as adjusted by those options, and nothing is measured.
+    """
     motions = attach(motions, matrix, solvers.scope)
     with Scope() as temporary:
         block = ElasticMatrix(prefix, matrix, free, motions, points, solvers.branch(), temporary)
@@ -177,9 +193,10 @@ def algebraic_solver(
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
-    """Give the matrix these rows as its near-null space, and return them made orthonormal.
+    """Set the rows of `motions` as the matrix's near-null space, and return them orthonormalized.
 
-    If some combination of them has no energy, the matrix is shifted to be definite.
+    If some combination of them has no energy, as in a floating body, the matrix's diagonal is
+    increased slightly in place to make it definite.
     """
     comm, entries = mpi(matrix), diagonal(matrix)
     if len(motions := orthonormal(comm, motions)):
@@ -194,16 +211,17 @@ def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:
 def _lowest_eigenvalue(
     preconditioned: Operator, matrix: PETSc.Mat, start: NDArray, too_low: float
 ) -> float:
-    """Estimate the least eigenvalue of the preconditioned matrix, by Arnoldi's method.
+    """Estimate the smallest eigenvalue of the preconditioned matrix, by Arnoldi's method.
 
-    A random error has too little of the rotations to show that eigenvalue. Lanczos' method would
-    weigh modes by their energy, and so overlook those that are sought. The search ends early at a
-    value that is `too_low`.
+    `start` should be a rotation, because a random error contains too little of the rotations to
+    reveal that eigenvalue. Lanczos' method would weigh the modes by their energy, and so overlook
+    the low-energy modes that are sought. The iteration stops early at an estimate below `too_low`.
     """
     comm = mpi(matrix)
     softest, stiffest = extremes(comm, diagonal(matrix)[start != 0])
-    # A small stiff inclusion is a small part of the start, and takes longer to show.
-    steps = 20 if stiffest > _CONTRAST * softest else _FEWEST_STEPS
+    # A small stiff inclusion is a small part of the start vector, and takes more iterations to
+    # find.
+    steps = 20 if stiffest > _MATERIAL_CONTRAST * softest else _MIN_ARNOLDI_STEPS
     basis = [start / np.sqrt(allreduce(comm, start @ start))]
     hessenberg = np.zeros((steps + 1, steps))
     for k in range(steps):
@@ -214,7 +232,7 @@ def _lowest_eigenvalue(
         image -= hessenberg[: k + 1, k] @ np.array(basis)
         hessenberg[k + 1, k] = np.sqrt(allreduce(comm, image @ image))
         least = np.abs(np.linalg.eigvals(hessenberg[: k + 1, : k + 1])).min()
-        if hessenberg[k + 1, k] < _INVARIANT or (least < too_low and k >= _FEWEST_STEPS - 1):
+        if hessenberg[k + 1, k] < _BREAKDOWN or (least < too_low and k >= _MIN_ARNOLDI_STEPS - 1):
             break
         basis.append(image / hessenberg[k + 1, k])
     return least

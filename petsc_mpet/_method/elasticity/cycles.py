@@ -1,4 +1,13 @@
-"""The solvers that the displacement's block may get, from the cheapest to the most robust."""
+"""The candidate solvers for the displacement block, from the cheapest to the most robust.
+
+Most are p-multigrid cycles, which coarsen the polynomial degree down to a *degree-1 level* and
+differ in their smoothers. An incomplete factorization smooths where Gauss–Seidel cannot, and is
+called sparse, medium or dense by how much fill it keeps. B-*splines* on a background grid are a
+further coarse space for nearly incompressible or fibrous solids, in which degree 1 locks.
+
+The set-up tries the *candidates* in `DISPLACEMENT` in turn. The number in each is its limit on the
+*steps* of its *trial*: the GMRES iterations that reduce a random error to 1%.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -36,8 +45,8 @@ from ..._solvers import (
 from .block import Displacement, points_on
 from .coarse import algebraic_solver
 
-# On cells of good shape, one sweep removes 99% of the error's 2-norm within this many steps.
-# If it takes more steps, a second sweep saves time.
+# On cells of good shape, a cycle with one sweep reduces the error's 2-norm to 1% within this many
+# steps. If it needs more, a second sweep saves time.
 _ONE_SWEEP_STEPS = 3.5
 
 
@@ -48,7 +57,7 @@ def algebraic(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
 
 
 def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver:
-    """Return p-multigrid with the compiled sweeps. Its trial adds a second sweep if that pays."""
+    """Return p-multigrid with Gauss–Seidel smoothing. Its trial adds a second sweep if needed."""
     if not block.levels:
         return algebraic(block, solvers)
     matrices, _, coarse = block.hierarchy(solvers)
@@ -57,17 +66,18 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
     cycle = v_cycle(levels, coarse, "around a degree-1 level", solvers.scope)
     operator = block.operator_for_ksp(solvers)
     ksp = solvers.make("displacement_", operator, {}, prepare=partial(use_context, cycle))
-    solver = _solving_with(ksp, solvers)
+    solver = BlockSolver.of(ksp, solvers)
 
     def trial(max_steps: int) -> Convergence:
-        enough = int(_ONE_SWEEP_STEPS + 1)
-        first = block.trial(solver, enough)
+        short_trial = int(_ONE_SWEEP_STEPS + 1)
+        first = block.trial(solver, short_trial)
         if first.bulk_steps <= _ONE_SWEEP_STEPS and first.steps <= max_steps:
             return first
         cycle.sweeps = solvers.choices["sweeps"] = 2
-        # A second sweep can only help, and saves at most about a third of the steps.
-        is_open = enough < first.steps <= 1.5 * max_steps
-        return block.trial(solver, max_steps) if is_open else first
+        # A second sweep never adds steps, and saves at most about a third of them. The trial is
+        # repeated only if it was cut short and the cycle may still be within `max_steps`.
+        could_pass = short_trial < first.steps <= 1.5 * max_steps
+        return block.trial(solver, max_steps) if could_pass else first
 
     return replace(solver, trial=trial)
 
@@ -75,9 +85,10 @@ def with_gauss_seidel(block: Displacement, solvers: InnerSolvers) -> BlockSolver
 def _with_incomplete_factor(
     dropping: Dropping, block: Displacement, solvers: InnerSolvers, with_splines: bool = False
 ) -> BlockSolver | None:
-    """Return p-multigrid that smooths by an incomplete factor on each level.
+    """Return p-multigrid with an incomplete factorization as the smoother of each level.
 
-    With splines, a correction in their span stands on each side of the finest coarse correction.
+    If `with_splines` is true, the finest level applies a correction in the span of the splines
+    before and after its coarse correction.
     """
     if not (block.levels or with_splines):
         return None
@@ -89,11 +100,11 @@ def _with_incomplete_factor(
         cycle = smoother.around(*(() if k else splines), P @ cycle @ P.T)
     description = "an incomplete factor around a degree-1 level" + " and splines" * len(splines)
     ksp = solvers.wrap("displacement_", block.operator_for_ksp(solvers), cycle, description)
-    return _solving_with(ksp, solvers)
+    return BlockSolver.of(ksp, solvers)
 
 
 def _spline_correction(block: Displacement, solvers: InnerSolvers) -> list[Operator]:
-    """Return the correction in the splines' span, or nothing if the nodes have no positions."""
+    """Return the splines' coarse correction in a list, which is empty without coordinates."""
     if (points := block.points()) is None:
         return []
     blocks, width = block.blocks, block.components
@@ -122,11 +133,7 @@ def as_pcmg(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
         install_levels(pc, matrices, prolongations)
         use_context(coarse, pc.getMGCoarseSolve().pc)
 
-    return _solving_with(solvers.make("displacement_", matrices[0], {}, prepare=prepare), solvers)
-
-
-def _solving_with(ksp: PETSc.KSP, solvers: InnerSolvers) -> BlockSolver:
-    return BlockSolver(solvers.inverse(ksp), ksp)
+    return BlockSolver.of(solvers.make("displacement_", matrices[0], {}, prepare=prepare), solvers)
 
 
 DISPLACEMENT = [

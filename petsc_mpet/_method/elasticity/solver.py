@@ -1,6 +1,10 @@
-"""The displacement's solver: p-multigrid, down to a degree-1 level under BoomerAMG.
+"""Building the solver for the displacement block A: p-multigrid, with BoomerAMG at degree 1.
 
-`cycles.py` lists the smoothers that are tried in turn, and `coarse.py` the solvers of degree 1.
+The set-up tries the *candidate* solvers of `cycles.py` in turn, and those of `coarse.py` for the
+degree-1 level. It measures each by its *steps*: the GMRES iterations that reduce a random error to
+1%. If the user has set options of either PC, the solver follows those options instead. The *front
+end*, which is the adapter to the finite element library, supplies the coarser spaces and the rigid
+motions.
 """
 
 from dataclasses import dataclass, replace
@@ -24,14 +28,14 @@ class SolidSolver:
 
     inverse: Operator
     inverse_norm: float
-    """The largest factor by which it was seen to understate an error."""
+    """The largest ‖e‖ / ‖inverse(Ae)‖ seen for an error e; 1 for a candidate within its limit."""
     gauss_seidel_steps: float
-    """The steps that the cycle with Gauss–Seidel sweeps has needed, whether or not it was kept."""
+    """The steps of the first candidate, the Gauss–Seidel cycle, whether or not it was chosen."""
     solvers: InnerSolvers
 
 
 class Elasticity:
-    """Builds the solver for A, and keeps its coarser spaces while the Dirichlet rows stay."""
+    """Builds the solver for A. The coarse levels are reused until the Dirichlet rows change."""
 
     def __init__(self, front_end: FrontEnd, scope: Scope) -> None:
         self._front_end, self._scope = front_end, scope.own(Scope())
@@ -42,25 +46,27 @@ class Elasticity:
     def build(
         self, blocks: Blocks, near_null_space: PETSc.NullSpace, solvers: InnerSolvers
     ) -> SolidSolver:
+        """Return the solver for A, whose KSPs belong to `solvers`, and warn if it is slow."""
         options = solvers.options
-        is_the_users = options.tune_pc("displacement_") or options.tune_pc("displacement_coarse_")
+        is_set_by_user = options.tune_pc("displacement_") or options.tune_pc("displacement_coarse_")
 
         def build() -> Selected:
             block = self._block(blocks, near_null_space, solvers)
-            if is_the_users:
-                return _as_the_options_say(block, solvers)
+            if is_set_by_user:
+                return _solver_from_user_options(block, solvers)
             return select(block, DISPLACEMENT, solvers)
 
         selected = accounted(Displacement.name, build, solvers)
-        if not (is_the_users or selected.is_good):
-            solvers.report.warn("slow", _slow(blocks))
+        if not (is_set_by_user or selected.is_good):
+            solvers.report.warn("slow", _slow_warning(blocks))
         assert selected.convergence is not None
-        is_trusted = selected.is_good and not is_the_users
+        is_trusted = selected.is_good and not is_set_by_user
         inverse_norm = 1 if is_trusted else selected.convergence.inverse_norm
         steps = selected.steps_of_first or selected.steps
         return SolidSolver(selected.solver.operator, inverse_norm, steps, solvers)
 
     def _block(self, blocks: Blocks, near: PETSc.NullSpace, solvers: InnerSolvers) -> Displacement:
+        """Return A with its coarse levels and near-null space, as the candidates need it."""
         assert blocks.displacement is not None
         columns = blocks.displacement.shape[1]
         components = columns if columns > 1 else blocks.fields.dimension
@@ -73,7 +79,8 @@ class Elasticity:
             self._pattern = pattern
             solvers.choices.clear()
 
-        # The motions are found again with each new choice, since the mesh may have moved.
+        # The rigid motions are recomputed whenever the candidates are tried again, since the mesh
+        # may have moved.
         if "motions" not in solvers.choices:
             motions = solvers.choices["motions"] = [self._motions_of(blocks, near)]
             for level in self._levels:
@@ -91,15 +98,18 @@ class Elasticity:
         )
 
     def _motions_of(self, blocks: Blocks, near: PETSc.NullSpace) -> NDArray:
-        """Return the displacements with little or no energy, as rows."""
+        """Return the user's near-null space, or else the rigid motions, as rows on A's unknowns."""
         rows = blocks.fields.table(Role.DISPLACEMENT).ravel()
         given = np.array([read(x)[rows] for x in (near.getVecs() if near else ())])
         motions = given if any_rank(blocks.comm, given) else self._front_end.rigid_motions()
         return motions.compress(blocks.kept_displacements, axis=1) * blocks.free_displacements
 
 
-def _as_the_options_say(block: Displacement, solvers: InnerSolvers) -> Selected:
-    """Build the user's solver, and measure it with any Krylov method that is round its PC."""
+def _solver_from_user_options(block: Displacement, solvers: InnerSolvers) -> Selected:
+    """Build the solver that the user's options describe, and measure it.
+
+    The measurement includes any inner Krylov method that the user has set.
+    """
     if chosen := solvers.options.value("displacement_pc_type"):
         solver = (as_pcmg(block, solvers) if chosen == "mg" else None) or algebraic(block, solvers)
     else:
@@ -109,8 +119,8 @@ def _as_the_options_say(block: Displacement, solvers: InnerSolvers) -> Selected:
     return Selected(solver, name, block.convergence(solver.operator), limit)
 
 
-def _slow(blocks: Blocks) -> str:
-    remedy = "Look for penalties, fibres or flat cells that are very stiff in one direction."
+def _slow_warning(blocks: Blocks) -> str:
+    remedy = "Look for penalty terms, fibres or flat cells that are very stiff in one direction."
     if blocks.total_pressure is None:
         remedy = "If the solid is nearly incompressible, add the total pressure as an unknown."
     return (

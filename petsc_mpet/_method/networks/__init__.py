@@ -1,7 +1,12 @@
-"""The fluid networks: decoupled by congruence where one P can, and else solved together.
+"""The solver for the *network block*, which couples the pressures of all fluid networks.
 
-Takes a `NetworkBlock`, and the pencil of any stated parameters. Gives a solver for that block.
-It knows of no solid.
+With constant coefficients the block is K⊗L + Γ⊗M, where L is the Laplacian, M is the mass matrix,
+and K and Γ are small matrices with a row for each network. A *congruence* is a change of variables
+P that makes PᵀKP and PᵀΓP diagonal, so that each new variable can be solved for alone. Where no
+single P does that at every node, the networks are solved together.
+
+`network_solver` takes a `NetworkBlock`, and the *pencil* (K, Γ) if the user has stated the
+parameters. Nothing in this package depends on the solid.
 """
 
 from .darcy import Darcy

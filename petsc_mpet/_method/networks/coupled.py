@@ -1,14 +1,21 @@
-"""The networks solved all at once, where no single P decouples them.
+"""Coupled multigrid for all fluid networks at once, where no change of variables decouples them.
 
-Two cycles alternate, each strong where the other is weak.
+C is the block of the networks' pressures, with the unknowns ordered by node. Two multigrid cycles
+alternate, because each handles what the other cannot.
 
-Diffusion and exchange make C the Laplacian of one graph, whose vertices are the nodes of all
-networks. Classical AMG on that graph follows any jump, tensor or boundary, network by network.
+The first is classical AMG on C as a scalar matrix. Diffusion and exchange make C the Laplacian of
+one graph, whose vertices are the nodes of all networks. AMG on that graph adapts to each network's
+own jumps, anisotropy and boundary conditions.
 
-But ααᵀ/λ and off-diagonal storage couple with the wrong sign for it: they leave differences
-between networks smooth. A cycle that interpolates all networks alike and smooths them together,
-node by node, is unchanged by any congruence, so it treats every combination as well as any other.
-That second cycle is left out where such coupling is weak.
+But the coupling through the solid (ααᵀ/λ, for Biot coefficients α and Lamé's λ) and off-diagonal
+storage give positive off-diagonal entries. The smoother then does not reduce differences between
+networks, and classical AMG does not interpolate them. So the second cycle interpolates all networks
+alike, and relaxes them together at each node. It is invariant under any change of variables among
+the networks, so it treats all their combinations equally well. The second cycle is omitted where
+the positive coupling is weak.
+
+A *mode* is a combination of the networks that decouples them on average. The *slowest* mode has the
+least storage and exchange relative to its conductivity.
 """
 
 import numpy as np
@@ -31,15 +38,15 @@ from ..._petsc import (
 from ..._solvers import Defaults, InnerSolvers, boomeramg, hierarchy, install_levels, shift
 from .probes import Probes
 
-# Smoothing by l1 norms converges on any partition, which keeps the product of the cycles definite.
+# ℓ1 Gauss–Seidel converges for any partition, which keeps the product of the two cycles definite.
 _ON_THE_GRAPH: Defaults = {
     "strong_threshold": 0.5,
-    "cycle_type": "W",  # Under rank-one conductivities, a V-cycle loses at every level.
+    "cycle_type": "W",  # With nearly rank-one conductivity tensors, each level slows a V-cycle.
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
     "relax_type_coarse": "Gaussian-elimination",
 }
-_DEFAULTS = {
+_TWO_CYCLES = {
     "ksp_type": "preonly",
     "pc_type": "composite",
     "pc_composite_type": "symmetric_multiplicative",
@@ -61,22 +68,27 @@ def coupled_solver(
     options: Defaults | None,
     may_simplify: bool,
 ) -> PETSc.KSP:
-    """Return a KSP for a block whose unknowns go node by node. `slowest` is P's first column.
+    """Return a KSP with the prefix `mpet_` + name for the block of `probes`.
 
-    `may_simplify` allows leaving out the second cycle. Set it only if the block's row sums show
-    all coupling between the networks, which they do not for the long waves' block.
+    `slowest` has the networks' weights in the slowest mode. If `options` are given, or the user has
+    set a `pc_type`, that solver replaces coupled multigrid.
+
+    `may_simplify` allows omitting the second cycle. Set it only if the block's row sums show all
+    coupling between the networks. They do not for the block of `schur/long_waves.py`, in which a
+    Laplacian couples the networks.
     """
     matrix, count = solvers.scope.own(probes.block.whole()), len(slowest)
     if probes.is_singular():
-        shift(matrix, 10 * ROUNDING)  # Exchange may make up nearly all of the diagonal.
+        # The shift is tiny, as exchange may make the diagonal far larger than the diffusion.
+        shift(matrix, 10 * ROUNDING)
     if options or solvers.options.value(f"{name}pc_type"):
         return solvers.make(name, matrix, options or {})
     if may_simplify and not solvers.options.of_solver(name) and probes.is_like_a_laplacian():
-        matrix.setBlockSize(1)  # Or BoomerAMG would coarsen each network alone.
+        matrix.setBlockSize(1)  # Otherwise BoomerAMG would coarsen each network separately.
         return solvers.make(name, matrix, boomeramg(**_ON_THE_GRAPH))
 
     with Scope() as temporary:
-        graph = temporary.own(_graph(probes, slowest))
+        graph = temporary.own(_shared_graph(probes, slowest))
         coarser = hierarchy(name, graph, _HIERARCHY, solvers, temporary)
         prolongations = [temporary.own(kron_identity(P, count)) for P, _ in coarser]
         if prolongations:
@@ -84,30 +96,31 @@ def coupled_solver(
         levels = [matrix]
         for prolongation in prolongations:
             levels.append(temporary.own(galerkin(levels[-1], prolongation, count)))
-            # Cutting off Dirichlet rows can leave coarse functions that depend on each other.
+            # Dropping the Dirichlet rows can leave coarse functions linearly dependent.
             shift(levels[-1], ROUNDING)
         by_nodes = [temporary.own(level.convert("baij", PETSc.Mat())) for level in levels]
-        matrix.setBlockSize(1)  # Or BoomerAMG would coarsen each network alone.
+        matrix.setBlockSize(1)  # Otherwise BoomerAMG would coarsen each network separately.
 
         def compose(pc: PETSc.PC) -> None:
             pc.setType("composite")
-            pc.addCompositePCType("none")  # The options give it its type.
+            pc.addCompositePCType("none")  # The `sub_0_` options make this BoomerAMG.
             pc.addCompositePCType("mg")
             pc.getCompositePC(1).setOperators(by_nodes[0])
             install_levels(pc.getCompositePC(1), by_nodes, prolongations)
 
-        return solvers.make(name, matrix, _DEFAULTS, prepare=compose)
+        return solvers.make(name, matrix, _TWO_CYCLES, prepare=compose)
 
 
-def _graph(probes: Probes, slowest: NDArray) -> PETSc.Mat:
-    """Return a Laplacian on the nodes that follows the slowest mode's conductivity.
+def _shared_graph(probes: Probes, slowest: NDArray) -> PETSc.Mat:
+    """Return the graph Laplacian on the nodes from which the second cycle's interpolation comes.
 
-    It has no boundary conditions, as it serves networks that have none. Where Dirichlet rows
-    or a mass term hide the conductivity, a node is linked to all its neighbours alike.
+    Its weights follow the slowest mode's conductivity. It has no boundary conditions, because the
+    interpolation is also used for networks that have none. Where Dirichlet rows or a dominant mass
+    term hide the conductivity, a node is linked to all its neighbours with equal weights.
     """
     comm, shared = probes.block.comm, probes.shared
     with Scope() as temporary:
-        # Tiny in place of zero, so that every network adds its edges.
+        # A zero weight is replaced by a tiny one, so that every network contributes its edges.
         mode = temporary.own(probes.block.mode(np.where(slowest == 0, 1e-30, slowest)))
         shape, first = mode.getLocalSize(), mode.getOwnershipRange()[0]
         scale(mode, shared, shared)

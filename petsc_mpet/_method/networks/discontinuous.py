@@ -1,7 +1,10 @@
-"""Discontinuous pressures of degree 1 or more, and enriched Galerkin.
+"""The solver for network pressures that are discontinuous of degree 1 or more, or enriched.
 
-A penalty on jumps hides the smooth errors from BoomerAMG. They lie in the continuous functions of
-degree 1, where the penalty vanishes and the block is a network block of the usual kind.
+The interior penalty on jumps dominates the matrix, so BoomerAMG cannot identify the smooth errors.
+Those errors lie in the continuous functions of degree 1, on which the penalty vanishes. The solver
+is therefore a two-level method: Gauss–Seidel on the whole space, and a correction in that subspace.
+There the matrix is an ordinary *network block*, a reaction–diffusion system for the pressures of
+all fluid networks. An enriched Galerkin space has the piecewise constants as a second subspace.
 """
 
 from collections.abc import Callable
@@ -30,7 +33,11 @@ def subspace_solver(
     solver_for: Callable[[NetworkBlock], Operator],
     solvers: InnerSolvers,
 ) -> Operator:
-    """Return sweeps over all networks at each node, around a solver on each subspace."""
+    """Return a symmetric cycle of Gauss–Seidel sweeps and a correction in each subspace.
+
+    The sweeps relax all networks at a node together. `embeddings` map each scalar subspace into one
+    network's space, and `solver_for` builds the solver for the block in a subspace.
+    """
     scope, count = solvers.scope, block.free.shape[1]
     matrix = block.whole()
     by_nodes = scope.own(matrix.convert("baij", PETSc.Mat())) if count > 1 else matrix

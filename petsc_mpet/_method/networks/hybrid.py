@@ -1,14 +1,19 @@
 """Hybridization of Darcy's law, for fluxes whose mass matrix is far from its diagonal.
 
-The networks' block is S = C₀ + B M⁻¹ Bᵀ. Let each cell have its own copy of its fluxes, and let a
-multiplier λ on each interior facet make the two copies equal, through the jump J. Then M and C₀
-are block diagonal. With g = M⁻¹Bᵀ and s = C₀ + Bg, cell by cell,
+With the fluxes eliminated, the block of the fluid networks' pressures is C = C₀ + B M⁻¹ Bᵀ. M is
+the fluxes' mass matrix, B is their divergence, and C₀ has the pressures' own terms, such as storage
+and exchange. The pressures are discontinuous, so C₀ has one block for each cell.
 
-    S⁻¹ = s⁻¹ + E H⁻¹ Eᵀ,      E = s⁻¹gᵀJᵀ,      H = J (M⁻¹ − g s⁻¹gᵀ) Jᵀ
+Let each cell have its own copy of its fluxes, so that M has one block for each cell too. Let X take
+the jumps between the copies across the interior facets, and let a *multiplier* on each such facet
+force its jump to zero. With g = M⁻¹Bᵀ and U = C₀ + Bg, which are computed cell by cell,
 
-(Arnold and Brezzi, RAIRO Modél. Math. Anal. Numér. 19, 1985). Both terms are positive, so one cycle
-of multigrid can replace H⁻¹. J is scaled so that λ is the pressure on the facet. H is then a block
-of networks like any other, and the same congruence decouples it.
+    C⁻¹ = U⁻¹ + F H⁻¹ Fᵀ,      F = U⁻¹gᵀXᵀ,      H = X (M⁻¹ − g U⁻¹gᵀ) Xᵀ
+
+(Arnold and Brezzi, RAIRO Modél. Math. Anal. Numér. 19, 1985). Both terms are positive semidefinite,
+so one multigrid cycle can replace H⁻¹. X is scaled so that the multipliers are the pressures on the
+facets. H is then an ordinary `NetworkBlock`, and the change of variables that decouples the
+networks decouples H too. A flux unknown is *free* if it has no Dirichlet condition.
 """
 
 from typing import NamedTuple
@@ -40,23 +45,26 @@ from ..._report import FactorFailed
 from ..._system import FluxCells, NetworkBlock
 from .darcy import Darcy
 
-# A basis function whose net outflow is below this fraction of the largest has none.
+# A flux basis function whose net outflow from a cell is below this fraction of the largest outflow
+# is taken to have none.
 _NO_OUTFLOW = 1e-8
 
 
 class Hybridized(NamedTuple):
+    """The matrices in C⁻¹ = U⁻¹ + F H⁻¹ Fᵀ."""
+
     local: PETSc.Mat
-    """s⁻¹."""
+    """U⁻¹."""
     extension: PETSc.Mat
-    """E."""
+    """F, which maps the multipliers to the pressures in the cells."""
     multipliers: NetworkBlock
     """H, with a node for each node of the fluxes' space."""
 
 
 def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
-    """Return the parts of S⁻¹. The scope owns their matrices."""
+    """Return the matrices in C⁻¹, which `scope` owns, or raise `FactorFailed`."""
     comm, (size, count) = darcy.block.comm, darcy.block.free.shape
-    # The unknowns of a cell go node by node, and at each node network by network.
+    # A cell's unknowns are ordered by node, and at each node by network.
     rows = _by_network(cells.pressure_nodes, count)
     pressures = numbering(comm, (size * count,))[rows]
     facets, slots = _by_network(cells.flux_nodes, count), len(darcy.rows[0]) * count
@@ -68,9 +76,11 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
         R = temporary.own(sparse(comm, (facets.size, slots), places, facets, is_free))
 
         def over_both_cells(values: NDArray) -> NDArray:
+            """Return, for each copy of a flux unknown, the sum of `values` over all its copies."""
             return multiply(R, multiply(R, 1.0 * values, True)).reshape(facets.shape)
 
-        # The two cells of a facet have opposite outflows. A flux without any gets opposite signs.
+        # The entries of X are the outflows, which are opposite in the two cells of a facet. A basis
+        # function without net outflow gets ±`largest` instead.
         outflow = B.sum(axis=1)
         largest = np.tile(
             extremes(comm, np.abs(outflow).reshape(-1, count))[1], cells.flux_nodes.shape[1]
@@ -82,8 +92,8 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
         both = is_free[:, :, None] & is_free[:, None, :]
         inverse = _symmetric(_inverses(comm, np.where(both, M, np.eye(facets.shape[1])))) * both
         g = inverse @ _transposed(B)
-        s_inverse = _inverses(comm, _storage_by_cell(darcy, pressures) + B @ g)
-        local = _symmetric(inverse - g @ s_inverse @ _transposed(g))
+        U_inverse = _inverses(comm, _storage_by_cell(darcy, pressures) + B @ g)
+        local = _symmetric(inverse - g @ U_inverse @ _transposed(g))
         local *= jump[:, :, None] * jump[:, None, :]
         by_cell = sparse(comm, (facets.size,) * 2, places[:, :, None], broken[:, None, :], local)
         H = scope.own(projected(temporary.own(by_cell), R))
@@ -91,10 +101,10 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
     is_used = diagonal(H) > 0
     selection = scope.own(diagonal_matrix(comm, is_used))
     block = NetworkBlock(H, selection, np.where(is_used, np.arange(slots), -1).reshape(-1, count))
-    weights, rows = s_inverse @ _transposed(g) * jump[:, None, :], rows[:, :, None]
-    E = sparse(comm, (size * count, slots), rows, facets[:, None, :], weights)
-    within = sparse(comm, (size * count,) * 2, rows, pressures[:, None, :], s_inverse)
-    return Hybridized(scope.own(within), scope.own(E), block)
+    weights, rows = U_inverse @ _transposed(g) * jump[:, None, :], rows[:, :, None]
+    F = sparse(comm, (size * count, slots), rows, facets[:, None, :], weights)
+    within_cells = sparse(comm, (size * count,) * 2, rows, pressures[:, None, :], U_inverse)
+    return Hybridized(scope.own(within_cells), scope.own(F), block)
 
 
 def _inverses(comm: MPI.Intracomm, tables: NDArray) -> NDArray:
@@ -112,6 +122,7 @@ def _symmetric(tables: NDArray) -> NDArray:
 
 
 def _by_network(nodes: NDArray, count: int) -> NDArray:
+    """Return each cell's unknowns from its `nodes`, with `count` networks at each node."""
     return (count * nodes[:, :, None] + np.arange(count)).reshape(
         len(nodes), count * nodes.shape[1]
     )
@@ -120,7 +131,7 @@ def _by_network(nodes: NDArray, count: int) -> NDArray:
 def _darcy_by_cell(
     darcy: Darcy, cells: FluxCells, pressures: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each cell's M and B, scaled so that S = C₀ + B M⁻¹ Bᵀ, and which fluxes are free."""
+    """Return each cell's M and B, scaled so that C = C₀ + B M⁻¹ Bᵀ, and a mask of free fluxes."""
     comm, count = darcy.block.comm, darcy.block.free.shape[1]
     own = np.append(numbering(comm, (darcy.mass.getLocalSize()[0],)), -1)
     fluxes = np.stack([values_at(comm, own[x], cells.flux_nodes) for x in darcy.rows], axis=2)
@@ -129,7 +140,8 @@ def _darcy_by_cell(
         Gt = cell_blocks(scope.own(darcy.gradient.transpose(PETSc.Mat())), pressures, flat)
     B = -cell_blocks(darcy.divergence, pressures, flat) * (flat >= 0)[:, None, :]
 
-    # Sums by the pressures' network and by flux tell which flux belongs to which network.
+    # The fluxes may be in another order than the networks. The size of B's block between each
+    # network and each flux shows which flux belongs to which network.
     shape = len(B), pressures.shape[1] // count, count, fluxes.shape[1], count
     products, squares = (
         allreduce(comm, (x * B).reshape(shape).sum(axis=(0, 1, 3))) for x in (Gt, B)
@@ -139,7 +151,8 @@ def _darcy_by_cell(
         raise FactorFailed("The fluxes cannot be hybridized, as not every network has its own.")
     M = np.zeros((len(B), *shape[3:], *shape[3:]))
     for network, flux in enumerate(order):
-        # The form's matrices and the operator's may differ by a factor, as may G and Bᵀ.
+        # The form's element matrices may differ from the assembled matrix by a factor, and the
+        # gradient block may differ from Bᵀ by another.
         masses, is_free = cells.masses[flux], fluxes[:, :, flux] >= 0
         sums = (masses.diagonal(0, 1, 2) * is_free).sum(), gather(entries, darcy.rows[flux]).sum()
         stated, actual = allreduce(comm, sums)
@@ -151,7 +164,7 @@ def _darcy_by_cell(
 
 
 def _storage_by_cell(darcy: Darcy, pressures: NDArray) -> NDArray:
-    """Return each cell's block of C₀, made definite against rounding."""
+    """Return each cell's block of C₀, with a tiny shift so that rounding leaves it definite."""
     with Scope() as scope:
         lumped = scope.own(darcy.gradient.duplicate(copy=True))
         scale(lumped, 1 / diagonal(darcy.mass))

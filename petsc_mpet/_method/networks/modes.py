@@ -1,4 +1,15 @@
-"""The networks solved by congruence: C⁻¹ = (P⊗I) diag(Cₖ⁻¹) (Pᵀ⊗I)."""
+"""Solving for the fluid networks by congruence, with one scalar solver for each mode.
+
+The *network block* C couples the pressures of J networks, and Cᵢⱼ is its block between networks i
+and j. With constant coefficients C = K⊗L + Γ⊗M, where L is the Laplacian, M is the mass matrix, and
+K and Γ are J×J. If PᵀKP and PᵀΓP are diagonal, then
+
+    C⁻¹ = (P⊗I) diag(Cₖ⁻¹) (Pᵀ⊗I),      Cₖ = Σᵢⱼ Pᵢₖ Pⱼₖ Cᵢⱼ.
+
+Column k of P is *mode* k, and Cₖ is a scalar reaction–diffusion matrix. The Cₖ⁻¹ are the diagonal
+blocks of the preconditioners (3.7) and (4.23) in Piersanti et al., "Parameter robust
+preconditioning by congruence for multiple-network poroelasticity".
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +32,8 @@ from ..._solvers import Defaults, InnerSolvers, Operator, Smoothing, kronecker, 
 from ..._system import NetworkBlock, moving_nodes
 from .probes import Probes
 
-# Interpolating between two modes loses a few digits to rounding, and is exact otherwise.
+# The relative error up to which an interpolated Cₖ is accepted. Where the interpolation is valid,
+# it loses only a few digits to rounding.
 _SAME_MATRIX = 1e-9
 
 
@@ -33,7 +45,11 @@ def mode_solver(
     solvers: InnerSolvers,
     smoothing: Smoothing | None = None,
 ) -> Operator:
-    """Solve with a block whose unknowns go node by node, one mode at a time on its free nodes."""
+    """Return the approximation of C⁻¹ with a KSP for each Cₖ, on the nodes where mode k is free.
+
+    The KSP of mode k has the prefix `mpet_` + name + `k_`, and `options` as its defaults. With
+    `smoothing`, an incomplete factorization is applied before and after each KSP.
+    """
     block, modes = probes.block, []
     free = block.free @ (P != 0)
     with Scope() as temporary:
@@ -48,16 +64,17 @@ def mode_solver(
 
 
 def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
-    """Return Cₖ = Σᵢⱼ Pᵢₖ Pⱼₖ Cᵢⱼ for each column of P, with unit Dirichlet rows.
+    """Return Cₖ for each column of P, with ones on the diagonal of the Dirichlet rows.
 
-    Summing J² blocks for each of J modes would outgrow the operator. But if the Cₖ are all
-    combinations of L and M, they lie between the slowest and the fastest; a product with
-    C tells for each mode whether that shortcut is exact.
+    Summing J² blocks for each of J modes would cost J times as much as reading C. But if all Cₖ are
+    combinations of L and M, each can be interpolated between the two modes with the smallest and
+    the largest share of M. One product with C checks that for every mode, and a mode that fails the
+    check is summed from the blocks.
     """
     block = probes.block
     rough, smooth = probes.modal_energies(P)
     if len(P) < 3 or not (rough > 0).all():
-        return [_regular(scope.own(block.mode(column)), block, column) for column in P.T]
+        return [_made_definite(scope.own(block.mode(column)), block, column) for column in P.T]
 
     ratio = smooth / rough
     low, high = ratio.argsort()[[0, -1]]
@@ -76,11 +93,14 @@ def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
             modes[k] = scope.own(block.mode(P[:, k]))
         else:
             modes[k] = scope.own(mode)
-    return [_regular(modes[k], block, column) for k, column in enumerate(P.T)]
+    return [_made_definite(modes[k], block, column) for k, column in enumerate(P.T)]
 
 
-def _regular(mode: PETSc.Mat, block: NetworkBlock, column: NDArray) -> PETSc.Mat:
-    """Shift a mode that is singular, as without storage or Dirichlet data, to make it definite."""
+def _made_definite(mode: PETSc.Mat, block: NetworkBlock, column: NDArray) -> PETSc.Mat:
+    """Return a mode's matrix, shifted in place if constants have no energy in it.
+
+    That happens without storage and Dirichlet conditions.
+    """
     comm = mpi(mode)
     rounding = ROUNDING * block.magnitude @ column**2
     if energy(mode, rounding > 0) <= allreduce(comm, rounding.sum()) / 10:

@@ -1,4 +1,13 @@
-"""The networks' solver: multigrid, with an incomplete factor as its smoother if it needs one."""
+"""Selecting the solver for the *network block*, which couples the pressures of all fluid networks.
+
+Where possible a change of variables P, the *congruence*, decouples the block into scalar *modes*
+(see `decoupling.py`). P comes from the matrix, or from the *pencil*: the small matrices of
+conductivity and of storage and exchange that the user's stated parameters give.
+
+The *candidate* solvers in `NETWORKS` are tried in turn: multigrid, multigrid with an incomplete
+factorization as a further smoother, and a complete factorization. The number in each is its limit
+on the *steps*: the GMRES iterations that reduce a random error to 1%.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -40,34 +49,38 @@ from .decoupling import Decoupling
 from .discontinuous import subspace_solver
 from .hybrid import hybridize
 
-# On flat cells a lower threshold takes diagonal neighbours for strong ones.
+# On flat cells, a lower threshold would count diagonal neighbours as strongly coupled.
 NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
 _MULTIPLIER_CYCLE = boomeramg(strong_threshold=0.25)
 
-# Beyond these steps on a random error, the user should know why the solve is slow.
-_SLOW = 20
+# If the networks' and the fluxes' solvers together need more steps than this, the user is warned.
+_WARNING_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Networks:
-    """The networks' block as a `Block`."""
+    """The network block, with the `Block` interface that `select` needs."""
 
     block: NetworkBlock
     """The block that the solvers are built on."""
     actual: NetworkBlock | Darcy
-    """The operator that `block` stands for, on which the solvers are measured."""
+    """The operator that the solvers are measured on. With Darcy fluxes, `block` approximates it."""
     subspaces: list[PETSc.Mat]
-    """For discontinuous pressures, the embeddings of the spaces that hold the smooth errors."""
+    """For discontinuous pressures, the embeddings of the coarse spaces; otherwise empty."""
     decoupling: Callable[[NetworkBlock], Decoupling]
-    """Finds P for the block, or for its part in a subspace, once for all candidates."""
+    """Returns the `Decoupling` of `block` or of a coarse block, cached for all candidates."""
     points: Points
-    """The positions of the networks' nodes."""
+    """A function that returns the coordinates of the networks' nodes."""
 
     name = "networks"
 
     @property
     def size(self) -> int:
-        """Under congruence one mode counts, and with fluxes all of them and the pressures."""
+        """The number of unknowns of the largest matrix that a complete factorization would take.
+
+        That is one mode if P decouples the networks, and otherwise all networks. With Darcy fluxes
+        it is all fluxes and pressures.
+        """
         if self.actual is self.block and (self.subspaces or self.decoupling(self.block).P is None):
             return self.block.size * self.block.free.shape[1]
         return self.actual.size
@@ -80,6 +93,7 @@ class Networks:
         coupled: Defaults | None = None,
         smoothing: Smoothing | None = None,
     ) -> Operator:
+        """Return `Decoupling.solver` for this block, and add its decision to the report."""
         solver = self.decoupling(block).solver("network_", options, solvers, coupled, smoothing)
         solvers.report.include(self.decoupling(block).report)
         return solver
@@ -96,7 +110,7 @@ class Networks:
         )
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
-        """Constant pressures are left out of the error, as they may have no energy."""
+        """Measure the solver. Constant pressures are not counted, as they may have no energy."""
         block, free = self.block, self.block.free
         sums, counts = allreduce(block.comm, [block.magnitude.sum(axis=0), free.sum(axis=0)])
         sizes = free * np.sqrt(np.divide(counts, sums, np.zeros(len(sums)), where=sums > 0))
@@ -109,7 +123,10 @@ class Networks:
 
 
 def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
-    """Return multigrid between two applications of an incomplete factor."""
+    """Return multigrid between two applications of an incomplete factorization.
+
+    Darcy fluxes are hybridized first, if their element matrices are available.
+    """
     block, actual = networks.block, networks.actual
     if isinstance(actual, Darcy) and (cells := actual.cells()):
         return BlockSolver(_hybridized(networks, actual, cells, solvers))
@@ -126,23 +143,25 @@ def _smoothed(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
 def _hybridized(
     networks: Networks, darcy: Darcy, cells: FluxCells, solvers: InnerSolvers
 ) -> Operator:
+    """Return the solver U⁻¹ + F H⁻¹ Fᵀ of `hybrid.py`, with smoothed multigrid for H."""
     count = networks.block.free.shape[1]
     with Scope() as temporary:
-        local, E, H = hybridize(darcy, cells, temporary)
+        local, F, H = hybridize(darcy, cells, temporary)
 
         @cache
         def points() -> NDArray | None:
             if (nodes := networks.points()) is None:
                 return None
-            return column_centres(E, nodes.repeat(count, axis=0))[::count]
+            return column_centres(F, nodes.repeat(count, axis=0))[::count]
 
         smoothing = Smoothing(DENSE, points)
         try:
             cycle = networks.decoupled(H, _MULTIPLIER_CYCLE, solvers, None, smoothing)
-        except Indefinite as error:  # The networks' own block has been found to be definite.
-            raise FactorFailed("The hybridized fluxes are not definite.") from error
+        except Indefinite as error:
+            # The network block is known to be definite, so only this candidate is at fault.
+            raise FactorFailed("The matrix of the hybridized fluxes is not definite.") from error
         solvers.report.note("fluxes: hybridized")
-        extension = solvers.operator(E.copy())
+        extension = solvers.operator(F.copy())
         return solvers.operator(local.copy()) + extension @ cycle @ extension.T
 
 
@@ -153,7 +172,7 @@ def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
     return BlockSolver(networks.decoupled(networks.block, options, solvers, options))
 
 
-# A solve takes about three iterations for each step.
+# The outer solve takes about three iterations for each step of the networks' solver.
 NETWORKS = [
     Candidate("multigrid", 8, by_options(NETWORK_CYCLE)),
     Candidate("smoothed multigrid", 8, _smoothed),
@@ -170,27 +189,32 @@ def network_solver(
     points: Points,
     solvers: InnerSolvers,
 ) -> Selected:
-    """Select a solver. `method` is the value of `pc_mpet_network_solver`, or "naive"."""
+    """Select a solver for `block`, and warn if it is slow. See `Networks` for the arguments.
+
+    `method` is the value of `pc_mpet_network_solver`, or "naive" for P = I. Only the first
+    candidate is built if the user has set that option or an option of the networks' PC.
+    """
     fluxes = actual.mass_solver if isinstance(actual, Darcy) else None
-    is_ours = method == "auto" and not solvers.options.tune_pc("network_")
-    is_ours &= actual is block or fluxes is not None
+    is_automatic = method == "auto" and not solvers.options.tune_pc("network_")
+    is_automatic &= actual is block or fluxes is not None
 
     def build() -> Selected:
         networks = Networks(
             block, actual, subspaces, cache(lambda x: Decoupling(x, method, pencil)), points
         )
         tried = NETWORKS
-        # Only an enriched basis has several subspaces. It has the constant twice, and is singular.
-        if not is_ours or len(subspaces) > 1:
+        # Only an enriched Galerkin space has several subspaces. Its basis contains the constant
+        # function twice, so its matrix is singular and cannot be factored.
+        if not is_automatic or len(subspaces) > 1:
             tried = NETWORKS[:1]
         selected = select(networks, tried, solvers)
         return replace(selected, name=solvers.described("network_", selected.name))
 
     selected = accounted(Networks.name, build, solvers)
     if (
-        is_ours
+        is_automatic
         and not selected.is_good
-        and selected.steps + (fluxes.steps if fluxes else 0) > _SLOW
+        and selected.steps + (fluxes.steps if fluxes else 0) > _WARNING_STEPS
     ):
         solvers.report.warn(
             "slow",

@@ -1,6 +1,8 @@
-"""The pressures' Schur complement S + B A⁻¹ Bᵀ.
+"""The solver for the pressures' Schur complement S + B A⁻¹ Bᵀ.
 
-Takes the `Blocks` and a solver for A. Gives a solver for all pressures.
+A is the displacement block, S is the block of all pressures, and B couples the two.
+`SchurComplement.build` takes these `Blocks` and a solver for A, and returns a solver for all
+pressures. Start reading at `solver.py`.
 """
 
 from .directions import DIRECTIONS

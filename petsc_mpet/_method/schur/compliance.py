@@ -1,4 +1,13 @@
-"""The solid's compliance estimated from the operator alone, where no form tells it."""
+"""Estimating the solid's compliance from the matrix alone, where the UFL form does not give it.
+
+A is the displacement block, and B couples the displacement to the pressures. The *compliance* is
+the approximation B A⁻¹ Bᵀ ≈ Yᵀ W Y, stored as a `SchurMass`. W is a weighted mass matrix. Y sums,
+at each node, the pressures that appear in the momentum equation, with weights called *loads*.
+
+Φ is the block diagonal matrix of the inverses of A's blocks at each node. M is the unweighted mass
+matrix, and μ and λ are the Lamé parameters. With a total pressure W ≈ M/2μ, and the total
+pressure's own block is M/λ.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,9 +35,11 @@ from ..._report import Report
 from ..._solvers import Operator
 from ..._system import Blocks, SchurMass
 
-# What boundaries and the shapes of cells do to the local estimate in a uniform solid.
+# In a uniform solid, boundaries and the cells' shapes make the local estimate vary by up to this
+# factor. A solid whose estimate varies no more is treated as uniform.
 _UNIFORM_SPREAD = 30
-# What one cycle in place of A⁻¹, and the inf-sup constant, do to its size.
+# The factor by which the estimate's overall size may be wrong, because of the inf-sup constant and
+# because one multigrid cycle replaces A⁻¹.
 _ESTIMATE_ERROR = 4
 
 
@@ -40,22 +51,27 @@ def estimate_compliance(
     scope: Scope,
     report: Report,
 ) -> SchurMass:
-    """Take its variation from the diagonal of B D Bᵀ, and its size from one solve."""
+    """Return the compliance, with its variation from diag(B Φ Bᵀ) and its size from one solve.
+
+    `mass` is M, if it is available. `displacement` is the solver for A. `scope` owns the result's
+    matrix.
+    """
     comm, rows = blocks.comm, blocks.loading
     local = gather(_diagonal_estimate(blocks), rows)
     weight = _mass_like(blocks, mass, local.sum(axis=1), scope)
 
     loads = np.sqrt(local / diagonal(weight)[:, None])
-    seen = (rows >= 0).all(axis=1) & local.any(axis=1)
-    least, greatest = extremes(comm, loads[seen] ** 2)
-    uniform = any_rank(comm, seen) and bool((greatest <= _UNIFORM_SPREAD * least).all())
+    informative = (rows >= 0).all(axis=1) & local.any(axis=1)
+    least, greatest = extremes(comm, loads[informative] ** 2)
+    uniform = any_rank(comm, informative) and bool((greatest <= _UNIFORM_SPREAD * least).all())
     if uniform:
-        loads[:] = np.sqrt(allreduce(comm, local[seen].sum(axis=0)))
+        loads[:] = np.sqrt(allreduce(comm, local[informative].sum(axis=0)))
     else:
-        # A node that no free displacement reaches still needs a weight.
+        # A node that is coupled to no free displacement still needs a weight, and gets the largest.
         loads = np.where((local > 0) | (rows < 0), loads, extremes(comm, loads)[1])
 
-    # On all of space, B A⁻¹ Bᵀ is exactly M/2μ, so any pressure that the mesh resolves will do.
+    # In an unbounded solid, B A⁻¹ Bᵀ is exactly M/2μ, so any pressure that the mesh resolves gives
+    # the size of W.
     nodal = multiply(weight, random_vector(comm, len(rows))) / diagonal(weight) ** 1.5
     squares = (loads**2).sum(axis=1, keepdims=True)
     pressure = (rows >= 0) * nodal[:, None] * loads / np.where(squares > 0, squares, 1)
@@ -68,19 +84,19 @@ def estimate_compliance(
 
 
 def nodal_compliances(blocks: Blocks) -> NDArray:
-    """Return D: the inverse of A's block at each node, for its free components."""
+    """Return Φ's blocks: the inverse of A's block at each node, among its free components."""
     return blocks.triangle.inverted_diagonal()
 
 
 def by_node(blocks: Blocks, tables: NDArray) -> PETSc.Mat:
-    """Return the block diagonal matrix with a table for each node of the displacement."""
+    """Return the block diagonal matrix whose blocks are `tables`, one for each node of A."""
     shape, size = tables.shape[:2], tables[..., 0].size
     rows, columns = np.arange(size).reshape(shape), numbering(blocks.comm, shape)
     return sparse(blocks.comm, (size, size), rows[:, :, None], columns[:, None, :], tables)
 
 
 def loads_matrix(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
-    """Return Y."""
+    """Return Y, which has a row for each node and a column for each pressure unknown."""
     rows = blocks.loading
     shape = len(rows), len(blocks.free_pressures)
     columns = blocks.pressures.getOwnershipRange()[0] + rows
@@ -91,13 +107,13 @@ def loads_matrix(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
 def _calibrate(
     estimate: SchurMass, blocks: Blocks, mass: PETSc.Mat | None, model: Model, report: Report
 ) -> None:
-    """Scale a uniform estimate to the stated moduli, or say how they contradict it."""
+    """Rescale a uniform estimate to the stated μ and λ, or report that they contradict it."""
     rows = blocks.total_pressure
     if rows is None or not estimate.uniform or model.mu is None or model.lmbda is None:
         return
     estimated = energy(estimate.mass, estimate.loads[:, 0] * (rows >= 0))
     if model.lmbda < np.inf:
-        # Taken from the block M/λ, the mass carries the equations' scaling with it.
+        # M is taken from the block M/λ, so that it includes the user's scaling of the equations.
         stated = model.lmbda * energy(
             blocks.pressures, scatter(1, rows, len(blocks.free_pressures))
         )
@@ -108,20 +124,21 @@ def _calibrate(
         estimate.mass.scale(ratio)
     elif model.lmbda < np.inf:
         report.contradict(
-            f"pc_mpet_lambda over pc_mpet_mu is about {ratio:.2g} times the operator's"
+            f"pc_mpet_lambda over pc_mpet_mu is about {ratio:.2g} times that ratio in the operator"
         )
 
 
 def _diagonal_estimate(blocks: Blocks) -> NDArray:
+    """Return the diagonal of B Φ Bᵀ."""
     assert blocks.coupling is not None
     with Scope() as temporary:
         moved = blocks.coupling.matMult(temporary.own(by_node(blocks, nodal_compliances(blocks))))
-        BD, B = (to_rows(x) for x in (temporary.own(moved), blocks.coupling))
-    return np.ravel(BD.multiply(B).sum(axis=1)).clip(0)
+        B_Phi, B = (to_rows(x) for x in (temporary.own(moved), blocks.coupling))
+    return np.ravel(B_Phi.multiply(B).sum(axis=1)).clip(0)
 
 
 def _mass_like(blocks: Blocks, mass: PETSc.Mat | None, local: NDArray, scope: Scope) -> PETSc.Mat:
-    """Return the mass matrix, else the block M/λ, else the diagonal estimate itself."""
+    """Return a matrix with the shape of W: M, or else the block M/λ, or else diag(`local`)."""
     if mass is not None:
         return scope.own(mass.convert("aij", PETSc.Mat()))
     comm = blocks.comm

@@ -1,12 +1,25 @@
-"""The pressures' Schur complement Ŝ = S + Yᵀ W Y ≈ S + B A⁻¹ Bᵀ, and its inverse.
+"""The approximate Schur complement Ŝ of the pressures, and the elimination of the total pressure.
 
-With G the coupling of the networks to the total pressure and T = W + M/λ its own block,
-the change of variables Z: p ↦ (p₀, p) = (−T⁻¹Gᵀp, p) splits Ŝ in two:
+A is the displacement block, S is the block of all pressures, and B couples the two. Then
 
-    Ŝ⁻¹ = Z C⁻¹ Zᵀ + E T⁻¹ Eᵀ,    C = Zᵀ Ŝ Z,    E: p₀ ↦ (p₀, 0).
+    Ŝ = S + Yᵀ W Y ≈ S + B A⁻¹ Bᵀ,
 
-For constant coefficients T⁻¹Gᵀ is a row of numbers, and C has ααᵀ/(λ + 2μ) for ααᵀ/λ.
-The paper's form does not eliminate: Z is p ↦ (0, p), and T = W.
+where W is a mass matrix weighted by the solid's *compliance*, and Y sums the pressures that appear
+in the momentum equation. The pressures are the total pressure p₀, if any, and the fluid networks'
+p. Let M be the mass matrix, μ and λ the Lamé parameters, and α the Biot coefficients. With p₀, W is
+M/2μ.
+
+In Ŝ, let T = W + M/λ be the block of p₀, and G the coupling of the networks to p₀. The bases
+Z p = (−T⁻¹Gᵀp, p) and Z₀ p₀ = (p₀, 0) are Ŝ-orthogonal, so
+
+    Ŝ⁻¹ = Z C⁻¹ Zᵀ + Z₀ T⁻¹ Z₀ᵀ,      C = Zᵀ Ŝ Z.
+
+C is the *network block*. For constant coefficients T⁻¹Gᵀ is a row of numbers, and C is the
+networks' block of S with ααᵀ/(λ + 2μ) in place of ααᵀ/λ.
+
+The *paper's form* does not eliminate p₀, and has Z p = (0, p) and T = W. It is the preconditioner
+(4.23) of Piersanti et al., "Parameter robust preconditioning by congruence for multiple-network
+poroelasticity", where the networks' block of S is (4.13).
 """
 
 import numpy as np
@@ -36,15 +49,15 @@ from ..._system import Blocks, NetworkBlock, SchurMass
 from ..single_matrix import SSOR
 from .compliance import loads_matrix
 
-# λ ≥ μ, with room for rounding, makes M/λ at most this multiple of M/2μ.
+# If λ ≥ μ, then M/λ is at most twice M/2μ. The last digit allows for rounding.
 _LARGEST_RATIO = 2.001
 
 
 def needs_elimination(blocks: Blocks, compliance: SchurMass | None) -> bool:
-    """Whether the paper's form, whose bounds grow with 2μ/λ, is out of its range.
+    """Return whether the paper's form, whose condition number grows with 2μ/λ, would be slow.
 
-    It is if λ < μ. Up to λ = 4μ it is if networks that neither store nor conduct can cancel
-    most of the total pressure's M/λ, which that form does not see.
+    It is slow if λ < μ. For λ < 4μ it is also slow if networks with hardly any storage or
+    conductivity can cancel most of the total pressure's term M/λ, since that form ignores G.
     """
     if compliance is None or blocks.total_pressure is None:
         return False
@@ -62,7 +75,11 @@ def needs_elimination(blocks: Blocks, compliance: SchurMass | None) -> bool:
 
 
 class Elimination:
-    """Z and C, and E and T where there is a total pressure."""
+    """The matrices Z and C, and Z₀ and T if there is a total pressure.
+
+    They are `network_basis`, `network_block`, `total_basis` and `total_block`. `temporary` owns
+    them. If `eliminate` is false, they are those of the paper's form.
+    """
 
     def __init__(
         self,
@@ -79,7 +96,7 @@ class Elimination:
 
         schur = blocks.pressures
         if compliance is not None:
-            solid = temporary.own(_solid_part(blocks, compliance))
+            solid = temporary.own(_compliance_term(blocks, compliance))
             if self.reduced:
                 schur = temporary.own(summed(blocks.pressures, solid))
             if blocks.total_pressure is not None:
@@ -92,14 +109,19 @@ class Elimination:
         self.network_block = NetworkBlock(schur, self.network_basis, blocks.networks)
         self.network_block.symmetric = blocks.symmetrized is None
         if blocks.fields.separate_nodes and compliance is not None and compliance.uniform:
-            # Eliminating a total pressure from another space adds a third, but harmless, term.
+            # If p₀ has another function space than the networks, eliminating it adds a term to C
+            # that is neither a Laplacian nor a mass matrix. That term is harmless, so the test of
+            # whether the networks can be decoupled may use the block without it.
             basis = temporary.own(blocks.selection(blocks.networks))
             self.network_block.idealised = NetworkBlock(blocks.pressures, basis, blocks.networks)
 
     def parts(
         self, networks: Operator, definite: bool, solvers: InnerSolvers
     ) -> list[tuple[Operator, Operator]]:
-        """Return Z and E with their solvers. If `definite`, T is taken as positive."""
+        """Return the pairs (Z, solver for C) and (Z₀, solver for T) for `subspace_correction`.
+
+        `networks` is the solver for C. If `definite` is true, a negative T is replaced by −T.
+        """
         parts = [(solvers.basis(self.network_basis), networks)]
         if self.total_block is not None:
 
@@ -113,7 +135,7 @@ class Elimination:
         return parts
 
     def _make_positive(self, blocks: Blocks) -> None:
-        """Negate a T that is negative, as it is for −2μ/3 < λ < 0."""
+        """Negate T if it is negative, as it is for −2μ/3 < λ < 0, and record the sign."""
         assert self.total_block is not None and blocks.total_pressure is not None
         free = blocks.total_pressure >= 0
         negative = diagonal(self.total_block) < 0
@@ -128,7 +150,7 @@ class Elimination:
 
 
 def following_basis(blocks: Blocks) -> PETSc.Mat:
-    """Return Z for S alone, in which any total pressure follows so that the volume is kept."""
+    """Return Z for S in place of Ŝ. In its span p₀ = −α·p, so the solid's volume is unchanged."""
     basis = blocks.selection(blocks.networks)
     if blocks.total_pressure is not None:
         _eliminate(blocks, blocks.pressures, basis)
@@ -136,7 +158,11 @@ def following_basis(blocks: Blocks) -> PETSc.Mat:
 
 
 def _eliminate(blocks: Blocks, schur: PETSc.Mat, basis: PETSc.Mat) -> None:
-    """Add −T⁻¹Gᵀ to the networks' selection, with T lumped where G is not a multiple of it."""
+    """Add the total pressure's rows −T⁻¹Gᵀ to `basis`, with T and G taken from `schur`.
+
+    If p₀ and the networks share their nodes, G is a multiple of T, and their diagonals give the
+    quotient. Otherwise T is lumped.
+    """
     total, comm, count = blocks.total_pressure, blocks.comm, blocks.networks.shape[1]
     assert total is not None
     with Scope() as scope:
@@ -155,7 +181,7 @@ def _eliminate(blocks: Blocks, schur: PETSc.Mat, basis: PETSc.Mat) -> None:
         add(basis, scope.own(sparse(comm, shape, total[nodes], columns[kept], weights)))
 
 
-def _solid_part(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
+def _compliance_term(blocks: Blocks, compliance: SchurMass) -> PETSc.Mat:
     """Return Yᵀ W Y."""
     with Scope() as temporary:
         return compliance.mass.ptap(temporary.own(loads_matrix(blocks, compliance)))

@@ -1,14 +1,26 @@
-"""The Schur complement's second term, for long waves of pressure.
+"""The second term of the pressures' inverse Schur complement, for *long waves* of pressure.
 
-W is right for short waves. In a solid that is thin and clamped, ragged at its boundary, or held
-by inertia, long waves meet u ≈ −D∇p instead, as in Darcy flow. The two regimes add:
+A is the displacement block, S is the block of all pressures, and B couples the two. The *first
+term* approximates B A⁻¹ Bᵀ by YᵀWY, where W is a mass matrix weighted by the solid's *compliance*,
+and Y sums the pressures that *load* the solid, by appearing in the momentum equation.
+
+That is accurate for short waves, which are pressures that vary quickly in space. But a solid that
+is thin and clamped, has a ragged boundary, or is held by inertia yields much less to a slowly
+varying pressure p. Its displacement is then u ≈ −D∇p, as in Darcy flow, with a diagonal *mobility*
+D. As in the Cahouet–Chabard preconditioner, the inverses for the two regimes are added:
 
     Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D ≈ diag(|A⁻¹1| / 5).
 
-The second term is a sum over two subspaces. One is the total pressure alone, which meets M/λ. In
-the other the networks move, and the total pressure follows so that the volume is kept. That one
-meets only storage, diffusion and exchange, and is definite for either sign of λ. One mode of the
-networks is often enough for it. A subspace is used if some wave in it is seen to need that.
+The second term is a sum over two subspaces:
+
+- The total pressure alone, or the only pressure if there is just one. For the total pressure, S is
+  the mass matrix over Lamé's λ.
+- The fluid networks, with the total pressure following them so that the solid's volume is
+  unchanged. There S has only storage, diffusion and exchange, and is definite for either sign of λ.
+  One *mode*, a fixed combination of the networks, is often enough.
+
+A subspace's *gain* is the largest ratio pᵀ(S + YᵀWY)p / pᵀ(S + B D Bᵀ)p found in it, which is the
+factor by which the first term alone is too small. The subspace is used if its gain is at least 8.
 """
 
 from functools import cached_property, partial
@@ -54,31 +66,39 @@ from ..single_matrix import LONG_WAVES, solver_for_matrix
 from .compliance import loads_matrix
 from .elimination import following_basis
 
-# A⁻¹1 is the response to the longest wave; the shorter ones for which D stands meet less.
-_MOBILITY = 1 / 5
-# But even the shortest move a node this many times more than 1 / diag A, as its neighbours follow.
-_FOLLOWING = 2.5
-# A wave that the first term underrates by less than this costs fewer iterations than the second.
-_WORTHWHILE = 8
-# Enough to fit a constant to the boundaries, after which it is near the longest wave.
-_TRIAL_WAVES = 12
-# It takes more to confine a wave to the part of a solid that is held.
-_MOST_TRIAL_WAVES = 48
+# A⁻¹1 is the response to the longest wave. D also has to fit shorter waves, to which the solid
+# yields less, so it takes this fraction of that response.
+_RESPONSE_FRACTION = 1 / 5
+# Even the shortest waves move a node this many times further than 1 / diag(A) predicts, because the
+# node's neighbours move with it.
+_NEIGHBOUR_FACTOR = 2.5
+# With a smaller gain, the second term costs more time than the iterations that it saves.
+_MIN_GAIN = 8
+# This many Krylov vectors adapt a constant pressure to the boundaries, which gives nearly the
+# longest wave.
+_TRIAL_VECTORS = 12
+# If only a part of the solid is held, it takes more vectors to find a wave confined to that part.
+_MAX_TRIAL_VECTORS = 48
 
 _Part = tuple[Operator, Operator]
 """A subspace's basis and solver."""
 
 
 class _Subspace(NamedTuple):
+    """A subspace of the pressures in which the second term is needed."""
+
     basis: PETSc.Mat
     own: PETSc.Mat
-    """S in it."""
+    """S, projected onto the subspace."""
     first: PETSc.Mat
-    """S + YᵀWY."""
+    """S + YᵀWY, projected onto the subspace."""
     gain: float
 
-    def yields_more_than(self, other: "_Subspace") -> bool:
-        """Whether it does both to the longest waves and to the shortest."""
+    def dominates(self, other: "_Subspace") -> bool:
+        """Return whether this subspace needs the second term more than `other` at all wavelengths.
+
+        The gains compare the longest waves, and the traces of `first` over `own` the shortest.
+        """
         ours, theirs = (
             allreduce(mpi(x.own), [diagonal(x.first).sum(), diagonal(x.own).sum()])
             for x in (self, other)
@@ -87,6 +107,11 @@ class _Subspace(NamedTuple):
 
 
 class LongWaves:
+    """Finds the subspaces that need the second term, and builds a solver for each.
+
+    `displacement` is the solver for A.
+    """
+
     def __init__(
         self, blocks: Blocks, compliance: SchurMass, displacement: Operator, solvers: InnerSolvers
     ) -> None:
@@ -95,28 +120,31 @@ class LongWaves:
         self._B, self._solvers, self._scope = blocks.coupling, solvers, Scope()
 
     def parts(self) -> list[_Part]:
-        """Return those that some wave needs."""
+        """Return the basis and the solver of each subspace whose gain is large enough."""
         blocks, parts = self._blocks, []
         with self._scope as scope:
             self._loads = scope.own(loads_matrix(blocks, self._compliance))
-            lead = allreduce(blocks.comm, np.abs(self._compliance.loads).sum(axis=0)).argmax()
-            self._lead = scope.own(blocks.selection(blocks.loading[:, lead]))
+            main = allreduce(blocks.comm, np.abs(self._compliance.loads).sum(axis=0)).argmax()
+            self._main_load = scope.own(blocks.selection(blocks.loading[:, main]))
             if blocks.loading.shape[1] == 1 and (
-                subspace := self._if_needed(self._lead, _WORTHWHILE)
+                subspace := self._subspace_if_needed(self._main_load, _MIN_GAIN)
             ):
                 parts.append(self._part(subspace, None))
             if blocks.loading.shape[1] > 1 or blocks.total_pressure is not None:
-                parts += self._in_the_networks()
+                parts += self._network_parts()
             return parts
 
-    def _in_the_networks(self) -> list[_Part]:
+    def _network_parts(self) -> list[_Part]:
+        """Return the part for the networks' subspace: for one mode, for all networks, or none."""
         blocks, own = self._blocks, self._scope.own
         if blocks.fields.separate_nodes:
             return []
         gains, shares = _nodal_gains(blocks, self._compliance)
         scale(self._loads, np.sqrt(shares))
-        could_gain = beyond_chance(blocks.comm, gains > _WORTHWHILE)
-        if not (could_gain and self._if_needed(self._lead, _WORTHWHILE, with_own=False)):
+        could_gain = beyond_chance(blocks.comm, gains > _MIN_GAIN)
+        if not (
+            could_gain and self._subspace_if_needed(self._main_load, _MIN_GAIN, with_own=False)
+        ):
             return []
 
         block = NetworkBlock(blocks.pressures, own(following_basis(blocks)), blocks.networks)
@@ -124,33 +152,36 @@ class LongWaves:
         decoupling = Decoupling(block)
         decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
         if decoupling.P is None:
-            # A soft combination is one network alone, or else is bound together by exchange.
+            # No modes decouple the networks. A combination with a large gain is then either one
+            # network alone, or networks tied together by exchange, as in an averaged mode.
             columns = [*np.eye(len(decoupling.measured)), *decoupling.measured.T]
-            if any(self._if_needed(own(block.mode_basis(x)), _WORTHWHILE) for x in columns):
-                return [self._all_networks(block.basis)]
+            if any(self._subspace_if_needed(own(block.mode_basis(x)), _MIN_GAIN) for x in columns):
+                return [self._coupled_part(block.basis)]
             return []
-        # Only under a congruence do the modes have the same nodes, so that their gains compare.
-        enough = np.inf if decoupling.is_exact else _WORTHWHILE
+        # Gains are comparable only if the modes decouple the networks exactly, and so have the same
+        # nodes. Otherwise it is enough to know whether each gain reaches the threshold.
+        enough = np.inf if decoupling.is_exact else _MIN_GAIN
         modes = [
-            self._if_needed(own(block.mode_basis(column)), enough) for column in decoupling.P.T
+            self._subspace_if_needed(own(block.mode_basis(column)), enough)
+            for column in decoupling.P.T
         ]
         rivals = [mode for mode in modes if mode and decoupling.is_exact]
         needed = {
             k: mode
             for k, mode in enumerate(modes)
-            if mode and not any(rival.yields_more_than(mode) for rival in rivals)
+            if mode and not any(rival.dominates(mode) for rival in rivals)
         }
-        if len(needed) > 1:  # Their sum would count some waves several times.
-            return [self._all_networks(block.basis)]
+        if len(needed) > 1:  # A sum over several modes would count some waves several times.
+            return [self._coupled_part(block.basis)]
         return [self._part(mode, k) for k, mode in needed.items()]
 
-    def _if_needed(
+    def _subspace_if_needed(
         self, basis: PETSc.Mat, enough: float, with_own: bool = True
     ) -> _Subspace | None:
-        """Return the span of the basis, if the first term underrates some wave in it.
+        """Return the subspace that `basis` spans if its gain is large enough, and otherwise None.
 
-        The search ends at a gain that is `enough`. Without the subspace's own terms, this tells
-        whether the solid has long waves at all.
+        The search for the gain stops once it reaches `enough`. If `with_own` is false, S is
+        omitted, so that the result tells whether the solid resists long waves at all.
         """
         blocks, keep = self._blocks, self._scope.own
         transpose = keep(basis.transpose(PETSc.Mat()))
@@ -162,16 +193,17 @@ class LongWaves:
         own.scale(with_own)
         first = keep(projected(self._compliance.mass, keep(self._loads.matMult(basis))))
         solid, others = (multiply(matrix, ones) for matrix in (first, own))
-        if not any_rank(blocks.comm, solid > _WORTHWHILE * np.abs(others)):
+        if not any_rank(blocks.comm, solid > _MIN_GAIN * np.abs(others)):
             return None
         add(first, own)
         B, restrict = self._product, as_operator(transpose, self._scope)
         long = restrict @ B @ scaling(self._mobility) @ B.T @ restrict.T
         entries = multiply(keep(squared(transpose)), self._diagonal) + diagonal(own)
         gain = _largest_gain(first, long + as_operator(own, self._scope), entries, enough)
-        return _Subspace(basis, own, first, gain) if gain >= _WORTHWHILE else None
+        return _Subspace(basis, own, first, gain) if gain >= _MIN_GAIN else None
 
     def _part(self, subspace: _Subspace, mode: int | None) -> _Part:
+        """Return the part for a scalar subspace. `mode` is its number, if it is a mode."""
         solvers, keep = self._solvers, self._scope.own
         transpose = keep(subspace.basis.transpose(PETSc.Mat()))
         matrix = self._with_mobility(keep(transpose.matMult(self._B)))
@@ -185,7 +217,8 @@ class LongWaves:
         solvers.report.note(note)
         return solvers.basis(subspace.basis), selected.solver.operator
 
-    def _all_networks(self, basis: PETSc.Mat) -> _Part:
+    def _coupled_part(self, basis: PETSc.Mat) -> _Part:
+        """Return the part for all networks together, with coupled multigrid as its solver."""
         blocks, solvers = self._blocks, self._solvers
         matrix = self._with_mobility(self._scope.own(self._B.duplicate(copy=True)))
         matrix = self._scope.own(summed(matrix, blocks.pressures))
@@ -196,7 +229,7 @@ class LongWaves:
         return solvers.basis(basis), accounted_operator("long waves", description, build, solvers)
 
     def _with_mobility(self, coupling: PETSc.Mat) -> PETSc.Mat:
-        """Return B D Bᵀ for some rows of B, which this overwrites."""
+        """Return X D Xᵀ for X = `coupling`, a combination of B's rows, which is overwritten."""
         scale(coupling, columns=np.sqrt(self._mobility))
         return self._scope.own(matmul(coupling, self._scope.own(coupling.transpose(PETSc.Mat()))))
 
@@ -209,7 +242,9 @@ class LongWaves:
         response = np.abs(self._displacement(1.0 * free.ravel())).reshape(rows.shape)
         mean = response.sum(axis=1, keepdims=True) / free.sum(axis=1, keepdims=True).clip(1)
         alone = 1 / np.abs(blocks.diagonal[rows])
-        return np.maximum(_MOBILITY * mean, np.clip(mean, alone, _FOLLOWING * alone)).ravel()
+        return np.maximum(
+            _RESPONSE_FRACTION * mean, np.clip(mean, alone, _NEIGHBOUR_FACTOR * alone)
+        ).ravel()
 
     @cached_property
     def _product(self) -> Operator:
@@ -218,15 +253,16 @@ class LongWaves:
 
     @cached_property
     def _diagonal(self) -> NDArray:
-        """That of B D Bᵀ."""
+        """The diagonal of B D Bᵀ."""
         with Scope() as scope:
             return multiply(scope.own(squared(self._B)), self._mobility)
 
 
 def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArray]:
-    """Return the most that the networks' subspaces could gain, and the share of W that they meet.
+    """Return two arrays by node: a bound on the networks' gain, and the share of W acting on them.
 
-    Diffusion drops out of the row sums, which leave a small table at each node.
+    The share is 1 without a total pressure. The bound comes from the row sums of S, in which
+    diffusion cancels, so that a small dense matrix remains at each node.
     """
     total, size = blocks.total_pressure, len(blocks.free_pressures)
     rows = blocks.networks if total is None else np.column_stack([total, blocks.networks])
@@ -245,22 +281,24 @@ def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArra
 
 
 def _largest_gain(first: PETSc.Mat, second: Operator, jacobi: NDArray, enough: float) -> float:
-    """Return the largest ratio of the first term's energy to the second's that is quickly found.
+    """Return a lower bound on the largest ratio pᵀ`first`p / pᵀ`second`p, by Rayleigh–Ritz.
 
-    `jacobi` is the second's diagonal. The trial waves are single nodes, and a constant with what
-    Jacobi's iteration makes of it.
+    `jacobi` is the diagonal of `second`. The trial vectors are the unit vectors, and the Krylov
+    space of Jacobi's iteration that starts from a constant. The search stops at a ratio of
+    `enough`.
     """
     comm, entries = mpi(first), diagonal(first)
     jacobi, free = jacobi + SHIFT * entries, entries > 0
     gain = allreduce(comm, (entries[free] / jacobi[free]).max(initial=0), MPI.MAX)
 
     weights = np.where(free, jacobi, 1)
-    waves, stiff, soft = np.empty((3, _MOST_TRIAL_WAVES, len(free)))
+    waves, stiff, soft = np.empty((3, _MAX_TRIAL_VECTORS, len(free)))
     wave = free.astype(float)
-    for k in range(_MOST_TRIAL_WAVES):
-        # The gain that is found grows at most as the square of the number of waves.
-        is_open = gain < _WORTHWHILE <= gain * (_MOST_TRIAL_WAVES / max(k, 1)) ** 2
-        if k >= _TRIAL_WAVES and not is_open:
+    for k in range(_MAX_TRIAL_VECTORS):
+        # The estimate grows at most as the square of the number of vectors, which tells whether
+        # more vectors could still reach the threshold.
+        could_reach = gain < _MIN_GAIN <= gain * (_MAX_TRIAL_VECTORS / max(k, 1)) ** 2
+        if k >= _TRIAL_VECTORS and not could_reach:
             break
         before = allreduce(comm, wave @ (weights * wave))
         for _ in range(2):

@@ -1,9 +1,20 @@
-"""The solver for all pressures, as a sum over subspaces:
+"""The solver for all pressures: an approximate inverse of the Schur complement S + B A⁻¹ Bᵀ.
 
-    Ŝ⁻¹ = Z C⁻¹ Zᵀ + E T⁻¹ Eᵀ + (S + B D Bᵀ)⁻¹.
+A is the displacement block, S is the block of all pressures, and B couples the two. The solver is
 
-C is the networks' block once the total pressure is eliminated, and T is the total pressure's own.
-The last term, for long waves, is Cahouet and Chabard's.
+    Ŝ⁻¹ = Z C⁻¹ Zᵀ + Z₀ T⁻¹ Z₀ᵀ + (S + B D Bᵀ)⁻¹.
+
+The first two terms replace B A⁻¹ Bᵀ by a mass matrix weighted by the solid's *compliance* (see
+`elimination.py`). T is then the block of the total pressure, and C is the *network block*: that of
+the fluid networks' pressures, once the total pressure is eliminated. Z and Z₀ are the bases of
+their two subspaces. In an anisotropic solid, `directions.py` corrects the sum of these terms.
+
+The last term, with a diagonal D, is Cahouet and Chabard's. It is added where slowly varying
+pressures, or *long waves*, need it (see `long_waves.py`).
+
+The *front end* is the adapter to the user's finite element library, and the *model* has the
+parameters that the user has stated. A `Scope` owns PETSc objects, and destroys them at the same
+point on all ranks.
 """
 
 from dataclasses import dataclass, replace
@@ -32,20 +43,20 @@ class PressureSolver:
     inverse: Operator
     """Ŝ⁻¹."""
     mass: SchurMass | None
-    """The mass matrix that stands for B A⁻¹ Bᵀ in Ŝ. It lasts until the end of the set-up."""
+    """The compliance that replaces B A⁻¹ Bᵀ. Its matrix is valid until the end of the set-up."""
     inverse_norm: float
-    """The largest factor by which the networks' solver was seen to understate an error."""
+    """The largest ‖e‖ / ‖C⁻¹Ce‖ measured for an error e, with the networks' solver as C⁻¹."""
 
 
 class SchurComplement:
-    """Builds the solver of the pressures, and keeps what depends on their spaces alone."""
+    """Builds the solver for the pressures, and caches what depends only on their spaces."""
 
     def __init__(self, front_end: FrontEnd, settings: Settings, scope: Scope) -> None:
         self._front_end, self._settings = front_end, settings
         self._subspaces = front_end.network_subspaces(scope)
         self._scope = scope.own(Scope())
-        self._plain: PETSc.Mat | None = None
-        """The mass matrix without a weight, once an estimate of the compliance has needed it."""
+        self._unweighted_mass: PETSc.Mat | None = None
+        """The mass matrix, which is assembled when an estimate of the compliance first needs it."""
 
     @PETSc.Log.EventDecorator("MPETSetUpFluid")
     def build(
@@ -58,8 +69,13 @@ class SchurComplement:
         solvers: InnerSolvers,
         temporary: Scope,
     ) -> PressureSolver:
+        """Return the solver for Ŝ, whose KSPs belong to `solvers`.
+
+        `displacement` is the solver for A, and `form` is the value of `pc_mpet_type`. `temporary`
+        owns the matrices that are needed only during the set-up.
+        """
         settings, triangular = self._settings, form == "triangular"
-        mass = self._mass(blocks, displacement, model, solvers, temporary)
+        mass = self._compliance(blocks, displacement, model, solvers, temporary)
         eliminate = settings.eliminate
         if eliminate is None:
             eliminate = triangular or needs_elimination(blocks, mass)
@@ -84,12 +100,13 @@ class SchurComplement:
                 block, actual, self._subspaces, method, pencil, points, solvers
             )
         except Indefinite as error:
-            plain = self._front_end.mass(temporary, networks=True)
-            raise Indefinite(f"{error} {wrong_sign(blocks, plain)}") from None
+            unweighted = self._front_end.mass(temporary, networks=True)
+            raise Indefinite(f"{error} {wrong_sign(blocks, unweighted)}") from None
 
         parts = elimination.parts(networks.solver.operator, not triangular, solvers)
         inverse = subspace_correction(parts)
-        # Both corrections take the diagonal of the fluxes' mass matrix for the whole of it.
+        # Both corrections replace the fluxes' mass matrix by its diagonal. They are omitted if that
+        # was too inaccurate for the networks' first candidate solver.
         if mass is not None and (networks.is_first or not fluxes):
             if triangular and not mass.isotropic:
                 inverse = correct_for_directions(inverse, blocks, mass, displacement, solvers)
@@ -99,7 +116,7 @@ class SchurComplement:
         assert networks.convergence is not None
         return PressureSolver(inverse, mass, networks.convergence.inverse_norm)
 
-    def _mass(
+    def _compliance(
         self,
         blocks: Blocks,
         displacement: Operator,
@@ -107,12 +124,14 @@ class SchurComplement:
         solvers: InnerSolvers,
         scope: Scope,
     ) -> SchurMass | None:
-        """Return the form's, against which the stated parameters are held, or else an estimate.
+        """Return the compliance from the UFL form, or else an estimate from the matrix.
 
-        While the choices are kept, the form is read again only to check stated parameters.
+        The stated parameters are checked against the form and the matrix. A rebuild that keeps
+        `solvers.choices` reads the form again only if there are stated parameters to check. The
+        result is None without a displacement, or with local fields such as a porosity.
         """
         front_end, report = self._front_end, solvers.report
-        if front_end.fields.count(Role.LOCAL):  # Their elimination has taken the solid in.
+        if front_end.fields.count(Role.LOCAL):  # Their elimination has added the compliance to S.
             return None
         front_end.check(report)
         mass, isotropic = None, solvers.choices.get("isotropic")
@@ -120,13 +139,15 @@ class SchurComplement:
             mass = front_end.compliance(scope)
             solvers.choices["isotropic"] = isotropic = mass is not None
             self._scope.destroy()
-            self._plain = None
+            self._unweighted_mass = None
             if blocks.symmetrized is None:
                 audit(model, blocks, mass, front_end, report)
             elif mass is not None and blocks.total_pressure is None:
                 mass = replace(mass, loads=mass.loads * blocks.symmetrized.shares[1:])
         if mass is not None or blocks.displacement is None:
             return mass
-        self._plain = self._plain or front_end.mass(self._scope, networks=False)
-        mass = estimate_compliance(blocks, self._plain, displacement, model, scope, report)
+        self._unweighted_mass = self._unweighted_mass or front_end.mass(self._scope, networks=False)
+        mass = estimate_compliance(
+            blocks, self._unweighted_mass, displacement, model, scope, report
+        )
         return replace(mass, isotropic=isotropic)
