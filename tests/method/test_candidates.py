@@ -1,4 +1,8 @@
-"""A new row in a block's list of candidates is built and used, as the manual says."""
+"""A solver that is added to a block's list in `CANDIDATES` is built and used, as the manual says.
+
+The set-up tries each block's *candidate* solvers in turn, and keeps the first that converges within
+the candidate's limit of GMRES iterations.
+"""
 
 import re
 from math import inf
@@ -25,6 +29,7 @@ def _restored_candidates():
 
 
 def layer():
+    """Return a thin clamped layer, whose Schur complement needs the term for long waves."""
     problem = biot(fd.RectangleMesh(40, 4, 40, 1), storage=0, K=1e-6)
     problem.bcs[0] = fd.DirichletBC(problem.space.sub(0), 0, (3, 4))
     return problem
@@ -35,6 +40,7 @@ def with_fluxes():
     return rock(cells, 4, flux).reshape(**drawn(100))
 
 
+# For each block, a problem that has the block, and the options prefix of the block's KSP.
 BLOCKS = {
     "displacement": (lambda: biot(total=True), "displacement"),
     "degree-1 level": (biot, "displacement_coarse"),
@@ -46,7 +52,7 @@ BLOCKS = {
 
 @pytest.mark.sweep("displacement", "degree-1 level", "networks", "long waves")
 @pytest.mark.parametrize("block", BLOCKS)
-def test_a_solver_that_options_describe(block):
+def test_a_candidate_that_petsc_options_describe_is_used(block):
     CANDIDATES[block].insert(0, Candidate("ours", 3, by_options(LU)))
     make, prefix = BLOCKS[block]
     problem = make()
@@ -54,15 +60,17 @@ def test_a_solver_that_options_describe(block):
     assert Viewed(solver).pcs[prefix] == "lu"
 
 
-def test_the_manuals_recipe():
-    recipe = (ROOT / "docs/architecture.md").read_text().split("### Inside the package")[1]
+def test_the_manuals_example_of_a_candidate():
+    recipe = (
+        (ROOT / "docs/explanation/architecture.md").read_text().split("### Inside the package")[1]
+    )
     exec(re.search(r"```python\n(.*?)```", recipe, re.DOTALL)[1], {})
     problem = biot(total=True)
     assert checked_iterations(problem, solver := problem.solver(solver_parameters())) <= 30
     assert re.search(r"displacement +LU", summary(solver))
 
 
-def test_a_candidate_without_memory_gives_way_to_the_best_of_the_others():
+def test_a_candidate_that_runs_out_of_memory_is_skipped():
     def fail(block, solvers):
         raise OutOfMemory("in this test")
 

@@ -1,4 +1,7 @@
-"""The hard sweeps again, with the solvers that a large mesh would get."""
+"""The families of hard problems, solved without complete factorizations of their blocks.
+
+`pc_mpet_max_factor_size 0` gives these small problems the solvers that a large mesh would get.
+"""
 
 import re
 
@@ -31,7 +34,8 @@ def square(n):
     return fd.UnitSquareMesh(n, n)
 
 
-# Each takes the cells along a side, and has that number for the sweep and for ten times its size.
+# One or two problems from each family. Each entry has a function of the number of cells along a
+# side, that number as used in `SWEEPS`, and the number that gives ten times the unknowns.
 SAMPLES = {
     "graded": (lambda n: spelled(mesh=moved(square(n), lambda points: points**3)), 24, 76),
     "fibres": (lambda n: fibres(square(n), 1e6), 24, 76),
@@ -44,7 +48,7 @@ SAMPLES = {
     "BDM": (lambda n: rock("triangles", n, ("BDM", 1)).reshape(**drawn(100)), 5, 16),
 }
 
-# On flat cells a cycle may miss its limit of steps although the solve is fast.
+# On flat cells, a multigrid cycle may be too slow in the set-up's trial although the solve is fast.
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Multigrid is slow")]
 
 
@@ -53,11 +57,13 @@ def without_factors(problem):
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_the_manual_has_both_counts(name):
+def test_the_manual_has_the_counts_with_and_without_factors(name):
     usual, large = np.transpose(
         [(checked_iterations(x), without_factors(x)) for x in SWEEPS[name]()]
     )
-    row = re.search(rf"^\| {name} \|(.*)", (ROOT / "docs/method.md").read_text(), re.MULTILINE)
+    row = re.search(
+        rf"^\| {name} \|(.*)", (ROOT / "docs/explanation/method.md").read_text(), re.MULTILINE
+    )
     cases, *stated = map(int, re.findall(r"\d+", row[1]))
     found = np.median(usual), usual.max(), np.median(large), large.max()
     assert len(usual) == cases and found == pytest.approx(stated[:4], rel=0.2)

@@ -1,4 +1,8 @@
-"""The general solvers against dense linear algebra."""
+"""Combining, measuring and selecting solvers, checked against dense linear algebra.
+
+A solver's *steps* are the GMRES iterations with it that reduce a random error to 1%. A *candidate*
+is a recipe for a solver, with a limit on its steps.
+"""
 
 from functools import partial
 from types import SimpleNamespace
@@ -33,7 +37,7 @@ def operator(matrix):
 
 
 def equals(solver, matrix):
-    """Whether it does, and their transposes do too."""
+    """Return whether the solver equals the matrix, and its transpose the matrix's transpose."""
     found = [np.transpose(list(map(x, np.eye(len(matrix))))) for x in (solver, solver.T)]
     return np.allclose(found, [matrix, matrix.T], rtol=0, atol=1e-12)
 
@@ -78,7 +82,8 @@ def test_gmres_needs_a_step_for_each_distinct_eigenvalue(distinct):
 
 def test_a_few_slow_modes_among_many_are_noticed():
     eigenvalues = np.ones(200_000)
-    eigenvalues[:10] = np.geomspace(1e-4, 0.3, 10)  # They hold under 1% of a random error's 2-norm.
+    # These ten modes make up less than 1% of a random error's 2-norm.
+    eigenvalues[:10] = np.geomspace(1e-4, 0.3, 10)
     comm = PETSc.COMM_SELF.tompi4py()
     assert estimate_convergence(eigenvalues.__mul__, np.ones(200_000), comm).steps > 9
 
@@ -92,7 +97,7 @@ def test_a_few_slow_modes_among_many_are_noticed():
         ((9, 7, 5), "abc", "c"),
     ],
 )
-def test_the_first_within_its_limit_is_selected_or_else_the_best(steps, built, chosen):
+def test_the_first_candidate_within_its_limit_is_selected_or_else_the_fastest(steps, built, chosen):
     seen, steps = [], dict(zip("abc", steps, strict=True))
 
     def build(name, block, solvers):

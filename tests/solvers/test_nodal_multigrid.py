@@ -1,4 +1,8 @@
-"""Large blocks, which get the compiled sweeps on BoomerAMG's levels."""
+"""Blocks that are large enough to get our compiled Gauss–Seidel sweeps on BoomerAMG's levels.
+
+Such a block's PC has the type "python" in `-ksp_view`. The blocks tested are the degree-1 level of
+the displacement's p-multigrid, and the Schur complement's term for long waves of pressure.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +19,7 @@ SUPPORTS = {
     "clamped": lambda V: [fd.DirichletBC(V, 0, 3)],
     "on rollers": lambda V: [fd.DirichletBC(V.sub(0), 0, (1, 2)), fd.DirichletBC(V.sub(1), 0, 3)],
 }
+# Setting any option of this PC gives the block to BoomerAMG, with its own smoothers.
 BY_BOOMERAMG = {"mpet_displacement_coarse_pc_hypre_boomeramg_strong_threshold": 0.5}
 
 
@@ -34,7 +39,7 @@ def test_the_degree_1_level_converges_as_boomeramg_does(support):
     assert ours <= theirs + 1
 
 
-def test_the_units_of_the_solid_do_not_reach_its_rollers():
+def test_iterations_with_rollers_do_not_depend_on_the_units():
     counts = [
         checked_iterations(
             square("on rollers", mu=x, lmbda=2 * x, storage=1e-3 / x, K=1e-2 / x, weight=x)
@@ -68,7 +73,7 @@ def test_a_rank_without_cells():
 
 
 @pytest.mark.parametrize("has_hypre", [True, False])
-def test_the_long_waves(has_hypre, request):
+def test_a_large_block_of_long_waves_gets_the_compiled_sweeps(has_hypre, request):
     if not has_hypre:
         request.getfixturevalue("without_hypre")
     problem = biot(fd.RectangleMesh(500, 10, 50, 1), total=True, lmbda=1e5, storage=1)
@@ -78,7 +83,7 @@ def test_the_long_waves(has_hypre, request):
 
 
 @pytest.mark.three_ranks
-def test_a_beam_that_is_slow_to_factor_gets_local_motions():
+def test_a_large_beam_gets_local_motions():
     mesh = fd.BoxMesh(170, 9, 9, 19, 1, 1)
     problem = biot(mesh, V=fd.VectorFunctionSpace(mesh, "CG", 1), storage=1)
     problem.bcs[0] = fd.DirichletBC(problem.space.sub(0), 0, 1)

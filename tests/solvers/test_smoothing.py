@@ -1,4 +1,7 @@
-"""The incomplete factor as a smoother, on any number of ranks and with any partition."""
+"""The incomplete factorization as a smoother, on any number of ranks and with any partition.
+
+The subdomains that the smoother uses under MPI, and the coarse space of splines, are tested too.
+"""
 
 import firedrake as fd
 import numpy as np

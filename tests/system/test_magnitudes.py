@@ -1,4 +1,7 @@
-"""Which changes of a matrix the comparison of its entries finds, and which it lets pass."""
+"""Which changes of a matrix `PresentMatrix` reports by comparing entries, and which it ignores.
+
+A *collapse* is a large fall of an off-diagonal entry, which may make an old preconditioner unsafe.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +17,8 @@ pytestmark = pytest.mark.mpi
 
 
 class Rock:
+    """Biot's problem with coefficients by cell. `wall` is 1 in one column of cells."""
+
     def __init__(self):
         mesh = fd.UnitSquareMesh(12, 12)
         self.values = {
@@ -24,7 +29,7 @@ class Rock:
         self.wall = fd.conditional(abs(self.x[0] - 11 / 24) < 1 / 24, 1, 0)
 
     def factors(self, before, after, mat_type="aij"):
-        """Return the factor for each block, between two sets of coefficients."""
+        """Return, for each block, the factor of change between two sets of coefficients."""
         sizes = [V.dof_dset.layout_vec.local_size for V in self.problem.space]
         matrices = []
         for changes in before, after:
@@ -43,7 +48,7 @@ def rock():
 @pytest.mark.parametrize("mat_type", ["aij", "nest"])
 @pytest.mark.parametrize(("name", "block"), [("K", (1, 1)), ("mu", (0, 0))])
 def test_a_thin_wall_that_was_weak_already(rock, name, block, mat_type):
-    """Under K, no diagonal entry changes by more than a thousandth."""
+    """When the wall's K falls, no diagonal entry changes by more than a thousandth."""
     before, after = ({name: 1 + (Constant(x) - 1) * rock.wall} for x in (1e-3, 1e-9))
     factors = rock.factors(before, after, mat_type)
     assert 1e6 / 4 < factors[block] < 4e6
@@ -65,15 +70,21 @@ def test_entries_that_pass_through_zero_are_no_collapse(rock, mat_type):
     assert rock.factors({"mu": rippled, "K": rippled}, {}, mat_type).max() < 1.2
 
 
-def test_rows_of_rounding_are_no_collapse(rock):
-    """The divergence of a quadratic basis function at an inner vertex meets no linear pressure."""
+def test_entries_that_are_only_rounding_errors_are_no_collapse(rock):
+    """An inner vertex's quadratic basis function is not coupled to any linear pressure.
+
+    The assembled entries of that coupling are therefore rounding errors.
+    """
     factors = rock.factors({"alpha": Constant(0.7)}, {"alpha": Constant(0.9)})
     assert factors.max() == pytest.approx(1)  # Under MPI, two assemblies differ by rounding.
 
 
 @pytest.mark.parametrize("lagged", [False, True])
 def test_a_compartment_between_walls_that_tighten(lagged):
-    """Its pressure depends on the ratio of two conductivities that no residual shows."""
+    """The pressure between two walls depends on the ratio of their tiny conductivities.
+
+    That ratio hardly affects the residual, so only a comparison of entries finds its change.
+    """
     mesh = fd.UnitSquareMesh(12, 12)
     x, walls = fd.SpatialCoordinate(mesh)[1], [Constant(1e-2), Constant(1e-2)]
     inside = [fd.conditional(abs(x - at / 24) < 1 / 24, 1, 0) for at in (7, 17)]

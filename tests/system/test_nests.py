@@ -1,4 +1,4 @@
-"""A nest, and a matrix of blocks, are read where they are."""
+"""A MATNEST, with AIJ or BAIJ submatrices, is read in place and not converted to one matrix."""
 
 import firedrake as fd
 import numpy as np
@@ -31,7 +31,7 @@ def assembled(problem, mat_type, **more):
 
 
 @pytest.mark.parametrize("parts", ["aij", "baij"])
-def test_a_submatrix_is_that_of_the_whole(problem, parts):
+def test_a_submatrix_of_a_nest_equals_that_of_the_aij_matrix(problem, parts):
     nest, whole = assembled(problem, "nest", sub_mat_type=parts), assembled(problem, "aij")
     order = np.random.default_rng(0).permutation(whole.getLocalSize()[0])
     found, right = (submatrix(x, order[::2], order[::3]) for x in (nest, whole))
@@ -46,7 +46,7 @@ def test_a_nest_whose_parts_are_interleaved_is_not_readable(problem):
     assert not is_readable(PETSc.Mat().createNest([[part, None], [None, part]], rows, rows))
 
 
-def test_reading_is_no_change_but_scaling_a_part_is(problem):
+def test_the_version_changes_when_a_part_is_scaled_but_not_when_it_is_read(problem):
     nest = assembled(problem, "nest")
     before, rows = version(nest), np.arange(nest.getLocalSize()[0])
     with Scope() as scope:
@@ -58,7 +58,7 @@ def test_reading_is_no_change_but_scaling_a_part_is(problem):
 
 @pytest.mark.parametrize("mat_type", ["aij", "nest"])
 @pytest.mark.parametrize("transpose", [False, True])
-def test_products_with_some_fields_alone(problem, mat_type, transpose):
+def test_products_with_vectors_that_are_zero_in_some_fields(problem, mat_type, transpose):
     matrix, whole = assembled(problem, mat_type), assembled(problem, "aij")
     values = np.random.default_rng(0).uniform(size=whole.getLocalSize()[0])
     solid = np.arange(len(values)) < problem.space.dof_dset.field_ises[0].getLocalSize()
@@ -68,7 +68,7 @@ def test_products_with_some_fields_alone(problem, mat_type, transpose):
     assert np.allclose(found, [multiply(whole, x, transpose) for x in halves], 1e-12, 1e-10)
 
 
-def test_a_nest_is_solved_alike_and_never_copied(problem, monkeypatch):
+def test_a_nest_takes_the_iterations_of_aij_and_is_never_copied_whole(problem, monkeypatch):
     sizes, original = [], matrices.from_rows
 
     def from_rows(*arguments):

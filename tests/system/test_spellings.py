@@ -1,4 +1,9 @@
-"""Any way of writing the model, with parameters stated and without."""
+"""The same model written in different ways, with the parameters stated and without them.
+
+A *spelling* is one such way: an order of the fields, signs and factors on the equations, and a
+choice of elements. `appctx={}` withholds the parameters, so that the PC has only the matrix and the
+form.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -46,7 +51,7 @@ def test_spelling(name):
 
 @pytest.mark.sweep("every row its own")
 @pytest.mark.parametrize("name", ["the paper's", "every row its own", "two-field, positive"])
-def test_only_the_two_options(name):
+def test_pc_type_and_pc_python_type_are_enough(name):
     problem = spelled(SPELLINGS[name])
     assert checked_iterations(problem, problem.solver(TWO_OPTIONS, appctx={})) <= 30
 

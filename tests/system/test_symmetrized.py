@@ -1,4 +1,7 @@
-"""Jacobians that no scaling makes symmetric."""
+"""Matrices that no scaling of the rows makes symmetric, such as Jacobians of nonlinear models.
+
+The preconditioner is then built for the nearest symmetric poroelastic system.
+"""
 
 import firedrake as fd
 import pytest
@@ -19,7 +22,7 @@ def advection(n):
 
 
 def temperature(n):
-    """It expands the solid and the fluid, and neither acts on it."""
+    """Return a problem with one-way coupling: a temperature expands the solid and the fluid."""
     mesh = square(n)
     problem = biot(mesh, extra=[fd.FunctionSpace(mesh, "CG", 1)])
     (v, q, s), T = problem.tests, problem.trials[2]
@@ -29,6 +32,7 @@ def temperature(n):
 
 
 def with_exchange(n, first, second):
+    """Return a problem whose exchange coefficient differs between the two networks' equations."""
     problem = spelled(Spelling(), square(n), exchange=0)
     (_, _, p1, p2), (_, _, q1, q2) = (
         fd.TrialFunctions(problem.space),
@@ -59,6 +63,8 @@ def test_linear_problems(name):
 
 
 def permeability(total, law):
+    """Return `total`, and the residual whose permeability has the factor `law(*unknowns)`."""
+
     def residual(problem):
         unknowns = fd.split(problem.solution)
         problem.bcs.append(fd.DirichletBC(problem.space.sub(1 + total), 0.3, 3))

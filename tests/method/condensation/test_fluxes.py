@@ -1,4 +1,9 @@
-"""Darcy's law with the fluxes as unknowns."""
+"""Mixed formulations, in which each fluid network has its Darcy flux as an unknown.
+
+The fields are the displacement u, an optional total pressure p0, the fluxes z1 and z2, and the
+networks' pressures p1 and p2. `checked_iterations` compares a solution with MUMPS's, and returns
+the iteration count.
+"""
 
 from itertools import product
 from types import SimpleNamespace
@@ -27,7 +32,11 @@ ORDER = "u", "z1", "z2", "p1", "p2"
 
 
 def darcy(mesh, order=ORDER, flux=("RT", 1), rows=(1, 1, 1, 1, 1), sealed=((), ()), **changes):
-    """Return the square problem with fluxes. `rows` scale the equations of u, z₁, z₂, p₁ and p₂."""
+    """Return a two-network problem with fluxes, whose mixed space has the fields in `order`.
+
+    `flux` is the fluxes' family and degree. `rows` scale the equations of u, z1, z2, p1 and p2.
+    `sealed` lists each network's no-flow boundaries, and `changes` replace coefficients.
+    """
     d, (_, degree) = len(fd.SpatialCoordinate(mesh)), flux
     elements = {"u": ("CG", 2), "p0": ("CG", 1), "z": flux, "p": ("DG", degree - 1)}
     W = fd.MixedFunctionSpace(
@@ -71,6 +80,7 @@ def square(n, **keywords):
 
 
 def sweep(problem, lambdas, values):
+    """Return the largest iteration count over λ, the second conductivity, exchange and storage."""
     solver, c, counts = problem.solver(options()), problem.values, []
     for case in product(lambdas, values, values, (1, 0)):
         assign([c.lmbda, c.K2, c.exchange, c.storage], case)
@@ -85,14 +95,14 @@ def sweep(problem, lambdas, values):
     [(("u", "p0", *ORDER[1:]), (1, 1e3, 1e6)), (ORDER, (1, 1e6)), (ORDER[1:], (1,))],
     ids=["total pressure", "two fields", "no solid"],
 )
-def test_the_square_sweep(order, lambdas):
+def test_a_parameter_sweep_on_the_unit_square(order, lambdas):
     assert sweep(darcy(square(16), order), lambdas, (1e-6, 1e-3, 1, 1e6)) <= 45
 
 
 @pytest.mark.sweep("('RT', 1)")
 @pytest.mark.mpi("('RT', 1)", "('BDM', 2)")
 @pytest.mark.parametrize("flux", [("RT", 1), ("RT", 2), ("BDM", 1), ("BDM", 2)], ids=str)
-def test_counts_are_flat_in_the_mesh(flux):
+def test_iterations_do_not_grow_under_mesh_refinement(flux):
     coarse, fine = (
         checked_iterations(darcy(square(n), flux=flux, K2=1e-4, exchange=1e3, storage=0))
         for n in (8, 32)
@@ -134,7 +144,7 @@ def test_no_flow_boundaries_that_differ(sealed, exchange):
 @pytest.mark.slow
 @pytest.mark.mpi("10000.0")
 @pytest.mark.parametrize("exchange", [1e-4, 1e4])
-def test_a_jump_and_a_tensor(exchange):
+def test_a_conductivity_that_jumps_and_one_that_is_a_tensor(exchange):
     mesh = square(24)
     layered = fd.conditional(abs(fd.SpatialCoordinate(mesh)[1] - 0.5) < 0.25, 1e-6, 1)
     tensor = Constant([[1e-2, 4e-3], [4e-3, 3e-3]])

@@ -1,4 +1,9 @@
-"""Fields that a mass matrix defines: strains, porosities and rates."""
+"""Local fields: extra unknowns whose own block is a mass matrix, such as strains and porosities.
+
+Each model below takes the coefficients c, the displacement u, the pressure p and its local fields.
+It returns the isotropic part of the stress, the fluid content, and the expressions whose vanishing
+defines the local fields.
+"""
 
 from types import SimpleNamespace
 
@@ -15,7 +20,7 @@ LINEAR, CONSTANT = ("CG", 1), ("DG", 0)
 
 
 def strain(c, u, p, e):
-    """As PyLith has it."""
+    """The volumetric strain e is an unknown, as in PyLith."""
     return c.lmbda * e - c.alpha * p, c.alpha * e, [div(u) - e]
 
 
@@ -55,7 +60,11 @@ MODELS = {
 
 
 def sandstone(name, n=12, flux=False, velocity=False, **changes):
-    """Return (u, p, local fields…) in SI, with the fluid's equation divided by the step."""
+    """Return the problem for (u, p, local fields…) with the model `MODELS[name]`, in SI units.
+
+    The fluid's equation is divided by the time step. `flux` adds the Darcy flux as an unknown, and
+    `velocity` adds the solid's velocity.
+    """
     (laws, elements), mesh = MODELS[name], fd.SquareMesh(n, n, 1000)
     V, x = fd.VectorFunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
     spaces = [fd.FunctionSpace(mesh, *x) for x in (CONSTANT if flux else LINEAR, *elements)]
@@ -114,12 +123,12 @@ def test_coefficients_that_jump(name):
 @pytest.mark.slow
 @pytest.mark.mpi("strain")
 @pytest.mark.parametrize("name", ["strain", "strain by cell", "porosity"])
-def test_beside_fluxes(name):
+def test_local_fields_together_with_fluxes(name):
     assert checked_iterations(sandstone(name, flux=True, K=1e-11)) <= 45
 
 
 @pytest.mark.slow
-def test_the_solids_velocity():
+def test_the_solids_velocity_as_a_local_field():
     assert checked_iterations(sandstone("rates", velocity=True)) <= 45
 
 
@@ -141,7 +150,7 @@ def test_minres_where_the_system_is_symmetric():
         problem.solver(options("minres")).solve()
 
 
-def test_messages_have_the_users_numbers(capfd):
+def test_the_monitor_names_fields_by_their_numbers_in_the_mixed_space(capfd):
     iterations(sandstone("rates").solver(options(pc_mpet_monitor=None)))
     said = capfd.readouterr().out
     assert "the pressure in field 1" in said and "field 4" in said

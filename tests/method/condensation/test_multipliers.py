@@ -1,4 +1,4 @@
-"""Real multipliers, and the reduced matrices of a variational inequality."""
+"""Global multipliers in a "Real" space, and the reduced matrices of a variational inequality."""
 
 import firedrake as fd
 import pytest
@@ -8,7 +8,10 @@ from models import biot
 
 
 def checked(problem, mat_type):
-    """MUMPS cannot take Real fields either, so the reference is Firedrake's own elimination."""
+    """Return the iteration count, after comparing the solution with that of Firedrake's default.
+
+    MUMPS cannot be the reference, because a matrix with Real fields cannot be assembled as AIJ.
+    """
     fd.solve(problem.a == problem.L, problem.previous, problem.bcs)
     count = iterations(problem.solver(options(mat_type=mat_type)))
     pairs = zip(problem.solution.subfunctions, problem.previous.subfunctions, strict=True)
@@ -45,7 +48,7 @@ def test_a_mean_pressure_in_a_sealed_and_clamped_body():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("field", "bound"), [(1, 0.2), (0, 0.01)], ids=["pressure", "contact"])
-def test_bounds(field, bound):
+def test_bounds_under_vinewtonrsls(field, bound):
     problem = biot(fd.UnitSquareMesh(12, 12))
     bounds = [fd.Function(problem.space).assign(value) for value in (-1e20, 1e20)]
     bounds[1].sub(field).assign(bound)

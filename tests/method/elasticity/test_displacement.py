@@ -1,4 +1,9 @@
-"""The displacement solver on meshes and materials that are hard for it."""
+"""The displacement's solver, on meshes and materials that are hard for multigrid.
+
+`checked_iterations` compares a solution with MUMPS's, and returns the iteration count. The options
+`NO_FACTORS` forbid complete factorizations, as a large mesh would. "Two fields" means Biot's
+equations without a total pressure, whose displacement block then contains Lamé's λ.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +20,7 @@ from petsc_mpet._method.elasticity.levels import levels_of
 
 
 def moved(mesh, move):
+    """Return the mesh with its coordinates replaced by `move` of them."""
     mesh.coordinates.dat.data[:] = move(mesh.coordinates.dat.data_ro)
     return mesh
 
@@ -48,7 +54,7 @@ def test_meshes(name):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("first", [0, 96, 144])
-def test_a_partition_that_cuts_off_the_thinnest_cells(first):
+def test_a_partition_that_gives_one_rank_the_thinnest_cells(first):
     comm, cells = fd.COMM_WORLD, 2 * 24**2
     sizes = [0] * comm.size
     sizes[0] += first
@@ -79,7 +85,7 @@ def test_an_inclusion_of_another_stiffness(contrast):
 
 
 @pytest.mark.mpi
-def test_conditions_on_single_components():
+def test_dirichlet_conditions_on_single_components():
     problem = gallery.square(lmbda=100)
     V = problem.space.sub(0)
     problem.bcs[:1] = [fd.DirichletBC(V.sub(0), 0.01, (1, 2)), fd.DirichletBC(V.sub(1), 0, 3)]
@@ -127,6 +133,7 @@ def tilted(mesh):
 
 
 def slip(mesh, wall, clamped):
+    """Return a problem in which a penalty on u·n lets the solid slide along `wall`."""
     problem = biot(mesh, total=True, mu=500, lmbda=2.5e6, storage=3.9e-4, dt=0.0125, source=0)
     n, u, v = fd.FacetNormal(mesh), problem.trials[0], problem.tests[0]
     problem.a += fd.Constant(1e10) * fd.dot(u, n) * fd.dot(v, n) * fd.ds(wall)
@@ -136,6 +143,7 @@ def slip(mesh, wall, clamped):
 
 
 def fibres(mesh, stiffness):
+    """Return a problem with fibres of this extra stiffness, at an angle to the mesh."""
     problem = biot(mesh, total=True)
     along = fd.Constant([0.8, 0.36, 0.48][: len(fd.SpatialCoordinate(mesh))])
     u, v = (fd.dot(along, fd.grad(x[0]) * along) for x in (problem.trials, problem.tests))
@@ -172,14 +180,14 @@ def test_large_meshes_of_flat_cells_get_an_incomplete_factor(name):
 
 
 @pytest.mark.mpi
-def test_two_fields_beyond_factoring_get_splines():
+def test_a_nearly_incompressible_solid_that_cannot_be_factored_gets_splines():
     problem = biot(fd.UnitSquareMesh(40, 40), lmbda=5000, K=1e-6)
     solver = problem.solver(options() | NO_FACTORS)
     assert checked_iterations(problem, solver) <= 30 and Viewed(solver).has_splines
 
 
 @pytest.mark.slow
-def test_a_block_on_which_every_cycle_is_slow_is_right_and_warned_of():
+def test_if_every_cycle_is_slow_the_solution_is_right_and_there_is_one_warning():
     problem = biot(fd.UnitSquareMesh(128, 128), lmbda=1e6, K=1e-6)
     solver = problem.solver(options(ksp_max_it=2000) | NO_FACTORS)
     with pytest.warns(MPETWarning, match="add the total pressure") as caught:
@@ -196,14 +204,14 @@ def test_a_compressible_solid_in_two_fields_is_not_factored():
 
 
 @pytest.mark.parametrize(("size", "factored"), [(2000, False), (3000, True)])
-def test_the_largest_factor_by_option(size, factored):
+def test_max_factor_size_decides_whether_the_block_is_factored(size, factored):
     problem = biot(lmbda=5000, K=1e-6)  # The block has 2112 unknowns.
     solver = problem.solver(options(pc_mpet_max_factor_size=size))
     assert checked_iterations(problem, solver) <= 45
     assert (Viewed(solver).pcs["displacement"] == "cholesky") == factored
 
 
-def test_a_factorization_that_the_user_names_is_not_held_to_that_size():
+def test_max_factor_size_does_not_limit_a_factorization_that_the_user_chooses():
     solver = (problem := biot()).solver(options(mpet_displacement_pc_type="lu") | NO_FACTORS)
     assert checked_iterations(problem, solver) <= 20 and Viewed(solver).pcs["displacement"] == "lu"
 

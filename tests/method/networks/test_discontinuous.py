@@ -1,4 +1,4 @@
-"""Pressures that are constant by cell, discontinuous, or enriched."""
+"""Network pressures that are piecewise constant, discontinuous linear, or enriched Galerkin."""
 
 import firedrake as fd
 import pytest
@@ -11,6 +11,7 @@ ELEMENTS = {"constant": P0, "linear": fd.FiniteElement("DG", "triangle", 1), "en
 
 
 def two_soils(n, element, total, conductivities):
+    """Return Biot's problem with an interior penalty, and a layer of another conductivity."""
     mesh = fd.UnitSquareMesh(n, n)
     x, y = fd.SpatialCoordinate(mesh)
     K = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -40,7 +41,8 @@ def test_interior_penalty(name, total, conductivities):
     for n in 16, 48:
         problem = two_soils(n, ELEMENTS[name], total, conductivities)
         counts.append(iterations(problem.solver(options())))
-        # Enriched Galerkin has the constants twice, so only the functions can be compared.
+        # The enriched basis contains the constant function twice, so the coefficients are not
+        # unique, and only the functions can be compared.
         reference = direct_solution(problem, singular=name == "enriched")
         for found, right in zip(problem.solution.subfunctions, reference.subfunctions, strict=True):
             assert fd.norm(found - right) < 1e-6 * fd.norm(right)

@@ -1,4 +1,7 @@
-"""Fluxes whose mass matrix is far from its diagonal, which are hybridized."""
+"""Darcy fluxes whose mass matrix is far from its diagonal, so that the set-up hybridizes them.
+
+The options `NO_FACTORS` forbid complete factorizations, as a large mesh would.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +17,7 @@ from petsc_mpet.gallery import Problem
 
 
 def bedding(size, d=2):
-    """Return a conductivity that is a thousand times less across a slanted plane."""
+    """Return a conductivity of `size` along a slanted plane, and a thousandth of that across it."""
     normal = np.array([0.6, 0.8] if d == 2 else [0.48, 0.6, 0.64])
     return Constant(size * (np.eye(d) - 0.999 * np.outer(normal, normal)))
 
@@ -27,6 +30,7 @@ def hybridized_iterations(problem, method="ours"):
 
 
 def layered(mesh=None, **changes):
+    """Return the two-network problem with fluxes, with both conductivities anisotropic."""
     mesh = mesh or square(16)
     d = len(fd.SpatialCoordinate(mesh))
     return darcy(mesh, **dict(K1=bedding(1, d), K2=bedding(1e-3, d), storage=1e-3) | changes)
@@ -90,7 +94,7 @@ def test_newton_steps_with_a_forchheimer_term():
     assert checked_newton_steps(problem, residual, **NO_FACTORS) <= 20
 
 
-def test_without_a_form_the_block_is_factored_or_else_named_as_slow():
+def test_without_a_form_the_block_is_factored_or_else_a_warning_says_it_is_slow():
     problem = Rock("triangles", 12, ("RT", 1), solid=False).reshape(aspect=300)
 
     def solver_with(more):

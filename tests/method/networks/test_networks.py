@@ -1,4 +1,8 @@
-"""Networks that differ in their boundaries or vary in space."""
+"""Fluid networks whose boundary conditions differ, or whose coefficients vary in space.
+
+The set-up uses *congruence*, a change of variables that decouples the networks, if one such change
+works at every node. Otherwise it solves the networks *coupled*, by multigrid on all of them.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -19,7 +23,7 @@ from petsc_mpet import Parameters, gallery
 
 
 def with_random_boundaries(n, networks):
-    """Return a problem, and a function that draws its parameters and boundaries anew."""
+    """Return a problem, and a function that draws random coefficients and boundaries for it."""
     problem = gallery.mpt(fd.UnitSquareMesh(n, n), np.ones(networks), 1)
     W, given = problem.space, problem.parameters
     robin = [fd.Constant(0) for _ in W]
@@ -82,6 +86,7 @@ def test_the_network_solver_by_option(choice):
 
 
 def coefficient(mesh, kind, j):
+    """Return a conductivity tensor of this kind for network j, which is constant on each cell."""
     x, y = fd.SpatialCoordinate(mesh)
     wave = fd.sin(fd.Constant(7 + 4 * j) * x) * fd.cos(fd.Constant(9 - 3 * j) * y)
     along = fd.as_vector([fd.cos(wave), fd.sin(wave)])
@@ -122,7 +127,7 @@ def test_every_coefficient_varies(order):
 
 
 @pytest.mark.slow
-def test_a_shared_variation_keeps_congruence():
+def test_conductivities_that_vary_alike_keep_congruence():
     mesh = fd.UnitSquareMesh(24, 24)
     K = [fd.Constant(x) * coefficient(mesh, "jumps", 0) for x in (1e-3, 1e-5)]
     problem = spelled(mesh=mesh, varying=True, conductivity=K)
@@ -162,7 +167,7 @@ def test_all_neumann_with_a_null_space(choice, exchange):
 
 
 @pytest.mark.parametrize("differing", [False, True])
-def test_gamg_takes_over_without_hypre(differing, without_hypre):
+def test_gamg_replaces_boomeramg_without_hypre(differing, without_hypre):
     problem = gallery.square(32, K2=1e-3, exchange=1e3, storage=0)
     if differing:
         problem.bcs.pop()

@@ -1,4 +1,4 @@
-"""Reservoirs and aquifers: flat cells, dipping layers, anisotropy and contrast."""
+"""Reservoirs and aquifers: flat cells, dipping layers, anisotropy and jumps in permeability."""
 
 from functools import cache
 
@@ -21,11 +21,12 @@ FLUXES = {
 
 
 def drawn(seed):
+    """Return random arguments for `Rock.reshape`, which set the geometry and the coefficients."""
     rng = np.random.default_rng(seed)
     aspect = 10 ** rng.uniform(0, 3.5)
     return {
         "aspect": aspect,
-        # Steeper beds of the flattest cells are beyond double precision, for MUMPS as well.
+        # With the flattest cells, a steeper dip exceeds double precision, for MUMPS as well.
         "dip": rng.integers(2) * rng.uniform(0, min(30, 5000 / aspect)),
         "anisotropy": 10 ** rng.uniform(0, 3),
         "decades": rng.uniform(0, 1.5),
@@ -56,7 +57,7 @@ def test_fluxes(name, seed):
 @pytest.mark.mpi("RT on triangles-30")
 @pytest.mark.parametrize("angle", [0, 30])
 @pytest.mark.parametrize("name", FLUXES)
-def test_fluxes_are_flat_in_the_anisotropy(name, angle):
+def test_iterations_with_fluxes_stay_low_for_any_anisotropy(name, angle):
     cells, flux = FLUXES[name]
     for anisotropy in 1, 10, 100, 1000:
         problem = rock(cells, 5, flux).reshape(anisotropy=anisotropy, angle=angle)
@@ -66,7 +67,7 @@ def test_fluxes_are_flat_in_the_anisotropy(name, angle):
 @pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("cells", ["quadrilaterals", "prisms", "bricks"])
-def test_multigrid_serves_flat_cells_on_any_mesh(cells):
+def test_boomeramg_is_enough_for_flat_cells_under_refinement(cells):
     for n in 8, 24:
         problem = Rock(cells, n, solid=False).reshape(aspect=1000, decades=0.5)
         solver = problem.solver(options())
@@ -76,7 +77,7 @@ def test_multigrid_serves_flat_cells_on_any_mesh(cells):
 
 @pytest.mark.mpi("bjacobi")
 @pytest.mark.parametrize("chosen", ["lu", "cholesky", "bjacobi", "gamg"])
-def test_a_factorization_of_entries_below_petscs_least_pivot(chosen):
+def test_a_factorization_with_pivots_below_petscs_zero_pivot_threshold(chosen):
     shale = dict(mu=4e9, lmbda=4e9, storage=1e-10, K=1e-17, dt=1, weight=2e4, source=0)
     problem = biot(fd.SquareMesh(16, 16, 0.1), **shale)
     assert checked_iterations(problem, options(mpet_network_pc_type=chosen)) <= 45

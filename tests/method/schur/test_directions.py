@@ -1,4 +1,8 @@
-"""Undrained solids with stiff bedding or fibres, and Biot tensors."""
+"""Undrained solids with stiff bedding, and Biot coefficients that are tensors.
+
+These need the *correction by direction* of the pressures' Schur complement, whose KSP has the
+prefix `mpet_directions_`.
+"""
 
 from functools import cache
 
@@ -14,7 +18,11 @@ from petsc_mpet.gallery import Problem
 
 @cache
 def bedded(n, d=2, total=False):
-    """Return a loaded block of shale in SI, and a function that sets its material."""
+    """Return a function that sets the material of a block of shale, and returns the problem.
+
+    That function takes the ratio of the stiffness along the bedding to that across it, and the
+    bedding's angle in degrees. The units are SI, and `total` adds a total pressure.
+    """
     mesh = fd.SquareMesh(n, n, 10) if d == 2 else fd.CubeMesh(n, n, n, 10)
     Q = fd.FunctionSpace(mesh, "CG", 1)
     W = fd.MixedFunctionSpace([fd.VectorFunctionSpace(mesh, "CG", 2), *[Q] * (1 + total)])
@@ -64,7 +72,7 @@ def test_in_3d_and_with_a_total_pressure(kind, ratio):
 
 
 @pytest.mark.parametrize("conductivity", [1e-14, 1e-12, 1e-10, 1e-7])
-def test_as_it_drains(conductivity):
+def test_stiff_bedding_from_undrained_to_drained(conductivity):
     assert checked_iterations(bedded(32)(30, 30, conductivity=conductivity)) <= 45
 
 

@@ -1,4 +1,8 @@
-"""Solids that are thin, folded, jagged or held by inertia."""
+"""Solids that are thin, folded, jagged or held by inertia.
+
+Such a solid yields little to *long waves*, which are pressures that vary slowly in space. The
+pressures' Schur complement then needs a second term, whose KSP has the prefix `mpet_long_waves_`.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +17,7 @@ from petsc_mpet.gallery._meshes import layered_mesh, sphere_points, triangles_of
 
 
 def channel(cells=4, length=50, **values):
+    """Return a strip of unit width with `cells` across it, clamped on both sides and one end."""
     problem = biot(fd.RectangleMesh(cells * length, cells, length, 1), **values)
     problem.L += fd.SpatialCoordinate(problem.mesh)[0] * problem.tests[0][0] * fd.dx
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, (1, 3, 4))]
@@ -20,7 +25,7 @@ def channel(cells=4, length=50, **values):
 
 
 def inertia(total):
-    """Newmark's step of 1 ms in soil."""
+    """Return a Newmark step of 1 ms in soil, with a total pressure if `total` is true."""
     soil = dict(mu=1e7, lmbda=2e7, storage=1e-10, K=1e-11, dt=1e-3, weight=2e4, source=0)
     problem = biot(fd.SquareMesh(32, 32, 10), total, **soil)
     problem.a += fd.Constant(8e9) * fd.inner(problem.trials[0], problem.tests[0]) * fd.dx
@@ -58,7 +63,7 @@ def test_two_networks_in_a_channel(order, method, limit):
     assert checked_iterations(problem, options(method)) <= limit
 
 
-def test_a_thick_solid_does_without():
+def test_a_thick_solid_gets_no_term_for_long_waves():
     solver = gallery.footing(4).solver(options())
     solver.solve()
     assert not any(name.startswith("long_waves") for name in Viewed(solver).pcs)
@@ -95,7 +100,7 @@ def test_a_brain_that_is_folded_and_jagged(ratio, storage):
 
 
 @pytest.mark.parametrize(("tuned", "expected"), [({}, "hypre"), ({"pc_type": "lu"}, "lu")], ids=str)
-def test_a_light_cycle_serves_unless_the_user_names_another_solver(tuned, expected):
+def test_the_default_is_boomeramg_unless_the_user_chooses_another_solver(tuned, expected):
     problem = CASES["clamped channel"]()
     solver = problem.solver(options(**{f"mpet_long_waves_{x}": y for x, y in tuned.items()}))
     assert checked_iterations(problem, solver) <= 30
@@ -136,7 +141,7 @@ def test_without_hypre(without_hypre):
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_one_node_without_storage_does_not_bring_in_the_networks():
+def test_one_node_without_storage_adds_no_term_for_the_networks():
     mesh = fd.RectangleMesh(288, 24, 12, 1)
     x, y = fd.SpatialCoordinate(mesh)
     beside = fd.And(abs(x - 6) < 1 / 24, abs(y - 0.5) < 1 / 24)
