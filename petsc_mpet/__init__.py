@@ -1,6 +1,24 @@
 """A parameter-robust PETSc preconditioner for multiple-network poroelasticity (MPET).
 
-Select it with ``-pc_type python -pc_python_type petsc_mpet.MPETPC``.
+The package solves the linear systems that finite elements give for MPET, for Biot's equations (one
+fluid network) and for multi-compartment Darcy flow (several networks and no solid). It reads the
+fields and the coefficients from the form and the matrix, so no parameter has to be stated.
+
+Where to start depends on the finite element library:
+
+- Firedrake: pass ``solver_parameters=petsc_mpet.solver_parameters()`` to the solver.
+- DOLFINx or legacy FEniCS: call ``petsc_mpet.configure(solver, a)`` with the bilinear form ``a``.
+  In legacy FEniCS, ``petsc_mpet.solve`` replaces ``dolfin.solve``.
+- Plain petsc4py: give each field's index set to ``petsc_mpet.set_fields``, and set these options::
+
+    -ksp_type python -ksp_python_type petsc_mpet.MPETKSP -ksp_rtol 1e-8
+    -pc_type python -pc_python_type petsc_mpet.MPETPC
+
+``petsc_mpet.summary(solver)`` reports on the latest solve, and ``petsc_mpet.gallery`` has model
+problems for Firedrake.
+
+The method is from E. Piersanti, J. J. Lee, T. Thompson, K.-A. Mardal and M. E. Rognes, *Parameter
+robust preconditioning by congruence for multiple-network poroelasticity*.
 """
 
 import sys
@@ -30,7 +48,8 @@ __all__ = [
     "summary",
 ]
 
-# Importing PETSc initialises it, which is for the user's program to do first.
+# These names are imported from their modules on first use. Importing petsc4py's PETSc initialises
+# PETSc, and the user's program must be able to do that first, with its own command line.
 _NEEDING_PETSC = {
     "MPETKSP": "._plugins",
     "MPETPC": "._plugins",
@@ -41,7 +60,8 @@ _NEEDING_PETSC = {
     "set_form": "._frontends",
 }
 if "dolfin" in sys.modules:
-    # Legacy FEniCS starts PETSc without petsc4py, whose import alone adds the PC type "python".
+    # Legacy FEniCS initialises PETSc without petsc4py. PETSc has the PC type "python" only once
+    # petsc4py has been imported.
     import_module("petsc4py.PETSc")
 
 

@@ -1,4 +1,4 @@
-"""Bad input: the last line of the traceback names the cause, on every rank."""
+"""Invalid input raises an error whose last line names the cause, on every rank."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""What has been released stays: names, signatures and options. They may only grow."""
+"""The released names, signatures and options still exist. Additions to them are allowed."""
 
 import inspect
 import re
@@ -84,7 +84,8 @@ def test_options():
 
 
 def test_prefixes_and_events():
-    manual = (ROOT / "docs/options.md").read_text()  # Another test holds it to the code.
+    # test_docs.py compares this page with the code.
+    manual = (ROOT / "docs/reference/options.md").read_text()
     assert all(f"`mpet_{name}_`" in manual for name in PREFIXES.split())
     assert all(f"`MPET{name}`" in manual for name in EVENTS.split())
 

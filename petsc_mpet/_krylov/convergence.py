@@ -1,4 +1,11 @@
-"""The limit on each field's preconditioned residual that the accuracy guarantee implies."""
+"""GMRES's stopping test: a limit on each field's norm of the preconditioned residual z.
+
+`Tolerances` sets a target for each field's error, and `InverseNormEstimate` relates errors to z.
+This module combines the two into limits, and raises a limit that rounding makes unreachable.
+
+"The guarantee" is the pair of bounds on each field's error that a converged solve must meet: one
+relative to the result, and one relative to the result's change. The targets are below those bounds.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -17,7 +24,10 @@ _MARGIN = 2
 
 
 class ResidualTest(ABC):
-    """A stopping test of the form Σ (‖zᶠ‖ / allowedᶠ)² ≤ 1, whose limits follow the iterate."""
+    """A stopping test of the form Σ (‖zᶠ‖ / allowedᶠ)² ≤ 1, summed over the fields f.
+
+    The limits `allowed` are recomputed whenever the iterate changes.
+    """
 
     def __init__(
         self, system: System, record: SystemRecord, residuals: NDArray, sizes: NDArray
@@ -26,7 +36,9 @@ class ResidualTest(ABC):
         self.residuals = residuals
         """Each field's norm of z."""
         self.sizes = sizes
-        """Each field's norm (a row) in each vector whose relative error counts (a column)."""
+        """The norms that relative errors refer to, with a row for each field and a column for each
+        reference vector, such as the result or its change.
+        """
         self.allowed = self._limits()
         """Each field's limit on its norm of z."""
 
@@ -52,11 +64,11 @@ class ResidualTest(ABC):
 
 
 class ConvergenceTest(ResidualTest):
-    """The test of step 1: the estimated error is within the target that `Tolerances` sets.
+    """The main test: each field's estimated error is within the target that `Tolerances` sets.
 
     No limit is below the rounding error in z, once that has been sampled. A failed check of the
-    backward error lowers all limits for one cycle. The first two columns of `sizes` are for the
-    result and for the result's change.
+    backward error lowers all limits until GMRES next restarts. The first two columns of `sizes` are
+    for the result and for the result's change.
     """
 
     def __init__(
@@ -69,7 +81,9 @@ class ConvergenceTest(ResidualTest):
         self.magnitudes = magnitudes
         """Each field's norm of the numbers that are summed to form the result."""
         self.recurred = zeros
-        """The norms of z by GMRES's recurrence, which unlike a computed z fall below rounding."""
+        """The norms of z from GMRES's recurrence. Unlike those of a computed z, they keep falling
+        below the level of rounding errors.
+        """
         self.roundoff = Roundoff(zeros, zeros)
         super().__init__(system, record, residuals, sizes)
 
@@ -102,7 +116,7 @@ class ConvergenceTest(ResidualTest):
         return errors[:, None] / np.where(sizes > 0, sizes, np.inf)
 
     def _positive_sizes(self) -> NDArray:
-        """Return `sizes`, with any zero replaced by the size of the largest field in energy."""
+        """Return `sizes`, with each zero replaced by a size of the largest field's energy."""
         scales = self._system.scales[:, None]
         largest = (np.maximum(self.sizes, self.residuals[:, None]) * scales).max() or 1
         return np.where(self.sizes > 0, self.sizes, largest / scales)
@@ -134,27 +148,27 @@ class ConvergenceTest(ResidualTest):
     # Rounding
 
     def is_near_rounding(self) -> bool:
-        """Return whether rounding may swamp the target error of some field."""
+        """Return whether rounding errors may exceed the target error of some field."""
         level = rounding.level(self.magnitudes, self._system.scales)
         return bool((self._tolerances.target_errors(self.sizes) < level).any())
 
     def allow_for_rounding(self, correction: NDArray) -> None:
-        """Raise each limit to the rounding error in z, sampling that unless the record has it."""
-        system, known = self._system, self._record.roundoff
-        if known is None or rounding.is_outdated(known, self.magnitudes, system.scales):
+        """Raise each limit to the rounding error in z, from a stored sample or else a new one."""
+        system, roundoff = self._system, self._record.roundoff
+        if roundoff is None or rounding.is_outdated(roundoff, self.magnitudes, system.scales):
             entries = self._tolerances.magnitudes(correction)
-            known = rounding.sample(system, entries, self.magnitudes)
-        self._set_roundoff(known)
+            roundoff = rounding.sample(system, entries, self.magnitudes)
+        self._set_roundoff(roundoff)
 
     def overstates_rounding(self) -> bool:
-        """Return whether a limit rests on the rounding of an iterate that has since shrunk."""
-        known, scales = self.roundoff, self._system.scales
-        is_in_force = (self._floor() > self.estimate.allowed_residuals(self.target_errors())).any()
-        shrunk = np.minimum(self.magnitudes, known.magnitudes)
-        return bool(is_in_force) and rounding.is_outdated(known, shrunk, scales)
+        """Return whether a limit was raised for the rounding of a much larger, earlier iterate."""
+        roundoff, scales = self.roundoff, self._system.scales
+        is_binding = (self._floor() > self.estimate.allowed_residuals(self.target_errors())).any()
+        shrunk = np.minimum(self.magnitudes, roundoff.magnitudes)
+        return bool(is_binding) and rounding.is_outdated(roundoff, shrunk, scales)
 
     def accept_residual_as_rounding(self) -> None:
-        """Raise each limit to the present z, whose error iterative refinement has measured."""
+        """Raise each limit to the present z, once iterative refinement has shown it is rounding."""
         self._set_roundoff(rounding.confirmed(self.roundoff, self.residuals, self.magnitudes))
 
     def guess_is_too_large(self) -> bool:
@@ -163,10 +177,11 @@ class ConvergenceTest(ResidualTest):
         return rounding.guess_swamps_result(self.roundoff, guess, self.sizes[:, 0], target)
 
     def estimate_exceeds_guarantee(self) -> bool:
-        """Return whether the estimate misses the guarantee, as it can at the rounding floor.
+        """Return whether the estimated error exceeds the guarantee, although the test is met.
 
-        A field that is known to be zero is exempt from the bound by its result, and a change that
-        is below rounding is exempt from the bound by the change.
+        That can happen where rounding has raised a limit. A field that is known to be zero is
+        exempt from the bound relative to the result. A change that is below rounding is exempt from
+        the bound relative to the change.
         """
         guaranteed = self.guaranteed_errors()
         is_zero = rounding.zero_fields(self.roundoff, self.sizes[:, 0])
@@ -178,6 +193,7 @@ class ConvergenceTest(ResidualTest):
         return bool((self.roundoff.residuals > self.guaranteed_errors()[:, 0]).any())
 
     def _floor(self) -> NDArray:
+        """Return the lowest limit on each field's norm of z that rounding allows."""
         return rounding.bound(self.roundoff.residuals)
 
     def _set_roundoff(self, roundoff: Roundoff) -> None:
@@ -186,6 +202,7 @@ class ConvergenceTest(ResidualTest):
 
 
 def _finite_norms(system: System, z: NDArray) -> NDArray:
+    """Return each field's norm of z, or raise `FloatingPointError` if one is not finite."""
     norms = system.norms(z)
     if not np.isfinite(norms).all():
         raise FloatingPointError

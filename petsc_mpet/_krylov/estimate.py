@@ -1,14 +1,17 @@
-"""An estimate of each field's error from the preconditioned residual z.
+"""An estimate of each field's error from the preconditioned residual z = B(b − Ax).
 
-The error is (BA)⁻¹z, and BA is well conditioned in the energy norm. So the error of field f is
-estimated as
+A is the operator and B the preconditioner. The error is (BA)⁻¹z, and BA is well conditioned in the
+energy norm ‖·‖ₑ. With zᶠ the part of z in field f, the error of that field is estimated as
 
     max(κ ‖zᶠ‖, κᶠ ‖z‖ₑ),      ‖z‖ₑ² = Σ (σᵍ ‖zᵍ‖)²,
 
-where σᵍ is the scale of field g. Between two iterates, x moves by (BA)⁻¹ times the change in z. κ
-is the largest ‖Δx‖ₑ / ‖Δz‖ₑ that GMRES has met, and κᶠ the largest ‖Δxᶠ‖ / ‖Δz‖ₑ. The first term
-is the error from the field's own residual. The second is the error that the other fields' residuals
-cause, which dominates in a field with a tiny share of the energy.
+where σᵍ is the square root of a typical diagonal entry of field g. The first term is the error that
+the field's own residual causes. The second is the error that the other fields' residuals cause,
+which dominates in a field with a tiny share of the energy.
+
+κ and κᶠ are lower bounds on norms of (BA)⁻¹, which GMRES provides at no cost. Between two iterates,
+the changes of x and z satisfy Δx = −(BA)⁻¹Δz. Such a pair is called a secant. κ is the largest
+‖Δx‖ₑ / ‖Δz‖ₑ of all secants so far, and κᶠ is the largest ‖Δxᶠ‖ / ‖Δz‖ₑ.
 """
 
 from dataclasses import dataclass, replace
@@ -16,8 +19,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-# κ is at least this number divided by the reduction of the residual that has been observed. A few
-# iterations from a good guess say little about (BA)⁻¹.
+# κ is at least this number divided by the largest factor by which GMRES has reduced the residual.
+# That prior is needed because a few iterations from a good guess reveal little about (BA)⁻¹.
 _PRIOR_INVERSE_NORM = 1e3
 
 
@@ -30,18 +33,22 @@ class InverseNormEstimate:
     from_set_up: float
     """A lower bound on κ from the set-up's trials on random errors."""
     overall: float = 1
-    """κ, as far as GMRES has met it."""
+    """κ, from the secants so far."""
     by_field: NDArray | float = 0
-    """κᶠ, as far as GMRES has met it."""
+    """κᶠ, from the secants so far."""
     reduction: float = 1
-    """The largest factor by which one cycle has lowered the residual."""
+    """The largest factor by which GMRES has reduced the residual between two restarts."""
 
     def energy(self, norms: NDArray) -> NDArray:
         """Return ‖·‖ₑ from the fields' norms, which lie along the last axis."""
         return np.linalg.norm(norms * self.scales, axis=-1)
 
     def including(self, dx: NDArray, dz: NDArray, reduction: float) -> "InverseNormEstimate":
-        """Return the estimate after more secants. Each row has the norms of one Δx, or its Δz."""
+        """Return the estimate with more secants.
+
+        Each row of `dx` has the fields' norms of one Δx, and the same row of `dz` has the norms of
+        its Δz. `reduction` is the factor by which the residual has fallen since the last restart.
+        """
         dz_energy = self.energy(dz)
         dz_energy[dz_energy == 0] = np.inf
         return replace(
@@ -64,8 +71,8 @@ class InverseNormEstimate:
         return np.minimum(errors / overall, in_energy / self.scales)
 
     def _factors(self) -> tuple[float, NDArray]:
-        """Return κ and κᶠ, raised to the set-up's bound and to the prior."""
+        """Return κ and κᶠ, raised to the set-up's bound and to `_PRIOR_INVERSE_NORM`'s."""
         prior = _PRIOR_INVERSE_NORM / self.reduction
-        unmet = max(self.from_set_up / self.overall, 1)
-        by_field = np.maximum(unmet * self.by_field, (prior > 1) * prior / self.scales)
-        return max(unmet * self.overall, prior), by_field
+        set_up_factor = max(self.from_set_up / self.overall, 1)
+        by_field = np.maximum(set_up_factor * self.by_field, (prior > 1) * prior / self.scales)
+        return max(set_up_factor * self.overall, prior), by_field

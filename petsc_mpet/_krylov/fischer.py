@@ -1,9 +1,11 @@
 """An initial guess from the best combination of the corrections of earlier solves.
 
-This is Fischer's projection, applied to the preconditioned operator. For each correction d, GMRES
-has already found the image BAd. The combination therefore minimises the same norm of z as the
-convergence test uses, and its z costs no product. PETSc's KSPGuess minimises the true residual
-instead, in which the equation with the largest numbers hides the others.
+This is Fischer's projection method, applied to BA, where A is the operator and B the
+preconditioner. A correction d is a vector that GMRES has added to an iterate, and GMRES has also
+found its image BAd. The combination minimises the preconditioned residual z in the norm of the
+convergence test, and the stored images give the remaining z without a matrix product. PETSc's
+KSPGuess minimises the true residual instead, in which the equation with the largest numbers hides
+the others.
 """
 
 from collections.abc import Sequence
@@ -22,16 +24,18 @@ _SLICES = 16
 
 
 class FischerGuess:
-    """A history of at most `capacity` pairs (d, BAd).
+    """A history of at most `capacity` pairs of a correction d and its image BAd.
 
-    In the methods, `allowed` has the limits on z that define the norm Σ (‖zᶠ‖ / allowedᶠ)².
+    In the methods, `allowed` has each field's limit on z. It defines the norm that is minimised:
+    ‖z‖² = Σ (‖zᶠ‖ / allowedᶠ)², summed over the fields f.
     """
 
     def __init__(self, capacity: int, system: System) -> None:
         self.count = 0
         self._corrections, self._images = np.empty((2, capacity, len(system.free)))
         self._gram = np.zeros((len(system.fields), capacity, capacity))
-        # Row k expresses the total correction of the solve k solves ago in the stored corrections.
+        # Row k has the coefficients that combine the stored corrections into the total correction
+        # of the solve k solves ago.
         self._solutions = np.zeros((int(_KEPT * capacity), capacity))
 
     def project(self, system: System, z: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:

@@ -1,9 +1,12 @@
 """One cycle of left-preconditioned GMRES, in a norm that gives each field its own weight.
 
+A cycle is a run from one restart to the next. A is the operator, B the preconditioner, and z = B(b
+− Ax) the preconditioned residual.
+
 PETSc's GMRES minimises one 2-norm, in which the field with the largest numbers hides the others.
 The right weights depend on the solution, so they are not known when a cycle begins. This GMRES
-keeps a Gram matrix of the basis for each field. The weights can then change at every iteration, and
-the fields' norms of any combination of the basis need no communication.
+therefore keeps a Gram matrix of the Krylov basis for each field. The weights can then change at
+every iteration, and the fields' norms of any combination of the basis need no communication.
 """
 
 from collections.abc import Callable
@@ -31,13 +34,15 @@ _MIN_EIGENVALUE = np.finfo(float).eps
 
 
 class ArnoldiCycle:
-    """Finds corrections Vy to an iterate whose preconditioned residual is z, with BAV = VH.
+    """Finds corrections Vy to an iterate whose preconditioned residual is z.
 
-    A vector of limits `allowed` defines the norm ‖z‖² = Σ (‖zᶠ‖ / allowedᶠ)². The basis V is
+    V is the Krylov basis and H the Hessenberg matrix of the Arnoldi relation BAV = VH. A vector
+    `allowed`, with a limit for each field f, defines the norm ‖z‖² = Σ (‖zᶠ‖ / allowedᶠ)². V is
     orthonormal for the limits given here. Each `step` minimises the residual for its own limits.
 
-    The rows of `origins` are the vectors that the correction adds to, whose norms `sizes` returns.
-    `length` is the greatest number of steps.
+    The rows of `origins` are the vectors to which the correction will be added, such as the result
+    and its change. `sizes` returns the norms of those sums. `length` is the largest number of
+    steps.
     """
 
     def __init__(
@@ -69,7 +74,7 @@ class ArnoldiCycle:
         return self.steps == self._length or self._has_broken_down
 
     def needs_restart(self, allowed: NDArray) -> bool:
-        """Return whether the basis is full, or the Gram matrices have run out of digits."""
+        """Return whether the basis is full, or the Gram matrices have lost too much accuracy."""
         reweighted = np.ptp(np.log(allowed / self._initial_allowed)) > np.log(_MAX_REWEIGHTING)
         cancelled = (_MAX_CANCELLATION**2 * self._size_squares() < self._initial_squares).any()
         return bool(self.is_full() or reweighted or cancelled)
@@ -86,14 +91,15 @@ class ArnoldiCycle:
         return self._norms(self._residuals[self.steps, None])[0]
 
     def sizes(self) -> NDArray:
-        """Return each field's norm of each origin + correction + z, where z stands for the error.
+        """Return each field's norm of origin + correction + z, with a column for each origin.
 
-        Without z, a field that the correction has not yet reached would have the size zero.
+        z approximates the remaining error. Without it, a field that the correction has not yet
+        reached would have the size zero.
         """
         return np.sqrt(self._size_squares())
 
     def secants(self) -> tuple[NDArray, NDArray]:
-        """Return the fields' norms of Δx and of Δz since each earlier step, a row for each step."""
+        """Return the fields' norms of the changes in x and z since each earlier step, as rows."""
         k, corrections, residuals = self.steps, self._corrections, self._residuals
         dx, dz = corrections[:k] - corrections[k], residuals[:k] - residuals[k]
         return self._norms(dx), self._norms(dz)
@@ -167,8 +173,9 @@ def plain_gmres(
 ) -> None:
     """Run restarted GMRES in the plain 2-norm from the guess `x`, under the caller's test.
 
-    `stops` is called for the guess and after each iteration, with the norm of z and a function
-    that builds the iterate. It returns whether to stop, and must keep the iterate that it wants.
+    `stops` is called for the guess and after each iteration, with the norm of z and a function that
+    builds the iterate. It returns whether to stop. `x` is not modified and nothing is returned, so
+    `stops` has to save the final iterate.
     """
     unit_weights, z = np.ones(len(system.fields)), system.precondition(system.residual(b, x))
     stopped = stops(system.norm(z), x.copy)

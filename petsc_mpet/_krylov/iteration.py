@@ -1,4 +1,10 @@
-"""The iterate of restarted GMRES, and the operations that move it or recompute its residual."""
+"""The iterate of restarted GMRES, and the operations that move it or recompute its residual.
+
+A is the operator, B the preconditioner, and z = B(b − Ax) the preconditioned residual. GMRES
+updates z by a recurrence. A *computed* z comes from the true residual b − Ax instead. A cycle is a
+run of GMRES from one restart to the next. The *history* is the `FischerGuess`, which stores
+corrections d of earlier solves with their images BAd.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,7 +31,7 @@ _TINY = 1e-300
 
 
 class Cycle(NamedTuple):
-    """What one cycle of GMRES has done."""
+    """The result of one cycle of GMRES."""
 
     added: NDArray
     """The vector that the cycle has added to the iterate."""
@@ -34,15 +40,15 @@ class Cycle(NamedTuple):
     began_with_computed_z: bool
     """Whether that z was B(b − Ax), and not from a recurrence or from the history's images."""
     allowed: NDArray
-    """The limits on z that defined the norm which the cycle's last iteration minimised."""
+    """The limits on z that defined the norm in the cycle's last iteration."""
 
 
 class Iteration:
-    """An iterate, stored as a correction to the start that `tolerances` defines, and its z.
+    """An iterate and its z. The iterate is stored as a correction to the start of `tolerances`.
 
-    A new `Iteration` begins at the best combination of the corrections of earlier solves. The
-    functions in `steps.py` decide what happens next. Any method raises `FloatingPointError`, on
-    all ranks, if the operator or the preconditioner returns NaN or infinity.
+    An `Iteration` begins at the best combination of the corrections of earlier solves. The
+    functions in `steps.py` decide what happens next. Any method raises `FloatingPointError`, on all
+    ranks, if the operator or the preconditioner returns NaN or infinity.
     """
 
     def __init__(
@@ -76,8 +82,8 @@ class Iteration:
     def run_cycle(self, test: ResidualTest, origins: NDArray) -> Cycle:
         """Run GMRES until `test` is met or a restart is due, and move the iterate.
 
-        The rows of `origins` are the vectors that the cycle's correction adds to. The limits of
-        `test` follow their sizes.
+        The rows of `origins` are the vectors to which the cycle's correction is added, such as the
+        result and its change. The limits of `test` are relative to the norms of those sums.
         """
         counter, initial_norms, estimate = self.counter, test.residuals, test.estimate
         arnoldi = ArnoldiCycle(self.system, self._z, origins, test.allowed, counter.limits.restart)
@@ -108,6 +114,7 @@ class Iteration:
         return cycle
 
     def true_residual(self) -> NDArray:
+        """Return b − Ax, using the faster copy of A if that is known to be accurate enough."""
         by_copy = self.gap.is_negligible(self.test)
         return self.system.residual(self.tolerances.rhs, self.correction, by_copy)
 
@@ -120,7 +127,7 @@ class Iteration:
             self.gap.update(self.test, self._z, recurred)
 
     def backward_error_test(self) -> BackwardErrorTest:
-        """Return the record's test. Building it costs several products, so that waits until now."""
+        """Return the backward error test. It costs several products, so it is built on demand."""
         if self.record.backward_error is None:
             self.record.backward_error = BackwardErrorTest(self.system)
         return self.record.backward_error
@@ -147,9 +154,11 @@ class Iteration:
         self.residual_norm = self._monitored_norm(lambda: self.correction)
 
     def _allow_for_rounding(self, only_if_near: bool) -> None:
-        """Sample the rounding error, which costs about an iteration, unless the test is met.
+        """Raise the limits to the rounding error in z, unless the test is already met.
 
-        A test that is met only by the rounding of a much larger iterate does not count as met.
+        Sampling the rounding error costs about one iteration. With `only_if_near`, it is also
+        skipped while the targets are far above rounding. It is never skipped if the present limits
+        allow for the rounding error of a much larger iterate.
         """
         is_needed = not only_if_near or self.test.is_near_rounding()
         if (is_needed and not self.has_met(self.test)) or self.test.overstates_rounding():

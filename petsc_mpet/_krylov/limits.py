@@ -1,12 +1,12 @@
-"""The KSP's limits on a solve, and the iteration count that is compared with them."""
+"""A KSP's settings other than `ksp_rtol`, and the counter that enforces its iteration limits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-# Newton's method may ask for a residual below our estimate of the rounding error. Without these
-# iterations the step would then be zero, and the nonlinear solve would stall.
+# The least number of iterations in a step of Newton's method. Newton's tolerance may be below the
+# estimated rounding error. The step would then be zero, and the nonlinear solve would stall.
 _MIN_NEWTON_ITERATIONS = 2
 # The least fall in the logarithm of the residual, which keeps a predicted count finite.
 _MIN_LOG_REDUCTION = 1e-8
@@ -20,16 +20,18 @@ class Limits:
     """`ksp_atol`."""
     divtol: float
     """`ksp_divtol`."""
-    fewest: int
+    min_it: int
     """`ksp_min_it`."""
-    most: int
+    max_it: int
     """`ksp_max_it`."""
-    done: int
-    """The iterations that another method has already taken. `fewest` and `most` include them."""
+    prior_iterations: int
+    """The iterations that this solve has already taken, by one of PETSc's methods or with solvers
+    that have since been rebuilt. They count towards `min_it` and `max_it`.
+    """
     restart: int
     """`ksp_gmres_restart`."""
     history: int
-    """How many earlier corrections may be kept for the initial guess of later solves."""
+    """How many corrections may be kept for the initial guess of later solves."""
     true_norm: bool
     """Whether the monitor and `atol` use the true residual instead of the preconditioned one."""
     should_abort: Callable[[int, float], bool] | None
@@ -43,25 +45,31 @@ class IterationCounter:
 
     def __init__(self, limits: Limits, is_newton_step: bool) -> None:
         self.limits = limits
-        self.count = limits.done
+        self.count = limits.prior_iterations
         self.was_aborted = False
-        self._fewest = max(limits.fewest, limits.done + _MIN_NEWTON_ITERATIONS * is_newton_step)
+        self._min_it = max(
+            limits.min_it, limits.prior_iterations + _MIN_NEWTON_ITERATIONS * is_newton_step
+        )
 
     @property
     def own_count(self) -> int:
-        """The count without the iterations of the preceding method."""
-        return self.count - self.limits.done
+        """The count without `Limits.prior_iterations`."""
+        return self.count - self.limits.prior_iterations
 
     @property
     def has_reached_minimum(self) -> bool:
-        return self.count >= self._fewest
+        return self.count >= self._min_it
 
     @property
     def is_exhausted(self) -> bool:
-        return self.was_aborted or self.count >= self.limits.most
+        return self.was_aborted or self.count >= self.limits.max_it
 
     def consider_aborting(self, initial_excess: float, excess: float) -> None:
-        """Ask `Limits.should_abort`, assuming linear convergence until the excess is 1."""
+        """Predict the total count, and set `was_aborted` if `Limits.should_abort` says so.
+
+        The arguments are the factors by which the residual exceeded its limit at the start, and
+        exceeds it at present. The prediction assumes linear convergence until that factor is 1.
+        """
         if self.limits.should_abort is None or self.is_exhausted:
             return
         count = self.own_count
@@ -69,6 +77,6 @@ class IterationCounter:
         predicted = count * needed / max(needed - left, _MIN_LOG_REDUCTION) if left else count
         # A solve that would exceed ksp_max_it counts as infinitely long, if at least half
         # of the allowed iterations are left for other solvers.
-        if predicted > self.limits.most - self.limits.done >= 2 * count:
+        if predicted > self.limits.max_it - self.limits.prior_iterations >= 2 * count:
             predicted = np.inf
         self.was_aborted = bool(self.limits.should_abort(count, predicted))

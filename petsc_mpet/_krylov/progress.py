@@ -1,4 +1,7 @@
-"""Detection of divergence and stagnation between cycles of GMRES."""
+"""Detection of divergence and stagnation between the cycles of restarted GMRES.
+
+A cycle is a run from one restart to the next, and z is the preconditioned residual.
+"""
 
 from enum import Enum, auto
 
@@ -8,7 +11,7 @@ from numpy.typing import NDArray
 from .convergence import ResidualTest
 from .iteration import Cycle, Iteration
 
-# A cycle is idle unless it lowers the residual by this factor.
+# A cycle counts as idle unless it reduces the residual by at least this factor.
 _MIN_GAIN = 1.1
 # The iteration has stagnated after this many idle cycles in a row.
 _MAX_IDLE_CYCLES = 3
@@ -22,15 +25,17 @@ class Stop(Enum):
     IN_DOUBT = auto()
     """The estimated error and the backward error are small, but the estimate may be wrong."""
     ATOL = auto()
+    """The residual is below `ksp_atol`, or is zero."""
     GUESS_TOO_LARGE = auto()
     """The initial guess is so large that the solution is lost in the rounding of the guess."""
     STAGNATION = auto()
     DIVERGENCE = auto()
     MAX_IT = auto()
+    """`ksp_max_it` is reached, or the solve was aborted so that the solvers can be rebuilt."""
 
 
 def has_gained(test: ResidualTest, before: NDArray, after: NDArray) -> bool:
-    """Return whether the norms of z have fallen appreciably, in the present weights of `test`."""
+    """Return whether z has fallen by more than `_MIN_GAIN`, in the present norm of `test`."""
     return test.excess(before) > _MIN_GAIN * test.excess(after)
 
 
@@ -45,11 +50,13 @@ class Progress:
     def record(self, cycle: Cycle) -> None:
         """Record the factor by which the cycle that has just ended has changed the residual.
 
-        The factor is taken in the norm that this cycle has minimised, so it exceeds 1 only if the
-        recurrence was wrong. In any other norm a sound cycle may raise the residual without bound,
-        because GMRES neglects a field for as long as that field has little weight. A cycle counts
-        only if it began with a computed z, because outdated images in the history can make the
-        projected z far too small.
+        The factor is taken in the norm that this cycle has minimised, so it exceeds 1 only if
+        GMRES's recurrence was wrong. In any other norm a correct cycle may raise the residual
+        without bound, because GMRES neglects a field for as long as that field has little weight.
+
+        A cycle counts only if it began with a z that was computed from the true residual. The z of
+        an initial guess from earlier solves can be far too small, if the operator has changed
+        since.
         """
         if not cycle.began_with_computed_z:
             return
@@ -74,5 +81,5 @@ class Progress:
         return Stop.STAGNATION if self._idle_cycles >= _MAX_IDLE_CYCLES else None
 
     def forget_stagnation(self) -> None:
-        """Judge later cycles against the present residual."""
+        """Reset the count of idle cycles, and compare later cycles with the present residual."""
         self._best, self._idle_cycles = self._iteration.gap.computed_norms, 0

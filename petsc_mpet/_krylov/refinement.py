@@ -1,7 +1,9 @@
-"""One step of iterative refinement, and what the error that it measures means.
+"""One step of iterative refinement, which measures an iterate's error.
 
-The step solves A e = r loosely, starting from a newly computed residual. Unlike the estimate of
-step 1, the norm of e does not depend on GMRES having met the smallest eigenvalues of BA before.
+The step solves A e = r to low accuracy, where r is the newly computed true residual. The norm of e
+is then the error. The usual estimate from the preconditioned residual z is cheaper, but is too low
+until GMRES has found the smallest eigenvalues of the preconditioned operator. The measurement does
+not depend on that. "The guarantee" is the pair of bounds on each field's error in `tolerances.py`.
 """
 
 import numpy as np
@@ -13,19 +15,20 @@ from .progress import has_gained
 
 # The relative accuracy to which e is found, unless e is far below the target error.
 _ACCURACY = 0.03
-# The loose solve goes this factor below both the residual that it starts from and step 1's limit,
-# so that slow modes which step 1 has not met can appear.
+# The solve for e reduces z by at least this factor, and aims this factor below the target error.
+# That gives slowly converging modes, which the main iteration has missed, time to appear.
 _MIN_REDUCTION = 10
 # An error that shrinks by less than this factor from one step to the next may be rounding.
 _MIN_CONTRACTION = 3
-# A computed z that exceeds the recurrence's z by this factor is rounding.
+# A computed z that exceeds the z of GMRES's recurrence by this factor consists of rounding errors.
 _NOISE_RATIO = 3
-# The system counts as singular if rounding leaves the largest field a larger relative error.
+# The system counts as singular if rounding causes an error above this fraction of the largest
+# field.
 _SINGULAR_ERROR = 1e-2
 
 
 class RefinementTest(ResidualTest):
-    """The stopping test of the loose solve. `sizes` has one column, with the norms of e."""
+    """The stopping test of the solve for e. `sizes` has one column, with the norms of e."""
 
     def __init__(self, iteration: Iteration) -> None:
         residuals = iteration.test.residuals
@@ -42,7 +45,7 @@ class RefinementTest(ResidualTest):
 
 
 def solve_for_error(iteration: Iteration) -> NDArray | None:
-    """Add the iterate's error e to the iterate and return e, or None if GMRES cannot find e."""
+    """Solve for the error e, add it to the iterate and return it; None if GMRES fails."""
     test, error = RefinementTest(iteration), np.zeros_like(iteration.correction)
     while not iteration.has_met(test):
         if iteration.counter.is_exhausted:
@@ -55,10 +58,10 @@ def solve_for_error(iteration: Iteration) -> NDArray | None:
 
 
 def is_conclusive(test: ConvergenceTest, errors: NDArray, previous: NDArray | None) -> bool:
-    """Return whether each field's error meets the guarantee, or another step would find noise.
+    """Return whether each field's error meets the guarantee, or consists of rounding errors.
 
-    `errors` and `previous` are the norms of e in this step and in the step before. `test` must
-    hold the newly computed z of the refined iterate.
+    `errors` and `previous` are the norms of e in this step and in the step before. `test` must have
+    been updated with the newly computed z of the refined iterate.
     """
     remaining = _ACCURACY * errors
     meets_guarantee = errors <= test.guaranteed_errors().min(axis=1)
@@ -73,7 +76,7 @@ def is_conclusive(test: ConvergenceTest, errors: NDArray, previous: NDArray | No
 
 
 def indicates_singularity(test: ConvergenceTest, errors: NDArray, residuals: NDArray) -> bool:
-    """Return whether these errors from rounding are large even beside the largest field.
+    """Return whether these errors, caused by rounding, are so large that A must be singular.
 
     `residuals` has the norms of the z from which the errors were found. That z may be small by
     chance, so the errors are scaled up to what a typical sample of rounding would cause.

@@ -1,7 +1,8 @@
-"""The residual gap: the difference between z from GMRES's recurrence and z = B(b − Ax).
+"""The residual gap: the difference between two values of the preconditioned residual z.
 
-Computing z anew costs an application of the preconditioner. The gap is roughly proportional to the
-residual from which the recurrence started, so a ratio that is measured once tells later cycles and
+One value comes from GMRES's recurrence. The other is computed as B(b − Ax), which costs an
+application of the preconditioner B. The gap is roughly proportional to the residual from which the
+recurrence started. So the ratio of the two is measured once, and tells later restarts and later
 solves when the recurrence is accurate enough to save that application.
 """
 
@@ -13,7 +14,7 @@ from .system import System
 
 # A larger relative gap is not rounding: the preconditioner is nonlinear, or A has changed.
 _MAX_LINEAR_GAP = 1e-8
-# The recurrence may stand for the computed z while the gap is below this fraction of z's limit.
+# The recurrence may replace the computed z while the gap is below this fraction of z's limit.
 _NEGLIGIBLE_GAP = 0.1
 # Once the gap may be this multiple of z, further iterations do not lower the computed z.
 _DOMINANT_GAP = 10
@@ -31,7 +32,11 @@ class ResidualGap:
         """Whether the latest check of the backward error has failed."""
 
     def is_negligible(self, test: ResidualTest) -> bool:
-        """Return whether the recurrence may stand for z, and the copy of A's free rows for A."""
+        """Return whether the gap is small enough to use the recurrence's z unchecked.
+
+        The true residual may then also be computed with the faster copy of A, which lacks the
+        Dirichlet rows, and not with the user's matrix.
+        """
         gap = self._record.residual_gap
         if gap is None or self.is_suspect or not self._record.unchanged:
             return False
@@ -42,16 +47,17 @@ class ResidualGap:
         return reduction * (self._record.residual_gap or 0) > _DOMINANT_GAP
 
     def update(self, test: ResidualTest, computed: NDArray, recurred: NDArray) -> None:
-        """Take note of a newly computed z, whose norms `test` already holds.
+        """Record a newly `computed` z beside the `recurred` one. `test` already has its norms.
 
-        Only the first z of a solve gives the relative gap. Later cycles start from small residuals,
-        beside which the rounding of b − Ax would look like a large gap.
+        Only the first computed z of a solve gives the relative gap. Later restarts begin with small
+        residuals, beside which the rounding error of b − Ax would look like a large gap.
         """
         system, record = self._system, self._record
         if not self._is_measured:
             gap = test.excess(system.norms(computed - recurred))
             record.residual_gap = gap / test.excess(self.computed_norms)
             if record.residual_gap > _MAX_LINEAR_GAP:
-                # The history's images BAd, or the copy of A, may be what misled the recurrence.
+                # The stored corrections of earlier solves, or the copy of A, may be outdated and
+                # have caused the gap. Stop using both.
                 record.guess = system.reduced_operator = None
         self.computed_norms, self._is_measured = test.residuals, True

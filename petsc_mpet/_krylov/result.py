@@ -1,4 +1,8 @@
-"""The converged reason and the failure's message, from the results of the three steps."""
+"""The `Result` of a solve: its solution, PETSc's converged reason, and the cause of a failure.
+
+The reason follows from the three steps of the stopping rule in `steps.py`: the iteration, the check
+of the backward error, and the measurement of the error by iterative refinement.
+"""
 
 from dataclasses import dataclass
 
@@ -42,13 +46,13 @@ class Result:
     """PETSc's converged reason."""
     solution: NDArray
     correction: NDArray
-    """What the iteration has added to its start, on all of this rank's rows."""
+    """The solution minus the vector that the iteration started from, on all of this rank's rows."""
     count: int
-    """The number of iterations, including `Limits.done`."""
+    """The number of iterations, including `Limits.prior_iterations`."""
     residual_norm: float
     meets_atol: bool
     errors: NDArray
-    """Each field's error relative to the result; NaN if the iteration has met NaN."""
+    """Each field's error relative to the result; NaN if the iteration has produced NaN."""
     is_measured: bool
     """Whether iterative refinement has measured `errors`, which are otherwise estimates."""
     failure: str | None
@@ -79,7 +83,7 @@ def result_of(iteration: Iteration, outcome: Outcome) -> Result:
 
 
 def result_after_nan(system: System, tolerances: Tolerances, counter: IterationCounter) -> Result:
-    """Return the start of the iteration as the solution of a solve that has met NaN or infinity."""
+    """Return the result of a solve that has produced NaN or infinity. The solution is the start."""
     zero = np.zeros_like(tolerances.rhs)
     return Result(
         reason=_Reason.DIVERGED_NANORINF,
@@ -104,7 +108,8 @@ def _converged_reason(iteration: Iteration, outcome: Outcome) -> int:
         measured_a_miss = outcome.measurement is not None and outcome.measurement.misses_guarantee
         if not (measured_a_miss or iteration.test.rounding_exceeds_guarantee()):
             return _Reason.CONVERGED_RTOL
-        # Rounding excuses the miss, unless no floating-point solver could meet the tolerance.
+        # An error that rounding makes unavoidable still counts as converged, unless the requested
+        # accuracy is below the machine precision.
         if iteration.tolerances.guaranteed[0] >= np.finfo(float).eps:
             return _Reason.CONVERGED_ATOL
     return _Reason.DIVERGED_MAX_IT if iteration.counter.is_exhausted else _Reason.DIVERGED_BREAKDOWN

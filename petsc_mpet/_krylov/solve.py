@@ -1,4 +1,9 @@
-"""The order in which a solve takes the three steps of the stopping rule."""
+"""`solve_to_tolerance`, which runs the three steps of the stopping rule in `steps.py`.
+
+1. Iterate with GMRES until the estimated error of each field is small.
+2. Check the backward error, and return to step 1 with lower limits if it is too large.
+3. If the estimate is in doubt, measure the error by iterative refinement.
+"""
 
 from .cache import SystemRecord
 from .iteration import Iteration, Monitor
@@ -13,10 +18,14 @@ from .tolerances import Tolerances
 def solve_to_tolerance(
     system: System, tolerances: Tolerances, limits: Limits, record: SystemRecord, monitor: Monitor
 ) -> Result:
-    """Solve until every field meets the accuracy guarantee, or until that proves impossible.
+    """Solve until every field is as accurate as `tolerances` asks, or that proves impossible.
 
-    `record` holds what earlier solves with this operator and preconditioner have found, and is
+    `record` has the measurements of earlier solves with this operator and preconditioner, and is
     updated for later solves. `monitor` is called for the initial guess and after each iteration.
+
+    The steps run a second time in two cases. If the initial guess is so large that its rounding
+    error hides the solution, they start again from zero. If the solve has started from a much
+    larger previous result, they start again from the solution.
     """
     counter = IterationCounter(limits, tolerances.is_newton_step)
     try:
@@ -30,7 +39,8 @@ def solve_to_tolerance(
         elif outcome.stop is Stop.SMALL_ERROR and tolerances.previous_result_is_large(
             iteration.correction
         ):
-            # No test sees the rounding error in the start's residual, so that is computed anew.
+            # None of the tests can detect the rounding error in the large start's residual, so
+            # compute the residual of the solution from scratch.
             tolerances.move_start(iteration.correction)
             record.roundoff = None
             iteration = Iteration(system, tolerances, record, counter, monitor)

@@ -1,10 +1,12 @@
-"""The three steps of the stopping rule.
+"""The three steps of the stopping rule, by which GMRES controls the error of each field.
 
 1. Iterate until the estimated error is small.
 2. Check the backward error, which shows errors that the preconditioner hides from the estimate.
 3. If the estimate is in doubt, measure the error by iterative refinement.
 
-Each step advances or inspects an `Iteration`, and returns what it has found.
+Each step advances or inspects an `Iteration`, and returns what it has found. A is the operator, B
+the preconditioner, r the true residual and z = Br. "The guarantee" is the pair of bounds on each
+field's error in `tolerances.py`.
 """
 
 from dataclasses import dataclass
@@ -16,10 +18,11 @@ from . import refinement, rounding
 from .iteration import Iteration
 from .progress import Progress, Stop
 
-# A solve that takes more iterations has met small eigenvalues of BA, and may not have met the
-# smallest, on which the error estimate depends.
+# A solve that takes more iterations than this shows that BA has small eigenvalues. GMRES may not
+# have found the smallest, on which the error estimate depends, so the error is measured.
 _MANY_ITERATIONS = 50
-# What an iteration of the preceding method counts for. MINRES needs at least twice as many as ours.
+# The weight of each of `Limits.prior_iterations` in that count. They may be iterations of MINRES,
+# which needs at least twice as many as this GMRES.
 _FOREIGN_ITERATION = 0.5
 # Refinement normally ends after one or two steps. This bounds its cost if it never does.
 _MAX_REFINEMENTS = 10
@@ -56,7 +59,7 @@ class Measurement:
     errors: NDArray | None
     """Each field's error before the last step of refinement; None if no step was completed."""
     is_conclusive: bool = False
-    """Whether each error meets the guarantee, or is the rounding error of a regular system."""
+    """Whether each error meets the guarantee, or is the rounding error of a nonsingular system."""
     misses_guarantee: bool = False
     """Whether rounding leaves some field a larger error than the guarantee allows."""
 
@@ -66,8 +69,9 @@ def iterate_until_error_is_small(
 ) -> Stopped:
     """Step 1: run cycles of GMRES until the estimated error is small, or `progress` ends them.
 
-    Once the error `is_measured` as small, a computed z is rounding, which varies widely from one
-    iterate to the next. A cycle whose recurrence meets the test is then enough.
+    `is_measured` says that step 3 has already measured a small error. A z that is computed from the
+    true residual then consists of rounding errors, which vary widely from one iterate to the next.
+    So it is enough that the z of GMRES's recurrence meets the test.
     """
     test, tolerances = iteration.test, iteration.tolerances
     while True:
@@ -120,12 +124,12 @@ def check_backward_error(iteration: Iteration, r: NDArray) -> BackwardError:
 def is_in_doubt(iteration: Iteration) -> bool:
     """Return whether an iterate that has passed steps 1 and 2 needs step 3."""
     counter = iteration.counter
-    count = counter.own_count + _FOREIGN_ITERATION * counter.limits.done
+    count = counter.own_count + _FOREIGN_ITERATION * counter.limits.prior_iterations
     return count > _MANY_ITERATIONS or iteration.test.estimate_exceeds_guarantee()
 
 
 def measure_error(iteration: Iteration, r: NDArray) -> Measurement:
-    """Step 3: solve A e = r loosely and add e to the iterate, until e is small or is rounding."""
+    """Step 3: solve A e = r roughly and add e to the iterate, until e is small or is rounding."""
     test, errors = iteration.test, None
     iteration.replace_residual(r)
     for _ in range(_MAX_REFINEMENTS):

@@ -1,4 +1,10 @@
-"""The user's system on short vectors: numpy arrays in which each field is one slice."""
+"""The user's operator A and preconditioner B, as functions on numpy arrays.
+
+There are two kinds of array. A *whole* vector has all of this rank's rows, in the user's order. A
+*short* vector, which GMRES works on, is reordered so that each field is one slice. If the PC
+provides a copy of A without the Dirichlet rows, short vectors leave those rows out. The methods of
+`System` take and return short vectors, unless they say otherwise.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -24,70 +30,87 @@ from .._system import Layout, ReducedOperator
 
 @dataclass(frozen=True)
 class PCInfo:
-    """What a PC's set-up has found out about its operator."""
+    """What GMRES needs to know about a preconditioner and its operator."""
 
     layout: Layout
+    """The field of each row, each field's scale, and the Dirichlet rows."""
     inverse_norm: float
-    """The most by which a block's solver was seen to understate an error."""
+    """An estimate of ‖(BA)⁻¹‖: the largest factor by which B was seen to underestimate an error."""
     reduced_operator: ReducedOperator | None = None
-    """With one, the Dirichlet rows are solved at once and left out of the iteration."""
+    """A copy of A without the Dirichlet rows. If there is one, those rows are solved directly."""
     reduced_pc: Callable[[NDArray], NDArray] | None = None
-    """The PC, or its transpose, on that operator's short vectors."""
+    """B, or Bᵀ in a transposed solve, as a function on the short vectors of that copy."""
     set_up: object = field(default_factory=object)
-    """Stays the same object for as long as the PC is the same."""
+    """A token whose identity stays the same until the PC's solvers or its matrix change."""
     version: object = None
-    """That of the KSP's operator."""
+    """A value that changes whenever the KSP's operator is reassembled or replaced."""
     is_current: bool = False
-    """Whether the PC was set up for an operator with the same entries."""
+    """Whether the PC's latest update was for the KSP's operator in its present state."""
     null_spaces: object = None
     """A value that differs whenever one of the operator's null spaces does."""
     should_abort: Callable[[int, float], bool] | None = None
-    """Takes the iterations so far and those expected, and says whether to stop for new solvers."""
+    """Takes the iterations so far and the predicted total, and returns whether to stop the solve so
+    that the PC can rebuild its solvers.
+    """
     history: int = 0
+    """The option `pc_mpet_history`."""
     monitor: bool = False
+    """The option `pc_mpet_monitor`."""
 
 
 class System:
-    """A and its preconditioner B, or their transposes."""
+    """The operator A and its preconditioner B, or their transposes.
+
+    `reduce` turns a whole vector into a short one, and `expand` does the reverse. In a short
+    vector, `fields` has each field's slice, and `free` marks the entries that are unknowns and not
+    Dirichlet values. A field's norm times its entry of `scales` approximates its energy norm.
+    """
 
     def __init__(
-        self, pc: PETSc.PC, known: PCInfo, like: PETSc.Vec, transpose: bool, scope: Scope
+        self, pc: PETSc.PC, info: PCInfo, template: PETSc.Vec, transpose: bool, scope: Scope
     ) -> None:
-        """`like` is one of the KSP's vectors."""
+        """`template` is one of the KSP's vectors. `scope` owns the work vectors made from it."""
         self.matrix = matrix = pc.getOperators()[0]
-        self.comm, self.transpose, layout = mpi(matrix), transpose, known.layout
+        self.comm, self.transpose, layout = mpi(matrix), transpose, info.layout
         self.names, self.scales = layout.names, np.sqrt(layout.stiffness)
         self.inverse_norm, self.reduced_operator, self.layout = (
-            known.inverse_norm,
-            known.reduced_operator,
+            info.inverse_norm,
+            info.reduced_operator,
             layout,
         )
-        self._rows = rows = known.reduced_operator.rows if known.reduced_operator else layout.rows
+        self._rows = rows = info.reduced_operator.rows if info.reduced_operator else layout.rows
         self.fields, self.reduce, self.expand = rows.fields, rows.reduce, rows.expand
         self.free = rows.free
 
-        self._reduced_pc = known.reduced_pc
+        self._reduced_pc = info.reduced_pc
         self._precondition = pc.applyTranspose if transpose else pc.apply
         spaces = matrix.getNullSpace(), matrix.getTransposeNullSpace()
         self._null, self._left_null = spaces[:: -1 if transpose else 1]
-        self._x, self._y = (scope.own(like.duplicate()) for _ in range(2))
+        self._x, self._y = (scope.own(template.duplicate()) for _ in range(2))
 
     @classmethod
-    def of_one_field(cls, pc: PETSc.PC, like: PETSc.Vec, transpose: bool, scope: Scope) -> "System":
-        size = like.getLocalSize()
+    def of_one_field(
+        cls, pc: PETSc.PC, template: PETSc.Vec, transpose: bool, scope: Scope
+    ) -> "System":
+        """Return a system that treats all unknowns as one field, for GMRES in the plain 2-norm."""
+        size = template.getLocalSize()
         ones, zeros = np.ones(size), np.zeros(size, dtype=int)
         layout = Layout(["the solution"], zeros, np.ones(1), zeros != 0, ones)
-        return cls(pc, PCInfo(layout, 1), like, transpose, scope)
+        return cls(pc, PCInfo(layout, 1), template, transpose, scope)
 
     def solvable(self, b: NDArray) -> NDArray:
-        """Return a whole right-hand side without the part that is declared out of range."""
+        """Return a whole right-hand side with the left null space, if declared, projected out."""
         return self._remove(self._left_null, b)
 
     def without_null_space(self, x: NDArray) -> NDArray:
+        """Return a whole vector with the null space, if declared, projected out."""
         return self._remove(self._null, x)
 
     def start(self, b: NDArray, guess: NDArray) -> tuple[NDArray, NDArray]:
-        """Return a whole guess with the rows that are left out solved, and its short residual."""
+        """Return the whole vector to start from, and its short residual, for a whole `b`.
+
+        That vector is the whole `guess`, with any Dirichlet rows that short vectors omit solved.
+        """
         rows, start = self._rows, guess.copy()
         for part, inverses in zip(rows.left_out, rows.inverses, strict=True):
             put(take(b, part) * inverses, part, start)
@@ -107,7 +130,7 @@ class System:
         return take(self._product(), self._rows.order)
 
     def residual(self, b: NDArray, x: NDArray, by_copy: bool = False) -> NDArray:
-        """Return b − Ax, by the user's own operator unless the copy will do."""
+        """Return b − Ax. A is the user's own matrix, or the faster copy if `by_copy`."""
         return b - (self.multiply(x) if by_copy else self._multiply_by_the_operator(x))
 
     def precondition(self, values: NDArray) -> NDArray:
@@ -125,20 +148,23 @@ class System:
         return np.reshape(found, (len(found), len(self.free)))
 
     def in_range(self, r: NDArray) -> NDArray:
-        """Return a residual without the part that no correction can remove."""
+        """Return a residual without its part outside A's range, which no correction can remove."""
         if not (null := self.matrix.getNullSpace()):
             return r
-        # Where the rows are scaled to be symmetric, that is the left null space too.
+        # Once the rows are scaled to make A symmetric, its null space is its left null space too.
         factors = 1 if self.transpose else self.layout.factors
         return take(self._remove(null, self.expand(r) * factors) / factors, self._rows.order)
 
     def dual_norm(self, r: NDArray) -> float:
-        """Return about the energy norm of the roughest error that could leave this residual."""
+        """Return r's norm with each field divided by its scale, which makes the fields comparable.
+
+        This is about the energy norm of the most oscillatory error that has the residual r.
+        """
         scaled = r * self.free * (1 if self.transpose else self._rows.factors)
         return float(np.linalg.norm(self.norms(scaled) / self.scales))
 
     def dots(self, vectors: NDArray, other: NDArray) -> NDArray:
-        """Return the products of each row of `vectors` with `other`, for each field."""
+        """Return the inner products of each row of `vectors` with `other`, for each field."""
         return allreduce(self.comm, [vectors[..., part] @ other[part] for part in self.fields])
 
     def norms(self, values: NDArray) -> NDArray:
@@ -163,7 +189,10 @@ class System:
         return np.finfo(float).eps * second * self.multiply(first * magnitudes)
 
     def noise(self, x: NDArray) -> NDArray:
-        """Return by how much products of this size fail to add up, as finite differences do."""
+        """Return A(x + y) − Ay − Ax for a random y of x's size.
+
+        That is rounding for a matrix, and much larger for a product by finite differences.
+        """
         other = self.signs(1)[0] * x
         return self.multiply(x + other) - self.multiply(other) - self.multiply(x)
 
@@ -173,9 +202,11 @@ class System:
         return without_null_space(space, whole)
 
     def _load(self, values: NDArray) -> None:
+        """Write a short vector into the PETSc work vector `_x`."""
         with writing(self._x) as whole:
             take(values, self._rows.places, whole)
 
     def _product(self) -> NDArray:
+        """Return the user's operator, or its transpose, times `_x`, as a whole vector."""
         (self.matrix.multTranspose if self.transpose else self.matrix.mult)(self._x, self._y)
         return read(self._y)

@@ -1,16 +1,21 @@
 """The error that each field may have, relative to a solve's result and to the result's change.
 
-The iteration finds a correction d to a start. For a plain KSP the result is the solution. A
-nonlinear solver subtracts the solution from its state, and the result is that new state. So, up to
-the sign,
+The *accuracy guarantee* is that each field's error is below 100 `ksp_rtol` times that field's norm
+in the result, and below 1e4 `ksp_rtol` times its norm in the change.
 
-    result = start − state + d,      change = start − reference + d,
+The iteration finds a correction d to a starting vector. For a plain KSP, the result is the
+solution. A nonlinear solver subtracts the KSP's solution from its state, and the result is then
+that new state. So, up to the sign,
 
-where the reference is the initial guess or, if that is zero, the KSP's previous result. In a later
-step of Newton's method, the change is measured from the state at which the nonlinear solve began.
-The step itself is then a third vector to get right, to the accuracy of a forcing term.
+    result = start − state + d,      change = start − reference + d.
 
-A "whole" vector has all of this rank's rows. A "short" vector is in the ordering of `System`.
+The reference is the initial guess or, if that is zero, the KSP's previous result. From the second
+step of Newton's method on, the change is measured from the state at which the nonlinear solve
+began. The Newton step itself is then a third vector whose relative error is controlled, and its
+tolerance is called the forcing term.
+
+A *whole* vector has all of this rank's rows. A *short* vector is in the ordering of `System`, with
+one slice for each field, and may leave out the Dirichlet rows.
 """
 
 from typing import NamedTuple
@@ -26,11 +31,13 @@ from .system import System
 # The accuracy guarantee: each field's error is below these multiples of ksp_rtol, relative to the
 # result and to the result's change.
 _GUARANTEE = np.array([100, 1e4])
-# The iteration aims this factor lower, because the estimate misses slow modes that have not shown.
+# The iteration aims at errors this factor below the guarantee, because the error estimate misses
+# slowly converging modes that GMRES has not yet found.
 _SAFETY = 4
 # GMRES divides by the targets, so they must be positive even if ksp_rtol is zero.
 _MIN_TARGET = 1e-30
-# A loose ksp_rtol would otherwise allow an error as large as the change, and so a step of zero.
+# The largest relative target. A loose ksp_rtol would otherwise allow an error as large as the
+# change, so that a correction of zero would pass.
 _MAX_TARGET = 1e-2
 # The share of Newton's tolerance that the linear residual may use. The rest is for nonlinear terms.
 _NEWTON_SHARE = 0.5
@@ -57,12 +64,15 @@ class _Start(NamedTuple):
 
 
 class _Forcing:
-    """The relative accuracy that a later step of Newton's method needs for Newton's own tests."""
+    """The forcing term: the relative accuracy that a Newton step needs to meet Newton's tolerance.
 
-    def __init__(self, state: State, beginning: NewtonStart, residual_norm: float) -> None:
+    It applies from the second step on.
+    """
+
+    def __init__(self, state: State, newton_start: NewtonStart, residual_norm: float) -> None:
         assert state.newton is not None
-        self._newton, self.first_state = state.newton, beginning.values
-        self._tolerance = max(self._newton.rtol * beginning.residual, self._newton.atol)
+        self._newton, self.first_state = state.newton, newton_start.values
+        self._tolerance = max(self._newton.rtol * newton_start.residual, self._newton.atol)
         self.term = self._tolerance / max(residual_norm, self._tolerance, _TINY)
 
     def only_confirms_convergence(self, sizes: NDArray) -> bool:
@@ -71,6 +81,7 @@ class _Forcing:
         return _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change)
 
     def tighten(self, residual_norm: float) -> None:
+        """Lower the term if this linear residual uses more than its share of Newton's tolerance."""
         allowed = _NEWTON_SHARE * self._tolerance
         if residual_norm > allowed:
             self.term *= allowed / residual_norm / _FORCING_MARGIN
@@ -103,9 +114,9 @@ class Tolerances:
         *,
         guess: NDArray | None = None,
         iterate: NDArray | None = None,
-        last: NDArray | None = None,
+        previous_result: NDArray | None = None,
         state: State | None = None,
-        beginning: NewtonStart | None = None,
+        newton_start: NewtonStart | None = None,
     ) -> None:
         self._system, self._b = system, system.solvable(b)
         self.guaranteed = _GUARANTEE * rtol
@@ -114,20 +125,26 @@ class Tolerances:
         """The relative errors that the iteration aims at."""
         self.is_newton_step = state is not None and state.newton is not None
         self.may_discard_guess = state is None
-        """A nonlinear solver's state stays in the result, so discarding a guess would not help."""
+        """Whether the solve may restart from zero. Under a nonlinear solver that would not help,
+        because the large state would still be part of the result.
+        """
 
         self._state = np.zeros_like(b) if state is None else state.values
         self._reference = guess = np.zeros_like(b) if guess is None else guess
         self._start = self._given_start = self._start_at(guess if iterate is None else iterate)
         free = ~system.layout.fixed
-        if last is not None and not any_rank(system.comm, (guess != self._state) & free):
-            self._reference = guess + system.without_null_space(last + self._state - guess)
+        if previous_result is not None and not any_rank(system.comm, (guess != self._state) & free):
+            self._reference = guess + system.without_null_space(
+                previous_result + self._state - guess
+            )
             if iterate is None:
-                self._start = self._better(self._start, self._start_at(self._reference))
+                self._start = self._with_smaller_residual(
+                    self._start, self._start_at(self._reference)
+                )
 
         self._forcing: _Forcing | None = None
-        if state is not None and state.newton is not None and state.newton.step and beginning:
-            self._forcing = _Forcing(state, beginning, system.norm(system.reduce(b)))
+        if state is not None and state.newton is not None and state.newton.step and newton_start:
+            self._forcing = _Forcing(state, newton_start, system.norm(system.reduce(b)))
         self._origins, self._magnitudes = self._short_vectors()
 
     @property
@@ -142,10 +159,15 @@ class Tolerances:
         return whole
 
     def result(self, solution: NDArray) -> NDArray:
+        """Return the result, up to its sign, for a whole solution of the KSP."""
         return solution - self._state
 
     def origins(self, correction: NDArray) -> NDArray:
-        """Return the result, its change and any later Newton step, as rows of short vectors."""
+        """Return the vectors whose relative errors are controlled, for a short correction.
+
+        They are the rows of the array: the result, its change and, from the second step of Newton's
+        method on, that step. All are short vectors.
+        """
         return self._origins + correction
 
     def magnitudes(self, correction: NDArray) -> NDArray:
@@ -167,7 +189,7 @@ class Tolerances:
         return np.minimum(errors, max(self.targets[1], self._forcing.term) * sizes[:, 2])
 
     def tighten_forcing_term(self, residual: NDArray) -> None:
-        """Ask more of a step whose true residual would cost Newton's method another step."""
+        """Lower the forcing term if this true residual would cost Newton's method another step."""
         if self._forcing is not None:
             self._forcing.tighten(self._system.norm(residual))
 
@@ -181,14 +203,20 @@ class Tolerances:
         self._origins, self._magnitudes = self._short_vectors()
 
     def previous_result_is_large(self, correction: NDArray) -> bool:
-        """Return whether the start is the previous result, and dwarfs the solution in a field."""
+        """Return whether the start is the previous result, and far exceeds the solution.
+
+        One field in which it does is enough.
+        """
         if self._start is self._given_start:
             return False
         start, norms = self._system.reduce(self._start.values), self._system.norms
         return bool((norms(start) > _LARGE_START * norms(start + correction)).any())
 
     def move_start(self, correction: NDArray) -> None:
-        """Start from the corrected solution, whose residual lacks the old start's rounding."""
+        """Make the corrected solution the start, with a newly computed residual.
+
+        That removes the rounding error which the old start has left in the residual.
+        """
         self._start = self._start_at(self.solution(correction))
         self._origins, self._magnitudes = self._short_vectors()
 
@@ -204,6 +232,6 @@ class Tolerances:
     def _start_at(self, guess: NDArray) -> _Start:
         return _Start(*self._system.start(self._b, guess))
 
-    def _better(self, first: _Start, second: _Start) -> _Start:
+    def _with_smaller_residual(self, first: _Start, second: _Start) -> _Start:
         norm = self._system.dual_norm
         return second if norm(first.residual) > norm(second.residual) else first

@@ -1,6 +1,10 @@
-"""The model's parameters and its dense algebra, on numpy and scipy alone.
+"""The physical parameters of the MPET equations, and the dense algebra on them. No PETSc.
 
-Takes what the user has stated. Gives checked numbers, their J×J pencil, and its congruence P.
+- `values.py` parses numbers from text, sequences and Firedrake `Constant`s.
+- `parameters.py` checks the parameters that the user states. For J fluid networks it forms two J×J
+  matrices from them: K for diffusion, and Γ for storage, exchange and compressibility.
+- `congruence.py` finds the matrix P that makes both PᵀKP and PᵀΓP diagonal.
+- `recommended.py` has `solver_parameters`, the recommended PETSc options.
 """
 
 from .congruence import congruence

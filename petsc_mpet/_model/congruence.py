@@ -1,4 +1,12 @@
-"""Simultaneous diagonalization by congruence: the dense algebra, apart from PETSc."""
+"""Simultaneous diagonalization of two small symmetric matrices by congruence.
+
+The block of J fluid networks is K⊗L + Γ⊗M, where L and M are a scalar stiffness matrix and mass
+matrix, and K and Γ are J×J. If PᵀKP and PᵀΓP are both diagonal, the change of variables p = (P⊗I)
+p̃ splits that block into J independent reaction–diffusion problems.
+
+This is Lemma 2.1 and equations (3.4) to (3.6) of Piersanti, Lee, Thompson, Mardal and Rognes,
+"Parameter robust preconditioning by congruence for multiple-network poroelasticity".
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +18,13 @@ from scipy.sparse.csgraph import connected_components
 
 from .._report import MPETError
 
-# Skewness or a negative eigenvalue below this, on a unit diagonal, is rounding.
+# After a matrix is scaled to a unit diagonal, asymmetry or a negative eigenvalue that is smaller
+# than this counts as rounding error.
 _ROUNDING = 1e-10
 
 
 class Congruence(NamedTuple):
-    """P, with the diagonals of PᵀKP and PᵀΓP."""
+    """The matrix P, the diagonal of PᵀKP, and the diagonal of PᵀΓP."""
 
     P: NDArray
     K: NDArray
@@ -23,11 +32,70 @@ class Congruence(NamedTuple):
 
 
 def congruence(K: ArrayLike, Gamma: ArrayLike) -> Congruence:
-    """Return P and the diagonals of PᵀKP and PᵀΓP, both of which P makes diagonal.
+    """Find the matrix P that makes both PᵀKP and PᵀΓP diagonal.
 
-    K is symmetric positive definite and Γ symmetric, both J×J; a vector stands for a
-    diagonal matrix. The columns of P have unit length and ascend in Γ/K. A column never
-    mixes networks that neither matrix couples.
+    This is the change of variables by which ``MPETPC`` decouples J fluid networks into J scalar
+    problems, called modes. The preconditioner calls this function itself; call it to inspect the
+    modes of a model, or to build a preconditioner of your own. It needs only numpy and scipy.
+
+    Parameters
+    ----------
+    K : array_like
+        A symmetric positive definite J×J matrix, or a vector of length J for a diagonal matrix. In
+        MPET, K holds the networks' conductivities.
+    Gamma : array_like
+        A symmetric J×J matrix Γ, or a vector of length J for a diagonal matrix. In MPET, Γ holds
+        the terms without derivatives: storage, exchange and the solid's compressibility.
+
+    Returns
+    -------
+    P : numpy.ndarray
+        The J×J matrix whose columns are the eigenvectors of Γv = γKv, in order of increasing γ.
+        Each column has the 2-norm 1, and its entry of largest magnitude is positive. If the
+        networks fall into groups that neither K nor Γ couples, each column is nonzero in one group
+        only.
+    K : numpy.ndarray
+        The diagonal of PᵀKP.
+    Gamma : numpy.ndarray
+        The diagonal of PᵀΓP. The three results form a named tuple.
+
+    Raises
+    ------
+    MPETError
+        If a matrix is not square, finite and symmetric, if the two shapes differ, or if K is not
+        positive definite.
+
+    Notes
+    -----
+    The equation numbers are those of Piersanti, Lee, Thompson, Mardal and Rognes, *Parameter robust
+    preconditioning by congruence for multiple-network poroelasticity*. Lemma 2.1 shows that P
+    exists, and (3.8) builds it from eigenvectors. The two diagonals are (3.6) for flow without a
+    solid, and (4.18) and (4.19) for MPET. They are the coefficients of the preconditioners (3.7)
+    and (4.23).
+
+    Equation (4.19) has Γ = τE + ααᵀ/λ, with the time step τ, the exchange matrix E of (3.1), the
+    Biot–Willis coefficients α and Lamé's λ. By default ``MPETPC`` adds the diagonal matrix of the
+    storage coefficients to Γ, as Remark 4.4 does.
+
+    Repeated eigenvalues need no special treatment here. If Γ is positive semidefinite, a Jacobi SVD
+    keeps the small eigenvalues accurate even beside ones that are twenty orders of magnitude
+    larger.
+
+    Examples
+    --------
+    Two networks with very different conductivities and strong exchange:
+
+    >>> import numpy as np
+    >>> import petsc_mpet
+    >>> K, Gamma = np.diag([1, 1e-6]), np.array([[1e6, -1e6], [-1e6, 1e6]])
+    >>> P, modal_K, modal_Gamma = petsc_mpet.congruence(K, Gamma)
+    >>> np.allclose(P.T @ K @ P, np.diag(modal_K))
+    True
+
+    In the first mode both pressures are equal, so that exchange does not act on it:
+
+    >>> P[:, 0].round(4).tolist()
+    [0.7071, 0.7071]
     """
     K, Gamma = _symmetric(K, "K"), _symmetric(Gamma, "Gamma")
     if K.shape != Gamma.shape:
@@ -49,6 +117,7 @@ def congruence(K: ArrayLike, Gamma: ArrayLike) -> Congruence:
 
 
 def _symmetric(values: ArrayLike, name: str) -> NDArray:
+    """Return `values` as a checked symmetric matrix. A vector gives a diagonal matrix."""
     matrix = np.atleast_1d(np.asarray(values, dtype=float))
     if matrix.ndim == 1:
         matrix = np.diag(matrix)
@@ -63,11 +132,12 @@ def _symmetric(values: ArrayLike, name: str) -> NDArray:
 
 
 def _eigenpairs(K: NDArray, Gamma: NDArray) -> tuple[NDArray, NDArray]:
-    """Solve Γv = γKv, for small γ as accurately as for large.
+    """Return the eigenvalues and eigenvectors of Γv = γKv, with small γ as accurate as large γ.
 
-    `eigh` errs by a fraction of the largest γ, which can be twenty decades above the
-    smallest. With K = RᵀR and Γ = FᵀF, the γ are the squared singular values of FR⁻¹,
-    and a one-sided Jacobi SVD finds those whatever the scaling of the columns.
+    The error of `scipy.linalg.eigh` is proportional to the largest γ, which can be twenty orders of
+    magnitude above the smallest. With K = RᵀR and Γ = FᵀF, the γ are the squared singular values of
+    FR⁻¹. A one-sided Jacobi SVD computes those accurately however the columns are scaled. If Γ is
+    indefinite, so that F does not exist, or is zero, `eigh` is used.
     """
     try:
         R = scipy.linalg.cholesky(K)
@@ -81,7 +151,8 @@ def _eigenpairs(K: NDArray, Gamma: NDArray) -> tuple[NDArray, NDArray]:
 
     F = np.sqrt(spectrum.clip(0))[:, None] * basis.T * size
     graded = scipy.linalg.solve_triangular(R, F.T, trans="T").T
-    # The two jobs ask for pivoting on rows as well, and for V as the product of the rotations.
+    # `joba=2` makes LAPACK pivot on rows as well as columns. `jobv=1` makes it compute the right
+    # singular vectors V as the product of the Jacobi rotations.
     values, _, V, (divisor, factor, *_), _, info = dgejsv(graded, joba=2, jobv=1)
     if info:
         raise scipy.linalg.LinAlgError("the Jacobi SVD did not converge")

@@ -1,4 +1,8 @@
-"""Numbers as people type them, or as Python and Firedrake hold them."""
+"""Parsing the value of an option or a parameter into an array of floats.
+
+A value may be text such as "1,2.5e-3" or "[1d-6; 2]", a number, a numpy array, a Firedrake
+`Constant`, or a nested sequence of those.
+"""
 
 import re
 from typing import Any
@@ -8,17 +12,19 @@ from numpy.typing import NDArray
 
 from .._report import MPETError
 
-_WRAPPING = re.compile(r"""[][(){}"'\ufeff]""")
+_BRACKETS_AND_QUOTES = re.compile(r"""[][(){}"'\ufeff]""")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
-# How a Firedrake Constant in a list, and a Function, arrive where petsctools keeps no objects.
+# Where Firedrake's petsctools cannot store a Python object as an option's value, the object arrives
+# as text. The first pattern matches the text around the number of a `Constant` in a list. The
+# second matches the name of a `Function`.
 _CONSTANT = re.compile(r"Constant|,\s*name='[^']*',\s*count=\d+")
 _FUNCTION = re.compile(r"w[₀-₉]+")
-_VARIES = "give a constant, or leave a coefficient that varies in space unset"
+_NOT_CONSTANT = "give a constant, or leave a coefficient that varies in space unset"
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<![eEdD][-+])\d+,\d")
 
 
 def numbers(value: Any, name: str) -> NDArray:
-    """Return the present value of text, a number, a Constant or a sequence of those, flat."""
+    """Return the numbers in `value` as a flat array. An error message calls the value `name`."""
     try:
         return np.array(_flatten(value), dtype=float)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -26,7 +32,10 @@ def numbers(value: Any, name: str) -> NDArray:
 
 
 def refusal(name: str, value: Any, remedy: str) -> MPETError:
-    """Return the error for a bad value, which tells of decimal commas if it may have some."""
+    """Return the `MPETError` "name = value: remedy." for an invalid value.
+
+    If the value is text that may contain a decimal comma, the message says so.
+    """
     quoted = " ".join(repr(value.tolist() if isinstance(value, np.ndarray) else value).split())
     if len(quoted) > 80:
         quoted = quoted[:77] + "..."
@@ -54,26 +63,28 @@ def _scalar(value: Any) -> float:
     except (TypeError, ValueError, NotImplementedError):
         pass
     if hasattr(value, "ufl_shape"):
-        raise ValueError(_VARIES)
+        raise ValueError(_NOT_CONSTANT)
     raise ValueError("give real numbers")
 
 
 def _parse(text: str) -> list[float]:
     if _FUNCTION.search(text):
-        raise ValueError(_VARIES)
+        raise ValueError(_NOT_CONSTANT)
     text = _CONSTANT.sub("", text)
     if sum(map(text.count, "[({")) != sum(map(text.count, "])}")):
-        raise ValueError("a bracket is unmatched; if a space cut the value short, leave spaces out")
+        raise ValueError("a bracket is unmatched; a space may have cut the value, so omit spaces")
     closed = re.sub(r"[,;]\s*(?=[])}])", "", text).replace("\N{MINUS SIGN}", "-")
-    bare = _WRAPPING.sub(" ", closed).strip().removesuffix(",").removesuffix(";").strip()
+    bare = _BRACKETS_AND_QUOTES.sub(" ", closed).strip().removesuffix(",").removesuffix(";").strip()
     if not bare:
         raise ValueError("give a value")
+    # "1,05" is 1.05 with a decimal comma, and not the two values 1 and 5.
     if re.search(r"\d,0\d", bare):
         raise ValueError("a value has a leading zero")
     return [_parse_word(word) for word in _SEPARATOR.split(bare)]
 
 
 def _parse_word(word: str) -> float:
+    """Return one number, which may have Fortran's exponent letter, as "1d-6" has."""
     try:
         return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", word))
     except ValueError:

@@ -1,4 +1,9 @@
-"""What MPETKSP finds out for itself when its PC is not MPETPC."""
+"""Support for MPETKSP with a preconditioner other than MPETPC, such as LU or GAMG.
+
+MPETKSP estimates the error of each field. For that it must know which rows belong to which field,
+and by how much the preconditioned residual can underestimate an error. MPETPC finds both during its
+set-up. For any other PC, this module finds them from the matrix.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -17,11 +22,12 @@ from .._system import FrontEnd, Layout, State, layout_by_energies
 
 
 class ForeignPC:
-    """An `AnyPC` for `Solve`."""
+    """The implementation of the protocol `solve.AnyPC` for a PC that is not MPETPC."""
 
     def __init__(self) -> None:
-        self._known: PCInfo | None = None
-        self._measured: object = None
+        self._info: PCInfo | None = None
+        self._measured_for: object = None
+        """The matrices' versions, the PC's type and the transposition that `_info` is valid for."""
 
     def state(self, ksp: PETSc.KSP) -> State | None:
         front_end = _front_end(ksp.pc)
@@ -29,33 +35,36 @@ class ForeignPC:
 
     def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
         present = *map(version, pc.getOperators()), pc.getType(), transpose
-        if self._known is None or present != self._measured:
+        if self._info is None or present != self._measured_for:
             layout = _layout(pc)
-            self._known = PCInfo(layout, measured_inverse_norm(pc, layout, transpose))
-            self._measured = present
-        # Such a PC may change without our knowing, so nothing is kept from earlier solves.
-        return replace(self._known, set_up=object())
+            self._info = PCInfo(layout, measured_inverse_norm(pc, layout, transpose))
+            self._measured_for = present
+        # Another PC can change without notice. A new `set_up` token makes the KSP's cache discard
+        # what earlier solves have measured.
+        return replace(self._info, set_up=object())
 
     def shared_cache(self) -> None:
-        """The KSP keeps its own."""
+        """Return None, so that the KSP uses its own cache."""
 
     def record(self, pc: PETSc.PC, count: int, was_aborted: bool, has_failed: bool) -> bool:
-        """Such a PC follows its operator by itself."""
+        """Return False: another PC cannot be asked to rebuild itself during a solve."""
         return False
 
     def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
-        """Nothing is known of such a PC's blocks."""
+        """Return the symptom alone, since nothing is known about another PC's inner solvers."""
         return symptom
 
 
 def _front_end(pc: PETSc.PC) -> FrontEnd | None:
+    """Return the source of the matrix's fields, or None if the fields cannot be found."""
     settings = read_options(prefix_of(pc), {}).settings
-    with suppress(MPETError):  # All unknowns are then one field.
+    with suppress(MPETError):  # The caller then treats all unknowns as one field.
         return front_end_for(pc, settings)
     return None
 
 
 def _layout(pc: PETSc.PC) -> Layout:
+    """Return the field of each row, and each field's scale from the matrix's diagonal."""
     matrix, front_end = pc.getOperators()[1], _front_end(pc)
     size = matrix.getLocalSize()[0]
     names, labels = ["the solution"], np.zeros(size, dtype=int)
@@ -71,7 +80,10 @@ def _layout(pc: PETSc.PC) -> Layout:
 
 
 def measured_inverse_norm(pc: PETSc.PC, layout: Layout, transpose: bool) -> float:
-    """Return the largest factor by which the PC understates a random error of its operator."""
+    """Estimate ‖(BA)⁻¹‖ for the PC B and the matrix A, by running GMRES on a random error.
+
+    This is the largest factor by which the preconditioned residual underestimates an error.
+    """
     with Scope() as scope:
         matrix = pc.getOperators()[0]
         like = scope.own(matrix.createVecRight())

@@ -1,4 +1,4 @@
-"""What MPETPC says at the end of each solve: the summary, and the warning that a solve was slow."""
+"""MPETPC's output at the end of each solve: the summary, and a warning if the solve was slow."""
 
 from dataclasses import replace
 from time import perf_counter
@@ -12,30 +12,34 @@ from .preconditioner import Preconditioner
 from .solve import Outcome
 
 SUMMARY = "_petsc_mpet_summary"
-"""The attribute of a user's problem that holds the `Summary` of its latest solve."""
+"""The name of the attribute under which a user's problem object keeps its latest `Summary`."""
 
 
 class Reporter:
+    """Times the solves of one MPETPC, and collects the `Summary` of the latest."""
+
     def __init__(self, preconditioner: Preconditioner) -> None:
         self._preconditioner, self._start = preconditioner, 0.0
         self.outcome: Outcome | None = None
-        """What the convergence test has found in the latest solve."""
+        """The result of the convergence test in the latest solve."""
         self.summary: Summary | None = None
 
     def begin(self, pc: PETSc.PC) -> None:
-        ours = self._preconditioner
-        self.outcome, self._start = None, perf_counter() - ours.set_up_seconds
-        for block in ours.set_up(pc).report.blocks:
+        """Start the clocks for a solve. The time of the set-up before the solve is included."""
+        preconditioner = self._preconditioner
+        self.outcome, self._start = None, perf_counter() - preconditioner.set_up_seconds
+        for block in preconditioner.set_up(pc).report.blocks:
             block.seconds = 0
 
     def end(self, ksp: PETSc.KSP) -> None:
-        ours, pc = self._preconditioner, ksp.pc
-        set_up, outcome = ours.present_set_up(pc), self.outcome or Outcome("PETSc's")
-        if set_up is None or ours.ksp_type in ("preonly", "none"):
-            return  # One application within another PC is no solve to report.
+        """Make the solve's summary, print it under `-pc_mpet_summary`, and warn of a slow solve."""
+        preconditioner, pc = self._preconditioner, ksp.pc
+        set_up, outcome = preconditioner.present_set_up(pc), self.outcome or Outcome("PETSc's")
+        if set_up is None or preconditioner.ksp_type in ("preonly", "none"):
+            return  # A single application inside another PC is not a solve.
 
         report, count = set_up.report, outcome.count or ksp.getIterationNumber()
-        cause = ours.cause_of_slowness(pc) if count > SLOW_SOLVE / 2 else None
+        cause = preconditioner.cause_of_slowness(pc) if count > SLOW_SOLVE / 2 else None
         self.summary = Summary(
             prefix=prefix_of(pc),
             fields=set_up.front_end.fields.description,
@@ -44,10 +48,10 @@ class Reporter:
             form=set_up.form,
             decisions=report.decisions,
             blocks=list(map(replace, report.blocks)),
-            rebuilt=ours.rebuilt,
+            rebuilt=preconditioner.rebuilt,
             has_kept_solvers=set_up.has_kept_solvers,
-            set_up_seconds=ours.set_up_seconds,
-            solve_seconds=perf_counter() - self._start - ours.set_up_seconds,
+            set_up_seconds=preconditioner.set_up_seconds,
+            solve_seconds=perf_counter() - self._start - preconditioner.set_up_seconds,
             iterations=count,
             reason=reason_of(ksp),
             test=outcome.test,
@@ -55,11 +59,11 @@ class Reporter:
             is_measured=outcome.is_measured,
             diagnosis=outcome.failure or cause,
         )
-        ours.rebuilt, ours.set_up_seconds = Rebuild.NOTHING, 0.0
+        preconditioner.rebuilt, preconditioner.set_up_seconds = Rebuild.NOTHING, 0.0
         if (problem := set_up.front_end.user_problem(pc)) is not None:
             setattr(problem, SUMMARY, self.summary)
         if set_up.config.summary:
             PETSc.Sys.Print(self.summary, comm=pc.comm)
 
         if ksp.reason > 0 and count > SLOW_SOLVE:
-            ours.warn_once(pc, "slow", f"This solve took {count} iterations. {cause}")
+            preconditioner.warn_once(pc, "slow", f"This solve took {count} iterations. {cause}")

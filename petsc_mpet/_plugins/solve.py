@@ -1,4 +1,10 @@
-"""One solve of a KSP: its tolerances and guess go to the iteration, and the progress comes back."""
+"""The link between a PETSc KSP and this package's GMRES in `_krylov`, for one solve.
+
+`Solve` takes the right-hand side, the initial guess and the tolerances from the KSP, and calls
+`solve_to_tolerance`. It writes the iteration count, the residual norms, the solution and the
+converged reason back to the KSP. MPETKSP uses it for a whole solve. MPETPC uses it to continue the
+solve of one of PETSc's methods until every field is accurate.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -38,40 +44,50 @@ from .choices import PREONLY, has_true_norm, stopping
 
 _Reason = PETSc.KSP.ConvergedReason
 
-# The history's memory, in multiples of the operator's. The rest of the PC keeps up to 1.5.
+# The corrections that `pc_mpet_history` keeps may take this multiple of the matrix's memory. The
+# rest of the PC takes up to 1.5 times the matrix's memory.
 _HISTORY_MEMORY = 1
 
+# The key under which a KSP keeps its `SolveCache`.
 _CACHE = "cache"
 
 
 class AnyPC(Protocol):
-    """What a solve needs of its preconditioner, whether that is MPETPC or another."""
+    """What a `Solve` needs from its preconditioner.
 
-    def state(self, ksp: PETSc.KSP) -> State | None: ...
+    `Preconditioner` implements this for MPETPC, and `ForeignPC` for any other PC.
+    """
 
-    def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo: ...
+    def state(self, ksp: PETSc.KSP) -> State | None:
+        """Return the state of the nonlinear solver that is calling the KSP, if there is one."""
+
+    def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
+        """Return what GMRES needs to know about the PC and the KSP's matrix."""
 
     def shared_cache(self) -> SolveCache | None:
-        """Return the cache of earlier solves, if the KSP is not to have its own."""
+        """Return a cache of earlier solves that outlives the KSP, or None to use the KSP's own."""
 
     def record(self, pc: PETSc.PC, count: int, was_aborted: bool, has_failed: bool) -> bool:
-        """Take note of a solve, and return whether it is to go on with new solvers."""
+        """Record a solve's iterations, and return whether to restart it with rebuilt solvers."""
 
     def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
-        """Return the cause of a failure if that is certain, and else add hints to the symptom."""
+        """Return a failed solve's cause if that is certain, or else `symptom` with any hints."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What the convergence test has found, for `-ksp_view` and the summary."""
+    """The result of a solve's convergence test, for `-ksp_view` and the summary."""
 
     test: str
+    """A description of the convergence test that was used."""
     count: int = 0
-    """All iterations, if ours have run."""
+    """The total number of iterations, or 0 if only one of PETSc's methods has run."""
     errors: dict[str, float] = field(default_factory=dict)
     """The relative error of each field, by its name."""
     is_measured: bool = False
+    """Whether iterative refinement has measured `errors`, which are otherwise estimates."""
     failure: str | None = None
+    """Why the solve has not converged, or None if it has."""
 
     @property
     def lines(self) -> list[str]:
@@ -83,10 +99,13 @@ class Outcome:
 
 
 class Progress:
-    """Passes our iterations on to a KSP's count, history and monitors."""
+    """Reports each iteration to a KSP: its count, its residual history and its monitors."""
 
     def __init__(self, ksp: PETSc.KSP, offset: NDArray | float | None) -> None:
-        """Monitors build the iterate from the KSP's solution, which gets ours plus `offset`."""
+        """Each iterate plus `offset` is written to the KSP's solution, where monitors read it.
+
+        If `offset` is None there are no monitors, and the iterate is not formed.
+        """
         self._ksp, self._offset = ksp, offset
 
     def __call__(self, count: int, norm: float, iterate: Callable[[], NDArray]) -> None:
@@ -100,7 +119,10 @@ class Progress:
 
 
 class Solve:
-    """It is made before any Krylov method has moved the guess."""
+    """One solve of a KSP.
+
+    Construct it before any Krylov method has run, because it copies the initial guess from `x`.
+    """
 
     def __init__(
         self,
@@ -111,8 +133,9 @@ class Solve:
         restart: int,
         cache: SolveCache | None,
     ) -> None:
-        """Without a `cache`, the solve uses the KSP's own."""
-        # A product by finite differences may overwrite b, as that is a SNES's residual.
+        """`state` is the calling nonlinear solver's. If `cache` is None, the KSP's own is used."""
+        # `b` is copied because it may be a SNES's residual vector, which a matrix product by finite
+        # differences can overwrite.
         self._b, self._x = read(b).copy(), x
         self._guess = read(x).copy() if ksp.getInitialGuessNonzero() else None
         self._state, self._restart, self._cache = state, restart, cache or _cache_of(ksp)
@@ -121,30 +144,37 @@ class Solve:
         self._stopping = stopping(ksp, state)
 
     def run(self, ksp: PETSc.KSP, pc: AnyPC, transpose: bool, finishing: bool) -> Outcome:
-        """Leave the solution and the converged reason in the KSP.
+        """Solve, and leave the solution and the converged reason in the KSP.
 
-        If `finishing`, one of PETSc's methods has run, and we go on from where it stopped.
+        If `finishing`, one of PETSc's methods has already run, and the iteration continues from its
+        result. If the PC rebuilds its solvers because the solve is slow or has failed, the
+        iteration restarts from the initial guess, and the iteration count continues.
         """
-        done = ksp.getIterationNumber() if finishing else 0
+        prior_iterations = ksp.getIterationNumber() if finishing else 0
         progress = Progress(ksp, self._offset_for_monitors(ksp, finishing))
         info = pc.info(ksp.pc, transpose)
         iterate = read(self._x) if finishing and ksp.getType() not in PREONLY else None
-        result = self._iterate(ksp, info, transpose, progress, iterate, done if finishing else None)
+        result = self._iterate(
+            ksp, info, transpose, progress, iterate, prior_iterations if finishing else None
+        )
 
-        # The first solve with new solvers is not recorded if it only completes an aborted one.
+        # A restarted solve is not recorded unless it is aborted too, because its count includes the
+        # iterations with the old solvers.
         is_recorded = info.is_current
-        while is_recorded and pc.record(ksp.pc, result.count, *self._trouble(result)):
-            # Under the old solvers the iterate may have blown up, so the guess is the start again.
+        while is_recorded and pc.record(ksp.pc, result.count, *self._aborted_and_failed(result)):
+            # The old solvers may have made the iterate diverge, so restart from the initial guess.
             set_failed(ksp.pc, False)
             info = pc.info(ksp.pc, transpose)
             result = self._iterate(ksp, info, transpose, progress, None, result.count)
             is_recorded = result.was_aborted
 
         if finishing and ksp.getComputeSingularValues():
-            ksp.setIterationNumber(done)  # CG and MINRES take it for the size of their matrix.
+            ksp.setIterationNumber(
+                prior_iterations
+            )  # CG and MINRES take the iteration count as the size of their Lanczos matrix.
         ksp.setConvergedReason(result.reason)
         if result.reason == _Reason.DIVERGED_NANORINF:
-            return self.without_an_iterate(ksp, pc)
+            return self.diagnose_nan_or_pc_failure(ksp, pc)
 
         ksp.setResidualNorm(result.residual_norm)
         test = f"each field's estimated error{self._stopping.note}"
@@ -156,8 +186,8 @@ class Solve:
             return outcome
         return _failed(ksp, outcome, pc.explain_failure(ksp.pc, f"{result.failure}."))
 
-    def without_an_iterate(self, ksp: PETSc.KSP, pc: AnyPC) -> Outcome:
-        """Conclude a solve that has met NaN or a failed inner solver."""
+    def diagnose_nan_or_pc_failure(self, ksp: PETSc.KSP, pc: AnyPC) -> Outcome:
+        """Set the converged reason and warn, after a solve has met NaN or a failed inner solver."""
         outcome = Outcome(f"each field's estimated error{self._stopping.note}")
         if ksp.reason != _Reason.DIVERGED_PCSETUP_FAILED:
             failed = any_rank(mpi(ksp), has_failed(ksp.pc))
@@ -168,11 +198,11 @@ class Solve:
                 ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
                 return _failed(ksp, outcome, f"the {what} has NaN or infinite entries {where}.")
         is_inner = ksp.reason == _Reason.DIVERGED_PCSETUP_FAILED
-        what = "a solver within the PC has failed." if is_inner else "the iteration has met NaN."
+        what = "an inner solver of the PC has failed." if is_inner else "an iterate has NaN or Inf."
         return _failed(ksp, outcome, pc.explain_failure(ksp.pc, what))
 
-    def _trouble(self, result: Result) -> tuple[bool, bool]:
-        """Return whether the solve was aborted, and whether it failed with iterations to spare."""
+    def _aborted_and_failed(self, result: Result) -> tuple[bool, bool]:
+        """Return whether the solve was aborted, and whether it failed before `ksp_max_it`."""
         has_failed = result.reason < 0 and result.count < self._stopping.max_it
         return result.was_aborted, has_failed
 
@@ -182,7 +212,8 @@ class Solve:
             return None
         if not finishing:
             return 0
-        # PETSc's method builds its iterate by adding what it believes it has not yet added.
+        # When a monitor asks for the iterate, PETSc's method adds its own last correction to the
+        # solution vector, although the vector already includes it. The offset cancels that.
         with Scope() as scope:
             return read(self._x) - read(ksp.buildSolution(scope.own(self._x.duplicate())))
 
@@ -193,24 +224,28 @@ class Solve:
         transpose: bool,
         progress: Progress,
         iterate: NDArray | None,
-        done: int | None,
+        prior_iterations: int | None,
     ) -> Result:
-        """Go on from an `iterate` or else the guess, after any iterations that are `done`."""
+        """Run GMRES from `iterate`, or from the initial guess if `iterate` is None.
+
+        `prior_iterations` have already been reported to the monitors. It is None if nothing has run
+        yet, so that the monitors also get iteration 0.
+        """
 
         def monitor(count: int, norm: float, errors: NDArray, built: Callable) -> None:
-            if done is None or count > done:
+            if prior_iterations is None or count > prior_iterations:
                 progress(count, norm, built)
-            if count > (done or 0) and info.monitor:
+            if count > (prior_iterations or 0) and info.monitor:
                 by_name = dict(zip(info.layout.names, errors, strict=True))
                 PETSc.Sys.Print(f"{count:5} estimated errors: {_describe(by_name)}", comm=ksp.comm)
 
         cache, newton = self._cache, self._state and self._state.newton
-        # Only the first step of Newton's method is like those of earlier time steps.
+        # Of the steps of Newton's method, only the first resembles those of earlier time steps.
         extrapolates = info.history > 1 and not (newton and newton.step)
         with cache.record(info, transpose, extrapolates) as record, Scope() as scope:
             system = System(ksp.pc, info, self._x, transpose, scope)
             tolerances = self._tolerances(system, iterate)
-            limits = self._limits(ksp, system, done or 0, info)
+            limits = self._limits(ksp, system, prior_iterations or 0, info)
             result = solve_to_tolerance(system, tolerances, limits, record, monitor)
             write(result.solution, self._x)
         if result.reason > 0:
@@ -221,7 +256,10 @@ class Solve:
 
     def _tolerances(self, system: System, iterate: NDArray | None) -> Tolerances:
         cache, b = self._cache, self._b
-        last, state = cache.results.get(system.transpose), None if system.transpose else self._state
+        previous_result, state = (
+            cache.results.get(system.transpose),
+            None if system.transpose else self._state,
+        )
         if state is not None and state.newton is not None and not state.newton.step:
             cache.newton_start = NewtonStart(state.values.copy(), system.norm(system.reduce(b)))
         return Tolerances(
@@ -230,27 +268,40 @@ class Solve:
             self._stopping.rtol,
             guess=self._guess,
             iterate=iterate,
-            last=last,
+            previous_result=previous_result,
             state=state,
-            beginning=cache.newton_start,
+            newton_start=cache.newton_start,
         )
 
-    def _limits(self, ksp: PETSc.KSP, system: System, done: int, info: PCInfo) -> Limits:
-        _, atol, divtol, most, _ = self._stopping
+    def _limits(
+        self, ksp: PETSc.KSP, system: System, prior_iterations: int, info: PCInfo
+    ) -> Limits:
+        _, atol, divtol, max_it, _ = self._stopping
         matrix, history = ksp.getOperators()[0], info.history
         if history:
-            # An entry takes 12 bytes, and a pair of vectors 16 a row.
+            # A matrix entry takes 12 bytes. Each correction is stored with its image under the
+            # preconditioned matrix, and that pair takes 16 bytes for each row.
             rows = system.comm.allreduce(len(system.free))
-            room = _HISTORY_MEMORY * 12 * stored_entries(matrix) / (16 * rows)
-            history = int(min(history, max(room, 3)))
-        fewest, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
+            affordable_pairs = _HISTORY_MEMORY * 12 * stored_entries(matrix) / (16 * rows)
+            history = int(min(history, max(affordable_pairs, 3)))
+        min_it, true_norm = fewest_iterations(ksp), has_true_norm(ksp)
         return Limits(
-            atol, divtol, fewest, most, done, self._restart, history, true_norm, info.should_abort
+            atol,
+            divtol,
+            min_it,
+            max_it,
+            prior_iterations,
+            self._restart,
+            history,
+            true_norm,
+            info.should_abort,
         )
 
 
 def _failed(ksp: PETSc.KSP, outcome: Outcome, why: str) -> Outcome:
-    # Not an MPETWarning, which a program may have made an error of its own kind.
+    """Warn that the solve has not converged, and return the outcome with the cause `why`."""
+    # This is not an MPETWarning. A program may have turned those into exceptions, and a failed
+    # solve must still be reported in PETSc's way, by the converged reason.
     warn(ksp.comm.rank, f"MPETPC has not converged: {why}", RuntimeWarning)
     return replace(outcome, failure=why)
 

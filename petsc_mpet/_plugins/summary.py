@@ -1,4 +1,4 @@
-"""The public function `summary`."""
+"""The public function `summary`, which finds the report on a solver's latest solve."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,34 +14,40 @@ from .reporter import SUMMARY
 def summary(solver: Any) -> str:
     """Return a report of at most 25 lines on a solver's latest solve.
 
-    It is the text that `-pc_mpet_summary` prints: the fields, the method, each block's solver with
-    its measured quality, time and memory, what was rebuilt, the estimated errors and, if the solve
-    was slow or has failed, the likely cause. Under MPI one rank may call it alone, and the times
-    are that rank's.
+    The report is the text that the option ``-pc_mpet_summary`` prints. It lists the fields, the
+    method, each block's solver with its measured quality, time and memory, what was rebuilt, the
+    iteration count and each field's estimated error. If the solve was slow or has failed, it gives
+    the likely cause.
+
+    The call is not collective. Under MPI one rank may call it alone, and gets its own timings.
 
     Parameters
     ----------
-    solver
-        A KSP or a SNES, or a solver or a problem of Firedrake, FEniCS or DOLFINx. `MPETPC` may
-        also be a split of its PCFIELDSPLIT.
+    solver : object
+        A petsc4py KSP or SNES, or a solver or problem object of Firedrake, legacy FEniCS or
+        DOLFINx. Its PC must be ``MPETPC``, or contain ``MPETPC`` as a split of a PCFIELDSPLIT or
+        inside Firedrake's ``AssembledPC``. If there are several, the first is reported on.
 
     Returns
     -------
     str
+        The report, ready to print.
 
     Raises
     ------
     MPETError
-        If the solver does not use `MPETPC`, or has not solved yet.
+        If the solver does not use ``MPETPC``, or has not solved yet.
 
     Examples
     --------
     >>> import petsc_mpet
     >>> from petsc_mpet import gallery
     >>> solver = gallery.square(8).solver(petsc_mpet.solver_parameters())
-    >>> solver.solve()
+    >>> _ = solver.solve()
     >>> print(petsc_mpet.summary(solver))  # doctest: +ELLIPSIS
     petsc_mpet summary...
+      fields  displacement 0; total pressure 1; networks 2, 3
+    ...CONVERGED_RTOL...
     """
     found = getattr(solver, SUMMARY, None)
     if (ksp := ksp_behind(solver)) is not None:
@@ -55,7 +61,7 @@ def summary(solver: Any) -> str:
 
 
 def _contexts(pc: PETSc.PC) -> Iterator[MPETPC]:
-    """Yield each MPETPC within a PC, such as a field split or Firedrake's `AssembledPC`."""
+    """Yield the PC's MPETPC, or each one that is nested in a field split or an `AssembledPC`."""
     if (context := mpet_context(pc)) is not None:
         yield context
     elif pc.getType() == "python":

@@ -1,10 +1,13 @@
-"""Keeping a preconditioner up to date with its operator and its options.
+"""Building the preconditioner's solvers, and updating them when the matrix or the options change.
 
-A `SetUp` is an immutable value. Before each solve, `change.py` measures how the problem differs
-from it, `_policy.decide` says how much to rebuild, and `building.py` makes the next `SetUp`.
-A `Slot` holds the present one, and runs these three steps.
+A `SetUp` is an immutable value with all the solvers of one PC, and a `Slot` holds the present
+`SetUp`. Before each solve, `Slot.update` takes three steps:
+
+1. `change.survey` measures how the problem differs from the one that the set-up was made for.
+2. `_policy.decide` decides how much to rebuild.
+3. The functions in `building.py` make the next `SetUp`.
 """
 
-from .change import softening
+from .change import softening_factor
 from .set_up import Request, SetUp
 from .slot import Slot

@@ -1,13 +1,22 @@
-"""Measuring how a problem differs from its set-up. Every result is the same on all ranks.
+"""Measuring how a problem differs from the one that the preconditioner was set up for.
 
-Two measurements show how far an operator has drifted from the one that a solver was built for.
+`survey` returns a `Change`, from which `_policy.decide` decides what to rebuild. Every result is
+the same on all ranks.
 
-The *row factor* compares the entries themselves, so no local or gradual change escapes it.
+The *drift* of the matrix is measured separately for the displacement block ("solid") and for all
+other blocks ("fluid"), in two ways:
 
-The *response* tells what the change does to the iteration. With Δ the operator's change, the
-preconditioned operator changes by BΔ. The fingerprints give Δx for a probe x of size one, with
-smooth and rough parts, so one application of B gives max |BΔx|. That also finds a term which is
-lost among the entries but alone holds some smooth mode, as a weak exchange holds a sealed network.
+- The *row factor* is the largest factor by which a diagonal entry has changed or an off-diagonal
+  entry has fallen. It compares the entries themselves, so it detects local and gradual changes.
+- The *response* measures the effect on the iteration. If the matrix changes by Δ, the
+  preconditioned matrix changes by BΔ, where B is the preconditioner. A `Fingerprint` stores the
+  matrix's product with a fixed probe vector x, which has smooth and rough parts and entries of
+  order 1. The difference of two fingerprints is Δx, so one application of B gives the response max
+  |BΔx|.
+
+The response also detects a change in a term that is tiny beside the other entries, but is the only
+term to act on some smooth mode. An example is weak exchange, which alone determines the mean
+pressure of a network without Dirichlet conditions.
 """
 
 from dataclasses import dataclass
@@ -27,47 +36,57 @@ from .set_up import Baseline, Request, SetUp
 
 @dataclass(frozen=True)
 class Survey:
-    """A `Change`, with the readings that led to it and that a rebuild can use."""
+    """A `Change`, with the data that it was computed from, which a rebuild reuses."""
 
     change: Change
-    seen: Observation
+    observation: Observation
     model: Model
     null_spaces: tuple
+    """Checksums of the matrix's null spaces."""
 
 
 def survey(set_up: SetUp, request: Request, scope: Scope) -> Survey:
-    """Compare the request with the set-up, which stays as it is."""
+    """Compare the request's matrix, fields and options with the set-up. Nothing is modified."""
     pc, method, latest = request.pc, set_up.method, set_up.latest
     has_other_fields = not set_up.front_end.follows(pc)
-    seen = method.observe(pc, set_up.solvers.probe, scope)
+    observation = method.observe(pc, set_up.solvers.probe, scope)
     null_spaces = null_space_checksums(pc.getOperators()[0])
     if any_rank(mpi(pc), has_other_fields or request.config.for_set_up != set_up.config.for_set_up):
-        return Survey(Change(configuration=True), seen, latest.model, null_spaces)
+        return Survey(Change(configuration=True), observation, latest.model, null_spaces)
 
-    is_read_again = request.config is not set_up.config
-    model = request.model(set_up.front_end) if is_read_again else latest.model
+    has_new_config = request.config is not set_up.config
+    model = request.model(set_up.front_end) if has_new_config else latest.model
     form = method.form_for(request.ksp_type) != set_up.form
-    null_space, is_new = null_spaces != latest.null_spaces, seen.version != latest.version
-    if is_new:
-        if request.is_locked and not (form or null_space):
-            return Survey(Change(is_locked=True), seen, model, null_spaces)
-        check_finite(seen)
+    null_space, is_reassembled = (
+        null_spaces != latest.null_spaces,
+        observation.version != latest.version,
+    )
+    if is_reassembled:
+        if request.is_lagged and not (form or null_space):
+            return Survey(Change(is_lagged=True), observation, model, null_spaces)
+        check_finite(observation)
 
-    has_changed = is_new and not _has_same_entries(seen, latest.fingerprint, latest.diagonal)
+    has_changed = is_reassembled and not _has_same_entries(
+        observation, latest.fingerprint, latest.diagonal
+    )
     solid, fluid = (
-        _drifts(seen, set_up) if has_changed else (latest.solid_drift, latest.fluid_drift)
+        _drifts(observation, set_up) if has_changed else (latest.solid_drift, latest.fluid_drift)
     )
     distance = allreduce(mpi(pc), model.distance(set_up.fluid_baseline.model), MPI.MAX)
     change = Change(False, form, null_space, False, has_changed, distance, solid, fluid)
-    return Survey(change, seen, model, null_spaces)
+    return Survey(change, observation, model, null_spaces)
 
 
-def softening(set_up: SetUp, operator: PETSc.Mat, is_the_pcs: bool) -> float | None:
-    """Return the largest factor by which this operator is softer than the solvers take it to be.
+def softening_factor(set_up: SetUp, operator: PETSc.Mat, is_pc_matrix: bool) -> float | None:
+    """Return the largest factor by which `operator` is smaller than the solvers' own matrix.
 
-    The preconditioned residual may understate an error by that factor. A matrix that `is_the_pcs`
-    has been reassembled while the PC was lagged. Any other comes from another form, in which whole
-    terms may be missing, so only its diagonal is compared. Return None if there is none to read.
+    The comparison is entry by entry. The preconditioned residual may underestimate the error by
+    this factor, so the convergence test has to allow for it.
+
+    If `is_pc_matrix`, `operator` is the PC's own matrix, reassembled while the PC was lagged, and
+    all entries are compared. Otherwise it comes from another form, which may lack whole terms, so
+    only its nonzero diagonal entries are compared. The result is None if the entries cannot be
+    read, or if the two matrices differ in their number of rows on some rank.
     """
     baselines = set_up.solid_baseline, set_up.fluid_baseline
     has_same_rows = len(baselines[1].magnitudes.diagonal) == operator.getLocalSize()[0]
@@ -75,53 +94,67 @@ def softening(set_up: SetUp, operator: PETSc.Mat, is_the_pcs: bool) -> float | N
         return None
     present, factor = PresentMatrix.of(operator, set_up.method.condensation.labels), 1.0
     for old in (baseline.magnitudes for baseline in baselines):
-        compared = is_the_pcs | (present.magnitudes.diagonal > 0)
+        compared = is_pc_matrix | (present.magnitudes.diagonal > 0)
         factor = max(factor, *present.diagonal_ratios(old.diagonal * compared)[0])
-        if is_the_pcs:
+        if is_pc_matrix:
             factor = max(factor, present.collapses(old).max())
     return min(factor, 1 / np.finfo(float).eps)
 
 
-def _has_same_entries(seen: Observation, other: Fingerprint, diagonal: NDArray) -> bool:
-    ours = seen.fingerprint
-    return ours.same_solid(other, diagonal) and ours.same_fluid(other, diagonal, seen.labels)
+def _has_same_entries(observation: Observation, other: Fingerprint, diagonal: NDArray) -> bool:
+    """Return whether the observed matrix has the fingerprint `other`, to within rounding."""
+    fingerprint = observation.fingerprint
+    return fingerprint.same_solid(other, diagonal) and fingerprint.same_fluid(
+        other, diagonal, observation.labels
+    )
 
 
-def _drifts(seen: Observation, set_up: SetUp) -> tuple[Drift, Drift]:
-    """Return the drift of the displacement's block, and that of all other blocks."""
-    of_solid, of_fluid, new = set_up.solid_baseline, set_up.fluid_baseline, seen.fingerprint
-    solid, fluid, factors = Drift(), Drift(), _row_factors(seen, of_fluid)
-    conditions = seen.diagonal * seen.fixed
+def _drifts(observation: Observation, set_up: SetUp) -> tuple[Drift, Drift]:
+    """Return the drift of the displacement block, and the drift of all other blocks."""
+    of_solid, of_fluid, new = set_up.solid_baseline, set_up.fluid_baseline, observation.fingerprint
+    solid, fluid, factors = Drift(), Drift(), _row_factors(observation, of_fluid)
+    dirichlet_diagonal = observation.diagonal * observation.fixed
 
-    if not new.same_solid(of_solid.fingerprint, seen.diagonal):
-        factor = (factors if of_solid is of_fluid else _row_factors(seen, of_solid))[0, 0]
-        if any_rank(new.comm, (seen.fixed != (of_solid.conditions != 0)) & new.solid):
+    if not new.same_solid(of_solid.fingerprint, observation.diagonal):
+        factor = (factors if of_solid is of_fluid else _row_factors(observation, of_solid))[0, 0]
+        if any_rank(
+            new.comm, (observation.fixed != (of_solid.dirichlet_diagonal != 0)) & new.solid
+        ):
             factor = np.inf
         change = (new.of_solid - of_solid.fingerprint.of_solid) * new.solid
         solid = Drift(_response(new, set_up, change, new.solid), factor)
 
-    if not _has_same_entries(seen, of_fluid.fingerprint, seen.diagonal):
-        factor = np.inf if any_rank(new.comm, conditions != of_fluid.conditions) else factors.max()
+    if not _has_same_entries(observation, of_fluid.fingerprint, observation.diagonal):
+        factor = (
+            np.inf
+            if any_rank(new.comm, dirichlet_diagonal != of_fluid.dirichlet_diagonal)
+            else factors.max()
+        )
         change = new.of_fluid - of_fluid.fingerprint.of_fluid
         response = _response(new, set_up, change, ~new.solid)
-        fluid = Drift(max(response, _change_of_dilation(new, set_up)), factor)
+        fluid = Drift(max(response, _change_of_divergence_block(new, set_up)), factor)
     return solid, fluid
 
 
-def _row_factors(seen: Observation, baseline: Baseline) -> NDArray:
-    """Return the factor for each block between two fields, since the build or since the choice."""
-    since_choice = np.maximum(*seen.entries.diagonal_ratios(baseline.diagonal_at_choice))
-    return np.maximum(seen.entries.factors_since(baseline.magnitudes), np.diag(since_choice))
+def _row_factors(observation: Observation, baseline: Baseline) -> NDArray:
+    """Return the row factor of each block of the matrix, as a table with a row for each field.
+
+    All entries are compared with the matrix that the solvers were built for. The diagonal is also
+    compared with the matrix for which the kinds of solver were chosen, which may be older.
+    """
+    since_choice = np.maximum(*observation.entries.diagonal_ratios(baseline.diagonal_at_choice))
+    return np.maximum(observation.entries.factors_since(baseline.magnitudes), np.diag(since_choice))
 
 
 def _response(new: Fingerprint, set_up: SetUp, change: NDArray, rows: NDArray) -> float:
+    """Return max |BΔx| over `rows`, relative to the size of the probe x. `change` is Δx."""
     relative = np.abs(set_up.solvers.operator(change)) / np.where(new.sizes, new.sizes, 1)
     largest = np.nan_to_num(relative[rows].max(initial=0), nan=np.inf)
     return allreduce(new.comm, largest, MPI.MAX)
 
 
-def _change_of_dilation(new: Fingerprint, set_up: SetUp) -> float:
-    """Return the relative change of the block in the fluid's rows and the solid's columns."""
+def _change_of_divergence_block(new: Fingerprint, set_up: SetUp) -> float:
+    """Return the relative change of the block by which the displacement enters the other rows."""
     layout, old = set_up.solvers.layout, set_up.fluid_baseline.fingerprint
     weights = ~new.solid * layout.factors / np.sqrt(layout.stiffness)[layout.labels]
     sides = weights * (new.of_solid - old.of_solid), weights * old.of_solid

@@ -1,4 +1,9 @@
-"""The value that a set-up gives, and the request that it answers."""
+"""`SetUp`, the immutable result of setting up a preconditioner, and `Request`, the input to that.
+
+A set-up's solvers form two groups, which can be rebuilt at different times: "solid" is the solver
+of the displacement block, and "fluid" is all other solvers. A `Baseline` records the matrix that a
+group was built for, so that later matrices can be compared with it.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,26 +23,26 @@ from .._system import Fingerprint, FrontEnd, Magnitudes, ReducedOperator, Role
 
 @dataclass(frozen=True)
 class Request:
-    """A PC with its operators, and what else decides its set-up."""
+    """What a set-up is made for: a PC with its matrices, its options and its Krylov method."""
 
     pc: PETSc.PC
     config: Config
     ksp_type: str
-    """The type of the calling KSP, or "mpet" for our own iteration."""
-    is_locked: bool = False
-    """Whether the user keeps the PC from following a change of its operator."""
+    """The type of the calling KSP, or "mpet" if this package's own GMRES runs the solve."""
+    is_lagged: bool = False
+    """Whether `ksp_reuse_preconditioner` or a SNES's lagging forbids a rebuild for a new matrix."""
 
     def model(self, front_end: FrontEnd) -> Model:
-        """Read the stated parameters, whose `Constant`s may have new values."""
+        """Return the stated physical parameters, with the present values of any `Constant`s."""
         fields, in_python = front_end.fields, front_end.parameters(self.pc)
-        if fields.not_mpet:  # The monolithic cycle needs none.
+        if fields.not_mpet:  # The monolithic cycle uses no parameters.
             return Model.read({}, None, 1)
         return Model.read(self.config.parameters, in_python, max(fields.count(Role.NETWORK), 1))
 
 
 @dataclass(frozen=True)
 class Scopes:
-    """The owners of a set-up's PETSc objects, by how long those are kept."""
+    """The owners of a set-up's PETSc objects: one for each part that can be rebuilt separately."""
 
     method: Scope = field(default_factory=Scope)
     solid: Scope = field(default_factory=Scope)
@@ -51,45 +56,53 @@ class Scopes:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The operator that a group of solvers was built for."""
+    """A record of the matrix and the parameters that one group of solvers was built for."""
 
     fingerprint: Fingerprint
+    """The matrix's products with a fixed probe vector."""
     magnitudes: Magnitudes
-    conditions: NDArray
-    """The diagonal in the Dirichlet rows, and zero in all others."""
+    """The order of magnitude of each of the matrix's entries."""
+    dirichlet_diagonal: NDArray
+    """The matrix's diagonal in the Dirichlet rows, and zero in all other rows."""
     diagonal_at_choice: NDArray
-    """The magnitudes of the diagonal of the operator on which the candidates were tried."""
+    """The magnitudes of the diagonal when each block's kind of solver was chosen."""
     model: Model
 
 
 @dataclass(frozen=True)
-class Latest:
-    """The operator of the latest update, which the solvers may have been kept for."""
+class LatestOperator:
+    """A record of the matrix at the latest update. The solvers may be from an earlier matrix."""
 
     version: int
+    """A number that changes whenever the matrix is reassembled or replaced."""
     fingerprint: Fingerprint
     diagonal: NDArray
     null_spaces: tuple
+    """Checksums of the matrix's null spaces."""
     model: Model
     solid_drift: Drift = Drift()
     fluid_drift: Drift = Drift()
     token: object = field(default_factory=object)
-    """The same object for as long as both the entries and the solvers stay the same."""
+    """An object whose identity stays the same until the entries or the solvers change."""
 
 
 @dataclass(frozen=True)
 class SetUp:
+    """The solvers of one preconditioner, with records of the matrices that they were built for."""
+
     config: Config
     method: Method
+    """The builder of the solvers: the block preconditioner, or the monolithic cycle."""
     form: str
-    """The value of `pc_mpet_type` that is in force."""
+    """The value of `pc_mpet_type` that applies, whether the user or the set-up has chosen it."""
     fallback: Fallback
+    """Decides whether a slow solve should switch to another method, and provides that method."""
     solvers: Solvers
     copy: ReducedOperator | None
-    """The latest operator's free rows, if the iteration is to multiply by those."""
+    """The latest matrix without its Dirichlet rows, or None if GMRES uses the user's matrix."""
     solid_baseline: Baseline
     fluid_baseline: Baseline
-    latest: Latest
+    latest: LatestOperator
     scopes: Scopes
 
     @property
@@ -98,24 +111,29 @@ class SetUp:
 
     @property
     def has_kept_solvers(self) -> bool:
-        """Whether some solver was built for another operator than the latest."""
+        """Whether some solver was built for an earlier matrix, which differs from the latest."""
         return self.latest.solid_drift.exists or self.latest.fluid_drift.exists
 
     @cached_property
     def on_free_rows(self) -> Operator | None:
-        """The preconditioner on the short vectors of `copy`, without regard to a null space."""
+        """The preconditioner for vectors in the ordering of `copy`, or None if there is none.
+
+        This operator does not project out a null space.
+        """
         if self.copy is None or self.solvers.on_rows is None:
             return None
         return self.solvers.on_rows(self.copy.rows.places, 0)
 
     @property
     def report(self) -> Report:
+        """The reports of both groups of solvers, joined."""
         whole = Report()
         for group in self.solvers.groups:
             whole.include(group.report)
         return whole
 
     def view(self, viewer: PETSc.Viewer) -> None:
+        """Print the set-up's part of `-ksp_view`, including each inner KSP."""
         parameters = [f"  {line}" for line in self.latest.model.describe()]
         lines = [f"type: {self.form}", f"fields: {self.front_end.fields.description}"]
         lines += ["parameters:" if parameters else "parameters: from the operator", *parameters]

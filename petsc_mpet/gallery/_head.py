@@ -1,4 +1,4 @@
-"""A brain in its fluid: Stokes flow beside poroelastic tissue, on two submeshes."""
+"""A brain in cerebrospinal fluid: Stokes flow coupled to Biot's equations, on two submeshes."""
 
 from itertools import permutations
 from types import SimpleNamespace
@@ -31,7 +31,11 @@ _FLUID, _TISSUE, _OUTLET, _WALL, _INTERFACE = 101, 102, 11, 12, 13
 
 
 def _mirrored_cube(n: int) -> Any:
-    """A cube's tetrahedra share its outward diagonal, so that none straddles a shell's edge."""
+    """Return a mesh of the cube [−n, n]³, with each unit cube split into six tetrahedra.
+
+    The six share the diagonal that points away from the origin. `head_mesh` bends the concentric
+    cubic shells into spheres, and with this splitting no tetrahedron lies across a shell's edge.
+    """
     centres = np.indices([2 * n] * 3).reshape(3, -1).T - n + 0.5
     outwards = np.sign(centres)[:, None, None]
     steps = np.array([np.tri(4, 3, -1)[:, order] for order in permutations(range(3))])
@@ -41,13 +45,16 @@ def _mirrored_cube(n: int) -> Any:
 
 
 def head_mesh(n: int) -> Any:
-    """Return a ball of tissue on a stem, in a gap of 3 mm. An aqueduct drains its ventricle.
+    """Return an idealized head in metres: a ball of tissue in a layer of fluid 3 mm thick.
 
-    It is a cube of 2n cells a side, whose shells are then bent into spheres.
+    A stem joins the tissue to the skull. A channel, the aqueduct, connects a ventricle in the
+    ball's centre to the outer fluid. The mesh is a cube with 2n cells along each edge, whose
+    concentric shells are bent into spheres.
     """
     cube = _mirrored_cube(n)
 
     def beneath(x: NDArray, front: int, back: int) -> NDArray:
+        """Return which points lie in a column below the centre, between two values of y."""
         return (x[:, 2] < 0) & (np.abs(x[:, 0]) < 1) & (front < x[:, 1]) & (x[:, 1] < back)
 
     def centres(family: str) -> NDArray:
@@ -71,10 +78,12 @@ def head_mesh(n: int) -> Any:
 
 
 def _submesh(mesh: Any, name: str, tag: int) -> Any:
+    """Return the submesh of the cells with this tag. An error message calls the tag `name`."""
     if not fd.assemble(1 * fd.dx(tag, domain=mesh)):
         raise MPETError(f"{name} = {tag}: no cell of the mesh has that tag.")
     part = fd.Submesh(mesh, mesh.topological_dimension, tag)
-    # A submesh has the coordinates that its parent was made with, and not the present ones.
+    # A submesh gets the coordinates that its parent was created with. Copy the present ones, in
+    # case the parent has been moved since.
     moved = fd.Function(part.coordinates.function_space())
     part.coordinates.assign(moved.interpolate(mesh.coordinates, allow_missing_dofs=True))
     return part
@@ -90,13 +99,56 @@ def head(
     interface: Any = _INTERFACE,
     **changes: float,
 ) -> Problem:
-    """Return a step for the fluid's velocity and pressure, and the tissue's three fields; SI units.
+    """Return a brain in cerebrospinal fluid: Stokes flow coupled to Biot's equations, in SI units.
 
-    Blood enters the tissue at the rate `inflow` sin(2πt), and drives fluid through the `outlet`.
-    The `wall` holds both parts, and the fluid slips along the `interface` by the law of Beavers,
-    Joseph and Saffman. These are the mesh's tags for facets, and `fluid` and `tissue` those for
-    cells. A number for `mesh` is the resolution of an ideal head. `changes` replace viscosity,
-    density, youngs_modulus, poisson_ratio, permeability, storage, alpha, slip, inflow or dt.
+    The fluid and the tissue each occupy a submesh. Blood enters the tissue at the rate
+    ``inflow * sin(2πt)`` per unit volume, and the swelling tissue drives fluid through the outlet.
+    Mass and stress are balanced across the interface, and the fluid slips along it by the law of
+    Beavers, Joseph and Saffman. This is not an MPET system, so ``MPETPC`` uses its monolithic
+    cycle.
+
+    Parameters
+    ----------
+    mesh : firedrake.MeshGeometry or int, optional
+        A mesh of both regions, in metres. An integer n selects an idealized spherical head with 2n
+        cells across, which has the default tags. The default n, and the smallest, is 4.
+    fluid : int, default 101
+        The tag of the fluid's cells.
+    tissue : int, default 102
+        The tag of the tissue's cells.
+    outlet : int or tuple of int, default 11
+        The tags of the boundary facets through which fluid can leave, free of traction.
+    wall : int or tuple of int, default 12
+        The tags of the boundary facets on which the velocity and the displacement are zero.
+    interface : int or tuple of int, default 13
+        The tags of the facets between the fluid and the tissue. Firedrake gives untagged facets on
+        a submesh's boundary the next free tag, which is 13 for the idealized head.
+    **changes : float
+        Values that replace the defaults. The fluid has ``viscosity=8e-4`` and ``density=1e3``. The
+        tissue has ``youngs_modulus=1500``, ``poisson_ratio=0.479``, ``permeability=1e-16``,
+        ``storage=1e-6`` and the Biot–Willis coefficient ``alpha=1``. The others are the slip
+        coefficient ``slip=1``, the amplitude ``inflow=5e-3`` and the time step ``dt=0.025``.
+
+    Returns
+    -------
+    Problem
+        The first time step, from rest. The fields are the fluid's velocity and pressure, and the
+        tissue's displacement, total pressure and pore pressure. Its ``parameters`` hold only
+        ``dt``.
+
+    Raises
+    ------
+    MPETError
+        If the mesh lacks one of the tags, or ``changes`` has an unknown name.
+
+    Examples
+    --------
+    >>> import petsc_mpet
+    >>> from petsc_mpet import gallery
+    >>> problem = gallery.head()
+    >>> _ = problem.solver(petsc_mpet.solver_parameters()).solve()
+    >>> [field.name() for field in problem.solution.subfunctions]
+    ['velocity', 'fluid pressure', 'displacement', 'total pressure', 'pore pressure']
     """
     for name in changes.keys() - _SI_VALUES.keys():
         raise MPETError(f"head has no parameter {name}: choose from {', '.join(_SI_VALUES)}.")
@@ -116,40 +168,45 @@ def head(
         part.rename(name)
 
     in_water, in_brain, n = fd.dx(water), fd.dx(brain), fd.FacetNormal(water)
-    between = fd.Measure("ds", water, intersect_measures=(fd.ds(brain),))(interface)
+    on_interface = fd.Measure("ds", water, intersect_measures=(fd.ds(brain),))(interface)
     v, r, w, q0, q = fd.TestFunctions(W)
     mu = c.youngs_modulus / (2 + 2 * c.poisson_ratio)
-    softness = (1 - 2 * c.poisson_ratio) / (2 * mu * c.poisson_ratio)
+    inverse_lambda = (1 - 2 * c.poisson_ratio) / (2 * mu * c.poisson_ratio)
     friction = c.slip * c.viscosity / fd.sqrt(c.permeability)
 
-    def across(relative: Any) -> Any:
-        """The terms in the fluid's velocity relative to the tissue."""
+    def interface_terms(relative: Any) -> Any:
+        """Return the slip friction and the normal flux of a velocity relative to the tissue."""
         along = relative - dot(relative, n) * n
-        return (friction * dot(along, v - w) - dot(relative, n) * q) * between
+        return (friction * dot(along, v - w) - dot(relative, n) * q) * on_interface
 
-    def rates(u: Any, _: Any, d: Any, p0: Any, p: Any) -> Any:
-        content = c.storage * p + c.alpha * softness * (p0 + c.alpha * p)
+    def time_derivative_terms(u: Any, _: Any, d: Any, p0: Any, p: Any) -> Any:
+        """Return the terms with a time derivative, for the fields at one time level."""
+        content = c.storage * p + c.alpha * inverse_lambda * (p0 + c.alpha * p)
         stored = c.density * dot(u, v) / c.dt * in_water + content * q / c.dt * in_brain
-        return stored + across(-d / c.dt)
+        return stored + interface_terms(-d / c.dt)
 
     u, pf, d, p0, p = trials = fd.TrialFunctions(W)
     stokes = 2 * c.viscosity * inner(sym(grad(u)), grad(v)) - pf * div(v) - div(u) * r
     biot = 2 * mu * inner(sym(grad(d)), grad(w)) + p0 * div(w)
-    biot += (div(d) - softness * (p0 + c.alpha * p)) * q0
+    biot += (div(d) - inverse_lambda * (p0 + c.alpha * p)) * q0
     biot += c.permeability / c.viscosity * dot(grad(p), grad(q))
     a = (
-        rates(*trials)
+        time_derivative_terms(*trials)
         + stokes * in_water
         + biot * in_brain
-        + across(u)
-        + p * dot(v - w, n) * between
+        + interface_terms(u)
+        + p * dot(v - w, n) * on_interface
     )
-    L = rates(*fd.split(previous)) + c.inflow * fd.sin(2 * np.pi * time) * q * in_brain
+    L = (
+        time_derivative_terms(*fd.split(previous))
+        + c.inflow * fd.sin(2 * np.pi * time) * q * in_brain
+    )
     bcs = [
-        fd.DirichletBC(W.sub(k), 0, _present(part, wall)) for k, part in ((0, water), (2, brain))
+        fd.DirichletBC(W.sub(k), 0, _tags_on(part, wall)) for k, part in ((0, water), (2, brain))
     ]
     return Problem(a, L, solution, previous, Parameters(dt=c.dt), bcs, time)
 
 
-def _present(mesh: Any, tags: Any) -> tuple[int, ...]:
+def _tags_on(mesh: Any, tags: Any) -> tuple[int, ...]:
+    """Return the `tags` that occur on the mesh's boundary."""
     return tuple(int(x) for x in np.ravel(tags) if x in mesh.exterior_facets.unique_markers)

@@ -1,4 +1,4 @@
-"""Perfusion of heart muscle at finite strain."""
+"""Perfusion of heart muscle at finite strain: a nonlinear problem for Newton's method."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +12,12 @@ from ._problem import Problem
 
 
 class NonlinearProblem(Problem):
-    """One time step, L(y) = 0, with the Jacobian a."""
+    """One time step of a nonlinear problem: `L` is the residual, and `a` is its Jacobian."""
 
     def solver(
         self, solver_parameters: Mapping[str, Any], constant_jacobian: bool = False, **keywords: Any
     ) -> fd.NonlinearVariationalSolver:
+        """Return a Newton solver that writes into `solution`. `constant_jacobian` is ignored."""
         problem = fd.NonlinearVariationalProblem(self.L, self.solution, self.bcs, J=self.a)
         return fd.NonlinearVariationalSolver(
             problem, solver_parameters=solver_parameters, **keywords
@@ -24,7 +25,10 @@ class NonlinearProblem(Problem):
 
 
 def ventricle_mesh(refinement: int) -> Any:
-    """Return half an ellipsoidal shell in mm: the base is tagged 1, and the cavity's wall 2."""
+    """Return half an ellipsoidal shell, in mm.
+
+    The boundary tags are 1 for the flat base, 2 for the inner wall and 3 for the outer wall.
+    """
     points = sphere_points(refinement, octahedron=True)
     triangles = triangles_of(points)
     triangles = triangles[(points[triangles, 2] < 1e-9).all(axis=1)]
@@ -38,12 +42,44 @@ def ventricle_mesh(refinement: int) -> Any:
 
 
 def heart(mesh: Any = 3, *, base: Any = 1, cavity: Any = 2) -> Problem:
-    """Return neo-Hookean muscle that fills with blood, for (u, p); mm, kPa and s.
+    """Return a perfused heart ventricle at finite strain, in units of mm, kPa and s.
 
-    The permeability grows as J³. The `base` is clamped and drained, and the `cavity` presses on its
-    wall. They are the mesh's tags, one or a tuple. A number for `mesh` is the refinement of an
-    ideal ventricle. `L` is the residual, `a` its Jacobian, and `solver` gives Newton's method. A
-    unit of `time` is a step, and the pressures rise for four.
+    The muscle is a neo-Hookean solid with one fluid network, whose permeability grows as the cube
+    of the volume ratio det F. Blood enters the muscle from arteries, and the blood in the cavity
+    pushes on the inner wall. During the first four time steps of 0.05 s, the arterial pressure
+    rises to 12 kPa and the cavity's pressure to 1.5 kPa. Both then stay constant.
+
+    Parameters
+    ----------
+    mesh : firedrake.MeshGeometry or int, default 3
+        A mesh of the muscle in millimetres. An integer selects an idealized ventricle, half an
+        ellipsoidal shell, whose surface is refined that many times.
+    base : int or tuple of int, default 1
+        The boundary tags on which the displacement and the pressure are zero.
+    cavity : int or tuple of int, default 2
+        The boundary tags of the inner wall.
+
+    Returns
+    -------
+    Problem
+        The first time step of a nonlinear problem, for the displacement and the pressure. Its ``L``
+        is the residual, its ``a`` is the Jacobian, and its ``solver`` returns a
+        ``NonlinearVariationalSolver``. Its ``time`` counts the steps from 1, and its ``parameters``
+        are None.
+
+    Raises
+    ------
+    MPETError
+        If the mesh lacks one of the tags.
+
+    Examples
+    --------
+    >>> import petsc_mpet
+    >>> from petsc_mpet import gallery
+    >>> solver = gallery.heart(2).solver(petsc_mpet.solver_parameters())
+    >>> _ = solver.solve()
+    >>> solver.snes.getConvergedReason() > 0
+    True
     """
     mesh = ventricle_mesh(mesh) if isinstance(mesh, int) else mesh
     check_tags(mesh, base=base, cavity=cavity)

@@ -1,4 +1,4 @@
-"""Shells of tetrahedra, and the tags of a user's mesh."""
+"""Helpers for the gallery's meshes: building shells of tetrahedra, and checking boundary tags."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +13,13 @@ from .._report import MPETError
 
 
 def sphere_points(refinement: int, octahedron: bool = False) -> NDArray:
-    """Return the vertices of an icosahedron whose faces were quartered so many times."""
+    """Return points on the unit sphere, as the vertices of a refined icosahedron or octahedron.
+
+    Each refinement splits every triangle into four.
+    """
     corners = [(0, i, j * (1 + 5**0.5) / 2) for i in (-1, 1) for j in (-1, 1)]
     points = np.concatenate([np.roll(corners, shift, axis=1) for shift in range(3)])
-    if octahedron:  # It has edges all round the equator.
+    if octahedron:  # Its edges follow the equator, so that the sphere can be cut in half.
         points = np.vstack([np.eye(3), -np.eye(3)])
     for _ in range(refinement):
         faces = ConvexHull(points).simplices
@@ -27,14 +30,20 @@ def sphere_points(refinement: int, octahedron: bool = False) -> NDArray:
 
 
 def triangles_of(points: NDArray) -> NDArray:
-    # With its vertices in order, each prism splits the same way as its neighbours.
+    """Return the triangles of the points' convex hull, as rows of sorted vertex numbers."""
+    # The sorting makes `layered_mesh` split the common face of two prisms along the same diagonal.
     return np.sort(ConvexHull(points).simplices)
 
 
 def layered_mesh(
     vertices: NDArray, triangles: NDArray, tag: Callable[[NDArray], int], comm: Any
 ) -> Any:
-    """Fill the gaps between copies of a surface. `tag` gets the centre of each boundary face."""
+    """Return a mesh of tetrahedra that fills the gaps between nested copies of a surface.
+
+    `vertices` has the shape (surfaces, points, 3), and all surfaces have the same `triangles`. The
+    prism between two copies of a triangle is split into three tetrahedra. `tag` takes the centre of
+    a boundary facet, and returns that facet's tag.
+    """
     (a, b, c), (surfaces, up, _) = triangles.T, vertices.shape
     layer = np.array([[a, b, c, c + up], [a, b, b + up, c + up], [a, a + up, b + up, c + up]])
     cells = layer.transpose(0, 2, 1) + up * np.arange(surfaces - 1)[:, None, None, None]
@@ -48,6 +57,7 @@ def layered_mesh(
 
 
 def check_tags(mesh: Any, **surfaces: Any) -> None:
+    """Raise `MPETError` unless the mesh has the boundary tags that each keyword gives."""
     tags = sorted(map(int, mesh.exterior_facets.unique_markers))
     for name, surface in surfaces.items():
         if not set(np.ravel(surface)) <= set(tags):

@@ -1,4 +1,4 @@
-"""Brain perfusion with rank-one conductivities, after the code of Józsa et al."""
+"""Brain perfusion with rank-one conductivity tensors, after the code of Józsa et al."""
 
 from typing import Any
 
@@ -8,11 +8,39 @@ from ._problem import Problem, flow
 
 
 def perfusion(n: int = 12, *, comm: Any = fd.COMM_WORLD) -> Problem:
-    """Return arterioles, capillaries and venules in a 100 mm cube; mm, Pa and s.
+    """Return steady blood flow in a rigid cube of brain tissue, in units of mm, Pa and s.
 
-    The top is the cortex, and the lower half is white matter. Arterioles and venules conduct
-    only along rays that fan out from a point 50 mm below the cube. The rays cross the mesh at
-    every shallow angle, which is much harder than following it or ending near the boundary.
+    The three networks are the arterioles, the capillaries and the venules, after the code of Józsa
+    et al. The cube is 100 mm wide. Its top is the surface of the cortex, where the arterioles have
+    a pressure of 10 kPa and the venules of 0. Its lower half is white matter, in which exchange is
+    2.5 times weaker.
+
+    The arterioles and venules conduct only along rays that fan out from a point 50 mm below the
+    cube, so their conductivity tensors have rank one. The rays cross the mesh lines at all small
+    angles. That is much harder for multigrid than rays that follow the mesh or end near the
+    boundary.
+
+    Parameters
+    ----------
+    n : int, default 12
+        The mesh has n × n × n cubes, each split into six tetrahedra.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The mesh's communicator.
+
+    Returns
+    -------
+    Problem
+        The steady problem, with three piecewise linear pressures. Its ``parameters`` are None,
+        because the coefficients vary in space.
+
+    Examples
+    --------
+    >>> import petsc_mpet
+    >>> from petsc_mpet import gallery
+    >>> problem = gallery.perfusion(4)
+    >>> _ = problem.solver(petsc_mpet.solver_parameters()).solve()
+    >>> [field.name() for field in problem.solution.subfunctions]
+    ['arteriole', 'capillary', 'venule']
     """
     mesh = fd.CubeMesh(n, n, n, 100, comm=comm)
     ray = fd.SpatialCoordinate(mesh) - fd.as_vector([50, 50, -50])

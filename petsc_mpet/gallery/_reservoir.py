@@ -10,22 +10,57 @@ from numpy.typing import NDArray
 from .._model import Parameters
 from ._problem import Problem
 
-# In m. The rock is meshed so far out that it stands for a half-space.
+# In metres: the reservoir's radius, depth and thickness, and the extent of the meshed rock, which
+# is large enough to approximate a half-space.
 _RADIUS, _DEPTH, _THICKNESS, _FAR = 1000, 1500, 30, 30_000
-# The layers' permeabilities along the bedding, from the lowest, in millidarcy.
+# The layers' permeabilities along the bedding in millidarcy, from the bottom layer to the top.
 _LAYERS = 100, 2, 500, 20, 1, 200
 _MILLIDARCY, _VISCOSITY, _DAY = 1e-15, 1e-3, 86400
-# The rock around the reservoir holds and passes this fraction of its fluid, which is as none.
+# The surrounding rock is practically impermeable. Its storage is this fraction of the reservoir's,
+# and its permeability is this many millidarcy.
 _TIGHT = 1e-8
 
 
 def reservoir(refinement: int = 4, *, dip: float = 10, comm: Any = fd.COMM_WORLD) -> Problem:
-    """Return (u, p) for a disc of oil sand in elastic rock; m, Pa and s, from the initial state.
+    """Return production from a layered oil reservoir in elastic rock, in SI units.
 
-    The disc has a radius of 1 km, is 30 m thick, lies 1.5 km beneath the ground at z = 0, and rises
-    along x by `dip` degrees. Its six layers are ten times less permeable across than along. A well
-    400 m up the dip draws 250 m³ a day, and a step is 30 days. All rock has E = 5 GPa and ν = 0.25.
-    The values are ours, and typical. The cells are prisms, up to 2000 times wider than thick.
+    The reservoir is a disc with a radius of 1 km and a thickness of 30 m. It lies 1.5 km below the
+    ground, which is at z = 0. Each of its six layers is ten times less permeable across the bedding
+    than along it. A well at x = 400 m produces 250 m³ a day, and the time step is 30 days. All rock
+    has Young's modulus 5 GPa and Poisson's ratio 0.25. The values are typical, and describe no
+    particular field.
+
+    The cells are prisms that are up to 2000 times wider than they are thick, which makes the
+    problem hard for multigrid.
+
+    Parameters
+    ----------
+    refinement : int, default 4
+        The refinement level of the mesh. Each level halves the cells' width, and doubles the number
+        of layers of cells above and below the reservoir.
+    dip : float, default 10
+        The angle in degrees by which the reservoir rises along x.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The mesh's communicator.
+
+    Returns
+    -------
+    Problem
+        The first time step of Biot's equations. The fields are the displacement and the pressure,
+        both of degree 1 and both relative to the state before production. Its ``parameters`` hold
+        only ``dt``.
+
+    Examples
+    --------
+    Production lowers the pressure:
+
+    >>> import petsc_mpet
+    >>> from petsc_mpet import gallery
+    >>> problem = gallery.reservoir(2)
+    >>> _ = problem.solver(petsc_mpet.solver_parameters()).solve()
+    >>> displacement, pressure = problem.solution.subfunctions
+    >>> bool(pressure.dat.data_ro.min() < 0)
+    True
     """
     mesh, rock = _mesh(refinement, np.tan(np.radians(dip)), comm)
     W = fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
@@ -58,7 +93,7 @@ def reservoir(refinement: int = 4, *, dip: float = 10, comm: Any = fd.COMM_WORLD
 
 
 def _mesh(refinement: int, slope: float, comm: Any) -> tuple[Any, fd.Function]:
-    """Return the mesh, and each cell's permeability in millidarcy."""
+    """Return the mesh, and each cell's permeability in millidarcy, which is 0 outside the disc."""
     rings, beside = 2**refinement, 2 ** (refinement - 1)
     above = np.interp(np.linspace(0, 1, beside + 1) ** 1.5, [0, 1], [_THICKNESS / 2, _DEPTH])
     below = np.append(0, np.geomspace(above[1], _FAR, beside))
@@ -80,7 +115,7 @@ def _mesh(refinement: int, slope: float, comm: Any) -> tuple[Any, fd.Function]:
     radius = radii[np.rint(ring * rings).astype(int)]
     points[:, :2] *= (radius / ring.clip(0.5 / rings))[:, None]
     height = levels[np.rint(points[:, 2]).astype(int)]
-    # The beds level out far from the reservoir, and towards the ground and the base.
+    # The dip fades away far from the reservoir, and towards the ground and the mesh's base.
     rise = slope * points[:, 0] / np.maximum(radius / (2 * _RADIUS), 1)
     fading = np.interp(height, [-_FAR, within[0], within[-1], _DEPTH], [0, 1, 1, 0])
     points[:, 2] = height - _DEPTH + rise * fading

@@ -8,16 +8,52 @@ from firedrake import div, dx, grad, inner, sym
 from .._model import Parameters
 from ._problem import Problem, as_constants
 
-# In m, m and m³/s. The sink is spread around the well, and only a quarter of the rock is meshed.
+# The block's width in m, the radius in m over which the well's sink is spread, and the rate in
+# m³/s. By symmetry only a quarter of the rock around the well is meshed, with a quarter of the
+# rate.
 _WIDTH, _WELL_RADIUS, _RATE = 100, 25, 0.02 / 4
 
 
 def well(n: int = 8, *, exchange: float = 1e-14, comm: Any = fd.COMM_WORLD) -> Problem:
-    """Return (u, z₁, z₂, p₁, p₂) for the pores and the fractures of a sandstone; m, Pa and s.
+    """Return a well in fractured sandstone, with the Darcy fluxes as unknowns, in SI units.
 
-    A well on the z axis draws 20 litres a second from the fractures in the lower half of a block
-    100 m deep. The far sides keep their pressure, and all other faces are sealed. The top is free
-    and the rest is on rollers. A step is five minutes. The values are ours, and typical.
+    The two fluid networks are the pores and the fractures. The fluxes are Raviart–Thomas functions
+    and the pressures are piecewise constant, so that each cell conserves mass.
+
+    The domain is a cube 100 m wide, which is a quarter of the rock around a well on the z axis. The
+    well pumps 20 litres a second from the fractures in the lower half of the rock. The pressures
+    stay at their initial value of zero on the two sides away from the well, and all other faces are
+    impermeable. The top is free of traction, and the normal displacement is zero on the other
+    faces. The time step is five minutes. The values are typical, and describe no particular site.
+
+    Parameters
+    ----------
+    n : int, default 8
+        The mesh has n × n × n cubes, each split into six tetrahedra.
+    exchange : float, default 1e-14
+        The exchange coefficient between the pores and the fractures, in 1/(Pa s).
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The mesh's communicator.
+
+    Returns
+    -------
+    Problem
+        The first time step, from rest. The fields are the displacement, the fluxes in the pores and
+        in the fractures, and the pressures in the pores and in the fractures.
+
+    Raises
+    ------
+    MPETError
+        If ``exchange`` is negative.
+
+    Examples
+    --------
+    >>> import petsc_mpet
+    >>> from petsc_mpet import gallery
+    >>> problem = gallery.well(4)
+    >>> _ = problem.solver(petsc_mpet.solver_parameters()).solve()
+    >>> [field.name() for field in problem.solution.subfunctions]
+    ['displacement', 'pore flux', 'fracture flux', 'pore pressure', 'fracture pressure']
     """
     stated = Parameters(
         youngs_modulus=14e9,

@@ -1,4 +1,4 @@
-"""The gallery's equations, solved with the PC, against solutions that owe nothing to them."""
+"""The gallery's problems, solved with the PC, against independent analytical solutions."""
 
 from types import SimpleNamespace
 
@@ -17,7 +17,10 @@ TIGHT = solver_parameters(rtol=1e-11)
 
 
 def manufactured_errors(n, lmbda):
-    """Solve one step from rest, with sources from the strong form of the equations."""
+    """Return the L2 errors of one step from rest, for a manufactured solution.
+
+    They are the errors of grad u, the total pressure, both network pressures and grad p₁.
+    """
     mu, dt, xi, alpha, storage, K = 1.5, 0.3, 2.0, [0.6, 0.3], [0.1, 0.4], [1.0, 0.2]
     mesh = fd.UnitSquareMesh(n, n)
     parameters = Parameters(
@@ -80,7 +83,10 @@ def test_terzaghi_consolidation():
 
 @pytest.mark.slow
 def test_geertsmas_subsidence():
-    """A level disc that is depleted evenly, as it is after one step of a century."""
+    """Geertsma's solution is for a horizontal, uniformly depleted disc.
+
+    One time step of a century depletes the reservoir uniformly.
+    """
     radius, depth, thickness, alpha, mu, poisson = 1000, 1500, 30, 0.8, 2e9, 0.25
     problem = gallery.reservoir(4, dip=0)
     problem.parameters.dt.assign(3e9)
@@ -101,6 +107,7 @@ def test_geertsmas_subsidence():
 
 @pytest.mark.slow
 def test_strong_exchange_makes_two_networks_one():
+    """Two strongly coupled networks, each with half of every coefficient, give Biot's solution."""
     mesh, solutions = fd.UnitSquareMesh(12, 12), []
     for J in 1, 2:
         shares = {"alpha": 0.8 / J, "storage": 0.2 / J, "conductivity": 0.1 / J}
@@ -116,7 +123,11 @@ def test_strong_exchange_makes_two_networks_one():
 
 
 def layers_in_closed_form(c, water, brain):
-    """One step from rest in which nothing depends on x, under a shear stress of one on top."""
+    """Return the exact fields for a layer of fluid on a layer of tissue, after one step from rest.
+
+    Nothing depends on x, and a shear stress of 1 acts on top of the fluid. `c` has the
+    coefficients, and `water` and `brain` are the two submeshes.
+    """
     mu = c.youngs_modulus / (2 + 2 * c.poisson_ratio)
     lmbda = 2 * mu * c.poisson_ratio / (1 - 2 * c.poisson_ratio)
     modulus, K, inertia = lmbda + 2 * mu, c.permeability / c.viscosity, c.density / c.dt

@@ -1,4 +1,7 @@
-"""Small dense systems whose preconditioned spectrum is chosen at will, for tests without forms."""
+"""Small dense systems with a prescribed spectrum of BA, for testing GMRES without any forms.
+
+A is the operator and B the preconditioner.
+"""
 
 from dataclasses import replace
 
@@ -17,9 +20,9 @@ NAMES = ["the displacement", "the pressure"]
 LIMITS = Limits(
     atol=0,
     divtol=1e4,
-    fewest=0,
-    most=500,
-    done=0,
+    min_it=0,
+    max_it=500,
+    prior_iterations=0,
     restart=100,
     history=0,
     true_norm=False,
@@ -30,12 +33,13 @@ LIMITS = Limits(
 class Dense:
     """Two coupled diffusion equations on a line, with `n` unknowns each.
 
-    The eigenvalues of BA are spread from 1 / `spread` to 1, except that the smoothest modes get
-    those in `slow`. `softest` multiplies the smallest eigenvalue of A, which B still inverts.
+    The eigenvalues of BA lie between 1 / `spread` and 1, except that the smoothest modes get the
+    eigenvalues listed in `slow`. `softest` multiplies the smallest eigenvalue of A, without
+    changing BA. `coupling` is the sine of the angle by which the eigenvectors mix the two fields.
     `units` multiplies each field's numbers. `noise` is a relative error in each application of B.
 
-    Every rank has the whole of `A` and `B`, which a test may replace. The rows of the vectors
-    that the solver sees are distributed over `comm`.
+    Every rank has the whole of `A` and `B`, which a test may replace. The rows of the vectors that
+    the solver sees are distributed over `comm`.
     """
 
     def __init__(
@@ -112,7 +116,7 @@ class Dense:
         exact = self.exact(b)
         return self.norms(self.gather(solution) - exact) / self.norms(exact)
 
-    # The solver's view
+    # The system as the solver sees it: a shell matrix and a shell PC
 
     def mult(self, _, x, y):
         self.products += 1
@@ -138,14 +142,14 @@ class Dense:
         `newton` has the `State` and the `NewtonStart` of a nonlinear solver.
         """
         guess, iterate = (None if x is None else x[self.rows] for x in (guess, iterate))
-        given = dict(guess=guess, iterate=iterate, state=newton[0], beginning=newton[1])
+        given = dict(guess=guess, iterate=iterate, state=newton[0], newton_start=newton[1])
         with Scope() as scope:
             system, limits = self.system(scope), replace(LIMITS, **limits)
             tolerances = Tolerances(system, b[self.rows], rtol, **given)
             return solve_to_tolerance(system, tolerances, limits, self.record, _ignore)
 
     def iteration(self, scope, b, rtol=1e-8, *, guess=None, **limits):
-        """Return an `Iteration` at its start."""
+        """Return an `Iteration` that has not taken a step."""
         system, guess = self.system(scope), None if guess is None else guess[self.rows]
         tolerances = Tolerances(system, b[self.rows], rtol, guess=guess)
         counter = IterationCounter(replace(LIMITS, **limits), is_newton_step=False)

@@ -1,4 +1,4 @@
-"""Whole problems from a seed: formulation, cells, units, coefficients, boundaries and loads."""
+"""Random finite element problems. A seed sets the formulation, mesh, units, data and boundaries."""
 
 from functools import cache
 
@@ -13,7 +13,8 @@ MESHES = {
     "quadrilaterals": lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True),
     "tetrahedra": lambda: fd.UnitCubeMesh(3, 3, 3),
 }
-# The fields beside two networks, and the cells. A short run needs only the first few compiled.
+# The fields in addition to two network pressures, and the cells' shape. The quick tests use only
+# the first few kinds, so that few forms are compiled.
 KINDS = [
     (("u", "total"), "triangles"),
     (("u", "fluxes"), "triangles"),
@@ -29,7 +30,11 @@ NAMES = "mu", "lmbda", "dt", "exchange", "weight", "traction", "source", "shift"
 
 @cache
 def _template(fields, cells):
-    """Return a backward Euler step whose every number can be changed without compiling."""
+    """Return a backward Euler step in which every coefficient is a `Constant`.
+
+    The result is the problem, its constants by name, its subspaces by name, the indicator function
+    of the loaded region, the mesh, and the mesh's original coordinates.
+    """
     mesh = MESHES[cells]()
     d, with_fluxes = len(fd.SpatialCoordinate(mesh)), "fluxes" in fields
     Q = fd.FunctionSpace(mesh, *(("DG", 0) if with_fluxes else ("CG", 1)))
@@ -78,9 +83,10 @@ def _template(fields, cells):
 
 
 def draw(seed, ordinary=False, **given):
-    """Return a problem that is at rest, and the generator. Its solution is unique.
+    """Return a random nonsingular problem that starts from rest, and the random generator.
 
-    In an `ordinary` one, all numbers that could span decades are 1, unless they are `given`.
+    In an `ordinary` problem, every factor that would range over many orders of magnitude is 1. The
+    keywords `given` set constants by name.
     """
     rng = np.random.default_rng(seed)
     fields, cells = KINDS[seed % len(KINDS)]
@@ -114,7 +120,8 @@ def draw(seed, ordinary=False, **given):
         values["alpha", j] = rng.uniform(0.05, 0.5)
         values["storage", j] = rng.integers(2) * decades(-5, 0) / pascal
         values["K", j] = drainage * decades(-3, 0) * metre**2 / pascal / second
-    # One load is all that there is, or the others are smaller by up to eight decades.
+    # One load has full size. Each other load is zero, or smaller by up to eight orders of
+    # magnitude.
     loads = {"weight": pascal / metre, "traction": pascal, "shift": metre} if "u" in parts else {}
     loads |= {"source": 1 / second} | ({} if "fluxes" in fields else {"head": pascal})
     shares = rng.permutation(
@@ -131,7 +138,7 @@ def draw(seed, ordinary=False, **given):
         if rng.integers(2):
             problem.bcs.append(fd.DirichletBC(parts["u"].sub(0), 0, (1, 2)))
     for j in 0, 1:
-        if "fluxes" in fields:  # One side stays open.
+        if "fluxes" in fields:  # At least one side is not sealed, so that the pressure is unique.
             sealed = some_sides()[1:]
             problem.bcs += [fd.DirichletBC(parts[f"z{j}"], 0, sealed)] if sealed else []
         else:

@@ -19,7 +19,7 @@ def scope():
 
 
 def cycle_after(dense, scope, z, limits, origin=None):
-    """Return a cycle that begins with the first of `limits` and takes a step for each other."""
+    """Return a cycle that is created with `limits[0]`, and has taken a step with each later one."""
     origins = dense.short(z if origin is None else origin)[None]
     cycle = ArnoldiCycle(dense.system(scope), dense.short(z), origins, np.array(limits[0]), 20)
     for allowed in limits[1:]:

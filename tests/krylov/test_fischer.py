@@ -1,4 +1,4 @@
-"""Time stepping learns from earlier steps, and stays right."""
+"""The initial guess from earlier time steps saves iterations, and costs no accuracy."""
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ from petsc_mpet._krylov import System
 
 
 def stepping():
+    """Return a Biot problem with a load that varies in time."""
     problem = biot(total=True)
     p0, p = fd.split(problem.previous)[1:]
     c, x = problem.values, fd.SpatialCoordinate(problem.mesh)[0]
@@ -21,6 +22,7 @@ def stepping():
 
 
 def counts(problem, solver, steps, change=lambda step: None):
+    """Return each time step's iterations, after comparing its solution with MUMPS's."""
     found = []
     for step in range(steps):
         change(step)

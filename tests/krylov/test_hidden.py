@@ -1,4 +1,4 @@
-"""Errors that a weak preconditioner leaves out of its residual."""
+"""The solution is accurate even if a weak preconditioner hides errors from its own residual."""
 
 from contextlib import suppress
 
@@ -12,7 +12,7 @@ from models import biot
 from petsc_mpet import solver_parameters
 from petsc_mpet.gallery import Problem
 
-# On flat cells these take diagonal neighbours for strong ones.
+# On flat cells, these solvers mistake diagonal neighbours for strong connections.
 WEAK_SOLVERS = {
     "BoomerAMG": {"mpet_network_pc_hypre_boomeramg_strong_threshold": 0.25},
     "GAMG": {"mpet_network_pc_type": "gamg"},
@@ -20,7 +20,7 @@ WEAK_SOLVERS = {
 
 
 def aquifer(aspect=1000):
-    """One pressure on flat quadrilaterals, recharged at one end."""
+    """Return a problem with one pressure on flat quadrilaterals, and a source at one end."""
     mesh = fd.RectangleMesh(64, 16, 64 * aspect, 16, quadrilateral=True)
     Q = fd.FunctionSpace(mesh, "CG", 1)
     p, q, x = fd.TrialFunction(Q), fd.TestFunction(Q), fd.SpatialCoordinate(mesh)[0]
@@ -30,7 +30,7 @@ def aquifer(aspect=1000):
 
 
 def reservoir():
-    """An injector and a producer in rock of uneven permeability, on bricks of 200 x 200 x 0.2 m."""
+    """Return two wells in rock of random permeability, on cells of 200 x 200 x 0.2 m."""
     mesh = fd.ExtrudedMesh(fd.SquareMesh(10, 10, 2000, quadrilateral=True), 8, 0.2)
     K = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     K.dat.data[:] = 1e-11 * 10 ** np.random.default_rng(0).normal(0, 0.5, len(K.dat.data))
@@ -81,7 +81,7 @@ def test_a_pc_that_is_kept_while_the_conductivity_changes(factor):
     )
     solver.solve()
     problem.values.K.assign(1e-2)
-    # A PC that is off by twelve decades may fail.
+    # The solve may fail if the PC is off by twelve orders of magnitude, but must not be wrong.
     with suppress(*[fd.ConvergenceError] * (factor == 1e-12)):
         assert is_right(problem, solver)
 
@@ -102,7 +102,10 @@ def test_a_change_in_an_equation_with_a_tiny_factor():
 
 @pytest.mark.slow
 def test_gmres_does_not_idle_until_its_restart():
-    """A well under rate control, whose pressure is a Real unknown."""
+    """The count must not depend on the restart length.
+
+    The problem has a well with a prescribed rate, whose pressure is a Real unknown.
+    """
     mesh = fd.SquareMesh(24, 24, 1000)
     rock = dict(mu=5e9, lmbda=5e9, storage=1e-10, K=1e-11, dt=1e5, weight=0, source=0)
     problem = biot(mesh, extra=[fd.FunctionSpace(mesh, "R", 0)], **rock)

@@ -1,4 +1,4 @@
-"""The promise on seeded random problems: any units, loads, guess, time step and block solver."""
+"""The accuracy guarantee for random units, loads, initial guesses, time steps and block solvers."""
 
 import firedrake as fd
 import numpy as np
@@ -62,7 +62,8 @@ def draw():
         noise = np.random.default_rng([seed, mesh.comm.rank])
         for guess, right in zip(problem.solution.subfunctions, reference.subfunctions, strict=True):
             random = noise.uniform(-1, 1, guess.dat.data.shape)
-            # Zero; the solution, somewhat or far off; or numbers that ignore the units.
+            # The guess is zero if `spread` is 0, and noise of size 1 in any units if it is NaN.
+            # Otherwise it is the solution with a relative error of `spread`.
             near = right.dat.data_ro * (1 + spread * random) if spread else 0
             guess.dat.data[:] = random if np.isnan(spread) else near
         return problem, reference, rng.choice([1e-5, 1e-8])
@@ -97,7 +98,8 @@ def test_many_steps_of_any_length(draw, seed):
         solver.solve()
         return x.copy(deepcopy=True)
 
-    # Without storage, a very short step leaves the networks' difference to rounding.
+    # Without storage, rounding errors dominate the difference of the pressures in a very short
+    # step. Lengthen the step until MUMPS gives the same solution from two initial guesses.
     while field_error(step(theirs, start, zero=True), step(theirs, start)) > 1e-8:
         dt.assign(10 * float(dt))
         theirs.invalidate_jacobian()
@@ -123,7 +125,8 @@ def test_a_weak_block_is_slow_but_right(draw, seed):
     try:
         problem.solver(chosen, appctx={}).solve()
     except fd.ConvergenceError:
-        # Without any scaling a block is off by many decades, and PETSc's GMRES restarts too soon.
+        # Only these may fail. Without a PC, a block's scale is wrong by many orders of magnitude,
+        # and PETSc's GMRES restarts too early for a weak PC.
         assert weak == "none" or method == "gmres"
     else:
         assert field_error(problem.solution, reference) < 100 * rtol

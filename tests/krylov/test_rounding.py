@@ -1,4 +1,4 @@
-"""Rounding excuses what it would for a direct solver, and nothing else."""
+"""Where rounding errors limit the accuracy, the solver is about as accurate as a direct solver."""
 
 import firedrake as fd
 import pytest
@@ -15,7 +15,7 @@ KINDS = "total pressure", "fluxes"
 
 
 def rounding_of_mumps(problem):
-    """Return by how much its answers differ, from the guess and from one another."""
+    """Return MUMPS's solution, and each field's rounding error from the spread of four solves."""
     solver, found = problem.solver(MUMPS), []
     for _ in range(4):
         solver.solve()
@@ -49,7 +49,7 @@ def test_a_guess_far_larger_than_the_solution_costs_what_it_costs_mumps(size):
 
 
 def test_a_network_that_only_the_solid_reaches():
-    """In a thin clamped layer, it is nine decades below the network that has the source."""
+    """In a thin clamped layer, one pressure is 1e9 times smaller than the one with the source."""
     values = dict(mu=7e3, lmbda=2e5, alpha=[0.08, 0.6], storage=[1e-4, 0], exchange=0, dt=3e5)
     problem = spelled(mesh=fd.RectangleMesh(12, 12, 600, 2.5), conductivity=[0.03, 15], **values)
     W, x = problem.space, fd.SpatialCoordinate(problem.space.mesh().unique())
@@ -59,7 +59,7 @@ def test_a_network_that_only_the_solid_reaches():
     assert checked_iterations(problem) <= 45
 
 
-# Rounding decides how such a solution blows up, so each source is another draw.
+# Rounding errors decide how such a solve diverges, so each source is an independent trial.
 @pytest.mark.sweep(*(f"{m}-{k}-{s}" for m in ("ours", "gmres") for k in KINDS for s in (1, 1e-4)))
 @pytest.mark.mpi("ours-fluxes-1")
 @pytest.mark.filterwarnings("ignore:MPETPC has not converged", "ignore:Multigrid is slow")

@@ -1,4 +1,8 @@
-"""The convergence test and the three steps of the stopping rule, on small dense systems."""
+"""The convergence test and the three steps of the stopping rule, on small dense systems.
+
+Step 1 iterates until the estimated error is small, step 2 checks the backward error, and step 3
+measures the error by iterative refinement.
+"""
 
 import numpy as np
 import pytest
@@ -106,11 +110,11 @@ def test_step_1_gets_a_tiny_field_right(scope, restart):
 @pytest.mark.parametrize(
     ("limits", "stop", "count"),
     [
-        ({"most": 4}, Stop.MAX_IT, 4),
-        ({"most": 9, "done": 6}, Stop.MAX_IT, 9),
+        ({"max_it": 4}, Stop.MAX_IT, 4),
+        ({"max_it": 9, "prior_iterations": 6}, Stop.MAX_IT, 9),
         ({"should_abort": lambda count, _: count == 3}, Stop.MAX_IT, 3),
         ({"atol": 1e3}, Stop.ATOL, 0),
-        ({"atol": 1e3, "fewest": 2}, Stop.ATOL, 2),
+        ({"atol": 1e3, "min_it": 2}, Stop.ATOL, 2),
     ],
 )
 def test_step_1_obeys_the_limits(scope, limits, stop, count):
@@ -149,7 +153,7 @@ def test_step_2_finds_the_error_that_the_preconditioner_hides(scope):
     found = check_backward_error(iteration, r)
     assert not found.is_small and found.worst_equation == 1
     assert not iteration.test.is_met()
-    assert "the equation for the pressure" in dense.solve(b, most=iteration.counter.count).failure
+    assert "the equation for the pressure" in dense.solve(b, max_it=iteration.counter.count).failure
 
 
 # Step 3
@@ -170,12 +174,12 @@ def test_step_3_measures_and_removes_the_error(scope):
 
 def test_step_3_is_inconclusive_without_iterations_to_spare(scope):
     dense = distributed()
-    iteration = dense.iteration(scope, dense.A @ dense.random(), most=5)
+    iteration = dense.iteration(scope, dense.A @ dense.random(), max_it=5)
     measurement = measure_error(iteration, step_1(iteration).residual)
     assert measurement.errors is None and not measurement.is_conclusive
 
 
-# The reason
+# The converged reason
 
 
 def test_nan_is_reported():

@@ -1,6 +1,8 @@
-"""The harm that each threshold of the stopping rule prevents, on small systems.
+"""One test for each numerical threshold in `petsc_mpet._krylov`, on small systems.
 
-Each test's docstring names the threshold, and says what happens without that threshold.
+Each test's docstring names the threshold, and says what goes wrong without it. z is the
+preconditioned residual. Step 1 of the stopping rule iterates until the estimated error is small,
+step 2 checks the backward error, and step 3 measures the error by iterative refinement.
 """
 
 import tracemalloc
@@ -46,12 +48,12 @@ def test_another_methods_iterate_with_a_slow_error_is_improved():
     """Without `_PRIOR_INVERSE_NORM`, the small z is taken for the error."""
     dense = Dense(slow=[3e-3])
     exact = dense.random()
-    checked(dense, dense.A @ exact, iterate=exact + 1e-4 * dense.modes[:, 0], done=10)
+    checked(dense, dense.A @ exact, iterate=exact + 1e-4 * dense.modes[:, 0], prior_iterations=10)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slow_mode_that_shows_late(seed):
-    """Without `_SAFETY`, GMRES stops before it meets the mode, and misses the guarantee."""
+    """Without `_SAFETY`, GMRES stops before it finds the mode, and misses the guarantee."""
     dense = Dense(seed, spread=2, slow=[0.1])
     checked(dense, dense.A @ with_component(dense.random(), dense.modes[:, 0], 1e-5))
 
@@ -183,7 +185,7 @@ def test_a_guess_that_is_exact_but_for_rounding_takes_no_iteration(seed):
     assert checked(dense, b, guess=dense.exact(b) + 1e-13 * dense.smooth()).count == 0
 
 
-def test_the_rounding_of_a_large_solution_is_not_allowed_to_a_small_one():
+def test_a_small_solution_does_not_reuse_the_rounding_error_of_a_large_one():
     """Without `_RESAMPLE`, the second solve stops at the rounding error of the first."""
     dense = Dense()
     large = dense.random((1e12, 1e12))
@@ -236,7 +238,7 @@ def test_an_accurate_smooth_solution_passes_at_the_first_check():
 
 
 def test_a_residual_in_any_one_row_is_noticed():
-    """With one of the `_SAMPLES`, a few rows get huge weights by chance, and hide the others."""
+    """With `_SAMPLES` = 1, a few rows get huge weights by chance, and hide the others."""
     dense = Dense(n=300, coupling=0)
     acceptable = dense.random()
     size = dense.norms(dense.A @ acceptable)[0]
@@ -260,7 +262,11 @@ def test_a_slow_solve_has_its_error_measured():
 def test_a_slow_solve_of_another_method_has_its_error_measured():
     """Without `_FOREIGN_ITERATION` or `_MIN_REDUCTION`, the slow mode stays hidden."""
     dense = Dense(slow=[3e-3])
-    checked(dense, dense.A @ with_component(dense.random(), dense.modes[:, 0], 3e-6), done=120)
+    checked(
+        dense,
+        dense.A @ with_component(dense.random(), dense.modes[:, 0], 3e-6),
+        prior_iterations=120,
+    )
 
 
 @pytest.mark.parametrize(
@@ -268,7 +274,7 @@ def test_a_slow_solve_of_another_method_has_its_error_measured():
     [(1.5, 0.01, True), (10, 0.01, False), (1.5, 1, False)],
     ids=["rounding", "still shrinking", "weak preconditioner"],
 )
-def test_a_large_error_is_excused_only_as_rounding(contraction, recurred_share, is_rounding):
+def test_a_large_error_is_accepted_only_if_it_is_rounding(contraction, recurred_share, is_rounding):
     """Without `_MIN_CONTRACTION` or `_NOISE_RATIO`, an error that can be removed is accepted."""
     dense = Dense()
     exact, z = dense.random(), dense.random((1e-6, 1e-6))
@@ -284,7 +290,9 @@ def test_a_normal_count_of_minres_does_not_cause_refinement():
     """With a `_FOREIGN_ITERATION` of 1, a well-conditioned solve pays for step 3."""
     dense = Dense()
     exact = dense.random()
-    result = checked(dense, dense.A @ exact, iterate=exact + 1e-7 * dense.random(), done=70)
+    result = checked(
+        dense, dense.A @ exact, iterate=exact + 1e-7 * dense.random(), prior_iterations=70
+    )
     assert not result.is_measured and result.count <= 78
 
 
@@ -305,7 +313,10 @@ def test_a_solution_without_correct_digits_is_not_converged():
 
 
 def later_newton_step(state, tolerance):
-    """Return the second step of a nonlinear solve from zero, which ends at this residual."""
+    """Return the `newton` argument of `Dense.solve`, for Newton's second step from zero.
+
+    `tolerance` is Newton's absolute tolerance on the residual.
+    """
     return State(state, Newton(step=1, atol=tolerance)), NewtonStart(0 * state, 1)
 
 
@@ -337,7 +348,7 @@ def test_a_newton_step_for_a_residual_of_zero():
     assert result.reason > 0 and not result.solution.any()
 
 
-# The history
+# The initial guess from earlier solves
 
 
 def test_a_full_history_makes_room_and_keeps_the_latest_solutions():
@@ -378,7 +389,7 @@ def test_a_history_that_has_misled_a_solve_is_dropped():
 
 
 def test_compressing_the_history_needs_little_memory():
-    """With one of the `_SLICES`, the temporary array is a third of the whole history."""
+    """With `_SLICES` = 1, the temporary array is a third of the whole history."""
     dense, allowed = Dense(n=500), np.ones(2)
     with Scope() as scope:
         system = dense.system(scope)

@@ -1,4 +1,4 @@
-"""The promise on whole problems that are drawn at random, and on short time loops of them."""
+"""The accuracy guarantee on random finite element problems, over three time steps each."""
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +9,8 @@ from helpers import MUMPS, norms, options
 from petsc_mpet import solver_parameters
 
 STEPS = 3
-# Two answers of a direct solver differ by a sample of its rounding error, not by a bound.
+# The difference of two direct solves is only a sample of the rounding error. This factor turns it
+# into a bound.
 SPREAD = 30
 
 
@@ -17,7 +18,7 @@ SPREAD = 30
 @pytest.mark.mpi(*map(str, range(16)))
 @pytest.mark.filterwarnings("ignore:Multigrid is slow")
 @pytest.mark.parametrize("seed", range(320))
-def test_the_promise_against_refined_mumps(seed):
+def test_the_guarantee_against_refined_mumps(seed):
     problem, rng = draw(seed)
     chosen = options("preonly") if rng.integers(4) == 3 else solver_parameters()
     ours = problem.solver(chosen | {"ksp_max_it": 2000}, constant_jacobian=True)
@@ -36,10 +37,11 @@ def test_the_promise_against_refined_mumps(seed):
         again = [step(theirs, state, guess) for guess in (right, 2 * right)]
         rounding = SPREAD * np.max([norms(x, right) for x in again], axis=0)
         found = step(ours, state, state)
-        promised = np.minimum(1e-6 * norms(right), 1e-4 * norms(right, state))
-        assert (norms(found, right) <= promised + rounding).all()
+        guaranteed = np.minimum(1e-6 * norms(right), 1e-4 * norms(right, state))
+        assert (norms(found, right) <= guaranteed + rounding).all()
 
-        # The model may amplify an error of the old state, so this is the promise for the change.
+        # The equations may amplify an error in the previous state, so the accumulated error is
+        # compared with the looser bound, 1e-4 a step.
         drift += 1e-4 * np.maximum(norms(right), norms(state)) + rounding
         state, trajectory = found, step(theirs, trajectory, trajectory)
         assert (norms(state, trajectory) <= drift).all()

@@ -1,3 +1,5 @@
+"""`congruence` diagonalizes both matrices, even if their entries span twenty decades."""
+
 import subprocess
 import sys
 from fractions import Fraction
@@ -10,7 +12,7 @@ from petsc_mpet import MPETError, congruence
 
 
 def random_pencil(seed, decades):
-    """K and Γ of a model in which any of exchange, storage and 1/λ may vanish."""
+    """Return K and Γ of a random model, in which any of exchange, storage and 1/λ may vanish."""
     rng = np.random.default_rng(seed)
     J = rng.integers(1, 9)
 
@@ -27,6 +29,7 @@ def random_pencil(seed, decades):
 
 
 def exactly_transformed(P, matrix):
+    """Return PᵀMP for the matrix M, computed in rational arithmetic."""
     rational = np.vectorize(Fraction)
     return (rational(P).T @ rational(matrix) @ rational(P)).astype(float)
 

@@ -1,4 +1,4 @@
-"""Stating parameters, in all the ways to type them."""
+"""The physical parameters can be stated as options, as text or in Python, with the same result."""
 
 import firedrake as fd
 import numpy as np
@@ -97,7 +97,8 @@ def test_values_longer_than_petsc4py_reads():
 
 @pytest.mark.mpi
 def test_an_options_file_with_windows_line_ends(problem, tmp_path):
-    path = tmp_path / f"options{fd.COMM_WORLD.rank}"  # Each rank reads it without waiting.
+    # Each rank writes its own copy, so that none has to wait for another.
+    path = tmp_path / f"options{fd.COMM_WORLD.rank}"
     stated = options(**{name: ",".join(map(str, np.ravel(x))) for name, x in STATED.items()})
     path.write_bytes("".join(f"-win_{k} {v}\r\n" for k, v in stated.items()).encode())
     PETSc.Options().insertString(f"-options_file {path}")

@@ -11,12 +11,14 @@ from models import biot
 import petsc_mpet
 
 CLAY = dict(mu=1e6, lmbda=2e6, alpha=1, storage=0, K=-1e-12, dt=1, rate=-1, source=0)
-"""Symmetric and in SI, with a displacement that one norm of the residual overlooks."""
+"""Coefficients in SI units for a symmetric matrix. The displacement is so small that a single norm
+of the residual does not detect its error.
+"""
 _prefixes = (f"bare{k}_" for k in count())
 
 
 def lopsided_mesh():
-    """Return a square of which the last of three ranks has nothing."""
+    """Return a mesh of the unit square. On three or more ranks, only the first two own cells."""
     comm = fd.COMM_WORLD
     if comm.size < 3:
         return fd.UnitSquareMesh(8, 8)
@@ -26,6 +28,8 @@ def lopsided_mesh():
 
 
 class Bare:
+    """The assembled matrix `A` and load `b` of a Biot problem, with factories for plain KSPs."""
+
     def __init__(self, mat_type="aij", problem=None, **values):
         self.problem = problem or biot(lopsided_mesh(), **values)
         self.A, self.b = self.matrix(mat_type=mat_type, sub_mat_type="aij"), self.load()
@@ -38,6 +42,7 @@ class Bare:
         return fd.assemble(self.problem.a, bcs=self.problem.bcs, **keywords).petscmat
 
     def set_up(self, solver, ksp, chosen):
+        """Give a KSP, SNES or TS a prefix and the `chosen` options, and its `ksp` the fields."""
         solver.setOptionsPrefix(next(_prefixes))
         self.read_options(solver, chosen)
         u, p = (PETSc.IS().createGeneral(x.indices) for x in self.problem.space.dof_dset.field_ises)
@@ -46,12 +51,13 @@ class Bare:
         return solver
 
     def read_options(self, solver, chosen):
-        """Give a KSP, SNES or TS these options, and take them from the database again."""
+        """Make a KSP, SNES or TS read these options, and then delete them from the database."""
         prefix = solver.getOptionsPrefix()
         for name, value in chosen.items():
             PETSc.Options(prefix)[name] = value
         solver.setFromOptions()
-        for name in chosen.keys() - {"mat_mumps_icntl_14"}:  # MUMPS reads that later.
+        # MUMPS reads this option only when it factors.
+        for name in chosen.keys() - {"mat_mumps_icntl_14"}:
             del PETSc.Options(prefix)[name]
 
     def ksp(self, chosen, A=None):
@@ -67,9 +73,11 @@ class Bare:
         return x
 
     def exact(self, b=None, A=None):
+        """Return the solution by MUMPS with iterative refinement."""
         return self.solve(self.ksp(MUMPS, A), b)
 
     def error(self, x, right=None):
+        """Return the largest relative error of a field of `x`, against `right` or else MUMPS."""
         functions = [fd.Function(self.problem.space) for _ in range(2)]
         for function, values in zip(functions, (x, right or self.exact()), strict=True):
             with function.dat.vec_wo as target:

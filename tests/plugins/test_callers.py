@@ -1,4 +1,8 @@
-"""Whoever calls a solver gets a solution, unless an iteration is there to correct it."""
+"""A solve is accurate wherever it is called from: a shell matrix, another PC, a monitor, a SNES.
+
+The one exception is `preonly` inside the PC of an outer iteration. It applies the preconditioner
+once, because the outer iteration corrects the result.
+"""
 
 import firedrake as fd
 import pytest
@@ -29,7 +33,7 @@ def clay():
 
 
 class Inverse:
-    """A shell matrix or a PC that solves, and notes its errors."""
+    """The context of a shell matrix or PC that solves with MPETPC, and records each error."""
 
     def __init__(self, bare, method):
         self.bare, self.ksp, self.errors = bare, bare.ksp(options(method)), []
@@ -99,8 +103,8 @@ def test_in_an_exact_block_factorization_preonly_solves():
     assert field_error(problem.solution, direct_solution(problem)) < 1e-6
 
 
-def test_a_snes_lends_its_ksp_to_a_monitor():
-    """That solve has nothing to do with the SNES's state, which is far larger."""
+def test_a_monitor_that_solves_with_the_ksp_of_a_snes():
+    """The monitor's solve must be accurate relative to itself, not to the SNES's larger state."""
     problem, errors = biot(), []
     solver = problem.solver(solver_parameters() | {"snes_type": "newtonls"})
     bare = Bare(problem=problem)
@@ -143,7 +147,7 @@ def test_the_users_state_is_left_alone_however_far_off_it_is():
     [{"snes_ksp_ew": None}, {"snes_type": "newtontr", "snes_tr_delta0": 1e7}],
     ids=["Eisenstat-Walker", "trust region"],
 )
-def test_nonlinear_solvers_that_meddle_with_the_ksp(newton, method):
+def test_nonlinear_solvers_that_change_the_ksps_tolerance_or_test(newton, method):
     problem = clay_column() if "snes_ksp_ew" in newton else biot()
     w = problem.solution
     chosen = options(method) | newton
@@ -164,7 +168,7 @@ def test_a_jacobian_by_finite_differences(values, method):
 
 
 @pytest.mark.mpi
-def test_the_ksp_alone_brings_the_pc_in_firedrake():
+def test_mpetksp_selects_mpetpc_in_firedrake():
     problem = biot()
     for more in {}, {"mat_type": "nest"}:
         assert checked_iterations(problem, solver := problem.solver(KSP_ALONE | more)) <= 30

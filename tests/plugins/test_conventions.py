@@ -1,4 +1,4 @@
-"""What programs may expect of any of PETSc's preconditioners."""
+"""MPETPC follows the conventions of PETSc's own PCs for ownership, options and matrix types."""
 
 import sys
 
@@ -21,6 +21,7 @@ def bare():
 
 
 def fields_of(bare):
+    """Return the keywords of `set_fields` for the Biot system, as new PETSc objects."""
     W = bare.problem.space
     u, p = (PETSc.IS().createGeneral(x.indices) for x in W.dof_dset.field_ises)
     u.setBlockSize(2)
@@ -119,14 +120,14 @@ def test_options_for_all_splits_and_for_one():
     assert {kind for x in splits for kind in x.pcs.values()} == {"lu"}
 
 
-AFTER_A_REFUSED_FACTOR = """
+AFTER_A_FAILED_FACTORIZATION = """
 import firedrake as fd, pytest
 from firedrake.petsc import PETSc
 from bare import Bare
 from models import biot
 from petsc_mpet import solver_parameters
 
-# A sink makes the long waves of this thin layer indefinite, so that CHOLMOD refuses them.
+# Negative storage makes this thin layer's long-wave matrix indefinite, so CHOLMOD fails on it.
 layer = biot(fd.RectangleMesh(130, 40, 100, 1), storage=-1e-2)
 layer.bcs = [fd.DirichletBC(layer.space.sub(k), 0, sides) for k, sides in [(0, (3, 4)), (1, 1)]]
 layer.solver(solver_parameters()).solve()
@@ -140,10 +141,10 @@ print("raised")
 
 
 @pytest.mark.slow
-def test_a_factorization_that_was_refused_leaves_petscs_error_checks_on():
+def test_a_failed_trial_factorization_leaves_petscs_error_checks_on():
     """PETSc counts nested solves in a static variable, so this needs a process of its own."""
     paths = "import sys; sys.path += ['tests', 'tests/plugins']"
-    assert "raised" in run(sys.executable, "-c", paths + AFTER_A_REFUSED_FACTOR)
+    assert "raised" in run(sys.executable, "-c", paths + AFTER_A_FAILED_FACTORIZATION)
 
 
 @pytest.mark.mpi

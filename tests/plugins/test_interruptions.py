@@ -1,4 +1,4 @@
-"""Ctrl-C at any of our calls leaves a solver that works, or one that raises."""
+"""After Ctrl-C in any function of the package, the next solve is either correct or raises."""
 
 import sys
 from contextlib import suppress
@@ -14,7 +14,10 @@ from petsc_mpet import solver_parameters
 
 
 def interrupted(action, at):
-    """Return whether the action has made so many of our calls."""
+    """Run `action`, and raise KeyboardInterrupt at call number `at` of a function of the package.
+
+    Return whether the action got as far as that call.
+    """
     calls = count()
 
     def interrupt(frame, event, _):

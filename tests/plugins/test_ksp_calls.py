@@ -27,13 +27,13 @@ def clay():
     return Bare(**CLAY)
 
 
-def test_the_ksp_brings_its_pc(bare):
+def test_mpetksp_selects_mpetpc(bare):
     ksp = bare.ksp({"ksp_type": "python", "ksp_python_type": "petsc_mpet.MPETKSP"})
     assert bare.error(bare.solve(ksp)) < 100 * ksp.rtol and Viewed(ksp).form == "triangular"
 
 
 @pytest.mark.parametrize("method", [*METHODS, "minres", "richardson", "tfqmr"])
-def test_any_method_keeps_the_promise_and_stays_as_it_was(clay, method):
+def test_any_method_meets_the_guarantee_and_keeps_its_settings(clay, method):
     ksp = clay.ksp(options(method))
 
     def settings():
@@ -91,7 +91,7 @@ def test_tolerances(bare, method):
 
 
 @pytest.mark.parametrize("method", ["ours", "gmres"])
-def test_the_fewest_iterations(bare, method):
+def test_ksp_min_it(bare, method):
     ksp = bare.ksp(options(method, ksp_min_it=4))
     assert bare.error(bare.solve(ksp, guess=bare.exact())) < 1e-6 and ksp.its >= 4
 
@@ -123,7 +123,7 @@ def test_the_true_residual_monitor(bare, capfd):
 
 
 @pytest.mark.parametrize("method", ["ours", "preonly", "gmres"])
-def test_a_solver_outlives_its_monitors_errors(bare, method):
+def test_a_solver_still_works_after_its_monitor_has_raised(bare, method):
     ksp = bare.ksp(options(method))
     ksp.setMonitor(lambda ksp, k, _: 1 / (k - 3))
     for _ in range(4):
@@ -176,14 +176,14 @@ def test_minres_reports_its_own_singular_values(clay):
     ],
     ids=str,
 )
-def test_what_programs_have_added_to_the_recommended_options(bare, added):
+def test_petscs_options_added_to_the_recommended_ones(bare, added):
     ksp = bare.ksp(solver_parameters() | added)
     assert bare.error(bare.solve(ksp)) < 1e-6
     if ksp.getComputeEigenvalues():
         assert 0.1 < np.abs(ksp.computeEigenvalues()).min() < 1
 
 
-def test_with_petscs_test_it_is_petscs_gmres(bare):
+def test_with_petscs_test_the_residuals_are_those_of_petscs_gmres(bare):
     histories = []
     for method in "ours", "gmres":
         ksp = bare.ksp(options(method, ksp_convergence_test="default"))
@@ -229,6 +229,7 @@ def test_a_subclass_sees_every_application(bare):
 
 
 def own_entries(matrix):
+    """Yield writable views of this rank's entries. Writes do not change the matrix's state."""
     yield diagonal_part(matrix).values
     if matrix.comm.size > 1:
         yield off_diagonal_part(matrix)[0].values
@@ -248,6 +249,7 @@ def test_a_snes_that_keeps_its_jacobian(bare):
 @pytest.mark.parametrize("chosen", [solver_parameters(), options("gmres")], ids=["ours", "gmres"])
 @pytest.mark.parametrize("way", ["zero guess", "last result", "TS"])
 def test_small_steps(chosen, way):
+    """After 30 tiny time steps, the total change must agree with MUMPS's to four digits."""
     bare, dt = Bare(dt=1), 1e-7
     start, load, values = bare.exact(), bare.b, bare.problem.values
     values.dt.assign(dt)

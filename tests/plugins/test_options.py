@@ -1,4 +1,7 @@
-"""No option drops the promise in silence, and reading the options again costs nothing."""
+"""PETSc's KSP options either keep the accuracy guarantee, or `-ksp_view` says that they do not.
+
+Reading the same options again does not rebuild the set-up.
+"""
 
 import pytest
 from bare import CLAY, Bare
@@ -44,7 +47,7 @@ def test_spelling_out_a_default_changes_nothing(clay, method, spelt):
     ],
     ids=str,
 )
-def test_the_view_says_when_the_users_test_has_won(clay, method, own):
+def test_the_view_says_when_the_users_test_applies(clay, method, own):
     ksp = clay.ksp(options(method) | own)
     ksp.solve(clay.b, clay.b.duplicate())
     assert Viewed(ksp).keeps_promise is False

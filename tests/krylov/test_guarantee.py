@@ -1,4 +1,4 @@
-"""Converged means that every field is within 100 rtol."""
+"""The accuracy guarantee: a converged solve leaves each field a relative error below 100 rtol."""
 
 import warnings
 
@@ -51,7 +51,7 @@ def test_fields_of_very_different_size(make, chosen):
 
 
 @pytest.mark.slow
-def test_the_price_where_petscs_test_is_enough():
+def test_the_guarantee_costs_little_where_petscs_test_is_enough():
     problem = gallery.footing(6)
     plain, _ = applications(problem.solver(solver_parameters() | PETSC_TEST))
     assert field_error(problem.solution, direct_solution(problem)) < 1e-6
@@ -165,6 +165,7 @@ def test_a_block_solver_that_hardly_moves_some_modes():
 
 
 def failure(problem, chosen):
+    """Solve, expect a failure with a warning, and return the cause that `-ksp_view` gives."""
     with warnings.catch_warnings(record=True) as caught, pytest.raises(fd.ConvergenceError):
         warnings.simplefilter("always", RuntimeWarning)
         iterations(solver := problem.solver(chosen))
@@ -221,7 +222,7 @@ def test_the_form_follows_the_ksp_and_not_the_options():
         assert Viewed(solver).form == form
 
 
-def test_the_solver_outlives_any_number_of_refusals():
+def test_the_solver_still_works_after_repeated_errors():
     problem = gallery.square(8)
     solver = problem.solver(solver_parameters(), constant_jacobian=True)
     for _ in range(4):
