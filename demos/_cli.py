@@ -1,149 +1,222 @@
-"""What the demos share: their own options beside PETSc's, and printing from one rank.
+"""The command line of the demos, and printing from the first MPI rank only.
 
-It is imported first, so as to tidy any options file before PETSc starts and reads that.
+A demo takes its own flags, such as `-n 8`, together with PETSc's options, such as `-ksp_monitor`.
+Both kinds can also come from `-options_file FILE` or the environment variable PETSC_OPTIONS.
+
+Import this module before Firedrake or petsc4py.PETSc. PETSc reads `-options_file` as it starts and
+rejects a byte-order mark, so the import replaces that file in `sys.argv` by a copy without one.
 """
 
+import argparse
+import atexit
 import re
 import sys
 from difflib import get_close_matches
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
-from _text import plain
 from mpi4py import MPI
 
 import petsc_mpet
 
-for place, word in enumerate(sys.argv[:-1], start=1):
-    if word.lower() == "-options_file":
-        if not Path(sys.argv[place]).is_file():
-            sys.exit(f"-options_file {sys.argv[place]}: there is no such file.")
-        sys.argv[place] = str(plain(Path(sys.argv[place])))
-
 FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
-# How the options of PETSc and of the PC begin.
-_PETSC = re.compile(
-    r"(ksp|pc|snes|mat|pmat|vec|dm|mpet|fieldsplit|sub|mg|log|options|malloc|memory|on_error|draw"
+# The options that are left to PETSc and petsc_mpet. Any other flag must be one of the demo's own.
+_PETSC_OPTION = re.compile(
+    r"-(ksp|pc|snes|mat|pmat|vec|dm|mpet|fieldsplit|sub|mg|log|options|malloc|memory|on_error|draw"
     r"|viewer|petscpartitioner|petsc|sf|use|no|start|stop|check|objects|error|mpi|pyop2)_\w+"
-    r"|info|citations|version|history|fp_trap"
+    r"|-(info|citations|version|history|fp_trap)"
 )
-_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_COMMON_PETSC_OPTIONS = "-ksp_monitor", "-ksp_view", "-ksp_rtol", "-log_view", "-options_file"
 
 
-def _database() -> Any:
-    from petsc4py import PETSc  # Not before the demo has started it.
+def _petsc() -> Any:
+    from petsc4py import PETSc  # Imported late, so that the demo starts PETSc with `sys.argv`.
 
-    return PETSc.Options()
+    return PETSc
 
 
 def say(*words: object) -> None:
+    """Print on the first rank only."""
     if FIRST_RANK:
         print(*words, flush=True)
 
 
 def refuse(message: str) -> NoReturn:
-    """End the program on all ranks, with one line from the first."""
-    _forget(sys.argv[1:])
+    """Exit with an error message, which the first rank prints. All ranks must call this."""
+    _petsc().Options()["options_left"] = False  # Suppress PETSc's warning about unused options.
     sys.exit(message if FIRST_RANK else 1)
 
 
-def read_settings(
-    about: str | None, writes: bool = True, **offered: tuple[Any, str]
-) -> SimpleNamespace:
-    """Return `-name value` for each name=(default, meaning); or print the help and exit."""
-    if writes:
-        offered["output"] = ("output", "folder for the files")
-    if {"-h", "-help", "--help"} & set(sys.argv):
-        say(about)
-        for name, (default, meaning) in offered.items():
-            say(f"  -{name:16}{meaning} [{_shown(default)}]")
-        say("\nPETSc's options apply too: -ksp_monitor, -ksp_view, -log_view, -pc_mpet_type, ...")
-        _forget(sys.argv[1:])
-        sys.exit()
+def read_file(flag: str, path: Path) -> bytes:
+    """Read the file that `flag` names on the first rank, and return its content on all ranks."""
+    content: bytes | OSError
+    try:
+        content = path.read_bytes() if FIRST_RANK else b""
+    except OSError as error:
+        content = error
+    content = MPI.COMM_WORLD.bcast(content)
+    if isinstance(content, OSError):
+        refuse(f"{flag} {path}: {content.strerror}.")
+    return content
 
-    values = {name: default for name, (default, _) in offered.items()}
-    given: set[str] = set()
-    for flag, words in _flags(sys.argv[1:]):
-        name, equals, attached = flag.lstrip("-").partition("=")
-        name, words = name.replace("-", "_").lower(), [attached] * len(equals) + words
-        if name not in offered and not _PETSC.fullmatch(name):
-            known = [*offered, "ksp_monitor", "ksp_view", "ksp_rtol", "ksp_type", "log_view"]
-            guess = "".join(f" Did you mean -{x}?" for x in get_close_matches(name, known, n=1))
-            refuse(f"{flag} is not an option; --help lists them.{guess}")
-        if len(words) > 1:
-            refuse(f"{flag} {words[0]}: the word {words[1]} is stray. Join a list by commas alone.")
-        if name in given:
+
+def decode(content: bytes, flag: str, path: Path) -> str:
+    """Decode UTF-8 and drop any byte-order mark. `flag` and `path` are for the error message."""
+    problem = f"{flag} {path}: the file is not UTF-8 text. Save it with the encoding UTF-8."
+    try:
+        text = content.decode(encoding="utf-8-sig")
+    except UnicodeDecodeError:
+        refuse(problem)
+    if "\0" in text:  # PETSc would silently ignore the rest of the line.
+        refuse(problem)
+    return text
+
+
+def _utf8_copy(options_file: Path) -> Path:
+    """Return a temporary copy of an options file, without a byte-order mark."""
+    text = decode(read_file("-options_file", options_file), "-options_file", options_file)
+    folder = TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    copy = Path(folder.name, options_file.name)
+    copy.write_text("\n".join(text.splitlines()), encoding="utf-8")
+    return copy
+
+
+def _abort_all_ranks(*exception: Any) -> None:
+    sys.__excepthook__(*exception)
+    MPI.COMM_WORLD.Abort(1)
+
+
+# An error on one rank, such as PETSc's for a malformed options file, must not leave the others
+# waiting for that rank.
+if MPI.COMM_WORLD.size > 1:
+    sys.excepthook = _abort_all_ranks
+
+for position, word in enumerate(sys.argv[:-1]):
+    if word == "-options_file":
+        sys.argv[position + 1] = str(_utf8_copy(Path(sys.argv[position + 1])))
+
+
+class _Parser(argparse.ArgumentParser):
+    """An argument parser that prints its errors once, and not on every rank."""
+
+    def error(self, message: str) -> NoReturn:
+        refuse(f"{message}; --help lists the options.")
+
+
+def read_settings(
+    description: str | None, writes: bool = True, **flags: tuple[Any, str]
+) -> SimpleNamespace:
+    """Return the values of a demo's own flags, or print the help and exit if `--help` is given.
+
+    Each keyword `name=(default, help)` defines the flag `-name`, whose value has the type of the
+    default. For a tuple, the value is a list separated by commas. If `writes` is true, the demo
+    also gets the flag `-output`, and that folder is created.
+    """
+    if writes:
+        flags["output"] = ("output", "folder for the output files")
+    parser = _parser(description, flags)
+    arguments, unknown = parser.parse_known_args()
+    options = _petsc().Options()
+    if arguments.help:
+        say(parser.format_help())
+        options["options_left"] = False
+        sys.exit()
+    if unknown:
+        refuse(_unknown_argument_message(unknown[0], [f"-{name}" for name in flags]))
+
+    # PETSc's database has the values from options files and PETSC_OPTIONS. The command line
+    # overrides them.
+    values = {}
+    for name, (default, _) in flags.items():
+        given = getattr(arguments, name)
+        if len(given) > 1:
             refuse(f"-{name} is given twice.")
-        if name in offered:
-            given.add(name)
-            values[name] = _value(name, words, values[name])
-            _forget([flag])
-        elif flag != f"-{name}":
-            _forget([flag])
-            _database()[name] = words[0] if words else None
-    _read_other_sources(values, given)
+        if given:
+            options[name] = given[0]
+        values[name] = _take_option(name, default) if name in options else default
+    # PETSc has also stored spellings such as `--n` and `-n=8`, and would report them as unused.
+    for word in sys.argv[1:]:
+        if word.startswith("-") and not _PETSC_OPTION.fullmatch(word):
+            options.delValue(word)
+
     if writes:
         values["output"] = Path(values["output"])
         values["output"].mkdir(parents=True, exist_ok=True)
     return SimpleNamespace(**values)
 
 
-def _flags(arguments: list[str]) -> list[tuple[str, list[str]]]:
-    """Return each flag with the words that follow it."""
-    found: list[tuple[str, list[str]]] = []
-    for word in arguments:
-        if re.match(r"--?[A-Za-z]", word):
-            found.append((word, []))
-        elif found:
-            found[-1][1].append(word)
-        else:
-            refuse(f"The word {word} is stray: each value follows a flag, as --help shows.")
-    return found
+def _parser(description: str | None, flags: dict[str, tuple[Any, str]]) -> _Parser:
+    """Return a parser that collects the text of each flag, and accepts PETSc's options unread."""
+    parser = _Parser(
+        usage="%(prog)s [options] [PETSc's options]",
+        description=description,
+        epilog=f"PETSc's options apply too, such as {', '.join(_COMMON_PETSC_OPTIONS)}.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("-h", "-help", "--help", action="store_true", help="print this help")
+    for name, (default, meaning) in flags.items():
+        keywords: dict[str, Any] = {"dest": name, "action": "append", "default": []}
+        if isinstance(default, bool):
+            keywords |= {"nargs": "?", "const": "true", "metavar": "true|false"}
+        shown = f" (default: {_as_typed(default)})" if default != "" else ""
+        parser.add_argument(f"-{name}", f"--{name}", help=meaning + shown, **keywords)
+    for option in set(filter(_PETSC_OPTION.fullmatch, sys.argv[1:])):
+        parser.add_argument(option, nargs="?", help=argparse.SUPPRESS)
+    return parser
 
 
-def _read_other_sources(values: dict[str, Any], given: set[str]) -> None:
-    """Take what an options file or PETSC_OPTIONS has, where the command line is silent."""
-    options = {name.lower(): text for name, text in _database().getAll().items()}
-    for name in values.keys() - given:
-        if name in _database():
-            text = options[name]
-            values[name] = _value(name, [text] if text else [], values[name])
+def _unknown_argument_message(word: str, flags: list[str]) -> str:
+    if not word.startswith("-"):
+        return (
+            f"The argument {word} does not belong to any flag. A flag takes one value, so write "
+            "a list with commas and no spaces, as in 2,3."
+        )
+    nearest = get_close_matches(word.lower(), [*flags, *_COMMON_PETSC_OPTIONS], n=1)
+    suggestion = f" Did you mean {nearest[0]}?" if nearest else ""
+    return f"{word} is not an option; --help lists the options.{suggestion}"
 
 
-def _value(name: str, words: list[str], default: Any) -> Any:
-    text = words[0] if words else ""
+def _take_option(name: str, default: Any) -> Any:
+    """Remove an option from PETSc's database, and return its value in the type of `default`."""
+    options = _petsc().Options()
+    text = options.getString(name)
     try:
         if isinstance(default, bool):
-            return _TRUTH[text.lower() or "true"]
+            return options.getBool(name)
         if not text:
-            raise ValueError
+            refuse(f"-{name} needs a value.")
         if isinstance(default, tuple):
             return tuple(map(type(default[0]), text.strip(",").split(",")))
         return type(default)(text)
-    except (KeyError, ValueError):
-        refuse(f"-{name} {text}: expected a value" + f" like {_shown(default)}" * (default != ""))
+    except (ValueError, _petsc().Error):
+        refuse(f"-{name} {text}: expected a value like {_as_typed(default)}.")
+    finally:
+        options.delValue(name)
 
 
-def _shown(default: Any) -> str:
-    return ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
-
-
-def _forget(flags: list[str]) -> None:
-    """Keep PETSc from reporting these as unused."""
-    for flag in flags:
-        if re.match(r"--?[A-Za-z]", flag):
-            _database().delValue(flag)
+def _as_typed(value: Any) -> str:
+    """Return a value as it is written on the command line."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 def recommended(method: str = "python") -> dict[str, Any]:
-    """Return the recommended options, less those that would clash with another `-ksp_type`."""
+    """Return `petsc_mpet.solver_parameters()` for the Krylov method that the demo will use.
+
+    That method is `-ksp_type` if the user gives it, and otherwise `method`, where "python" means
+    MPETKSP. Options that do not apply to the method are left out, so that PETSc does not report
+    them as unused. `pc_mpet_type` is left out so that the PC chooses a type to suit the method.
+    """
     options = petsc_mpet.solver_parameters() | {"ksp_type": method}
     del options["pc_mpet_type"]
-    method = _database().getString("ksp_type", method)
+    method = _petsc().Options().getString("ksp_type", method)
     if method != "python":
         del options["ksp_python_type"]
     if method not in ("python", "gmres"):
@@ -152,5 +225,9 @@ def recommended(method: str = "python") -> dict[str, Any]:
 
 
 def recommended_with_nest() -> dict[str, Any]:
-    """Firedrake lays out a nest much sooner than one matrix, which another `-pc_type` may need."""
-    return recommended() | ({} if "pc_type" in _database() else {"mat_type": "nest"})
+    """Return `recommended()` with a nest matrix, unless the user gives `-pc_type`.
+
+    Firedrake allocates a nest matrix much faster than a single AIJ matrix, but other
+    preconditioners, such as LU, may need the AIJ matrix.
+    """
+    return recommended() | ({} if "pc_type" in _petsc().Options() else {"mat_type": "nest"})

@@ -10,6 +10,7 @@ from petsc_mpet import gallery
 
 
 def solve_and_write(problem: gallery.Problem, path: Path) -> None:
+    """Solve by CG, print the iteration count and the mean pressures, and write a ParaView file."""
     solver = problem.solver(recommended("cg"), options_prefix="")
     solver.solve()
     say(f"{problem.space.dim()} unknowns: {solver.snes.ksp.getIterationNumber()} iterations")

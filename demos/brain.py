@@ -1,5 +1,7 @@
-"""Four networks in a pulsating brain, on a spherical shell or on your own Gmsh mesh.
+"""Poroelasticity with four fluid networks in a brain that pulsates with the heartbeat.
 
+The networks are the extracellular space, the arteries, the veins and the capillaries. The mesh is a
+spherical shell, or your own Gmsh mesh, whose whole boundary must be tagged as skull or ventricles.
 Units are mm, Pa and s. Writes brain.pvd for ParaView, and brain.png.
 """
 
@@ -10,14 +12,14 @@ from _cli import read_settings, recommended_with_nest, say
 
 import firedrake as fd
 import numpy as np
-from _gmsh import check_tags, read_mesh
+from _gmsh import UNIT_FLAG, check_tags, read_mesh
 from _pictures import Section, centre_of
 
 from petsc_mpet import gallery
 
 
 def draw(state: fd.Function, time: float, counts: list[int], path: Path) -> None:
-    """Draw |u| and the extracellular pressure on a sagittal plane through the motion."""
+    """Draw |u| and the extracellular pressure on the sagittal plane through |u|²'s centroid."""
     u, _, extracellular, *_ = state.subfunctions
     mesh = u.function_space().mesh()
     section = Section(mesh, centre_of(fd.inner(u, u), mesh))
@@ -29,13 +31,13 @@ def draw(state: fd.Function, time: float, counts: list[int], path: Path) -> None
 
 settings = read_settings(
     __doc__,
-    refinement=(2, "of the shell; each level has eight times the cells"),
-    mesh=("", "a Gmsh file in place of the shell"),
-    unit=("", "of the file's lengths: m, cm, mm or um; unset, they must look like mm"),
-    skull=((1,), "the mesh's tags for the outer surface"),
-    ventricles=((2,), "the mesh's tags for the inner surface"),
-    steps=(8, "time steps; 80 make a heartbeat"),
-    exchange=(1e-6, "exchange coefficient"),
+    refinement=(2, "refinement level of the shell; each level has eight times as many cells"),
+    mesh=("", "Gmsh file to use instead of the shell"),
+    unit=UNIT_FLAG,
+    skull=((1,), "boundary tags of the outer surface, separated by commas"),
+    ventricles=((2,), "boundary tags of the ventricles' walls, separated by commas"),
+    steps=(8, "number of time steps of 12.5 ms; one heartbeat is 80 steps"),
+    exchange=(1e-6, "exchange coefficient between the coupled networks, in 1/(Pa s)"),
 )
 if settings.mesh:
     mesh = read_mesh(settings.mesh, settings.unit)
@@ -48,6 +50,7 @@ solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options
 paraview = fd.VTKFile(settings.output / "brain.pvd")
 
 say(f"brain: {problem.space.dim()} unknowns")
+# `peak` is the largest displacement so far, with its solution and time, for the picture.
 counts, peak = [], (-1.0, problem.solution, 0.0)
 for step in range(1, settings.steps + 1):
     start = perf_counter()
@@ -58,7 +61,7 @@ for step in range(1, settings.steps + 1):
     counts.append(solver.snes.ksp.getIterationNumber())
     say(
         f"step {step}/{settings.steps}, t = {time:.4f}: {counts[-1]} iterations, "
-        f"{seconds:.1f} s, displacement {largest:.3g} mm"
+        f"{seconds:.1f} s, largest displacement {largest:.3g} mm"
     )
     if largest > peak[0]:
         peak = largest, problem.solution.copy(deepcopy=True), time

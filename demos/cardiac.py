@@ -1,6 +1,8 @@
-"""Arteries, capillaries and veins in heart muscle: the pressure-only MPT system, under CG.
+"""Steady blood flow through the arteries, capillaries and veins in a cube of heart muscle.
 
-Units are mm, kPa and s. Writes cardiac.pvd for ParaView.
+There is no solid: the unknowns are the three pressures (multi-compartment Darcy flow, which the
+paper calls MPT). The system is symmetric positive definite, and is solved by CG. Units are mm, kPa
+and s. Writes cardiac.pvd for ParaView.
 """
 
 from _cli import read_settings
@@ -11,9 +13,12 @@ from petsc_mpet import gallery
 
 settings = read_settings(
     __doc__,
-    n=(16, "cells along an edge"),
-    conductivity=((1.0, 2.0, 10.0), "of arteries, capillaries and veins"),
-    exchange=((0.02, 0.0, 0.05), "artery-capillary, artery-vein, capillary-vein"),
+    n=(16, "number of cells along each edge of the cube"),
+    conductivity=((1.0, 2.0, 10.0), "conductivities of the arteries, capillaries and veins"),
+    exchange=(
+        (0.02, 0.0, 0.05),
+        "exchange coefficients: artery-capillary, artery-vein, capillary-vein",
+    ),
 )
 problem = gallery.cardiac(
     settings.n, conductivity=settings.conductivity, exchange=settings.exchange

@@ -1,4 +1,7 @@
-"""An ordinary Firedrake MPET code, solved twice. Only `solver_parameters` differs."""
+"""An ordinary Firedrake program for two-network poroelasticity, solved by LU and by petsc_mpet.
+
+The two solves differ only in their solver options. Prints the relative difference of the solutions.
+"""
 
 from _cli import read_settings, say
 
@@ -7,7 +10,7 @@ from firedrake import div, dx, grad, inner, sym
 
 import petsc_mpet
 
-n = read_settings(__doc__, writes=False, n=(32, "cells along an edge")).n
+n = read_settings(__doc__, writes=False, n=(32, "number of cells along each edge")).n
 mesh = fd.UnitSquareMesh(n, n)
 V, Q = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)
 W = V * Q * Q * Q

@@ -1,6 +1,7 @@
-"""The paper's 3D footing problem: a load on a block with two networks, stepped in time.
+"""The 3D footing problem of Piersanti et al.: a load on top of a cube with two fluid networks.
 
-The preconditioner is built once. Writes footing.pvd for ParaView, and footing.png.
+The matrix is the same in every time step, so the preconditioner is set up once. Units are m, Pa
+and s. Writes footing.pvd for ParaView, and footing.png.
 """
 
 from pathlib import Path
@@ -36,14 +37,14 @@ def draw_section(problem: gallery.Problem, path: Path) -> None:
 
 settings = read_settings(
     __doc__,
-    n=(8, "cells along an edge"),
-    steps=(5, "time steps"),
-    dt=(0.1, "time step"),
-    exchange=(1e-6, "exchange coefficient"),
-    conductivity=((1e-6, 1e-6), "of the two networks"),
-    storage=((0.0, 0.0), "of the two networks"),
-    youngs_modulus=(3e4, "of the solid"),
-    poisson_ratio=(0.45, "of the solid"),
+    n=(8, "number of cells along each edge of the cube"),
+    steps=(5, "number of time steps"),
+    dt=(0.1, "length of a time step"),
+    exchange=(1e-6, "exchange coefficient between the two networks"),
+    conductivity=((1e-6, 1e-6), "conductivities of the two networks"),
+    storage=((0.0, 0.0), "storage coefficients of the two networks"),
+    youngs_modulus=(3e4, "Young's modulus of the solid"),
+    poisson_ratio=(0.45, "Poisson's ratio of the solid"),
 )
 physical = "dt", "exchange", "conductivity", "storage", "youngs_modulus", "poisson_ratio"
 problem = gallery.footing(settings.n, **{name: getattr(settings, name) for name in physical})

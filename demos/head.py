@@ -1,7 +1,11 @@
-"""A heartbeat drives fluid through the aqueduct and the spinal canal, on an ideal head or yours.
+"""A brain in its cerebrospinal fluid: Biot's equations in the tissue, coupled to Stokes flow.
 
-The fluid obeys Stokes' equations and the brain Biot's, in SI units. Writes fluid.pvd and tissue.pvd
-for ParaView, and head.png.
+With each heartbeat, blood swells the tissue and drives fluid through the aqueduct and out of the
+spinal canal. The mesh is an idealized head, or your own Gmsh mesh. As a check of mass conservation,
+each step prints the outflow through the canal and the tissue's rate of swelling (the blood that
+enters, less the fluid stored by compression), which must be equal.
+
+Units are SI. Writes fluid.pvd and tissue.pvd for ParaView, and head.png.
 """
 
 from time import perf_counter
@@ -10,34 +14,34 @@ from _cli import read_settings, recommended_with_nest, refuse, say
 
 import firedrake as fd
 import numpy as np
-from _gmsh import check_known_tags, read_mesh
+from _gmsh import UNIT_FLAG, check_known_tags, read_mesh
 from _pictures import Section, centre_of
 
 from petsc_mpet import MPETError, gallery
 
 settings = read_settings(
     __doc__,
-    n=(6, "cells along the ideal head's radius; at least 4"),
-    mesh=("", "a Gmsh file in place of that head"),
-    unit=("", "of the file's lengths: m, cm, mm or um; unset, they must look like mm"),
-    fluid=(101, "the mesh's tag for the fluid's cells"),
-    tissue=(102, "the mesh's tag for the brain's cells"),
-    outlet=((11,), "the mesh's tags for the opening of the spinal canal"),
-    wall=((12,), "the mesh's tags for the skull and the cut cord"),
-    interface=((13,), "the mesh's tags for the brain's surface"),
-    steps=(40, "time steps; 40 make a heartbeat"),
+    n=(6, "number of cells along the radius of the idealized head; at least 4"),
+    mesh=("", "Gmsh file to use instead of the idealized head"),
+    unit=UNIT_FLAG,
+    fluid=(101, "tag of the cells of the fluid"),
+    tissue=(102, "tag of the cells of the brain tissue"),
+    outlet=((11,), "boundary tags of the opening of the spinal canal, separated by commas"),
+    wall=((12,), "boundary tags of the skull and of the cut end of the spinal cord"),
+    interface=((13,), "tags of the facets between the fluid and the tissue"),
+    steps=(40, "number of time steps of 25 ms; one heartbeat is 40 steps"),
 )
 mesh = settings.n
 if settings.mesh:
     mesh = read_mesh(settings.mesh, settings.unit)
     check_known_tags(mesh, outlet=settings.outlet, wall=settings.wall)
-    mesh.coordinates.dat.data[:] *= 1e-3
+    mesh.coordinates.dat.data[:] *= 1e-3  # From millimetres to metres.
 tags = {x: vars(settings)[x] for x in ("fluid", "tissue", "outlet", "wall", "interface")}
 INFLOW, STORAGE = 5e-3, 1e-6
 try:
     problem = gallery.head(mesh, **tags, inflow=INFLOW, storage=STORAGE)
 except MPETError as error:
-    refuse(f"-{error}")
+    refuse(f"A tag does not match the mesh: {error}")
 say(f"head: {problem.space.dim()} unknowns")
 solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")
 
@@ -48,6 +52,7 @@ dt, volume = float(problem.parameters.dt), fd.assemble(1 * fd.dx(brain))
 leaving = fd.dot(velocity, fd.FacetNormal(water)) * fd.ds(settings.outlet, domain=water)
 stored = STORAGE * (solid[-1] - problem.previous.subfunctions[-1]) / dt * fd.dx(brain)
 
+# `peak` is the largest outflow so far, with its solution and time, for the picture.
 counts, mismatch, peak = [], 0.0, (-1.0, problem.solution, 0.0)
 for step in range(1, settings.steps + 1):
     start = perf_counter()
@@ -58,7 +63,7 @@ for step in range(1, settings.steps + 1):
     counts.append(solver.snes.ksp.its)
     say(
         f"step {step}/{settings.steps}, t = {time:.3f}: {counts[-1]} iterations, {seconds:.1f} s, "
-        f"{1e6 * outflow:.3f} ml/s leave and {1e6 * gained:.3f} are gained"
+        f"outflow {1e6 * outflow:.3f} ml/s, swelling {1e6 * gained:.3f} ml/s"
     )
     if outflow > peak[0]:
         peak = outflow, problem.solution.copy(deepcopy=True), time
@@ -66,9 +71,12 @@ for step in range(1, settings.steps + 1):
     files[1].write(*solid, time=time)
     problem.advance()
 
-say(f"the volumes that leave and that are gained differ by {mismatch:.0e} of the inflow")
+say(f"the outflow and the swelling differ by {mismatch:.0e} of the peak inflow of blood")
 if mismatch > 1e-4:
-    refuse("That is too much: -outlet, -wall and -interface have to cover both parts' surfaces.")
+    refuse(
+        "Mass is not conserved to 1e-4. Check that the tags of -outlet, -wall and -interface "
+        "together cover the whole surface of the fluid and of the tissue."
+    )
 
 (u, *_, p), when = peak[1].subfunctions, f", t = {peak[2]:.2f} s"
 section = Section(water, centre_of(fd.inner(u, u), water), millimetres=1e3)

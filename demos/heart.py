@@ -1,7 +1,7 @@
-"""Blood fills neo-Hookean heart muscle, on an ideal ventricle or on your own Gmsh mesh.
+"""Nonlinear poroelasticity: neo-Hookean heart muscle swells as it is perfused with blood.
 
-Each time step is solved by Newton's method. Units are mm, kPa and s. Writes heart.pvd for ParaView,
-and heart.png.
+The mesh is an idealized ventricle, or your own Gmsh mesh. Each time step is solved by Newton's
+method. Units are mm, kPa and s. Writes heart.pvd for ParaView, and heart.png.
 """
 
 from time import perf_counter
@@ -10,19 +10,19 @@ from _cli import read_settings, recommended, say
 
 import firedrake as fd
 import numpy as np
-from _gmsh import check_known_tags, read_mesh
+from _gmsh import UNIT_FLAG, check_known_tags, read_mesh
 from _pictures import Section, centre_of
 
 from petsc_mpet import gallery
 
 settings = read_settings(
     __doc__,
-    refinement=(3, "of the ventricle; each level has about five times the cells"),
-    mesh=("", "a Gmsh file in place of the ventricle"),
-    unit=("", "of the file's lengths: m, cm, mm or um; unset, they must look like mm"),
-    base=((1,), "the mesh's tags for the surface that is clamped and drained"),
-    cavity=((2,), "the mesh's tags for the surface on which the blood presses"),
-    steps=(8, "time steps; the pressures rise for four"),
+    refinement=(3, "refinement level of the ventricle; each has about five times as many cells"),
+    mesh=("", "Gmsh file to use instead of the idealized ventricle"),
+    unit=UNIT_FLAG,
+    base=((1,), "boundary tags of the clamped and drained surface, separated by commas"),
+    cavity=((2,), "boundary tags of the inner wall, which the cavity's pressure loads"),
+    steps=(8, "number of time steps; the applied pressures rise during the first four"),
 )
 mesh, surfaces = settings.refinement, {"base": settings.base, "cavity": settings.cavity}
 if settings.mesh:
@@ -32,6 +32,7 @@ solver = problem.solver(recommended(), options_prefix="")
 paraview = fd.VTKFile(settings.output / "heart.pvd")
 u, p = problem.solution.subfunctions
 mesh, counts = u.function_space().mesh(), []
+# Record the number of Krylov iterations in each Newton step.
 solver.snes.setMonitor(lambda snes, step, norm: counts.extend([snes.ksp.its] * (step > 0)))
 
 say(f"heart: {problem.space.dim()} unknowns")

@@ -1,8 +1,11 @@
-"""Biot's equations in DOLFINx 0.5 to 0.11. In each part, `petsc_mpet.configure` is the new line.
+"""Biot's equations in DOLFINx 0.5 to 0.11, solved with petsc_mpet in three settings.
+
+In each setting, the only line that an existing program needs to add is `petsc_mpet.configure`.
 
 1. A linear problem on a mixed element, compared with MUMPS.
 2. Newton's method for a permeability that depends on the strain, compared with MUMPS.
-3. A nest matrix with a null space, for a body that nothing holds, compared with the exact pressure.
+3. A nest matrix for a body without Dirichlet conditions, whose rigid motions are a null space. The
+   pressure is compared with the exact solution.
 """
 
 import dolfinx
@@ -33,17 +36,19 @@ mu, lmbda, storage, K = (fem.Constant(domain, value) for value in (1.0, 2.0, 0.1
 
 
 def blocks(u, p, v, q, permeability=K):
-    """Return the four terms of one time step, as a table with a row for each equation."""
+    """Return the form of one time step as 2 by 2 blocks, with a row for each equation."""
     elasticity = (2 * mu * inner(sym(grad(u)), sym(grad(v))) + lmbda * div(u) * div(v)) * dx
     flow = (storage * p * q + permeability * inner(grad(p), grad(q))) * dx
     return [[elasticity, -p * div(v) * dx], [div(u) * q * dx, flow]]
 
 
 def whole(table):
+    """Return the sum of the blocks, which is the form on the mixed space."""
     return sum(term for row in table for term in row)
 
 
 def zero(field, height):
+    """Return the condition that subspace number `field` is zero on the line y = `height`."""
     spaces = W.sub(field), W.sub(field).collapse()[0]
     dofs = fem.locate_dofs_geometrical(spaces, lambda x: np.isclose(x[1], height))
     return fem.dirichletbc(fem.Function(spaces[1]), dofs, spaces[0])
@@ -107,7 +112,8 @@ right, _ = solve_by_newton("newton_direct_", use_mumps=True)
 report("Newton, last step", iterations, found, right)
 
 
-# 3. A nest with a null space. A unit pressure squeezes the sealed square from all sides.
+# 3. A nest matrix with a null space. A unit normal traction compresses the square from all sides,
+# and no fluid crosses the boundary.
 
 v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
 a = blocks(ufl.TrialFunction(V), ufl.TrialFunction(Q), v, q)
@@ -122,7 +128,7 @@ for part in b.getNestSubVecs():
     part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
 
 x, y, _ = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local].T
-motions = []
+motions = []  # The rigid motions: two translations and a rotation.
 for components in (1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (-y, x):
     motion = b.duplicate()
     motion.set(0)

@@ -1,4 +1,7 @@
-"""Two networks in legacy FEniCS. `petsc_mpet.solve` stands in for its `solve`."""
+"""Two-network poroelasticity in legacy FEniCS, with `petsc_mpet.solve` in place of `dolfin.solve`.
+
+Prints the relative difference from the solution by MUMPS.
+"""
 
 import dolfin as df
 from dolfin import div, dx, grad, inner, sym

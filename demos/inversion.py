@@ -1,7 +1,9 @@
-"""Recover the permeability of a consolidating layer from its displacements, with pyadjoint.
+"""An inverse problem with pyadjoint: recover a permeability K from observed displacements.
 
-A lens of tight rock lies in a square that is loaded and drained on top. All quantities are of
-order one. Runs a Taylor test and then L-BFGS, and writes inversion.pvd and inversion.png.
+A square of rock is loaded and drained on top, and contains a lens of low permeability. All
+quantities are of order one. The demo checks the adjoint gradient with a Taylor test, whose order
+should be 2, and then minimizes the misfit over log K by L-BFGS. Writes inversion.pvd for ParaView,
+and inversion.png.
 """
 
 from contextlib import suppress
@@ -19,10 +21,10 @@ import petsc_mpet
 
 settings = read_settings(
     __doc__,
-    n=(16, "cells along an edge"),
-    steps=(3, "time steps"),
-    iterations=(25, "of L-BFGS"),
-    smoothing=(1e-6, "weight of the penalty on the gradient of log K"),
+    n=(16, "number of cells along each edge of the square"),
+    steps=(3, "number of time steps"),
+    iterations=(25, "maximum number of L-BFGS iterations"),
+    smoothing=(1e-6, "weight of the regularization term, the squared L2 norm of grad(log K)"),
 )
 if min(settings.n, settings.steps, settings.iterations) < 1:
     refuse("-n, -steps and -iterations have to be at least 1.")
@@ -34,7 +36,10 @@ bcs.append(fd.DirichletBC(W.sub(1), 0, 4))
 
 
 def displacements(log_K: fd.Function, rtol: float) -> list[fd.Function]:
-    """Return the state after each step. Every `solve` finds the set-up of the one before."""
+    """Return the displacement after each time step.
+
+    Each call of `solve` makes a new PC, which reuses the set-up of the previous call.
+    """
     (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
     a = (2 * inner(sym(grad(u)), sym(grad(v))) + (div(u) - p) * div(v) - div(u) * q) * dx
     a -= 0.03 * fd.exp(log_K) * inner(grad(p), grad(q)) * dx(degree=2)
@@ -47,13 +52,14 @@ def displacements(log_K: fd.Function, rtol: float) -> list[fd.Function]:
 
 
 def misfit(rtol: float) -> adjoint.ReducedFunctional:
+    """Return the regularized misfit as a function of log K, with linear solves to `rtol`."""
     with adjoint.set_working_tape():
         adjoint.continue_annotation()
         log_K = fd.Function(Q)
         pairs = zip(displacements(log_K, rtol), observed, strict=True)
         value = sum(fd.assemble(inner(u - seen, u - seen) * dx) for u, seen in pairs) / scale
         value += fd.assemble(settings.smoothing * inner(grad(log_K), grad(log_K)) * dx)
-        # SciPy's tolerances are absolute ones for a small misfit.
+        # SciPy's tolerances are absolute for values below 1, so a small misfit would stop it early.
         functional = adjoint.ReducedFunctional(1e4 * value, adjoint.Control(log_K))
         adjoint.pause_annotation()
     return functional
@@ -72,10 +78,10 @@ say(f"Taylor test: order {order:.2f}")
 
 functional = misfit(rtol=1e-8)
 first = functional(fd.Function(Q))
-with suppress(SciPyConvergenceError):  # It is raised at the last iteration.
+with suppress(SciPyConvergenceError):  # pyadjoint raises this when it reaches `maxiter`.
     adjoint.minimize(functional, options={"maxiter": settings.iterations})
 found = fd.Function(Q, name="recovered log K").assign(functional.controls[0].tape_value())
-say(f"the misfit has fallen to {functional(found) / first:.1e} of the first")
+say(f"the misfit has fallen to {functional(found) / first:.1e} of its initial value")
 say(f"relative error in log K: {fd.errornorm(lens, found) / fd.norm(lens):.2f}")
 
 fd.VTKFile(settings.output / "inversion.pvd").write(lens, found)

@@ -1,4 +1,8 @@
-"""The paper's table for the footing problem: five steps, each from a zero initial guess."""
+"""Reproduce the table of MINRES iterations for the 3D footing problem in Piersanti et al.
+
+Takes five time steps, each from a zero initial guess, for the exchange coefficients 1e-6 and 1.
+Prints the published iteration counts beside ours, and writes paper_footing.csv and .png.
+"""
 
 from itertools import product
 
@@ -11,7 +15,7 @@ from firedrake import grad, inner, skew
 
 from petsc_mpet import gallery
 
-# MINRES iterations from Piersanti et al., by mesh and exchange.
+# MINRES iterations from Piersanti et al., in each time step, by (N, exchange coefficient).
 PUBLISHED = {
     (8, 1e-6): (87, 97, 97, 97, 97),
     (8, 1): (89, 102, 102, 102, 102),
@@ -23,14 +27,17 @@ PUBLISHED = {
 
 
 def with_laplacian(problem: gallery.Problem) -> fd.Form:
-    """Return the form with 2μ ∇u:∇v for 2μ ε:ε; they differ by the gradients' skew parts."""
+    """Return the bilinear form with the vector Laplacian 2μ ∇u:∇v in place of 2μ ε(u):ε(v).
+
+    The two terms differ by the product of the gradients' skew-symmetric parts, which is added here.
+    """
     u, v = fd.TrialFunctions(problem.space)[0], fd.TestFunctions(problem.space)[0]
     return problem.a + 2 * problem.parameters.mu * inner(skew(grad(u)), skew(grad(v))) * fd.dx
 
 
 settings = read_settings(
     __doc__,
-    n=((8,), "meshes; 32 takes about an hour"),
+    n=((8,), "cells along each edge, one number for each mesh; 32 takes about an hour"),
     full=(False, "the same as -n 8,16"),
     laplacian=(False, "precondition the displacement with the vector Laplacian"),
 )

@@ -1,7 +1,9 @@
-"""Naive against congruence on the pressure-only system, under CG; K1 = K2 = 1.
+"""Compare the naive preconditioner with the congruence on two networks without a solid.
 
-The paper says that the naive condition number grows with exchange over conductivity, and
-prints no counts.
+The naive preconditioner ignores the coupling between the networks. Piersanti et al. state that its
+condition number grows with the ratio of exchange to conductivity, but give no iteration counts.
+This demo counts CG iterations on the unit square, with both conductivities 1 and exchange
+coefficients from 1 to 1e6. Writes paper_mpt.csv and .png.
 """
 
 from _cli import read_settings

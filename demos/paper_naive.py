@@ -1,4 +1,10 @@
-"""The paper's table for the naive preconditioner (square, exchange 1e6), beside congruence."""
+"""Reproduce the table of MINRES iterations for the naive preconditioner in Piersanti et al.
+
+The naive preconditioner ignores the coupling between the networks. The problem has two networks on
+the unit square with the exchange coefficient 1e6, and varies the second conductivity K2 and Lamé's
+lambda. Prints the published counts beside ours, with and without the congruence, and writes
+paper_naive.csv and .png.
+"""
 
 from itertools import product
 
@@ -10,7 +16,7 @@ from _paper import FULL, Table, count_from_random_guess, paper_options, set_para
 from petsc_mpet import gallery
 
 MESHES, LAMBDAS = (16, 32, 64, 128), (1, 1e2, 1e4, 1e6)
-# MINRES iterations from Piersanti et al., by K2, then lambda, then mesh.
+# MINRES iterations from Piersanti et al., indexed by K2, then by LAMBDAS, then by MESHES.
 PUBLISHED = {
     1: [
         (738, 1271, 1756, 1938),

@@ -1,6 +1,9 @@
-"""The paper's two robustness figures: congruence on the square, with storage 1 and 0.
+"""Reproduce the two figures on parameter robustness in Piersanti et al.
 
-The paper prints no counts for them.
+Counts the MINRES iterations with the congruence preconditioner, for two networks on the unit
+square, as the mesh, the second conductivity K2, the exchange coefficient and Lamé's lambda vary.
+The paper shows its counts in plots only, so none are printed for comparison. Writes
+paper_robustness_s1.csv and .png for storage coefficients of 1, and paper_robustness_s0 for 0.
 """
 
 from itertools import product

@@ -1,6 +1,9 @@
-"""The paper's theorem: condition numbers with exact blocks, naive against congruence.
+"""Check the theorem of Piersanti et al. that the congruence keeps the condition number bounded.
 
-It uses dense matrices, so keep the mesh small and use one rank.
+Computes the condition number of the preconditioned operator, with each block solved exactly by LU,
+for the congruence and for the naive preconditioner, which ignores the coupling between the
+networks. The eigenvalues come from dense matrices, so keep the mesh small and use one MPI rank.
+Writes paper_spectrum.csv and .png.
 """
 
 from itertools import product
@@ -16,6 +19,7 @@ from petsc_mpet import gallery
 
 
 def condition_number(solver: fd.LinearVariationalSolver) -> float:
+    """Return the largest over the smallest |eigenvalue| of the preconditioned operator."""
     solver.solve()
     pc = solver.snes.ksp.pc
     matrix = pc.getOperators()[0]
@@ -29,9 +33,9 @@ def condition_number(solver: fd.LinearVariationalSolver) -> float:
     return size.max() / size.min()
 
 
-settings = read_settings(__doc__, n=(6, "cells along an edge"))
+settings = read_settings(__doc__, n=(6, "number of cells along each edge of the square"))
 if fd.COMM_WORLD.size > 1:
-    refuse("paper_spectrum.py runs on one rank")
+    refuse("paper_spectrum.py runs on one MPI rank only. Run it without mpiexec.")
 problem, conductivities = gallery.square(settings.n, storage=0), (1e-6, 1, 1e6)
 solvers = [problem.solver(paper_options(x, "lu"), options_prefix="") for x in ("naive", "diagonal")]
 table = Table("K2", "exchange", "naive", "congruence")

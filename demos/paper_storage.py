@@ -1,6 +1,10 @@
-"""Where the paper's main variant, with storage left out of Gamma, fails.
+"""Show that the congruence has to include the storage coefficients if they are large.
 
-Its theorem assumes that storage is no larger than the modal Gamma. Here storage grows past it.
+The main variant in Piersanti et al. leaves storage out of the matrix Gamma that the congruence
+diagonalizes. Its theorem assumes that storage is at most of the order of the transformed Gamma's
+diagonal entries. This demo raises storage beyond that bound, and counts the MINRES iterations with
+storage left out of Gamma (-pc_mpet_omit_storage) and with storage kept, which is the default.
+Writes paper_storage.csv and .png.
 """
 
 from _cli import read_settings
@@ -10,7 +14,7 @@ from _paper import Table, count_from_random_guess, paper_options
 
 from petsc_mpet import gallery
 
-settings = read_settings(__doc__, n=(32, "cells along an edge"))
+settings = read_settings(__doc__, n=(32, "number of cells along each edge of the square"))
 table = Table("storage", "left out", "kept")
 for storage in 1e-6, 1e-4, 1e-2, 1:
     problem = gallery.square(settings.n, K2=1e-6, exchange=1e-6, lmbda=1e6, storage=storage)

@@ -1,6 +1,8 @@
-"""Production from a layered, dipping reservoir, and the subsidence of the ground above it.
+"""Oil production from a layered, dipping reservoir, and the subsidence of the ground above it.
 
-Units are m, Pa and s. Writes reservoir.pvd for ParaView, and reservoir.png.
+Solves Biot's equations on a mesh of prisms. Each step prints the largest drawdown, which is the
+fall of the pressure from its initial value. Units are m, Pa and s. Writes reservoir.pvd for
+ParaView, and reservoir.png.
 """
 
 from pathlib import Path
@@ -40,9 +42,9 @@ def draw(problem: gallery.Problem, dip: float, path: Path) -> None:
 
 settings = read_settings(
     __doc__,
-    refinement=(4, "of the mesh; each step has about eight times the cells"),
-    steps=(12, "time steps of 30 days"),
-    dip=(10.0, "in degrees"),
+    refinement=(4, "refinement level of the mesh; each has about eight times as many cells"),
+    steps=(12, "number of time steps of 30 days"),
+    dip=(10.0, "angle between the reservoir and the horizontal, in degrees"),
 )
 problem = gallery.reservoir(settings.refinement, dip=settings.dip)
 solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")

@@ -1,6 +1,8 @@
-"""A well in fractured rock, with Darcy fluxes as unknowns so that each cell conserves mass.
+"""A pumping well in fractured rock, where the pores and the fractures are two fluid networks.
 
-Units are m, Pa and s. Writes well.pvd for ParaView, and well.png.
+The Darcy fluxes are unknowns (Raviart-Thomas elements), so each cell conserves mass. Each step
+prints the largest drawdown in the fractures, which is the fall of their pressure from its initial
+value. Units are m, Pa and s. Writes well.pvd for ParaView, and well.png.
 """
 
 from pathlib import Path
@@ -15,7 +17,7 @@ from petsc_mpet import gallery
 
 
 def draw(problem: gallery.Problem, history: np.ndarray, path: Path) -> None:
-    """Draw both pressures beside the plane y = 0, and their course in time at the well."""
+    """Draw both networks' drawdown on the plane y = 0.1 m, and at the well against time."""
     pressures = problem.solution.subfunctions[3:]
     x, z = np.meshgrid(*[np.linspace(0.1, 99.9, 150)] * 2)
     points = np.column_stack([x.ravel(), np.full(x.size, 0.1), z.ravel()])
@@ -36,9 +38,9 @@ def draw(problem: gallery.Problem, history: np.ndarray, path: Path) -> None:
 
 settings = read_settings(
     __doc__,
-    n=(12, "cells along an edge"),
-    steps=(12, "time steps of five minutes"),
-    exchange=(1e-14, "between pores and fractures, in 1/(Pa s)"),
+    n=(12, "number of cells along each edge of the cube"),
+    steps=(12, "number of time steps of five minutes"),
+    exchange=(1e-14, "exchange coefficient between pores and fractures, in 1/(Pa s)"),
 )
 problem = gallery.well(settings.n, exchange=settings.exchange)
 solver = problem.solver(recommended_with_nest(), constant_jacobian=True, options_prefix="")

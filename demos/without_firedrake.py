@@ -1,6 +1,7 @@
-"""MPET in a plain petsc4py program: its own matrix and index sets, and no Firedrake.
+"""Two-network poroelasticity in a plain petsc4py program, without a finite element library.
 
-A column of soil with two networks, on quadratic displacements and linear pressures.
+The program assembles its own matrix for a 1D column of soil, with quadratic displacements and
+linear pressures. `petsc_mpet.set_fields` tells the preconditioner which rows belong to each field.
 """
 
 import sys
@@ -15,16 +16,18 @@ import petsc_mpet
 petsc4py.init(sys.argv)
 from petsc4py import PETSc  # noqa: E402
 
-cells = read_settings(__doc__, writes=False, n=(1000, "cells")).n
+cells = read_settings(__doc__, writes=False, n=(1000, "number of cells in the column")).n
 mu, lmbda, xi, dt, h = 1.0, 10.0, 1e3, 0.1, 1 / cells
 alpha, K = np.array([0.6, 0.3]), np.array([1.0, 1e-4])
 
-# Each vertex has the unknowns (u, p0, p1, p2, u at the next midpoint); the last has no midpoint.
+# Each vertex has five unknowns: the displacement u, the total pressure p0, the network pressures p1
+# and p2, and u at the midpoint of the next cell. The last vertex has only the first four.
 owned = np.array_split(np.arange(cells + 1), PETSc.COMM_WORLD.size)[PETSc.COMM_WORLD.rank]
 rows = (5 * owned[:, None] + np.arange(5)).astype(PETSc.IntType)
 displacement_rows = rows[:, [0, 4]][rows[:, [0, 4]] != 5 * cells + 4]
 local_size = len(displacement_rows) + 3 * len(owned)
 
+# The element matrix, for the unknowns (u, u, u, p0, p0, p1, p1, p2, p2) of one cell.
 stiffness = 2 * mu * np.array([[7, -8, 1], [-8, 16, -8], [1, -8, 7]]) / (3 * h)
 divergence = np.kron([[1], [0], [0]], np.array([[-5, 4, 1], [-1, -4, 5]]) / 6)
 mass, laplacian = np.array([[2, 1], [1, 2]]) * h / 6, np.array([[1, -1], [-1, 1]]) / h

@@ -1,10 +1,14 @@
 """The demos, run as a user runs them."""
 
 import csv
+import os
 import re
 import runpy
+import struct
+import subprocess
 import sys
 
+import firedrake as fd
 import pytest
 from helpers import ROOT, run
 
@@ -118,11 +122,34 @@ def gmsh_text(scale=1, keep=lambda element: True):
     return header + nodes + section("Elements", list(filter(keep, elements)))
 
 
+def one_tetrahedron(order):
+    """Return a binary Gmsh file with one tetrahedron of volume 36, of the first or second order."""
+    points = [(0, 0, 0), (6, 0, 0), (0, 6, 0), (0, 0, 6)]
+    if order == 2:
+        points += [(3, 0, 0), (3, 3, 0), (0, 3, 0), (0, 0, 3), (0, 3, 3), (3, 0, 3)]
+    nodes = b"".join(struct.pack("=i3d", i, *x) for i, x in enumerate(points, start=1))
+    element = [{1: 4, 2: 11}[order], 1, 2, 1, 9, 9, *range(1, len(points) + 1)]
+    return (
+        b"$MeshFormat\n2.2 1 8\n%b\n$EndMeshFormat\n" % struct.pack("=i", 1)
+        + b"$Nodes\n%d\n%b\n$EndNodes\n" % (len(points), nodes)
+        + b"$Elements\n1\n%b\n$EndElements\n" % struct.pack(f"={len(element)}i", *element)
+    )
+
+
+def test_a_binary_gmsh_file_is_read(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    from _gmsh import read_mesh
+
+    (tmp_path / "cell.msh").write_bytes(one_tetrahedron(order=1))
+    mesh = read_mesh(str(tmp_path / "cell.msh"), "cm")
+    assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(36_000)
+
+
 @pytest.mark.slow
-def test_brain_on_a_gmsh_mesh_in_any_unit_and_encoding(demo, tmp_path):
+def test_brain_on_a_gmsh_mesh_in_metres_with_windows_line_ends_and_a_bom(demo, tmp_path):
     (tmp_path / "mm.msh").write_text(gmsh_text())
     # As Notepad might save them.
-    (tmp_path / "m.MSH").write_text(gmsh_text(1e-3).replace("\n", "\r\n\r\n"), encoding="utf-16")
+    (tmp_path / "m.MSH").write_text(gmsh_text(1e-3).replace("\n", "\r\n\r\n"), encoding="utf-8-sig")
     (tmp_path / "unit.txt").write_text("# Länge\r\n\r\n-UNIT m", encoding="utf-8-sig")
     tags = "-skull 7 -ventricles 8 -steps 2"
     spellings = "--mesh mm.msh", "-mesh=m.MSH -options_file unit.txt"
@@ -134,33 +161,65 @@ def test_brain_on_a_gmsh_mesh_in_any_unit_and_encoding(demo, tmp_path):
 
 TAGS = "-skull 7 -ventricles 8"
 MISTAKES = {
-    "stray word": ("-ventricles 2 3", None, "3 is stray"),
+    "stray word": ("-ventricles 2 3", None, "3 does not belong to any flag"),
+    "flag twice": ("-ventricles 2 -ventricles 3", None, "-ventricles is given twice"),
+    "not a number": ("-steps many", None, "-steps many: expected a value like 8"),
+    "no file": ("-mesh absent.msh", None, "absent.msh: No such file"),
     "mistyped flag": ("-stpes 3", None, "Did you mean -steps"),
     "tag twice": ("-skull 7,8 -ventricles 8", gmsh_text, "8 is given twice"),
     "unknown tag": ("", gmsh_text, "boundary tags, [7, 8]"),
     "untagged": (TAGS, lambda: gmsh_text().replace("2 2 7 7", "2 2 9 9", 1), "the tags [9]"),
     "surface": (TAGS, lambda: gmsh_text(keep=lambda x: x[0] == "2"), "no volume cells"),
     "cut": (TAGS, lambda: gmsh_text()[:-999], "cut short"),
-    "second order": (TAGS, lambda: gmsh_text().replace(" 4 2 9 9", " 11 2 9 9"), "second order"),
-    "small letters": (TAGS, lambda: gmsh_text().replace("Nodes", "nodes"), "unlike $nodes"),
+    "second order": (TAGS, lambda: one_tetrahedron(order=2), "second order"),
+    "empty": (TAGS, lambda: "", "the file is empty"),
+    "UTF-16": (TAGS, lambda: gmsh_text().encode("utf-16"), "not UTF-8"),
+    "UTF-16 without a BOM": (TAGS, lambda: gmsh_text().encode("utf-16-le"), "not UTF-8"),
+    "small letters": (
+        TAGS,
+        lambda: gmsh_text().replace("Nodes", "nodes"),
+        "expecting $Nodes, not $nodes",
+    ),
     "metres": (TAGS, lambda: gmsh_text(1e-3), "seems to be in metres"),
 }
 
 
 @pytest.mark.parametrize("name", MISTAKES)
 def test_the_brain_demo_refuses_in_one_line(tmp_path, monkeypatch, name):
-    flags, text, words = MISTAKES[name]
-    if text:
-        (tmp_path / "head.msh").write_text(text())
+    flags, make_file, words = MISTAKES[name]
+    if make_file:
+        content = make_file()
+        (tmp_path / "head.msh").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "demos")
     monkeypatch.setattr(
-        sys, "argv", ["brain.py", *(flags + " -mesh head.msh" * bool(text)).split()]
+        sys, "argv", ["brain.py", *(flags + " -mesh head.msh" * bool(make_file)).split()]
     )
     with pytest.raises(SystemExit) as caught:
         runpy.run_path(ROOT / "demos/brain.py")
     (line,) = caught.value.code.splitlines()
     assert words in line
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flag", "content", "words"),
+    [
+        ("-options_file", "-steps 2".encode("utf-16"), "not UTF-8"),
+        ("-options_file", b"-skull 1, 2", "line 1: extra token 2"),
+        ("-mesh", one_tetrahedron(order=1)[:-30], "cut short"),
+    ],
+    ids=["UTF-16", "malformed options", "truncated mesh"],
+)
+def test_a_bad_file_stops_both_ranks_with_one_message(tmp_path, flag, content, words):
+    (tmp_path / "bad.msh").write_bytes(content)
+    command = ["mpiexec", "-n", "2", sys.executable, ROOT / "demos/brain.py", flag, "bad.msh"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=dict(os.environ), capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode != 0 and done.stderr.count(words) == 1
 
 
 @pytest.fixture
