@@ -1,7 +1,9 @@
-"""A direct solver as a careful user sets it up: without the Dirichlet rows.
+"""Direct solvers for the benchmarks, applied to the matrix without its Dirichlet rows.
 
-Firedrake leaves those rows and their columns in the matrix as stored zeros, which a solver would
-order and factor like any other entries. On a brain they are half of all rows.
+Firedrake keeps the Dirichlet rows and columns in the matrix, with their off-diagonal entries stored
+as zeros. A direct solver would order and factor those zeros like any other entries. On a brain mesh
+half of all rows are Dirichlet rows, so a fair comparison removes them. The other rows are called
+the free rows.
 """
 
 import ctypes
@@ -14,7 +16,11 @@ from firedrake.petsc import PETSc
 
 
 def _free_block(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
-    """Return it, its rows, and the inverse of the diagonal in the other rows."""
+    """Return the submatrix of the free rows, their local indices, and the inverse diagonal.
+
+    A row counts as a Dirichlet row if its product with a random vector involves only its diagonal
+    entry. The inverse diagonal is that of the Dirichlet rows, and is zero in the free rows.
+    """
     if matrix.getType() == "nest":
         matrix = matrix.convert("aij", PETSc.Mat())
     probe, image = matrix.createVecs()
@@ -30,10 +36,11 @@ def _free_block(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
 
 
 def factor_memory(matrix: PETSc.Mat) -> float:
-    """Return the gigabytes that MUMPS's analysis foresees for Cholesky, without factoring."""
+    """Return MUMPS's estimate of the memory for a Cholesky factorization, in GB."""
     options = PETSc.Options("analysis_")
     options["pc_factor_mat_solver_type"], options["mat_mumps_icntl_7"] = "mumps", 3
-    options["mat_mumps_icntl_23"] = 1  # With one megabyte, the factorization gives up at once.
+    # With a memory limit of 1 MB, MUMPS runs its analysis and then aborts the factorization.
+    options["mat_mumps_icntl_23"] = 1
     pc = PETSc.PC().create(matrix.comm)
     pc.setOptionsPrefix("analysis_")
     pc.setType("cholesky")
@@ -44,7 +51,10 @@ def factor_memory(matrix: PETSc.Mat) -> float:
 
 
 class OnFreeRows:
-    """A PCPYTHON context that gives the free rows to the PC with the prefix `free_`."""
+    """A PCPYTHON context that solves the free rows with an inner PC, whose prefix is `free_`.
+
+    The Dirichlet rows are solved by dividing by their diagonal entries.
+    """
 
     def __init__(self) -> None:
         self._pc = PETSc.PC()
@@ -73,15 +83,17 @@ class OnFreeRows:
 
 @cache
 def _pardiso() -> Callable[..., None]:
-    from pypardiso import PyPardisoSolver  # Its search for the library takes a third of a second.
+    """Return MKL's `pardiso` function. It is cached because finding MKL takes 0.3 s."""
+    from pypardiso import PyPardisoSolver
 
     return PyPardisoSolver().libmkl["pardiso"]
 
 
 class Pardiso:
-    """MKL's symmetric indefinite factorization, as a PCPYTHON context on one rank.
+    """MKL PARDISO's symmetric indefinite factorization, as a PCPYTHON context on one rank.
 
-    pypardiso finds the library. Its own `solve` would copy and compare the matrix at every call.
+    pypardiso is used only to find the MKL library. PARDISO is called directly, because pypardiso's
+    `solve` would copy and compare the matrix at every call.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -92,7 +104,8 @@ class Pardiso:
         upper = scipy.sparse.csr_matrix((upper.data[kept], (upper.row[kept], upper.col[kept])))
         self._arrays = upper.data, *(np.int32(1 + x) for x in (upper.indptr, upper.indices))
         self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
-        # METIS, and no perturbed pivots, which would cost each solve two steps of refinement.
+        # PARDISO's iparm: no defaults, METIS ordering, a pivot perturbation of 1e-30, and
+        # Bunch-Kaufman pivoting. Perturbed pivots would add two refinement steps to each solve.
         self._settings[[0, 1, 9, 20]] = 1, 2, 30, 1
         self._call(12, *np.zeros((2, 1)))
 
@@ -103,10 +116,11 @@ class Pardiso:
         self._call(-1, *np.zeros((2, 1)))
 
     def _call(self, phase: int, b: np.ndarray, x: np.ndarray) -> None:
+        """Run a PARDISO phase: 12 analyses and factors, 33 solves, and -1 frees the memory."""
         one, zero, kind, phase_, size, error = np.int32(
             [[1], [0], [-2], [phase], [len(self._arrays[1]) - 1], [0]]
         )
         arguments = self._handle, one, one, kind, phase_, size, *self._arrays, zero, one
         arguments += self._settings, zero, b, x, error
         _pardiso()(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
-        assert not error[0], f"PARDISO's error {error[0]}"
+        assert not error[0], f"PARDISO failed with error code {error[0]}"

@@ -1,8 +1,9 @@
-"""The best PCFIELDSPLIT set-ups for MPET that we could write by hand.
+"""Hand-tuned PCFIELDSPLIT preconditioners for two-network poroelasticity, to compare with MPETPC.
 
-They have what MPETPC has, short of the congruence and its own cycle: a Schur complement with
-the mass matrix, P2 over a Galerkin P1 level, the same BoomerAMG settings, and fixed-stress
-weights.
+They use the same ingredients as MPETPC, except for the congruence and MPETPC's own implementation
+of the displacement's multigrid cycle: a Schur complement approximated with the total pressure's
+mass matrix, multigrid from P2 to a Galerkin P1 level for the displacement, the same BoomerAMG
+settings, and fixed-stress weights.
 """
 
 from functools import partial
@@ -27,11 +28,15 @@ SMOOTHERS = [
 
 
 def by_hand(problem: gallery.Problem) -> list[Contender]:
-    """The lower triangle is never slower here than the upper."""
+    """Return one PCFIELDSPLIT solver for each of the displacement's `SMOOTHERS`.
+
+    All use the lower block-triangular factorization, which was never slower than the upper one.
+    """
     return [Contender(_options(smoother), partial(_prepare, problem)) for smoother in SMOOTHERS]
 
 
 def solid_options(smoother: dict) -> dict:
+    """Return the options for a two-level PCMG with BoomerAMG on its coarse level."""
     cycle = {"ksp_type": "preonly", "pc_type": "mg"}
     return cycle | smoother | boomeramg("mg_coarse_", strong_threshold=0.5)
 
@@ -56,6 +61,7 @@ def _options(smoother: dict) -> dict:
 
 
 def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
+    """Define the splits, the approximate Schur complement and the displacement's coarse level."""
     W, pc = problem.space, ksp.pc
     solid_rows, total, first, second = W.dof_dset.field_ises
     pressure_rows = total.sum(first).sum(second)
@@ -75,7 +81,7 @@ def _prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Interpolation stores every pair of unknowns in a cell, which is ten times too many."""
+    """Drop the stored zeros, which are nine tenths of Firedrake's interpolation matrix."""
     starts, columns, values = matrix.getValuesCSR()
     kept = np.abs(values) > 1e-12
     starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
@@ -84,7 +90,7 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def add_degree_one(problem: gallery.Problem, solid: PETSc.KSP) -> None:
-    """Set up the displacement's PCMG, with a Galerkin level of degree 1."""
+    """Set up the displacement's PCMG, with a Galerkin coarse level of P1 elements."""
     V = problem.space.sub(0).collapse()
     linear = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
     embedding = fd.assemble(fd.interpolate(fd.TrialFunction(linear), V), mat_type="aij").petscmat

@@ -1,6 +1,8 @@
-"""Timing solvers on one assembled system.
+"""Timing petsc_mpet and other solvers, called peers, on the same assembled linear system.
 
-Ours stops by its own test. An iterative peer is told the answer, and stops once it is as near.
+petsc_mpet stops by its own convergence test. An iterative peer gets an ideal stopping test: an
+untimed solve finds the first iteration at which every field is within `ERROR` of a reference
+solution, and the timed solves then run exactly that many iterations.
 """
 
 import gc
@@ -22,26 +24,31 @@ from petsc_mpet import gallery
 
 say = PETSc.Sys.Print
 ERROR = 1e-6
-"""The relative error in every field that `solver_parameters()` promises."""
+"""The bound on each field's relative error that `solver_parameters()` guarantees."""
 
 
 @dataclass(frozen=True)
 class Contender:
+    """A solver to be timed, described by its PETSc options."""
+
     options: dict[str, Any]
     prepare: Callable[[PETSc.KSP], None] | None = None
-    """Set-up that options cannot express. It is timed."""
+    """Any further set-up of the KSP that options cannot express. It counts as set-up time."""
     limit: int = field(default=600, kw_only=True)
-    """The iterations after which it is given up."""
+    """The number of iterations after which the solver counts as not converging."""
     stops_itself: bool = field(default=False, kw_only=True)
+    """Whether the solver decides when to stop, and so does not get the ideal stopping test."""
 
 
 @dataclass(frozen=True)
 class Timing:
+    """The iteration count of one solve, and the seconds for its set-up and for the solve."""
+
     iterations: int
     set_up: float
     solve: float
     product: float
-    """Seconds for one product with the operator, measured between the repetitions."""
+    """Seconds for one matrix-vector product with the operator, measured after the solve."""
 
     @property
     def total(self) -> float:
@@ -59,6 +66,7 @@ def boomeramg(prefix: str = "", **settings: Any) -> dict[str, Any]:
 
 
 def on_free_rows(factors: dict[str, Any]) -> Contender:
+    """Return the direct solver with the PC options `factors`, without the Dirichlet rows."""
     options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "_direct.OnFreeRows"}
     return Contender(options | {"free": factors}, stops_itself=True)
 
@@ -73,11 +81,13 @@ if find_spec("pypardiso") and fd.COMM_WORLD.size == 1:
 _REFINED = Contender(
     MUMPS[0].options | {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_convergence_test": "skip"}
 )
-# Unknowns up to which the reference solution comes from MUMPS, and not from ourselves.
+# Up to this many unknowns, the reference solution comes from MUMPS with iterative refinement.
+# For larger systems it comes from petsc_mpet with ksp_rtol 1e-11.
 _FACTORABLE = 600_000
 
 
 def timed(action: Callable[[], object]) -> float:
+    """Run `action`, and return the seconds that the slowest rank took."""
     fd.COMM_WORLD.Barrier()
     start = perf_counter()
     action()
@@ -85,15 +95,17 @@ def timed(action: Callable[[], object]) -> float:
 
 
 def solver_seconds() -> float:
-    """Return the time so far in solvers, less their assembly. PETSc's log has to be on."""
+    """Return the seconds spent in SNESSolve so far, without assembly. Needs `PETSc.Log.begin`."""
     events = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval"
     whole, *assembly = (PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
     return whole - sum(assembly)
 
 
 class Bench:
+    """The assembled system of a gallery problem, on which solvers are timed."""
+
     def __init__(self, problem: gallery.Problem, components: int = 1) -> None:
-        """Each of the `components` of a space that is not mixed counts as a field."""
+        """For a vector-valued space, give `components` to measure the error of each separately."""
         self.problem = problem
         self._A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
         self.matrix = self._A.petscmat
@@ -102,7 +114,7 @@ class Bench:
         owned = [rows.indices - self.b.owner_range[0] for rows in problem.space.dof_dset.field_ises]
         self._fields = [rows[j::components] for rows in owned for j in range(components)]
         self._reference: PETSc.Vec | None = None
-        with self.ksp(OURS) as ksp:  # Compiles the kernels.
+        with self.ksp(OURS) as ksp:  # Warm up, so that no compilation is timed.
             ksp.setUp()
 
     @contextmanager
@@ -120,9 +132,11 @@ class Bench:
         gc.collect()
 
     def product(self) -> float:
+        """Return the median seconds for one matrix-vector product with the operator."""
         return float(np.median([timed(lambda: self.matrix.mult(self.b, self.x)) for _ in range(9)]))
 
     def error(self, x: PETSc.Vec) -> float:
+        """Return the largest relative error of any field of `x`, against the reference solution."""
         if self._reference is None:
             fits = self.matrix.size[0] <= _FACTORABLE
             with self.ksp(_REFINED) if fits else self.ksp(OURS, ksp_rtol=1e-11) as ksp:
@@ -136,8 +150,11 @@ class Bench:
         return max(errors)
 
     def iterations(self, contender: Contender) -> int | None:
-        """Return how many iterations reach `ERROR`, if any do."""
-        self.error(self.b)
+        """Return the iterations needed to reach `ERROR`, or None if the solver's limit is too few.
+
+        After the first 100 iterations, the error is checked only at every tenth.
+        """
+        self.error(self.b)  # Computes the reference solution.
 
         def converged(ksp: PETSc.KSP, count: int, residual: float) -> bool:
             due = count > 0 and (count < 100 or count % 10 == 0)
@@ -150,7 +167,10 @@ class Bench:
             return ksp.its if self.error(self.x) < ERROR else None
 
     def measure(self, contender: Contender, repetitions: int = 5) -> Timing | None:
-        """Return the median repetition. Runs of more than ten seconds are not repeated."""
+        """Return the timing with the median total time, or None if the solver does not converge.
+
+        A run that takes more than ten seconds is not repeated.
+        """
         stopping = {}
         if not contender.stops_itself:
             if (count := self.iterations(contender)) is None:
@@ -166,18 +186,23 @@ class Bench:
         return sorted(timings, key=lambda timing: timing.total)[len(timings) // 2]
 
     def best(self, contenders: list[Contender]) -> Timing | None:
+        """Return the timing of the fastest contender, or None if none converges."""
         timings = filter(None, (self.measure(contender, 3) for contender in contenders))
         return min(timings, key=lambda timing: timing.total, default=None)
 
     def compare(self, peers: dict[str, list[Contender]]) -> dict[str, Timing | None]:
-        """Print ours and the best setting of each peer."""
+        """Print and return the timings of petsc_mpet and of each peer with its fastest settings.
+
+        The last two columns give the total time in matrix-vector products, and relative to the
+        total time of petsc_mpet.
+        """
         ours = self.measure(OURS)
         assert ours is not None
         results = {"petsc_mpet": ours} | {name: self.best(x) for name, x in peers.items()}
-        say(f"{'':28}iterations  set-up (s)  solve (s)  products  over ours")
+        say(f"{'':28}iterations  set-up (s)  solve (s)  products  time/ours")
         for name, timing in results.items():
             if timing is None:
-                say(f"{name:28}no setting converges within its limit")
+                say(f"{name:28}does not converge within the iteration limit")
                 continue
             say(
                 f"{name:28}{timing.iterations:10}{timing.set_up:12.3f}{timing.solve:11.3f}"

@@ -1,4 +1,4 @@
-"""This process's resident memory, on Linux."""
+"""Measuring the resident memory of this process, on Linux."""
 
 import ctypes
 import gc
@@ -9,13 +9,14 @@ from firedrake.petsc import PETSc
 
 
 def resident(kind: str) -> int:
+    """Return the resident memory in bytes: the current for "VmRSS", and the peak for "VmHWM"."""
     return 1024 * int(re.findall(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def settled(comm: object) -> int:
-    """Return the bytes in use once all that is free has gone back, and start the peak anew."""
+    """Release all unused memory, reset the recorded peak, and return the resident bytes."""
     gc.collect()
-    PETSc.garbage_cleanup(comm)  # On several ranks, PETSc puts off destroying what was collected.
+    PETSc.garbage_cleanup(comm)  # In parallel, PETSc defers destroying collected objects.
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     return resident("VmRSS")

@@ -1,4 +1,8 @@
-"""Random networks on a cube as one vector field, which is the numbering that nodal AMG needs."""
+"""A pressure-only problem on the unit cube, for any number of networks with random coefficients.
+
+The pressures are the components of one vector-valued space, so they are interleaved node by node.
+BoomerAMG's nodal coarsening needs that numbering.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -7,7 +11,11 @@ from petsc_mpet import gallery
 
 
 def vector_networks(n: int, count: int, strength: float) -> gallery.Problem:
-    """Conductivities span two decades below 1, and exchange two decades below `strength`."""
+    """Return the problem for `count` networks, with `n` cells along each edge of the cube.
+
+    The conductivities are log-uniform between 0.01 and 1, and the exchange coefficients between
+    0.01 `strength` and `strength`.
+    """
     rng, mesh = np.random.default_rng(count), fd.UnitCubeMesh(n, n, n)
     exchange = np.triu(strength * 10 ** rng.uniform(-2, 0, (count, count)), 1)
     exchange += exchange.T

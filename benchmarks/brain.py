@@ -1,13 +1,21 @@
-"""A heartbeat of the brain on a real mesh, against direct solvers factored once on the free rows.
+"""Time one heartbeat of the four-network brain model on a real mesh, against direct solvers.
 
-    -mesh FILE     Gmsh, in mm, with the ventricles tagged 2 and the skull otherwise
-    -steps 80
-    -refine 0      times to refine the mesh
-    -parts ...     some of: heartbeat, moving, half, variants, factors
-    -cord TAG      adds a variant that floats: it is held there alone, and has nu = 0.479
-    -peers 1       0 leaves the direct solvers out, and with them the errors
+    -mesh FILE     a Gmsh mesh in mm; boundary tag 2 is the ventricles, and all others the skull
+    -steps 80      the number of time steps
+    -refine 0      the number of uniform refinements of the mesh
+    -parts LIST    the experiments to run, separated by commas; by default all but `factors`:
+                     heartbeat  all time steps
+                     moving     the same with a spot of pressure that moves across the ventricles
+                     half       one step with only the lower half of the surface clamped
+                     variants   one step each with lambda = 2 mu, without storage, and with both
+                     factors    MUMPS's estimate of the memory that its factorization needs
+    -cord TAG      adds the variant "floating": nu = 0.479, and only this boundary tag is clamped
+    -peers 1       0 skips the direct solvers, and so the errors, which are measured against them
 
-Seconds are the solver's alone, without Firedrake's assembly of the system. clock.py has the rest.
+Each direct solver factors the matrix once, without its Dirichlet rows. Times are for the solver
+alone and exclude Firedrake's assembly; clock.py measures the whole wall-clock time. A ratio is a
+solver's time over that of petsc_mpet. Memory is what the solver adds to the process, as a multiple
+of the operator's size at 12 bytes per nonzero: "kept" after the last step, and at its "peak".
 """
 
 from dataclasses import dataclass
@@ -26,24 +34,30 @@ given = PETSc.Options()
 STEPS = given.getInt("steps", 80)
 PARTS = given.getString("parts", "heartbeat,moving,half,variants").split(",")
 LOADS = {"heartbeat": 0, "moving": 100}
-"""The strength of a spot of pressure that moves, in Pa."""
+"""The amplitude of the moving spot of pressure in each experiment, in Pa."""
 PEERS = DIRECT if given.getBool("peers", True) else {}
 PETSc.Log.begin()
 
 
 @dataclass
 class Run:
+    """The measurements of one solver over a number of time steps."""
+
     iterations: list[int]
     seconds: np.ndarray
-    """From the start to the end of each step."""
+    """The cumulative solver time at the end of each step."""
     states: list[fd.Function]
-    """The initial one and that after each step, if there are peers to compare with."""
+    """The initial state and the state after each step. Empty with `-peers 0`."""
     kept: float
+    """The memory added after the last step, over the operator's size at 12 bytes per nonzero."""
     peak: float
-    """In operators, at 12 bytes an entry."""
+    """The largest memory added during the run, in the same unit."""
 
     def errors(self, reference: "Run") -> tuple[float, float]:
-        """Return the largest of any field at any step: in the state, and in the step's change."""
+        """Return the largest relative errors of the state and of its change in one time step.
+
+        Both are maxima over all fields and all steps.
+        """
         worst = np.zeros(2)
         for field in range(len(self.states[0].dat)):
             ours, theirs = (
@@ -62,6 +76,8 @@ def _error(found: np.ndarray, right: np.ndarray) -> float:
 
 
 class Simulation:
+    """`gallery.brain` on a mesh, which can be run repeatedly from its initial state."""
+
     def __init__(self, mesh: Any) -> None:
         skull = tuple(int(tag) for tag in mesh.exterior_facets.unique_markers if tag != 2)
         self.problem = problem = gallery.brain(mesh, skull=skull)
@@ -105,7 +121,11 @@ class Simulation:
 
 
 def best(simulation: Simulation, settings: list[Contender], loads: list[float]) -> list[Run]:
-    """Return a direct solver's whole run under each load, with its fastest setting."""
+    """Return a direct solver's run under each load, with the fastest of its `settings`.
+
+    A trial of two steps chooses the settings. The runs reuse the trial's factorization, so they
+    take their first step's time and their memory from the trial.
+    """
     solvers = [simulation.solver(peer.options) for peer in settings]
     trials = [simulation.run(solver, 2) for solver in solvers]
     fastest = np.argmin([x.seconds[0] + (STEPS - 1) * np.diff(x.seconds)[0] for x in trials])
@@ -127,16 +147,18 @@ def row(name: str, seconds: np.ndarray, ours: Run, more: str = "") -> None:
 
 
 def describe(run: Run, reference: Run | None = None) -> str:
-    counts = f"iterations {run.iterations[0]} first, {sum(run.iterations)} in all"
+    counts = f"iterations {run.iterations[0]} in the first step, {sum(run.iterations)} in all"
     memory = f"memory {run.kept:.2f} kept, {run.peak:.2f} peak"
     errors = (
-        "; error {:.0e}, of a change {:.0e}".format(*run.errors(reference)) if reference else ""
+        "; error {:.0e} in the state, {:.0e} in a step's change".format(*run.errors(reference))
+        if reference
+        else ""
     )
     return f"{counts}; {memory}{errors}"
 
 
 def variant(simulation: Simulation, name: str, values: dict[fd.Constant, float]) -> None:
-    """Print the first step with these values of some constants."""
+    """Solve one time step with the constants set to `values`, print it, and restore them."""
     usual = {constant: float(constant) for constant in values}
     for constant, value in values.items():
         constant.assign(value)
@@ -147,9 +169,10 @@ def variant(simulation: Simulation, name: str, values: dict[fd.Constant, float])
 
 
 def half_held(mesh: Any) -> None:
-    """Print one step of an hour for a brain that is held on the lower half of its surface alone.
+    """Time one step of an hour, with nu = 0.49 and only the lower half of the surface clamped.
 
-    Far fewer rows are then Dirichlet rows, and the slivers at the surface are free to deform.
+    This is harder than clamping the whole skull: there are far fewer Dirichlet rows, and the
+    badly shaped cells (slivers) at the surface are free to deform.
     """
     simulation = Simulation(mesh)
     problem, model = simulation.problem, simulation.problem.parameters
@@ -175,7 +198,7 @@ def half_held(mesh: Any) -> None:
 def main() -> None:
     if not given.hasName("mesh"):
         raise SystemExit(__doc__)
-    warm_up = Simulation(gallery.shell_mesh(1))  # Compiles the kernels.
+    warm_up = Simulation(gallery.shell_mesh(1))  # So that no compilation is timed.
     warm_up.ours(1)
     mesh = fd.MeshHierarchy(fd.Mesh(given.getString("mesh")), given.getInt("refine", 0))[-1]
     simulation = Simulation(mesh)

@@ -1,10 +1,13 @@
-"""The user's wall clock on a real brain, from making the solver, and the process's peak memory.
+"""Measure the wall-clock time and the peak memory of a whole brain simulation, with assembly.
 
-    -mesh FILE     as for brain.py
-    -steps 80
-    -peers nest    the matrix types that the direct solvers try: nest, aij, both with a comma, none
+    -mesh FILE     a Gmsh mesh in mm; boundary tag 2 is the ventricles, and all others the skull
+    -steps 80      the number of time steps
+    -peers nest    the mat_type for the direct solvers: nest, aij, or nest,aij; none skips them
 
-Each row is a process of its own, on one rank. Its kernels are compiled before the clock starts.
+Run this on one MPI rank. Each row of the table runs in a separate process, which compiles its
+kernels before the clock starts. The columns give the seconds until the solver has been created
+("made"), until the first step has ended and until the last step has ended, then the seconds spent
+in the solver without assembly, and the peak memory of the process.
 """
 
 import os
@@ -26,7 +29,7 @@ PETSc.Log.begin()
 
 
 def clocked(mesh: Any, options: dict[str, Any], steps: int) -> list[float]:
-    """Return when the solver was made, and the first step and the last ended; then its own time."""
+    """Run the simulation, and return the four times of a row of the table, in seconds."""
     skull = tuple(int(tag) for tag in mesh.exterior_facets.unique_markers if tag != 2)
     problem, before, start = gallery.brain(mesh, skull=skull), solver_seconds(), perf_counter()
     solver = problem.solver(options, constant_jacobian=True, appctx={})

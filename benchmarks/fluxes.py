@@ -1,4 +1,7 @@
-"""The well in fractured rock, with fluxes as unknowns, against the peers. Option: -n 15."""
+"""Time petsc_mpet, PCFIELDSPLIT and direct solvers on `gallery.well`, which has flux unknowns.
+
+-n 15    the number of cells along each edge of the cube
+"""
 
 from functools import partial
 
@@ -8,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from petsc_mpet import gallery
 
+# One BoomerAMG cycle for each network's pressure.
 EACH = (
     {"ksp_type": "preonly", "pc_type": "fieldsplit"}
     | boomeramg("fieldsplit_0_")
@@ -16,7 +20,11 @@ EACH = (
 
 
 def selfp(problem: gallery.Problem, pressures: dict) -> list[Contender]:
-    """Return a Schur complement on the pressures, with our cycle's like on the displacement."""
+    """Return a PCFIELDSPLIT solver with PETSc's `selfp` Schur complement for the pressures.
+
+    `pressures` has the options for that Schur complement. The displacement gets a two-level
+    multigrid cycle like MPETPC's, and the fluxes get SOR.
+    """
     options = {
         "ksp_type": "gmres",
         "ksp_gmres_restart": 300,
@@ -49,6 +57,7 @@ def prepare(problem: gallery.Problem, ksp: PETSc.KSP) -> None:
 
 
 def split(ksp: PETSc.KSP, **sizes: int) -> None:
+    """Split the KSP's local rows into consecutive fields with these names and sizes."""
     start = ksp.getOperators()[1].getOwnershipRange()[0]
     for name, size in sizes.items():
         ksp.pc.setFieldSplitIS((name, PETSc.IS().createStride(size, start, 1, comm=ksp.comm)))

@@ -1,4 +1,8 @@
-"""Time to solution on the footing problem, against the peers. Options: -n 16, -output FILE."""
+"""Time the set-up and one solve of the footing problem, for petsc_mpet and for other solvers.
+
+-n 16           the number of cells along each edge of the cube
+-output FILE    saves a bar chart of the times
+"""
 
 import matplotlib.pyplot as plt
 from _fieldsplit import by_hand

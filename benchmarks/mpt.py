@@ -1,4 +1,9 @@
-"""The pressure-only system on a cube, for 2, 4 and 8 networks. Option: -n 20."""
+"""Time petsc_mpet, PCFIELDSPLIT, nodal BoomerAMG and direct solvers on networks without a solid.
+
+The problem has 2, 4 or 8 networks on the unit cube, with weak or strong exchange.
+
+    -n 20    the number of cells along each edge of the cube
+"""
 
 from functools import partial
 from itertools import product

@@ -1,11 +1,16 @@
-"""Operators that change: Newton's method against MUMPS, and the set-up after a small change.
+"""Time petsc_mpet on operators that change between solves.
 
-    -heart FILE    Gmsh, in mm, with the base tagged 1 and the loaded surface 2; or an ideal one
-    -brain FILE    as for brain.py; or a shell
-    -orderings ... MUMPS's for the heart, of AMF, Scotch, PORD and METIS
-    -parts ...     some of: heart, squares, brain
+    -parts LIST        the experiments to run, separated by commas; by default all:
+                         heart    Newton's method for `gallery.heart` in 3D, against MUMPS
+                         squares  the same on a 2D mesh of 32 by 32 squares
+                         brain    the set-up of `gallery.brain` after dt or mu has grown by 10%
+    -heart FILE        a Gmsh mesh in mm, with the boundary tags 1 for the base and 2 for the
+                       loaded surface; by default an idealized ventricle
+    -brain FILE        a Gmsh mesh as for brain.py; by default a spherical shell
+    -orderings METIS   MUMPS's orderings for `heart`, from AMF, Scotch, PORD and METIS
 
-Seconds are the linear solver's alone, for two time steps. MUMPS keeps its analysis.
+The times for Newton's method cover two time steps, and exclude assembly. MUMPS reuses its symbolic
+analysis from one Newton step to the next.
 """
 
 from typing import Any
@@ -29,7 +34,7 @@ def set_up_seconds() -> float:
 
 
 def newton(problem: gallery.Problem, options: dict[str, Any]) -> tuple[float, float, list[int]]:
-    """Return the seconds in all and in the set-up, and each Newton step's iterations."""
+    """Return the total seconds, the set-up seconds and the iterations of each Newton step."""
     problem.previous.assign(problem.solution.zero())
     problem.time.assign(1)
     solver, counts = problem.solver(options | {"mat_type": "aij"}), []
@@ -47,7 +52,7 @@ def compare(name: str, problem: gallery.Problem, orderings: list[str], repetitio
     def fastest(options: dict[str, Any]) -> tuple[float, float, list[int]]:
         return min(newton(problem, options) for _ in range(repetitions))
 
-    newton(problem, OURS.options | {"snes_type": "ksponly"})  # Compiles the kernels.
+    newton(problem, OURS.options | {"snes_type": "ksponly"})  # So that no compilation is timed.
     ours, set_up, counts = fastest(OURS.options)
     found = problem.solution.copy(deepcopy=True)
     say(f"{name}: {problem.space.dim()} unknowns")
@@ -57,12 +62,13 @@ def compare(name: str, problem: gallery.Problem, orderings: list[str], repetitio
         pairs = zip(found.subfunctions, problem.solution.subfunctions, strict=True)
         error = max(fd.errornorm(right, x) / fd.norm(right) for x, right in pairs)
         say(
-            f"  MUMPS, {ordering:8}{theirs:8.2f} s, {len(steps)} steps; {theirs / ours:.2f} times "
-            f"ours; the states differ by {error:.0e}"
+            f"  MUMPS, {ordering:8}{theirs:8.2f} s, {len(steps)} Newton steps; "
+            f"{theirs / ours:.2f} times our time; the solutions differ by {error:.0e}"
         )
 
 
 def small_changes(mesh: Any) -> None:
+    """Compare updating a set-up with building it afresh, after a parameter has grown by 10%."""
     skull = tuple(int(tag) for tag in mesh.exterior_facets.unique_markers if tag != 2)
     problem = gallery.brain(mesh, skull=skull)
     start = problem.solution.copy(deepcopy=True)
@@ -74,17 +80,17 @@ def small_changes(mesh: Any) -> None:
         return set_up_seconds() - before, solver.snes.ksp.its
 
     say(f"brain: {problem.space.dim()} unknowns")
-    # Without earlier solutions, which would flatter the counts.
+    # The history is off, because an initial guess from earlier solutions would lower the counts.
     old, new = (problem.solver(OURS.options | {"pc_mpet_history": 0}, appctx={}) for _ in range(2))
-    solve(new)  # Compiles the kernels.
+    solve(new)  # So that no compilation is timed.
     first, _ = solve(old)
     for name, constant in ("dt", problem.parameters.dt), ("mu", problem.parameters.mu):
         constant.assign(1.1 * float(constant))
         later, count = solve(old)
         new.snes.ksp.pc.reset()
         say(
-            f"  {name} grown by a tenth: a set-up of {later:.3f} s, {later / first:.2f} of the "
-            f"first; {count} iterations, and {solve(new)[1]} after a fresh set-up"
+            f"  {name} increased by 10%: the set-up takes {later:.3f} s, {later / first:.2f} of "
+            f"the first set-up; {count} iterations, and {solve(new)[1]} after a fresh set-up"
         )
 
 

@@ -1,4 +1,9 @@
-"""The memory that the PC adds, its time in Python, and both as networks are added; on Linux."""
+"""Measure the overheads of the preconditioner. Runs on Linux only.
+
+Prints the memory that the PC adds on the footing problem, and the share of the solve that is spent
+in Python. Then prints the set-up time and the memory for 4 to 32 networks. Memory is given as a
+multiple of the operator's size, at 12 bytes per nonzero.
+"""
 
 from functools import partial
 
@@ -11,7 +16,7 @@ from petsc_mpet import gallery
 
 
 def memory(bench: Bench) -> np.ndarray:
-    """Return what the PC keeps and its peak in set-up, over the operator's 12 bytes an entry."""
+    """Return the PC's memory after its set-up and at the peak, over the operator's size."""
     bench.iterations(OURS)
     with bench.ksp(OURS) as ksp:
         before = settled(bench.matrix.comm)
@@ -22,20 +27,24 @@ def memory(bench: Bench) -> np.ndarray:
 
 
 def application(bench: Bench) -> float:
+    """Return the median seconds for one application of the PC."""
     with bench.ksp(OURS) as ksp:
         ksp.setUp()
         return float(np.median([timed(partial(ksp.pc.apply, bench.b, bench.x)) for _ in range(30)]))
 
 
 footing = Bench(gallery.footing(16))
-say("footing, N = 16: the PC keeps {:.2f} operators, and peaks at {:.2f}".format(*memory(footing)))
+say(
+    "footing, N = 16: memory over the operator's: {:.2f} kept, {:.2f} peak".format(*memory(footing))
+)
 
-# On one cube, an application is all calls and no arithmetic. The congruence runs in numpy.
+# On a mesh of one cube the arithmetic is negligible, so the time of an application there is the
+# overhead of Python's calls. The congruence's two products in numpy are timed at full size.
 pressures = np.ones((17**3, 2))
 in_numpy = 2 * min(timed(lambda: (np.eye(2) @ pressures.T).copy()) for _ in range(30))
 timing, calls = footing.measure(OURS), application(Bench(gallery.footing(1)))
 share = (timing.iterations + 1) * (calls + in_numpy) / timing.solve
-say(f"at most {share:.1%} of its solve is spent in Python and numpy")
+say(f"at most {share:.1%} of the solve is spent in Python and numpy")
 
 say("\nnetworks  entries  set-up (ns/entry)  kept  peak (operators)")
 for count in 4, 8, 16, 32:

@@ -1,4 +1,10 @@
-"""How our own cost grows with the mesh and the ranks. Option: -n 16,32; run under mpiexec too."""
+"""Measure how the time of petsc_mpet on the footing problem grows with the size of the mesh.
+
+    -n 16,32    the number of cells along each edge of the cube, one number for each mesh
+
+Run it under mpiexec to compare numbers of ranks. "product" is the time of one matrix-vector product
+with the operator, and "products" is the time of the set-up and the solve in that unit.
+"""
 
 from _harness import OURS, Bench, say
 from firedrake.petsc import PETSc

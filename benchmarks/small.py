@@ -1,4 +1,4 @@
-"""Where a direct solver wins: the square in 2D, and many solves with one factorization."""
+"""Time petsc_mpet against direct solvers on small 2D problems, where a direct solver can win."""
 
 from _harness import DIRECT, Bench, say
 
