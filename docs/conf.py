@@ -1,10 +1,17 @@
 """Sphinx's configuration. Build the site with `./run sphinx-build -W docs build/html`."""
 
 import re
+import sys
+from importlib import import_module
 
 from sphinx.application import Sphinx
 
 import petsc_mpet
+
+# The API reference imports Firedrake, which warns unless it is the one to start PETSc. PETSc would
+# take Sphinx's arguments for its own options.
+del sys.argv[1:]
+import_module("firedrake")
 
 project = "petsc_mpet"
 author = copyright = "The petsc_mpet developers"
@@ -25,6 +32,7 @@ myst_heading_anchors = 4  # Gives headings the same anchors as GitHub does.
 
 default_role = "code"  # The docstrings put names in single backticks.
 autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False

@@ -57,6 +57,8 @@ def test_the_reference_lists_every_option_and_name():
     assert sorted(re.findall(r"^\| `(pc_mpet_\w+)`", OPTIONS, re.MULTILINE)) == sorted(KNOWN)
     api = (DOCS / "reference/api.md").read_text()
     assert all(f"`{name}`" in api for name in petsc_mpet.__all__ + gallery.__all__)
+    documented = re.findall(r"auto(?:function|class|exception):: (\w+)", api)
+    assert sorted(documented) == sorted(petsc_mpet.__all__)
 
 
 def test_the_reference_lists_every_prefix_and_event():
