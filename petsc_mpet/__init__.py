@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ._frontends import configure, set_fields, set_form, solve
     from ._plugins import MPETKSP, MPETPC, summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "MPETKSP",
     "MPETPC",
@@ -69,3 +69,8 @@ def __getattr__(name: str) -> Any:
     if name not in _NEEDING_PETSC:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_NEEDING_PETSC[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    """List the public names, so that `help()` and completion see those imported on first use."""
+    return __all__
