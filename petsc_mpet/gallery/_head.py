@@ -47,14 +47,14 @@ def _mirrored_cube(n: int) -> Any:
 def head_mesh(n: int) -> Any:
     """Return an idealized head in metres: a ball of tissue in a layer of fluid 3 mm thick.
 
-    A stem joins the tissue to the skull. A channel, the aqueduct, connects a ventricle in the
-    ball's centre to the outer fluid. The mesh is a cube with 2n cells along each edge, whose
-    concentric shells are bent into spheres.
+    A column of tissue, the brain stem, crosses the fluid and joins the ball to the skull. A
+    channel, the aqueduct, connects a ventricle in the ball's centre to the outer fluid. The mesh is
+    a cube with 2n cells along each edge, whose concentric shells are bent into spheres.
     """
     cube = _mirrored_cube(n)
 
     def beneath(x: NDArray, front: int, back: int) -> NDArray:
-        """Return which points lie in a column below the centre, between two values of y."""
+        """Return which points lie in the column z < 0, |x| < 1, `front` < y < `back`."""
         return (x[:, 2] < 0) & (np.abs(x[:, 0]) < 1) & (front < x[:, 1]) & (x[:, 1] < back)
 
     def centres(family: str) -> NDArray:
@@ -79,8 +79,13 @@ def head_mesh(n: int) -> Any:
 
 def _submesh(mesh: Any, name: str, tag: int) -> Any:
     """Return the submesh of the cells with this tag. An error message calls the tag `name`."""
-    if not fd.assemble(1 * fd.dx(tag, domain=mesh)):
-        raise MPETError(f"{name} = {tag}: no cell of the mesh has that tag.")
+    message = f"{name} = {tag}: no cell of the mesh has that tag."
+    try:
+        volume = fd.assemble(1 * fd.dx(tag, domain=mesh))
+    except ValueError as error:  # Firedrake rejects a tag that is not among the mesh's cell tags.
+        raise MPETError(message) from error
+    if not volume:
+        raise MPETError(message)
     part = fd.Submesh(mesh, mesh.topological_dimension, tag)
     # A submesh gets the coordinates that its parent was created with. Copy the present ones, in
     # case the parent has been moved since.
@@ -169,6 +174,7 @@ def head(
 
     in_water, in_brain, n = fd.dx(water), fd.dx(brain), fd.FacetNormal(water)
     on_interface = fd.Measure("ds", water, intersect_measures=(fd.ds(brain),))(interface)
+    # The fields in `names` have the trial functions u, pf, d, p0 and p, and these test functions.
     v, r, w, q0, q = fd.TestFunctions(W)
     mu = c.youngs_modulus / (2 + 2 * c.poisson_ratio)
     inverse_lambda = (1 - 2 * c.poisson_ratio) / (2 * mu * c.poisson_ratio)
