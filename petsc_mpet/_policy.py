@@ -7,9 +7,13 @@ neither PETSc nor MPI. Both arguments are the same on every rank, so the decisio
 
 Terms used here:
 
+- A *set-up* is everything that the PC has built for one matrix, chiefly its inner solvers.
+- The *monolithic cycle* is a multigrid cycle on all fields together, which is the alternative to
+  the block preconditioner.
 - The *solid* group is the solver of the displacement block. The *fluid* group is all other solvers:
   those of the pressures, or the whole monolithic cycle. The fluid group is built from the solid
   group, so rebuilding the solid group rebuilds both.
+- A *stated* parameter is a physical parameter, such as μ, whose value the user has given to the PC.
 - Solvers are *fresh* if they were built for the present matrix, and *kept* if they were built for
   an earlier one.
 - A *choice* is the kind of solver that a block has got, after trials of several candidates.
@@ -32,8 +36,8 @@ within this factor the preconditioned residual still gives a reliable estimate o
 _REBUILD_RATIO = 1.2
 # A solve with kept solvers is aborted when it reaches this multiple of fresh solvers' iterations.
 _ABORT_RATIO = 2
-# Once fresh solvers take over this multiple of the first solve's iterations, the next rebuild also
-# tries each block's candidates again.
+# Once fresh solvers take over this multiple of the iterations of the first solve with the present
+# choices, the next rebuild also tries each block's candidates again.
 _CHOOSE_AGAIN_RATIO = 1.5
 
 

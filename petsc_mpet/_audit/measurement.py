@@ -34,11 +34,14 @@ class MeasuredSolid:
     mu: float
     lmbda: float
     response: NDArray
-    """The block of all pressures, times the vector that is one in the total pressure's rows."""
+    """The block of all pressures, times the vector that is one in the total pressure's rows.
+
+    Its rows of the total pressure give 1/λ, and its rows of the networks give α/λ.
+    """
     mass: PETSc.Mat
     """The total pressure's mass matrix, times `weight`."""
     weight: float
-    """1/(2μ `factor`)."""
+    """1/(2μ `factor`), the coefficient of the mass matrix in the approximate Schur complement."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,11 @@ class MeasuredNetworks:
 
 
 def measure_solid(blocks: Blocks, compliance: SchurMass | None) -> MeasuredSolid | None:
-    """Return μ and λ, or None without a total pressure or without a constant μ from the form."""
+    """Return μ and λ, or None if there is no total pressure or the form gave no constant μ.
+
+    `compliance` is the weighted mass matrix that approximates the solid's term B A⁻¹ Bᵀ in the
+    Schur complement. Its weight gives μ, if the weight was read from the user's UFL form.
+    """
     if compliance is None or compliance.measured is None or blocks.total_pressure is None:
         return None
     weight, (load,) = compliance.measured
@@ -99,6 +106,7 @@ def measure_networks(
             [np.ones(len(inside)), *random_vector(blocks.comm, (2, len(inside)))]
         )
         weights = np.array([[energy(laplacian, v), energy(mass, v)] for v in probes])
+        # The integral of each basis function times the constant probe, which normalizes α.
         overlap = multiply(mass, inside)
     if not weights.all() or np.linalg.cond(weights[:2] / weights[1]) > _MAX_CONDITION:
         return None

@@ -1,8 +1,9 @@
 """Find the term that has the wrong sign in a system whose pressure block is not definite.
 
-Once the equations are scaled to make the operator symmetric, the block of the network pressures is
-τK⊗L + Γ⊗M, and has to be positive semidefinite. L is the Laplacian and M the mass matrix. τ is the
-time step, K has the conductivities, and Γ has storage, exchange and the term ααᵀ/λ.
+Each field's equation is first multiplied by the factor, of either sign, that makes the operator
+symmetric. Up to its sign, the block of the network pressures is then τK⊗L + Γ⊗M, which has to be
+positive semidefinite. L is the Laplacian and M the mass matrix. τ is the time step, K has the
+conductivities, and Γ has storage, exchange and the term ααᵀ/λ.
 
 The rows of L sum to zero, so the row sums of the block give Γ at each node. Subtracting the share
 of Γ⊗M from the diagonal then gives the diffusion term, and so the sign of K.
@@ -37,11 +38,13 @@ def wrong_sign(blocks: Blocks, mass: PETSc.Mat | None) -> str:
         """Return, for each column, whether more nodes have a negative value than a positive one."""
         return allreduce(blocks.comm, np.sign(values).sum(axis=0)) < 0
 
-    own = np.einsum("njj->nj", reaction)
+    own = np.einsum("njj->nj", reaction)  # The diagonal of Γ, by node and network.
     if blocks.displacement is None:  # Without a solid, all equations may validly be negated.
         sign = -1 if is_negative(diffusion).sum() + is_negative(own).sum() > len(names) else 1
         diffusion, reaction, own = sign * diffusion, sign * reaction, sign * own
 
+    # If none of a network's terms is positive, the scaling has probably negated its whole equation,
+    # which happens if a coupling has the wrong sign in only one of its two equations.
     is_negated = is_negative(diffusion) & (is_negative(own) | ~is_negative(-own))
     if is_negated.all() and total is not None and not is_negative(-total):
         return _coupling_message("the displacement", "the total pressure", "the shear modulus")
@@ -94,18 +97,19 @@ def _nodal_terms(blocks: Blocks, mass: PETSc.Mat | None) -> tuple[NDArray, NDArr
     columns = [gather(multiply(pressures, scatter(1, field, size)), rows) for field in rows.T]
     tables, entries = np.stack(columns, axis=2)[used], gather(diagonal(pressures), rows)[used]
     diffusion = entries - ratio[used, None] * np.einsum("njj->nj", tables)
-    own = None if total is None else gather(diagonal(pressures), total)
+    of_total = None if total is None else gather(diagonal(pressures), total)
     if has_total:  # Eliminating the total pressure removes ααᵀ/λ from Γ.
         pivots = np.where(tables[:, :1, :1] != 0, tables[:, :1, :1], np.inf)
         tables = tables[:, 1:, 1:] - tables[:, 1:, :1] * tables[:, :1, 1:] / pivots
         diffusion, entries = diffusion[:, 1:], entries[:, 1:]
     roots = np.sqrt(np.abs(entries))
     floors = _ROUNDING * roots[:, :, None] * roots[:, None, :]
-    return diffusion * (abs(diffusion) > _ROUNDING * roots**2), tables * (abs(tables) > floors), own
+    diffusion = diffusion * (abs(diffusion) > _ROUNDING * roots**2)
+    return diffusion, tables * (abs(tables) > floors), of_total
 
 
 def check_signs(comm: MPI.Intracomm, fields: Fields, signs: NDArray, groups: NDArray) -> None:
-    """Raise `MPETError` if the diagonal of a general coupled system has inconsistent signs.
+    """Raise `MPETError` if the diagonal has inconsistent signs, in a system such as Stokes–Biot.
 
     `signs` has the sign of each diagonal entry, after the equations have been scaled to make the
     operator symmetric. Solids and viscous fluids must then have one sign, and networks the opposite

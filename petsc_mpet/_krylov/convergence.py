@@ -3,8 +3,14 @@
 `Tolerances` sets a target for each field's error, and `InverseNormEstimate` relates errors to z.
 This module combines the two into limits, and raises a limit that rounding makes unreachable.
 
+The *result* is the KSP's solution or, under a nonlinear solver, that solver's next iterate. Its
+*change* is measured from the initial guess or the previous result, as `tolerances.py` defines.
 "The guarantee" is the pair of bounds on each field's error that a converged solve must meet: one
 relative to the result, and one relative to the result's change. The targets are below those bounds.
+
+The rounding error in z is *sampled* by applying the preconditioner to a random vector of the size
+of the rounding error in Ax (`rounding.py`). The check of the *backward error* compares each
+equation's true residual with what an acceptable error would leave (`backward_error.py`).
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +32,9 @@ _MARGIN = 2
 class ResidualTest(ABC):
     """A stopping test of the form Σ (‖zᶠ‖ / allowedᶠ)² ≤ 1, summed over the fields f.
 
-    The limits `allowed` are recomputed whenever the iterate changes.
+    The limits `allowed` are recomputed whenever the iterate changes. `record` has what this and
+    earlier solves with the same operator have measured, such as the estimate of ‖(BA)⁻¹‖ for the
+    preconditioner B and the operator A.
     """
 
     def __init__(
@@ -79,7 +87,9 @@ class ConvergenceTest(ResidualTest):
         sizes, magnitudes = tolerances.norms(np.zeros_like(z), z)
         self._tolerances, self._tightening = tolerances, 1.0
         self.magnitudes = magnitudes
-        """Each field's norm of the numbers that are summed to form the result."""
+        """Each field's norm of the sum of the absolute values of the vectors that form the result.
+        The result's rounding error is proportional to it.
+        """
         self.recurred = zeros
         """The norms of z from GMRES's recurrence. Unlike those of a computed z, they keep falling
         below the level of rounding errors.
@@ -116,7 +126,10 @@ class ConvergenceTest(ResidualTest):
         return errors[:, None] / np.where(sizes > 0, sizes, np.inf)
 
     def _positive_sizes(self) -> NDArray:
-        """Return `sizes`, with each zero replaced by a size of the largest field's energy."""
+        """Return `sizes` without zeros.
+
+        Each zero becomes the norm that would give its field as much energy as the largest field.
+        """
         scales = self._system.scales[:, None]
         largest = (np.maximum(self.sizes, self.residuals[:, None]) * scales).max() or 1
         return np.where(self.sizes > 0, self.sizes, largest / scales)

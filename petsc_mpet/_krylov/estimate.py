@@ -9,9 +9,10 @@ where σᵍ is the square root of a typical diagonal entry of field g. The first
 the field's own residual causes. The second is the error that the other fields' residuals cause,
 which dominates in a field with a tiny share of the energy.
 
-κ and κᶠ are lower bounds on norms of (BA)⁻¹, which GMRES provides at no cost. Between two iterates,
-the changes of x and z satisfy Δx = −(BA)⁻¹Δz. Such a pair is called a secant. κ is the largest
-‖Δx‖ₑ / ‖Δz‖ₑ of all secants so far, and κᶠ is the largest ‖Δxᶠ‖ / ‖Δz‖ₑ.
+κ is a lower bound on the energy norm of (BA)⁻¹, and κᶠ on the norm of its rows of field f. GMRES
+provides both at no cost. Between two iterates, the changes of x and z satisfy Δx = −(BA)⁻¹Δz. Such
+a pair is called a secant. κ is the largest ‖Δx‖ₑ / ‖Δz‖ₑ of all secants so far, and κᶠ is the
+largest ‖Δxᶠ‖ / ‖Δz‖ₑ.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # κ is at least this number divided by the largest factor by which GMRES has reduced the residual.
-# That prior is needed because a few iterations from a good guess reveal little about (BA)⁻¹.
+# That floor is needed because a few iterations from a good guess reveal little about (BA)⁻¹.
 _PRIOR_INVERSE_NORM = 1e3
 
 
@@ -31,7 +32,7 @@ class InverseNormEstimate:
     scales: NDArray
     """σ: the square root of each field's typical diagonal entry."""
     from_set_up: float
-    """A lower bound on κ from the set-up's trials on random errors."""
+    """A lower bound on κ from the PC's set-up, which tests its inner solvers on random errors."""
     overall: float = 1
     """κ, from the secants so far."""
     by_field: NDArray | float = 0

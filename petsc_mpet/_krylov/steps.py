@@ -21,8 +21,8 @@ from .progress import Progress, Stop
 # A solve that takes more iterations than this shows that BA has small eigenvalues. GMRES may not
 # have found the smallest, on which the error estimate depends, so the error is measured.
 _MANY_ITERATIONS = 50
-# The weight of each of `Limits.prior_iterations` in that count. They may be iterations of MINRES,
-# which needs at least twice as many as this GMRES.
+# The weight in that count of each iteration that was taken before this GMRES began. Those may be
+# iterations of PETSc's MINRES, which needs at least twice as many as this GMRES.
 _FOREIGN_ITERATION = 0.5
 # Refinement normally ends after one or two steps. This bounds its cost if it never does.
 _MAX_REFINEMENTS = 10
@@ -41,7 +41,7 @@ class BackwardError:
     """The result of step 2."""
 
     excess: NDArray
-    """Each equation's residual, divided by what acceptable errors and rounding would leave."""
+    """Each equation's residual, divided by what the target errors and rounding would leave."""
 
     @property
     def is_small(self) -> bool:
@@ -67,7 +67,10 @@ class Measurement:
 def iterate_until_error_is_small(
     iteration: Iteration, progress: Progress, is_measured: bool = False
 ) -> Stopped:
-    """Step 1: run cycles of GMRES until the estimated error is small, or `progress` ends them.
+    """Step 1: run cycles of GMRES until the estimated error is small.
+
+    A cycle runs from one restart to the next. The step also ends if `progress` finds a reason to
+    stop, such as divergence or stagnation, or if the guess's rounding error swamps the result.
 
     `is_measured` says that step 3 has already measured a small error. A z that is computed from the
     true residual then consists of rounding errors, which vary widely from one iterate to the next.
@@ -84,6 +87,7 @@ def iterate_until_error_is_small(
         test.reset_tightening()
         if iteration.has_met(test):
             test.tighten_forcing_term(r)
+        # The gap is the difference between the z of GMRES's recurrence and the z computed from r.
         if not (iteration.has_met(test) and iteration.gap.is_negligible(test)):
             iteration.replace_residual(r)
         if is_settled and not iteration.has_met(test):
@@ -100,7 +104,7 @@ def iterate_until_error_is_small(
 
 
 def check_backward_error(iteration: Iteration, r: NDArray) -> BackwardError:
-    """Step 2: compare each equation's true residual with what acceptable errors would leave.
+    """Step 2: compare each equation's true residual with what the target errors would leave.
 
     If an equation fails, the limits on z are lowered for the next cycle of step 1.
     """

@@ -4,15 +4,16 @@ The *accuracy guarantee* is that each field's error is below 100 `ksp_rtol` time
 in the result, and below 1e4 `ksp_rtol` times its norm in the change.
 
 The iteration finds a correction d to a starting vector. For a plain KSP, the result is the
-solution. A nonlinear solver subtracts the KSP's solution from its state, and the result is then
-that new state. So, up to the sign,
+solution, and the *state* below is zero. A nonlinear solver subtracts the KSP's solution from its
+own iterate, the state, and the result is then that new state. So, up to the sign,
 
     result = start − state + d,      change = start − reference + d.
 
 The reference is the initial guess or, if that is zero, the KSP's previous result. From the second
 step of Newton's method on, the change is measured from the state at which the nonlinear solve
 began. The Newton step itself is then a third vector whose relative error is controlled, and its
-tolerance is called the forcing term.
+tolerance is called the forcing term. These two or three vectors are called the *origins*, because
+they are the vectors to which GMRES's further corrections are added.
 
 A *whole* vector has all of this rank's rows. A *short* vector is in the ordering of `System`, with
 one slice for each field, and may leave out the Dirichlet rows.
@@ -76,7 +77,11 @@ class _Forcing:
         self.term = self._tolerance / max(residual_norm, self._tolerance, _TINY)
 
     def only_confirms_convergence(self, sizes: NDArray) -> bool:
-        """Return whether the step is so small that Newton's test on the step will be met."""
+        """Return whether the step is so small that Newton's test on the step will be met.
+
+        That test is relative to the iterate (`stol`), or to Newton's first step (`increment`), for
+        which the change stands in. `sizes` has each field's norms of the three origins.
+        """
         result, change, step = np.linalg.norm(sizes, axis=0)
         return _SAFETY * step < max(self._newton.stol * result, self._newton.increment * change)
 
@@ -98,11 +103,11 @@ class Tolerances:
         The KSP's initial guess; None stands for zero.
     iterate
         The iterate that another Krylov method has reached from `guess`. The solve starts there.
-    last
+    previous_result
         The result of this KSP's previous solve.
     state
         The state of the nonlinear solver that will subtract the solution, if there is one.
-    beginning
+    newton_start
         Where the present run of Newton's method began.
     """
 

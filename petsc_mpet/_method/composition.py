@@ -4,8 +4,8 @@ Equation numbers refer to Piersanti, Lee, Thompson, Mardal and Rognes, "Paramete
 preconditioning by congruence for multiple-network poroelasticity".
 
 First `Condensation` eliminates any Darcy fluxes, global multipliers and *local fields* (those whose
-own block is a mass matrix). The remaining matrix 𝒜 has the displacement and the pressures. With Λ
-the diagonal matrix that scales each field's equation to make 𝒜 symmetric, as in (4.10)–(4.11),
+diagonal block is a mass matrix). The remaining matrix 𝒜 has the displacement and pressures. With Λ
+the diagonal matrix that scales each field's equation so that Λ𝒜 is symmetric, as in (4.10)–(4.11),
 
     Λ 𝒜 = [ A   Bᵀ ]        𝒜⁻¹ ≈ [ A   0 ]⁻¹ Λ,       Ŝ ≈ S + B A⁻¹ Bᵀ.
           [ B  −S  ],             [ B  −Ŝ ]
@@ -13,7 +13,7 @@ the diagonal matrix that scales each field's equation to make 𝒜 symmetric, as
 A is the displacement block, S is the block of all pressures, and B couples the two. `Elasticity`
 builds the solver for A, and `SchurComplement` the solver for Ŝ.
 
-The *form* is the value of `pc_mpet_type`:
+The block form has three variants. The argument `form` names one by its value of `pc_mpet_type`:
 
 - "triangular" is the lower triangular factor above. The upper one converges as fast, but its
   response to a mechanical load has no pressure at all. The first preconditioned residual, to which
@@ -64,8 +64,8 @@ class Composition(Method):
         super().__init__(pc, front_end, config, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX), scope)
         self._elasticity = Elasticity(front_end, scope)
         self._schur = SchurComplement(front_end, config.settings, scope)
-        # A PC that the user chooses may rely on A having all rows of the displacement, so the nodes
-        # that are entirely prescribed are then kept.
+        # A PC that the user chooses may rely on A having all rows of the displacement, so A then
+        # keeps even the nodes at which every component has a Dirichlet condition.
         self._all_nodes = "displacement_pc_type" in config.inner
 
     def form_for(self, ksp_type: str) -> str:
@@ -134,7 +134,9 @@ class Composition(Method):
     ) -> OnRows:
         """Return the block factorization, as a function of the rows' positions in a vector.
 
-        The arguments A and S are the solvers for A and Ŝ.
+        The arguments A and S are the solvers for A and Ŝ. The returned function takes `places`, the
+        position of each matrix row in the vector or −1, and `rest`, the factors by which to
+        multiply the vector's other entries, such as those of the Dirichlet rows.
         """
         scales, B = blocks.row_factors, None
         if blocks.symmetric and not self._is_triangular(form):

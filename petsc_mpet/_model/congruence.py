@@ -150,10 +150,10 @@ def _eigenpairs(K: NDArray, Gamma: NDArray) -> tuple[NDArray, NDArray]:
         return scipy.linalg.eigh(Gamma, K)
 
     F = np.sqrt(spectrum.clip(0))[:, None] * basis.T * size
-    graded = scipy.linalg.solve_triangular(R, F.T, trans="T").T
+    F_R_inverse = scipy.linalg.solve_triangular(R, F.T, trans="T").T
     # `joba=2` makes LAPACK pivot on rows as well as columns. `jobv=1` makes it compute the right
     # singular vectors V as the product of the Jacobi rotations.
-    values, _, V, (divisor, factor, *_), _, info = dgejsv(graded, joba=2, jobv=1)
+    values, _, V, (divisor, factor, *_), _, info = dgejsv(F_R_inverse, joba=2, jobv=1)
     if info:
         raise scipy.linalg.LinAlgError("the Jacobi SVD did not converge")
     return (values * factor / divisor) ** 2, scipy.linalg.solve_triangular(R, V)

@@ -49,7 +49,8 @@ def solver_parameters(*, rtol: float = 1e-8, **parameters: Any) -> dict[str, Any
     dict
         The options by name, without a leading dash. The first example lists the defaults. Among
         them, ``pc_mpet_type`` selects the block-triangular preconditioner, and ``pc_mpet_history``
-        lets a solve start from a combination of up to 60 corrections of earlier solves.
+        improves a solve's initial guess by a combination of the corrections that up to 60 earlier
+        solves have added to their own starting vectors.
 
     Raises
     ------

@@ -1,8 +1,10 @@
 """Read the entries of AIJ and BAIJ matrices, and of MATNESTs of them, without copying.
 
-The *parts* of a nest are its submatrices, and any other matrix is its own only part. As in PETSc, a
-rank's rows of a parallel matrix are stored in two pieces: the *diagonal part* has the columns that
-the rank owns, and the *off-diagonal part* has the columns of other ranks (the *ghosts*).
+The *parts* of a nest are its submatrices, and any other matrix is its own only part.
+
+"Diagonal" and "off-diagonal" do not refer to a position in the nest. PETSc stores a rank's rows of
+each parallel (sub)matrix in two pieces: the *diagonal part* has the columns that the rank owns, and
+the *off-diagonal part* has the columns of other ranks (the *ghosts*).
 
 The returned `Entries` are CSR arrays that point into PETSc's own memory. They are valid only until
 the matrix is changed or destroyed.
@@ -161,7 +163,7 @@ def labelled_parts(matrix: PETSc.Mat, labels: NDArray) -> list[tuple[slice, Labe
                 found.append((ranges[i], LabelledPart(diagonal_part(part), rows, columns, i == j)))
                 if comm.size > 1:
                     entries, ghosts = off_diagonal_part(part)
-                    width = (*entries.values.shape, 1)[1]
+                    width = (*entries.values.shape, 1)[1]  # BAIJ's block size, or 1 for AIJ.
                     numbers = (width * ghosts[:, None] + np.arange(width)).ravel()
                     columns = values_at(comm, columns, numbers)
                     found.append((ranges[i], LabelledPart(entries, rows, columns, False)))
@@ -171,9 +173,8 @@ def labelled_parts(matrix: PETSc.Mat, labels: NDArray) -> list[tuple[slice, Labe
 def diagonal_part(matrix: PETSc.Mat) -> Entries:
     """Return the CSR arrays for the columns that this rank owns. The matrix must not be a nest."""
     is_split = matrix.getType().startswith("mpi")
-    return _entries(_sequential_parts(matrix)[0] if is_split else c_void_p(matrix.handle), matrix)[
-        0
-    ]
+    handle = _sequential_parts(matrix)[0] if is_split else c_void_p(matrix.handle)
+    return _entries(handle, matrix)[0]
 
 
 def off_diagonal_part(matrix: PETSc.Mat) -> tuple[Entries, NDArray]:
@@ -189,7 +190,7 @@ def off_diagonal_part(matrix: PETSc.Mat) -> tuple[Entries, NDArray]:
 def _nonzeros_between_ranks(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
     """Return the values, local rows and global columns of the off-diagonal part's nonzeros."""
     (starts, columns, values), ghosts = off_diagonal_part(matrix)
-    width = (*values.shape, 1)[1]
+    width = (*values.shape, 1)[1]  # BAIJ's block size, or 1 for AIJ.
     k, b, a = (blocks := values.reshape(-1, width, width)).nonzero()
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     return blocks[k, b, a], width * rows[k] + a, width * ghosts[columns[k]].astype(int) + b

@@ -2,8 +2,8 @@
 
 This module has all the code that reads the C call stack, the Python call stack or a private
 structure of PETSc. Each function says why that is necessary. None of the functions can make a solve
-less accurate than its tolerance: if one is in doubt or finds nothing, the system is solved to full
-accuracy.
+less accurate than its tolerance: if one is in doubt or finds nothing, the system is solved to that
+tolerance, even where a single application of the preconditioner would have been enough.
 """
 
 import traceback
@@ -23,7 +23,7 @@ from .ownership import Scope
 
 _libc = CDLL(None)
 # The number of C stack frames that are read. An iterative method that is further up the stack is
-# not seen, so the PC then solves to full accuracy.
+# not seen, so the PC then iterates to the tolerance at every application.
 _MAX_FRAMES = 512
 _PC_APPLY_FUNCTIONS = {
     *("PCApply", "PCApplyTranspose", "PCMatApply", "PCMatApplyTranspose"),
@@ -101,8 +101,9 @@ def python_callers(module: str = "") -> Iterator[Mapping[str, Any]]:
 def inactive_rows(pc: PETSc.PC) -> NDArray | None:
     """Return the inactive set of `vinewtonrsls` on this rank, or None under any other solver.
 
-    The inactive set has the global numbers of the rows that no bound constrains, which make up the
-    reduced system. PETSc stores it only in a private structure on the PC's DM.
+    `vinewtonrsls` is the SNES type for bound constraints that solves a reduced system. The inactive
+    set has the global numbers of the rows that no bound constrains, which make up that system.
+    PETSc stores the set only in a private structure on the PC's DM.
     """
     container, pointer = c_void_p(), c_void_p()
     if pc.getDM():

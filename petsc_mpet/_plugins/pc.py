@@ -92,7 +92,8 @@ class MPETPC:
     ``pc_mpet_monitor``
         Print each field's estimated error at every iteration.
     ``pc_mpet_history``
-        How many corrections of earlier solves to keep for the initial guess. The default is 0.
+        How many earlier solves to use for improving the initial guess. Of each, the correction is
+        kept: the solution minus the vector that the solve started from. The default is 0.
     ``pc_mpet_max_factor_size``
         The largest block, in unknowns, that the set-up may factor completely.
 
@@ -150,7 +151,8 @@ class MPETPC:
         if self._intercepted_calls is not None:
             return
         # PETSc counts the calls of `preSolve` that no `postSolve` has matched, and refuses a third.
-        # Every error would leave such a call, so undo the count here and restore it in `postSolve`.
+        # A solve that raises never reaches `postSolve`. So decrement the count here, and increment
+        # it in `postSolve`, where PETSc decrements it.
         with self._intercepting_calls():
             count_solves(pc, ksp, -1)
         set_failed(pc, False)
@@ -158,6 +160,7 @@ class MPETPC:
 
         preconditioner, method, why = self._preconditioner, _method_of(ksp), None
         with preconditioner.discarding_set_up_on_error(pc), preconditioner.with_ksp_options(pc):
+            # `why` is the reason for leaving the solve to PETSc, without the test of each field.
             if method in PREONLY:
                 why = "inside another PC" if use_of_the_pc() is Use.CORRECTED else None
             elif method != "mpet":
@@ -211,7 +214,7 @@ class MPETPC:
             self._reporter.outcome = solve.diagnose_nan_or_pc_failure(ksp, self._preconditioner)
         else:
             transpose = self._is_transposed(ksp)
-            self._reporter.outcome = solve.run(ksp, self._preconditioner, transpose, True)
+            self._reporter.outcome = solve.run(ksp, self._preconditioner, transpose, finishing=True)
 
     def _close_solve(self, ksp: PETSc.KSP) -> None:
         self._preconditioner.end_solve(ksp)
@@ -289,7 +292,7 @@ class MPETPC:
             self._begin(ksp, "mpet")
             preconditioner.begin_solve(ksp, is_flexible=True)
             solve = Solve(ksp, b, x, None, restart(prefix_of(pc)), preconditioner.slot_cache(pc))
-            self._reporter.outcome = solve.run(ksp, preconditioner, transpose, False)
+            self._reporter.outcome = solve.run(ksp, preconditioner, transpose, finishing=False)
             self._reporter.end(ksp)
             preconditioner.end_solve(ksp)
             if ksp.reason < 0:

@@ -1,6 +1,7 @@
 """A least-recently-used cache of set-ups on one function space.
 
-Firedrake's `solve(a == L, w)` makes a new PC at each call, which takes its set-up from here.
+A *set-up* is everything that a PC has built for one matrix, chiefly its inner solvers. Firedrake's
+`solve(a == L, w)` makes a new PC at each call, which takes its set-up from here.
 """
 
 from collections.abc import Callable
@@ -27,10 +28,11 @@ class Shelf:
         """Return a slot for a problem of this kind, and mark it as the most recently used.
 
         The first choice is a slot whose solvers need no rebuild for the problem, which
-        `is_reusable` tests. The second is an empty slot. If this kind already has `_MAX_PER_KIND`
-        slots, the least recently used of them is returned instead, to be rebuilt. If the shelf has
-        `_MAX_SLOTS`, its least recently used slot is destroyed to make room. Slots that are in the
-        middle of a solve are neither returned nor counted.
+        `is_reusable` tests. The second is a slot of this kind that has no set-up. Failing those, if
+        this kind already has `_MAX_PER_KIND` slots, the least recently used of them is returned, to
+        be rebuilt. Otherwise a slot is added, and if the shelf has `_MAX_SLOTS`, its least recently
+        used slot is destroyed to make room. Slots that are in the middle of a solve are neither
+        returned nor counted.
         """
         idle = [entry for entry in self._entries if not entry[1].is_busy]
         same_kind = [entry for entry in idle if entry[0] == kind]

@@ -59,7 +59,7 @@ class AnyPC(Protocol):
     """
 
     def state(self, ksp: PETSc.KSP) -> State | None:
-        """Return the state of the nonlinear solver that is calling the KSP, if there is one."""
+        """Return the iterate and tolerances of the nonlinear solver that calls the KSP, if any."""
 
     def info(self, pc: PETSc.PC, transpose: bool) -> PCInfo:
         """Return what GMRES needs to know about the PC and the KSP's matrix."""
@@ -68,7 +68,10 @@ class AnyPC(Protocol):
         """Return a cache of earlier solves that outlives the KSP, or None to use the KSP's own."""
 
     def record(self, pc: PETSc.PC, count: int, was_aborted: bool, has_failed: bool) -> bool:
-        """Record a solve's iterations, and return whether to restart it with rebuilt solvers."""
+        """Record a solve's iterations, and return whether to restart it with rebuilt solvers.
+
+        A solve is *aborted* if the PC has stopped it early for converging too slowly.
+        """
 
     def explain_failure(self, pc: PETSc.PC, symptom: str) -> str:
         """Return a failed solve's cause if that is certain, or else `symptom` with any hints."""
@@ -81,7 +84,7 @@ class Outcome:
     test: str
     """A description of the convergence test that was used."""
     count: int = 0
-    """The total number of iterations, or 0 if only one of PETSc's methods has run."""
+    """The total number of iterations, or 0 if this package's GMRES has not run or has met NaN."""
     errors: dict[str, float] = field(default_factory=dict)
     """The relative error of each field, by its name."""
     is_measured: bool = False
@@ -133,7 +136,10 @@ class Solve:
         restart: int,
         cache: SolveCache | None,
     ) -> None:
-        """`state` is the calling nonlinear solver's. If `cache` is None, the KSP's own is used."""
+        """`state` is the result of `AnyPC.state`, and `restart` is GMRES's restart length.
+
+        If `cache` is None, the KSP's own cache is used.
+        """
         # `b` is copied because it may be a SNES's residual vector, which a matrix product by finite
         # differences can overwrite.
         self._b, self._x = read(b).copy(), x
@@ -158,7 +164,8 @@ class Solve:
             ksp, info, transpose, progress, iterate, prior_iterations if finishing else None
         )
 
-        # A restarted solve is not recorded unless it is aborted too, because its count includes the
+        # The PC records a solve only if its latest update was for the KSP's present operator. A
+        # restarted solve is not recorded unless it is aborted too, because its count includes the
         # iterations with the old solvers.
         is_recorded = info.is_current
         while is_recorded and pc.record(ksp.pc, result.count, *self._aborted_and_failed(result)):
@@ -169,9 +176,8 @@ class Solve:
             is_recorded = result.was_aborted
 
         if finishing and ksp.getComputeSingularValues():
-            ksp.setIterationNumber(
-                prior_iterations
-            )  # CG and MINRES take the iteration count as the size of their Lanczos matrix.
+            # CG and MINRES take the iteration count as the size of their Lanczos matrix.
+            ksp.setIterationNumber(prior_iterations)
         ksp.setConvergedReason(result.reason)
         if result.reason == _Reason.DIVERGED_NANORINF:
             return self.diagnose_nan_or_pc_failure(ksp, pc)
@@ -232,9 +238,9 @@ class Solve:
         yet, so that the monitors also get iteration 0.
         """
 
-        def monitor(count: int, norm: float, errors: NDArray, built: Callable) -> None:
+        def monitor(count: int, norm: float, errors: NDArray, build_iterate: Callable) -> None:
             if prior_iterations is None or count > prior_iterations:
-                progress(count, norm, built)
+                progress(count, norm, build_iterate)
             if count > (prior_iterations or 0) and info.monitor:
                 by_name = dict(zip(info.layout.names, errors, strict=True))
                 PETSc.Sys.Print(f"{count:5} estimated errors: {_describe(by_name)}", comm=ksp.comm)

@@ -40,7 +40,9 @@ class Survey:
 
     change: Change
     observation: Observation
+    """The present matrix, with its diagonal, fingerprint and entries, each read on first use."""
     model: Model
+    """The physical parameters that the user has stated."""
     null_spaces: tuple
     """Checksums of the matrix's null spaces."""
 
@@ -78,15 +80,16 @@ def survey(set_up: SetUp, request: Request, scope: Scope) -> Survey:
 
 
 def softening_factor(set_up: SetUp, operator: PETSc.Mat, is_pc_matrix: bool) -> float | None:
-    """Return the largest factor by which `operator` is smaller than the solvers' own matrix.
+    """Return the largest factor by which an entry of `operator` has fallen since the set-up.
 
-    The comparison is entry by entry. The preconditioned residual may underestimate the error by
-    this factor, so the convergence test has to allow for it.
+    The comparison is with the matrix that the solvers were built for. The preconditioned residual
+    may underestimate the error by this factor, so the convergence test has to allow for it.
 
-    If `is_pc_matrix`, `operator` is the PC's own matrix, reassembled while the PC was lagged, and
-    all entries are compared. Otherwise it comes from another form, which may lack whole terms, so
-    only its nonzero diagonal entries are compared. The result is None if the entries cannot be
-    read, or if the two matrices differ in their number of rows on some rank.
+    If `is_pc_matrix`, `operator` is the PC's own matrix, reassembled while a rebuild was forbidden
+    (by `ksp_reuse_preconditioner` or a SNES's lagging), and all entries are compared. Otherwise it
+    comes from another form, which may lack whole terms, so only its nonzero diagonal entries are
+    compared. The result is None if the entries cannot be read, or if the two matrices differ in
+    their number of rows on some rank.
     """
     baselines = set_up.solid_baseline, set_up.fluid_baseline
     has_same_rows = len(baselines[1].magnitudes.diagonal) == operator.getLocalSize()[0]
@@ -110,7 +113,12 @@ def _has_same_entries(observation: Observation, other: Fingerprint, diagonal: ND
 
 
 def _drifts(observation: Observation, set_up: SetUp) -> tuple[Drift, Drift]:
-    """Return the drift of the displacement block, and the drift of all other blocks."""
+    """Return the drift of the displacement block, and the drift of all other blocks.
+
+    Each is measured from a `Baseline`: the record of the matrix that its solvers were built for. A
+    fingerprint's `of_solid` is the matrix times the probe's displacement, and its `of_fluid` is the
+    matrix times the probe's other fields.
+    """
     of_solid, of_fluid, new = set_up.solid_baseline, set_up.fluid_baseline, observation.fingerprint
     solid, fluid, factors = Drift(), Drift(), _row_factors(observation, of_fluid)
     dirichlet_diagonal = observation.diagonal * observation.fixed
@@ -154,7 +162,11 @@ def _response(new: Fingerprint, set_up: SetUp, change: NDArray, rows: NDArray) -
 
 
 def _change_of_divergence_block(new: Fingerprint, set_up: SetUp) -> float:
-    """Return the relative change of the block by which the displacement enters the other rows."""
+    """Return the relative change of the block by which the displacement enters the other rows.
+
+    The change is that of the block's product with the probe, in a 2-norm whose weights convert each
+    field's equation to a common unit of energy.
+    """
     layout, old = set_up.solvers.layout, set_up.fluid_baseline.fingerprint
     weights = ~new.solid * layout.factors / np.sqrt(layout.stiffness)[layout.labels]
     sides = weights * (new.of_solid - old.of_solid), weights * old.of_solid

@@ -1,4 +1,9 @@
-"""`Slot`, which holds a preconditioner's present `SetUp` and replaces it when it is outdated."""
+"""`Slot`, which holds a preconditioner's present `SetUp` and replaces it when it is outdated.
+
+A `SetUp` is everything that the PC has built for one matrix, chiefly its inner solvers. A `Request`
+is what the next solve needs a set-up for: the PC with its matrices, options and Krylov method. The
+*fallback method* replaces a method that converges too slowly: see `Rebuild.FALLBACK`.
+"""
 
 from dataclasses import replace
 
@@ -75,7 +80,8 @@ class Slot:
         were_kept = self.set_up.has_kept_solvers
         self.history = self.history.after_solve(count, were_kept, was_aborted or has_failed)
         # The next solve has a better initial guess, so it is expected to take half as many
-        # iterations. The fallback is needed if it would cost less than those iterations.
+        # iterations. The fallback is needed if it would cost less than those 0.5 `count`
+        # iterations, which is what remains of an expected total of 1.5 `count`.
         if not were_kept and (was_aborted or self.should_abort(count, 1.5 * count)):
             self.history = replace(self.history, needs_fallback=True)
 

@@ -32,9 +32,10 @@ def local_motions(
 ) -> Operator:
     """Return the Galerkin coarse correction for `matrix` in the span of the local motions.
 
-    `motions` has a rigid motion in each row. `interpolations` are the multigrid's scalar
-    interpolation matrices, the finest first. The coarse solver has the prefix
-    `mpet_` + name + `motions_`.
+    `matrix` is the elasticity matrix on the *degree-1 level*, the level of linear elements to which
+    algebraic multigrid is applied. `motions` has a rigid motion in each row. `interpolations` are
+    that multigrid's scalar interpolation matrices, the finest first. The coarse solver has the
+    prefix `mpet_` + name + `motions_`.
     """
     count = len(motions)
     by_node = np.ascontiguousarray(motions.T).reshape(-1, matrix.getBlockSize(), count)
@@ -64,7 +65,8 @@ def _partition_of_unity(interpolations: list[PETSc.Mat], scope: Scope) -> PETSc.
 def _without_tails(functions: PETSc.Mat) -> PETSc.Mat:
     """Return the functions with smaller supports, and with the same sum at each node.
 
-    Subtracting the cutoff and clipping at zero keeps the functions continuous.
+    A function's *tail* is where it is below the cutoff. Subtracting the cutoff and clipping at zero
+    removes the tails, and keeps the functions continuous.
     """
     shape, (rows, columns, values) = functions.getLocalSize(), triplets(functions)
     np.maximum.at(largest := np.zeros(shape[0]), rows, values)

@@ -1,12 +1,13 @@
-"""Algebraic multigrid *by nodes*: BoomerAMG's interpolation, with our compiled Gauss–Seidel sweeps.
+"""Algebraic multigrid *by nodes*: BoomerAMG's interpolation, with compiled Gauss–Seidel sweeps.
 
 A *node* is one block of a matrix with a block size, such as the components of a displacement at one
 vertex. BoomerAMG coarsens a scalar graph of the nodes. Its interpolation P is applied to all
 components alike, as P⊗I, and the components of a node are relaxed together.
 
-Our sweep reads one triangle of the matrix in single precision, with one column index for each
-block, whereas BoomerAMG's smoother reads the whole matrix twice. The small levels are left to
-BoomerAMG. A row is *free* if it is not a Dirichlet condition.
+The sweeps are this package's own kernels, which are faster because they read less memory. A sweep
+reads only one triangular half of the symmetric matrix, in single precision and with one column
+index for each block, whereas BoomerAMG's smoother reads the whole matrix twice. The small levels
+are left to BoomerAMG. A row is *free* if it is not a Dirichlet condition.
 """
 
 from functools import partial
@@ -31,7 +32,7 @@ from .multigrid import Level, v_cycle
 from .options import Defaults
 from .singular import shift
 
-# On a level with fewer entries, the overhead of calling our sweeps exceeds the time that they save.
+# On a level with fewer entries, the overhead of calling the sweeps exceeds the time that they save.
 _MIN_ENTRIES_PER_RANK = 30_000
 # PCHMG exposes BoomerAMG's levels as PETSc matrices. It is never applied, so it needs no smoothers.
 _HIERARCHY = {
@@ -52,8 +53,8 @@ def hierarchy(
 ) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Return BoomerAMG's interpolation and coarse matrix for each level, the finest first.
 
-    `options` configure BoomerAMG, and `scope` owns the results. They are extracted by a temporary
-    PCHMG with the prefix `mpet_` + name + `hierarchy_`.
+    `options` configure BoomerAMG, and `scope` owns the matrices. A temporary PCHMG extracts them,
+    with the prefix `mpet_` + name + `hierarchy_`.
     """
     inner = {f"hmg_inner_{option}": value for option, value in options.items()}
     pc = (own := solvers.branch()).make(f"{name}hierarchy_", graph, _HIERARCHY | inner).pc

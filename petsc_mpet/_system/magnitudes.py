@@ -1,10 +1,10 @@
 """The magnitudes of all entries of a matrix, recorded to find local changes in a later assembly.
 
 A preconditioner that was built for one matrix underestimates the errors of a later matrix wherever
-the later one has become much softer: in an excavation, in sealed cells, or behind a fault that is
-one cell thick. Products with random vectors can miss such a change, so the entries themselves are
-compared, row by row. An entry is recorded by its *level*, the integer part of its magnitude's
-logarithm to base 4.
+a stiffness or a conductivity has fallen far: in an excavation, in sealed cells, or behind a fault
+that is one cell thick. Products with random vectors can miss such a change, so the entries
+themselves are compared, row by row. An entry is recorded by its *level*, the integer part of its
+magnitude's logarithm to base 4.
 
 Every change of a diagonal entry counts. An off-diagonal entry may pass through zero by chance, when
 the contributions of several cells cancel. Its *collapse*, a fall by two levels or more, therefore
@@ -47,7 +47,7 @@ class Magnitudes:
     diagonal: NDArray
     """The magnitudes of this rank's diagonal entries."""
     levels: list[NDArray]
-    """The level of every entry, with an array for each of the matrix's local submatrices."""
+    """The level of every entry on this rank, with an array for each of `PresentMatrix.parts`."""
     pattern: int
     """A checksum of the lengths of this rank's rows."""
 
@@ -58,7 +58,11 @@ class PresentMatrix:
 
     comm: MPI.Intracomm
     parts: list[tuple[slice, LabelledPart]]
+    """This rank's CSR arrays, each with the local rows that it covers. A matrix, or each block of a
+    nest, has one set for the rank's own columns and, in parallel, one for other ranks' columns.
+    """
     labels: NDArray
+    """The field of each local row."""
     field_count: int
     magnitudes: Magnitudes
 

@@ -6,9 +6,11 @@ preconditioner is then built for a nearby MPET system, and the outer GMRES handl
 
 Let 𝒜ᵢⱼ be the block between fields i and j. The fields are ordered as displacement, total pressure
 and fluid networks. For i < j, 𝒜ᵢⱼ is taken to be the MPET term, because the solid's equations have
-the fewest extra terms. Its *partner* is cᵢⱼ𝒜ᵢⱼᵀ, the least-squares fit to 𝒜ⱼᵢ. A block and its
-partner are both replaced by their geometric mean, which keeps the networks' coupling through the
-solid and through exchange semidefinite. A block without a partner is dropped.
+the fewest extra terms. Its *partner* is cᵢⱼ𝒜ᵢⱼᵀ, the least-squares fit to 𝒜ⱼᵢ. Field i's equation
+is scaled by a factor fᵢ, so the block becomes fᵢ𝒜ᵢⱼ and its partner fⱼcᵢⱼ𝒜ᵢⱼᵀ. The two scalars fᵢ
+and fⱼcᵢⱼ are both replaced by their geometric mean, which keeps the networks' coupling through the
+solid and through exchange semidefinite. A block has no partner if cᵢⱼ is zero or has the wrong
+sign, and is then dropped.
 """
 
 from dataclasses import dataclass
@@ -37,7 +39,11 @@ class SymmetrizedSystem:
     row_factors: NDArray
     """The factor by which each row of the user's matrix was multiplied."""
     shares: NDArray
-    """For each field, the factor on its coupling to field 0: 1 with a partner, and 0 without."""
+    """For each field j, the factor by which the geometric mean changes the block f₀𝒜₀ⱼ.
+
+    Field 0 is the displacement, if there is one. The factor is 1 if the scaling alone makes the
+    block equal to its partner's transpose, and 0 if the block has no partner.
+    """
 
 
 def symmetrize(
@@ -57,6 +63,7 @@ def symmetrize(
 
     shares = np.sqrt(np.abs(ratios * factors / factors[:, None]))
     upper = np.triu(factors[:, None] * shares, 1)
+    # The result's block (i, j) is weights[i, j, 0] 𝒜ᵢⱼ + weights[i, j, 1] 𝒜ⱼᵢᵀ.
     weights = np.stack([upper + np.diag(factors), upper.T], axis=2)
     if fields.count(Role.DISPLACEMENT):
         weights[0, 0] = factors[0] / 2

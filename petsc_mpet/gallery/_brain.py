@@ -92,6 +92,8 @@ def brain(mesh: Any, *, skull: Any = 1, ventricles: Any = 2, exchange: float = 1
     ['extracellular', 'arterial', 'venous', 'capillary']
     """
     check_tags(mesh, skull=skull, ventricles=ventricles)
+    # The networks are extracellular (e), arterial (a), venous (v) and capillary (c), in that order.
+    # `exchange` lists the pairs ea, ev, ec, av, ac and vc.
     parameters = Parameters(
         youngs_modulus=1500,
         poisson_ratio=0.4999,
@@ -113,7 +115,7 @@ def brain(mesh: Any, *, skull: Any = 1, ventricles: Any = 2, exchange: float = 1
     # wall balances that state, plus the change of the extracellular pressure from its resting
     # value.
     resting = MMHG * np.array([3, 70, 6, 38])
-    total = -resting @ [0.49, 0.25, 0.01, 0.25]
+    total = -resting @ [0.49, 0.25, 0.01, 0.25]  # The total pressure λ div u − α·p, for u = 0.
     for part, value in zip(problem.previous.subfunctions[1:], [total, *resting], strict=True):
         part.assign(value)
     problem.solution.assign(problem.previous)

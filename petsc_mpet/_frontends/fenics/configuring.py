@@ -58,15 +58,16 @@ def configure(solver: _Solver, a: Any, w: Any = None, **keywords: Any) -> _Solve
         or ``PETScSNESSolver``. With either library: a ``KSP`` or ``SNES`` of petsc4py.
     a : ufl.Form or list
         The bilinear form of the solver's matrix as written in UFL, not compiled. For a block or
-        nest matrix, give the table of forms, as for `set_form`. If ``w`` is given, ``a`` is the
-        nonlinear residual instead: a form, a list of forms, or a form on a ``MixedFunctionSpace``.
+        nest matrix, give the nested list of the blocks' forms, as for `set_form`. If ``w`` is
+        given, ``a`` is the nonlinear residual instead: a form, a list of forms, or a form on a
+        ``MixedFunctionSpace``.
     w : Function or list of Function, optional
         The unknown of a nonlinear problem, with one Function for each block of the residual. The
         matrix is then taken to be the derivative of the residual with respect to ``w``. If the
         solver assembles another Jacobian, give that Jacobian as ``a``, and leave ``w`` out.
     **keywords
-        The keywords of `solver_parameters`: ``rtol``, the model's parameters, and options such as
-        ``ksp_monitor=None``.
+        The keywords of `solver_parameters`: ``rtol``, optional physical parameters such as ``mu``,
+        and options such as ``ksp_monitor=None``.
 
     Returns
     -------

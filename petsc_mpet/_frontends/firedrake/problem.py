@@ -56,8 +56,8 @@ def made_by_firedrake(pc: PETSc.PC) -> bool:
 def space_and_kind(pc: PETSc.PC) -> tuple[Any, object] | None:
     """Return the function space and a cache key, if `firedrake.solve` has created the PC's solver.
 
-    The key is equal for forms that differ only in the values of their coefficients. Return None for
-    any other solver, or if a form is unknown.
+    The key, called the problem's *kind*, is equal for forms that differ only in the values of their
+    coefficients. Return None for any other solver, or if a form is unknown.
     """
     forms = [form for form in _forms(pc) if form is not None]
     if len(forms) < 2 or not is_made_by_solve(pc):
@@ -67,7 +67,11 @@ def space_and_kind(pc: PETSc.PC) -> tuple[Any, object] | None:
 
 
 class FiredrakeProblem(FormProblem):
-    """The front end for a PC within a Firedrake solver. `FormProblem` documents the methods."""
+    """The adapter through which a PC within a Firedrake solver reads the spaces and the forms.
+
+    The base classes `FormProblem` and `FrontEnd` document the methods. A *multiplier* is a field in
+    Firedrake's "Real" space: one global unknown, with a dense row and column.
+    """
 
     def __init__(self, pc: PETSc.PC, settings: Settings) -> None:
         check_release()
@@ -102,7 +106,7 @@ class FiredrakeProblem(FormProblem):
         return [Piece(form, (fields, fields))]
 
     def follows(self, pc: PETSc.PC) -> bool:
-        """Take the form of the PC's current solver, and return True.
+        """Take the form of the PC's current solver, and return True, as the fields cannot change.
 
         A cached set-up is passed on to a later solver, whose form has the same structure but may
         have other coefficient objects.

@@ -1,12 +1,13 @@
 """Derive a linear form that gives the model's coefficients on each cell, from the user's form.
 
-A coefficient is the value of the integrand when the test and the trial function are each replaced
-by a unit state. For the displacement, that is a unit uniaxial strain along a given direction. For
-any other field, it is the value one with zero gradient.
+A coefficient, or *modulus*, is the value of the bilinear form's integrand when the test and the
+trial function are each replaced by a *unit state*. For the displacement, that is the value zero
+with the gradient d⊗d: a unit uniaxial strain along a given direction d. For any other field, it is
+the value one with zero gradient.
 
-With the displacement as both test and trial function, the result is 2μ, or λ + 2μ if the form has
+With the displacement as both test and trial function, the modulus is 2μ, or λ + 2μ if the form has
 the term λ div u div v. With the displacement and a pressure, it is the coefficient of that
-pressure, such as α. Each result includes the factor by which the user has scaled the equation, as
+pressure, such as α. Each modulus includes the factor by which the user has scaled the equation, as
 the approximation of the Schur complement requires.
 """
 
@@ -39,9 +40,10 @@ def moduli_form(
 ) -> Any:
     """Return a linear form that gives the volume of each cell, and its integral of each modulus.
 
-    `solid` is the number of the displacement's first field. `test` is a piecewise constant vector
-    test function, with one component for the volume and one for each modulus. `degree` is the
-    quadrature degree from the user's form compiler parameters, if those have one.
+    `pieces` has the user's mixed form, or the form of each block of a block system. `solid` is the
+    number of the displacement's first field. `test` is a piecewise constant vector test function,
+    with one component for the volume and one for each modulus. `degree` is the quadrature degree
+    from the user's form compiler parameters, if those have one.
     """
     ufl = ufl_of(pieces[0].form)
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}

@@ -30,8 +30,9 @@ from ..._petsc import (
 # A row sum counts as zero below the first fraction of the row's diagonal entry, and as clearly
 # nonzero above the second.
 _ZERO, _NOT_ZERO = 1e-8, 1e-3
-# Next to a Dirichlet boundary, the row sums over the single components may be nonzero and cancel by
-# chance. `mixes_components` tolerates that in this fraction of the rows.
+# Next to a Dirichlet boundary, a row's sums over each component's columns may be nonzero, and yet
+# add up to zero by chance. The row then looks like an interior row with mixed components.
+# `mixes_components` tolerates such rows up to this fraction of the interior rows.
 _CHANCE_FRACTION = 0.2
 
 
@@ -58,7 +59,7 @@ class Patterns:
         return int(count) if count in (2, 3) else 1
 
     def by_node(self, fields: list[NDArray], count: int) -> NDArray | None:
-        """Return a table of row numbers, with a line for each node and `count` columns.
+        """Return the matrix's row numbers as an array of the shape (nodes, `count`).
 
         `fields` has either `count` arrays of rows, one for each column, or a single array with all
         components. The nodes are in the order of the first array. Return None if the signatures do

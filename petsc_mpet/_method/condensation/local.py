@@ -1,17 +1,19 @@
-"""Eliminating *local fields*: unknowns such as a volumetric strain, a porosity or a rate.
+"""Eliminating *local fields*, such as a volumetric strain, a porosity or their time derivatives.
 
-The own block of a local field e is a mass matrix, so e does not diffuse. Let p be the pressures of
-the fluid networks, and A the displacement block. Eliminating the displacement adds approximately a
-mass matrix to each block among e and p. Its coefficient is one field's *load* on the solid, times
-the coefficient of the *dilation* div u in the other field's equation, over the solid's stiffness.
-With these terms added, the equations other than the displacement's are
+The diagonal block of a local field e is a mass matrix, so e does not diffuse. Let p be the
+pressures of the fluid networks, u the displacement, and A the displacement block. A field's *load*
+is its term in the momentum equation, and its *dilation* is the term with div u in its own equation.
+
+Eliminating u adds approximately a mass matrix to each block among e and p. The coefficient of that
+matrix is that of the row field's dilation, times that of the column field's load, over the solid's
+stiffness. With these terms added, the equations other than the displacement's are
 
     [ T   Tₚ ] e
     [ N   S  ] p,        C = S − N T⁻¹ Tₚ.
 
 T is a mass matrix. The front end (the adapter to the finite element library) evaluates N T⁻¹ Tₚ
 from the coefficients in each cell, so C is an ordinary reaction–diffusion block of the networks.
-The *inner* system is diag(A, C), and this module applies all couplings between the three parts.
+The *inner* system is diag(A, C), and this module applies all couplings between u, e and p.
 
 A total pressure is a local field with symmetric couplings. It is eliminated in `schur/` instead,
 where the Schur complement gets a further term for slowly varying pressures.
@@ -155,7 +157,8 @@ class LocalFields(Step):
     def _stiffness(self, layout: Layout) -> NDArray:
         """Return each local field's energy for a unit value, which the convergence test needs.
 
-        That is one over the field's mean square response to random inner fields of unit energy.
+        That is one over the field's mean square in T⁻¹ times its coupling to a random vector of u
+        and p, in which each unknown has a random sign and unit energy.
         """
         probe = np.sign(random_vector(self._comm, len(layout.labels))) * ~layout.fixed
         response = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))

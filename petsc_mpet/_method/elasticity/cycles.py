@@ -2,11 +2,13 @@
 
 Most are p-multigrid cycles, which coarsen the polynomial degree down to a *degree-1 level* and
 differ in their smoothers. An incomplete factorization smooths where Gauss–Seidel cannot, and is
-called sparse, medium or dense by how much fill it keeps. B-*splines* on a background grid are a
-further coarse space for nearly incompressible or fibrous solids, in which degree 1 locks.
+called sparse, medium or dense by how much fill-in it keeps. B-*splines* on a background grid are a
+further coarse space for nearly incompressible or fibrous solids. In those, linear elements lock, so
+the degree-1 level cannot correct the smooth errors.
 
 The set-up tries the *candidates* in `DISPLACEMENT` in turn. The number in each is its limit on the
-*steps* of its *trial*: the GMRES iterations that reduce a random error to 1%.
+*steps* of its *trial*: the GMRES iterations that reduce a random error to 1% in the 4-norm. The
+`bulk_steps` do so in the 2-norm, which a few slowly converging local modes hardly affect.
 """
 
 from dataclasses import replace

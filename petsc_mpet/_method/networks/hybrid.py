@@ -1,4 +1,4 @@
-"""Hybridization of Darcy's law, for fluxes whose mass matrix is far from its diagonal.
+"""Hybridization of Darcy's law, for a flux mass matrix that its diagonal approximates badly.
 
 With the fluxes eliminated, the block of the fluid networks' pressures is C = C₀ + B M⁻¹ Bᵀ. M is
 the fluxes' mass matrix, B is their divergence, and C₀ has the pressures' own terms, such as storage
@@ -58,7 +58,10 @@ class Hybridized(NamedTuple):
     extension: PETSc.Mat
     """F, which maps the multipliers to the pressures in the cells."""
     multipliers: NetworkBlock
-    """H, with a node for each node of the fluxes' space."""
+    """H. Its unknowns are numbered as the fluxes are, by node of the flux space and by network.
+
+    Unknowns that carry no multiplier, such as those on the boundary, are not free.
+    """
 
 
 def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
@@ -71,6 +74,8 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
     M, B, is_free = _darcy_by_cell(darcy, cells, pressures)
 
     with Scope() as temporary:
+        # `places` and `broken` are the local and the global numbers of the cells' copies of the
+        # fluxes. R gives each copy the value of its flux unknown, of which this rank has `slots`.
         places = np.arange(facets.size).reshape(facets.shape)
         broken = numbering(comm, facets.shape)
         R = temporary.own(sparse(comm, (facets.size, slots), places, facets, is_free))

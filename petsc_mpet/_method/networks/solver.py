@@ -51,6 +51,7 @@ from .hybrid import hybridize
 
 # On flat cells, a lower threshold would count diagonal neighbours as strongly coupled.
 NETWORK_CYCLE = boomeramg(strong_threshold=0.7)
+# The cycle for H of `hybrid.py`, whose unknowns are the multipliers on the facets.
 _MULTIPLIER_CYCLE = boomeramg(strong_threshold=0.25)
 
 # If the networks' and the fluxes' solvers together need more steps than this, the user is warned.
@@ -64,9 +65,13 @@ class Networks:
     block: NetworkBlock
     """The block that the solvers are built on."""
     actual: NetworkBlock | Darcy
-    """The operator that the solvers are measured on. With Darcy fluxes, `block` approximates it."""
+    """The operator that the solvers are measured on. It is `block` itself, unless Darcy fluxes have
+    been eliminated. It is then their exact Schur complement, which `block` approximates.
+    """
     subspaces: list[PETSc.Mat]
-    """For discontinuous pressures, the embeddings of the coarse spaces; otherwise empty."""
+    """For discontinuous pressures, the embeddings of the coarse spaces: the continuous functions of
+    degree 1 and, for enriched Galerkin, the piecewise constants. Otherwise empty.
+    """
     decoupling: Callable[[NetworkBlock], Decoupling]
     """Returns the `Decoupling` of `block` or of a coarse block, cached for all candidates."""
     points: Points
@@ -93,7 +98,11 @@ class Networks:
         coupled: Defaults | None = None,
         smoothing: Smoothing | None = None,
     ) -> Operator:
-        """Return `Decoupling.solver` for this block, and add its decision to the report."""
+        """Return `Decoupling.solver` for this block, and add its decision to the report.
+
+        `options` are for each mode's KSP. If the networks have to be solved together, their KSP
+        gets the options `coupled`, or coupled multigrid if that is None.
+        """
         solver = self.decoupling(block).solver("network_", options, solvers, coupled, smoothing)
         solvers.report.include(self.decoupling(block).report)
         return solver

@@ -1,21 +1,24 @@
 """The second term of the pressures' inverse Schur complement, for *long waves* of pressure.
 
-A is the displacement block, S is the block of all pressures, and B couples the two. The *first
-term* approximates B A⁻¹ Bᵀ by YᵀWY, where W is a mass matrix weighted by the solid's *compliance*,
-and Y sums the pressures that *load* the solid, by appearing in the momentum equation.
+A is the displacement block, S is the block of all pressures, and B couples the two. The Schur
+complement is S + B A⁻¹ Bᵀ. The *first term* of its approximate inverse Ŝ⁻¹ replaces B A⁻¹ Bᵀ by
+YᵀWY, where W is a mass matrix weighted by the solid's *compliance* (one over its stiffness), and Y
+sums the pressures that *load* the solid, by appearing in the momentum equation.
 
 That is accurate for short waves, which are pressures that vary quickly in space. But a solid that
-is thin and clamped, has a ragged boundary, or is held by inertia yields much less to a slowly
-varying pressure p. Its displacement is then u ≈ −D∇p, as in Darcy flow, with a diagonal *mobility*
-D. As in the Cahouet–Chabard preconditioner, the inverses for the two regimes are added:
+is thin and clamped, has a ragged boundary, or is *held* in place by inertia deforms much less under
+a slowly varying pressure p than YᵀWY predicts. Its displacement is then u ≈ −D∇p, as in Darcy flow,
+with a diagonal *mobility* D. As in the Cahouet–Chabard preconditioner, the inverses for the two
+regimes are added:
 
     Ŝ⁻¹ = (S + YᵀWY)⁻¹ + (S + B D Bᵀ)⁻¹,      D ≈ diag(|A⁻¹1| / 5).
 
-The second term is a sum over two subspaces:
+Here 1 is the vector of ones, so A⁻¹1 is the displacement under a uniform nodal force. The second
+term is a sum over two subspaces, whose contributions are called *parts*:
 
 - The total pressure alone, or the only pressure if there is just one. For the total pressure, S is
   the mass matrix over Lamé's λ.
-- The fluid networks, with the total pressure following them so that the solid's volume is
+- The fluid networks' pressures p, with the total pressure set to −α·p so that the solid's volume is
   unchanged. There S has only storage, diffusion and exchange, and is definite for either sign of λ.
   One *mode*, a fixed combination of the networks, is often enough.
 
@@ -67,7 +70,7 @@ from .compliance import loads_matrix
 from .elimination import following_basis
 
 # A⁻¹1 is the response to the longest wave. D also has to fit shorter waves, to which the solid
-# yields less, so it takes this fraction of that response.
+# responds less, so it takes this fraction of that response.
 _RESPONSE_FRACTION = 1 / 5
 # Even the shortest waves move a node this many times further than 1 / diag(A) predicts, because the
 # node's neighbours move with it.
@@ -153,7 +156,8 @@ class LongWaves:
         decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
         if decoupling.P is None:
             # No modes decouple the networks. A combination with a large gain is then either one
-            # network alone, or networks tied together by exchange, as in an averaged mode.
+            # network alone, or networks tied together by exchange. The latter are found among the
+            # columns of `measured`, which are the modes of the coefficients' spatial averages.
             columns = [*np.eye(len(decoupling.measured)), *decoupling.measured.T]
             if any(self._subspace_if_needed(own(block.mode_basis(x)), _MIN_GAIN) for x in columns):
                 return [self._coupled_part(block.basis)]
@@ -261,7 +265,8 @@ class LongWaves:
 def _nodal_gains(blocks: Blocks, compliance: SchurMass) -> tuple[NDArray, NDArray]:
     """Return two arrays by node: a bound on the networks' gain, and the share of W acting on them.
 
-    The share is 1 without a total pressure. The bound comes from the row sums of S, in which
+    The share is the fraction of W that remains on the networks once the total pressure has been
+    eliminated, and is 1 without a total pressure. The bound comes from the row sums of S, in which
     diffusion cancels, so that a small dense matrix remains at each node.
     """
     total, size = blocks.total_pressure, len(blocks.free_pressures)
