@@ -18,31 +18,51 @@ typedef struct {
     int64_t height, room, end;
 } Result;
 
-/* Whether an entry is wanted cannot be predicted, so they are sifted without a branch first. */
+/* The processor cannot predict which entries are wanted, so they are first sifted without a branch. */
 enum { SIEVE = 256 };
 typedef struct { uint32_t positions[SIEVE]; double values[SIEVE]; } Sifted;
 
-/* Put them into component a of node i, which is `own` among the columns if it has a diagonal. */
+/* Return the block of node i in the column `node`, adding an empty one if there is none yet. The
+   column `own` is the diagonal. Return NULL if there is no room. */
+INLINE double *block_at(int w, int64_t i, int32_t node, int32_t own, Result *out)
+{
+    const int64_t size = out->height * w;
+    if (node == own) return out->diagonal + i * size;
+    if (out->places[node] < out->starts[i]) {
+        if (out->end >= out->room) return out->end++, NULL;
+        EACH(e, size) out->blocks[out->end * size + e] = 0;
+        out->columns[out->end] = node, out->places[node] = out->end++;
+    }
+    return out->blocks + out->places[node] * size;
+}
+
+/* Put the sifted entries into component a of node i. */
 INLINE void empty_sieve(int w, const Sifted *sifted, int count, double factor, int64_t i, int a,
                         int32_t own, Result *out)
 {
-    const int64_t first = out->starts[i], size = out->height * w;
     EACH(k, count) {
-        const int32_t node = sifted->positions[k] / w, entry = a * w + sifted->positions[k] % w;
-        const double value = factor * sifted->values[k];
-        if (node == own) {
-            out->diagonal[i * size + entry] = value;
-            continue;
-        }
-        if (out->places[node] < first) {
-            if (out->end >= out->room) {
-                out->end++;
-                continue;
-            }
-            EACH(e, size) out->blocks[out->end * size + e] = 0;
-            out->columns[out->end] = node, out->places[node] = out->end++;
-        }
-        out->blocks[out->places[node] * size + entry] = value;
+        double *block = block_at(w, i, sifted->positions[k] / w, own, out);
+        if (block) block[a * w + sifted->positions[k] % w] = factor * sifted->values[k];
+    }
+}
+
+/* Put a whole row of a part's w x w blocks into node i. That is faster than w scalar rows. */
+INLINE void take_block_row(int w, int wide, const Part *part, int64_t block_row, const double *factors,
+                           const int32_t *positions, int64_t i, const int32_t *bounds, Result *out)
+{
+    const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
+    const int32_t own = out->diagonal ? bounds[1] - 1 : -1;
+    const int64_t last = index_at(wide, part->starts, block_row + 1);
+    positions += part->first_column;
+    for (int64_t k = index_at(wide, part->starts, block_row); k < last; k++) EACH(b, w) {
+        const uint32_t position = positions[index_at(wide, part->columns, k) * w + b];
+        if (position - low >= span) continue;
+        const double *column = part->values + (k * w + b) * w;
+        int is_nonzero = 0;
+        PREFETCH(column, 1);
+        EACH(a, w) is_nonzero |= column[a] != 0;
+        double *block = is_nonzero ? block_at(w, i, position / w, own, out) : NULL;
+        if (block) EACH(a, w) block[a * w + position % w] = (factors ? factors[a] : 1) * column[a];
     }
 }
 
@@ -81,6 +101,8 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
             EACH(e, h * w) out->blocks[place * h * w + e] = 0;
         }
         if (out->diagonal) EACH(e, h * w) out->diagonal[i * h * w + e] = 0;
+        int is_whole = w > 1 && h == w; /* Whether the node's rows are w consecutive ones. */
+        EACH(a, h) is_whole &= rows[i * h] >= 0 && rows[i * h + a] == rows[i * h] + a;
         EACH(a, h) {
             const int32_t row = rows[i * h + a];
             if (row < 0) continue;
@@ -90,7 +112,10 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
 #define TAKE_ROW(width) take_row(w, wide, width, part, row - part->first_row, \
                                  factors ? factors[row] : 1, positions, i, a, bounds + 2 * i, out)
                 if (!part->starts) continue;
-                if (part->width == 1) TAKE_ROW(1);
+                if (is_whole && part->width == w && (row - part->first_row) % w == a) {
+                    if (!a) take_block_row(w, wide, part, (row - part->first_row) / w,
+                                           factors ? factors + row : NULL, positions, i, bounds + 2 * i, out);
+                } else if (part->width == 1) TAKE_ROW(1);
                 else if (part->width == w) TAKE_ROW(w);
                 else TAKE_ROW(part->width);
             }

@@ -44,6 +44,7 @@ typedef struct {
     int64_t nodes;
     Quota kept, updating;
     double compensation;
+    int64_t keeps_signs; /* Whether a pivot fails if its sign differs from the original pivot's. */
     /* The matrix. Its entries are linked in one list for each column of the new order. */
     const double *entries;
     int64_t *first_entry, *next_entry;
@@ -206,7 +207,7 @@ INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
             draft->rows[count] = i, draft->is_kept[count++] = work->squares[e] > keep;
             continue;
         }
-        const double added = work->compensation * sqrt(work->squares[e]);
+        const double added = work->compensation * sqrt(work->squares[e] < 1 ? work->squares[e] : 1);
         EACH(k, w * w) work->pivots[i * w * w + k] *= 1 + added;
         EACH(k, sides * w * PADDED(w)) work->sums[i * sides * w * PADDED(w) + k] = 0;
         growth += added;
@@ -215,7 +216,7 @@ INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
     draft->count = count;
 }
 
-/* Split the pivot block of node j. Return whether it has the signs that the matrix gave it.
+/* Split the pivot block of node j. Return whether it is finite, and has the required signs.
    A pivot that is lost to rounding, as the last one of a singular matrix is, gets its original
    value back. */
 INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
@@ -226,7 +227,10 @@ INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
         const double original = work->original[j * w + a];
         if (!isfinite(pivots[a])) return 0;
         if (!original || pivots[a] / original > ROUNDING) continue;
-        if (pivots[a] / original < -ROUNDING) return 0;
+        if (pivots[a] / original < -ROUNDING) {
+            if (work->keeps_signs) return 0;
+            continue;
+        }
         work->pivots[(j * w + a) * w + a] += original - pivots[a];
         split_pivot(w, sides, work, j, pivots);
     }
@@ -328,13 +332,13 @@ static void link_entries(Work *work, const int64_t *starts, const int32_t *colum
    and is overwritten. `factor_starts[0]` must be zero. */
 KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, const int32_t *columns,
                            const double *entries, const int32_t *places, double *pivots, double keep,
-                           double update, double compensation, int64_t room,
+                           double update, double compensation, int64_t keeps_signs, int64_t room,
                            int64_t room_for_updates, int64_t *factor_starts, int32_t *indices,
                            float *lower, float *upper, double *signs, double *scales, int64_t *status)
 {
     const int sides = upper ? 2 : 1;
-    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, entries,
-                 .pivots = pivots, .signs = signs, .scales = scales, .starts = factor_starts,
+    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, keeps_signs,
+                 entries, .pivots = pivots, .signs = signs, .scales = scales, .starts = factor_starts,
                  .indices = indices, .factors = {lower, upper}};
 #define ALLOCATE(member, count) (work.member = calloc((count) + 1, sizeof *work.member))
     void *arrays[] = {ALLOCATE(first_entry, nodes), ALLOCATE(next_entry, starts[nodes]),

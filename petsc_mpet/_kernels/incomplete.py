@@ -65,7 +65,12 @@ class IncompleteFactor:
     """
 
     def __init__(
-        self, lower: Entries, diagonal: NDArray, dropping: Dropping, order: NDArray | None = None
+        self,
+        lower: Entries,
+        diagonal: NDArray,
+        dropping: Dropping,
+        order: NDArray | None = None,
+        keeps_signs: bool = True,
     ) -> None:
         """Factor the matrix with this strictly lower triangle and these diagonal blocks.
 
@@ -73,6 +78,9 @@ class IncompleteFactor:
         it is (entries, 2, width, width), with each block Aᵢⱼ followed by the transpose of Aⱼᵢ.
         The nodes are eliminated in the given `order`, or else in reverse Cuthill–McKee order. A
         node whose diagonal is zero must come after a neighbour that gives it a pivot.
+
+        If `keeps_signs`, every pivot must have the sign of the matrix's own diagonal entry, as it
+        has for a definite or quasi-definite matrix. Otherwise any nonzero pivot is accepted.
         """
         self._nodes, self._width = nodes, width = diagonal.shape[:2]
         self._sides = sides = 2 if lower.values.ndim == 4 else 1
@@ -85,7 +93,7 @@ class IncompleteFactor:
             np.array_equal(np.sort(self._order), np.arange(nodes)), "each node once in the order"
         )
         self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
-        self._work = np.empty(nodes * width)
+        self._keeps_signs, self._work = keeps_signs, np.empty(nodes * width)
 
         for safeguard in SAFEGUARDS:
             if (
@@ -102,7 +110,12 @@ class IncompleteFactor:
 
     @classmethod
     def of_unsymmetric(
-        cls, matrix: Any, width: int, dropping: Dropping, order: NDArray | None = None
+        cls,
+        matrix: Any,
+        width: int,
+        dropping: Dropping,
+        order: NDArray | None = None,
+        keeps_signs: bool = True,
     ) -> "IncompleteFactor":
         """Factor any square matrix in one of scipy's sparse formats."""
         both = (matrix + 1j * matrix.T).tobsr((width, width))  # Gives A and Aᵀ one pattern.
@@ -113,7 +126,7 @@ class IncompleteFactor:
         starts = np.searchsorted(rows[is_lower], np.arange(nodes + 1))
         blocks = np.stack([both.data[is_lower].real, both.data[is_lower].imag], axis=1)
         lower = Entries(starts, both.indices[is_lower].astype(np.int32), blocks)
-        return cls(lower, diagonal, dropping, order)
+        return cls(lower, diagonal, dropping, order, keeps_signs)
 
     def solve(self, b: NDArray, transpose: bool = False) -> NDArray:
         """Return the approximate solution for the load b. Unknowns without entries get zero."""
@@ -137,9 +150,9 @@ class IncompleteFactor:
         places = np.argsort(self._order).astype(np.int32)
         pivots = diagonal[self._order] * (1 + safeguard.shift * np.eye(self._width))
         matrix = self._width, nodes, *lower, places, pivots
-        rules = *dropping[:2], safeguard.compensation, room, room_for_updates
+        rules = *dropping[:2], safeguard.compensation, self._keeps_signs, room, room_for_updates
         factor = self._starts, self._indices, *(*self._factors, None)[:2], self._signs, self._scales
-        signature = f"int int {SPARSE} i4 f8 real real real int int i8 i4 f4 f4 f8 f8 i8"
+        signature = f"int int {SPARSE} i4 f8 real real real int int int i8 i4 f4 f4 f8 f8 i8"
         call("factor_incompletely", signature, *matrix, *rules, *factor, status)
         self._indices.resize(self._starts[-1], refcheck=False)
         for values in self._factors:

@@ -1,105 +1,100 @@
-"""A matrix L + D + U that need not be symmetric, where D has a block of any size for each node."""
+"""The block diagonal of a matrix by nodes, and Gauss–Seidel sweeps that relax one node at a time.
 
-from functools import reduce
-from itertools import pairwise
-from operator import add
+A *node* is any group of unknowns, such as the velocity and the displacement at one point of an
+interface. Write one rank's matrix as A = L + D + U, where D has a dense block for each node, and L
+and U are strictly triangular. A need not be symmetric.
+
+Both classes take the matrix's `rows` as a table with one to three columns, in which −1 stands for
+an unknown that stays empty. Node g consists of the next `sizes[g]` lines of that table.
+"""
+
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from .blocks import SPARSE, Entries
+from .blocks import Entries, in_single_precision
 from .extraction import Nest, extract, positions_of
 from .library import call, require
 
-# Rounding in the assembly leaves rows less skew than this, as a fraction of their terms.
-_SYMMETRIC = 1e-10
+
+class NodalDiagonal:
+    """The blocks of D, after multiplying each row of the matrix by its entry of `factors`."""
+
+    def __init__(
+        self, matrix: Nest, rows: NDArray, sizes: NDArray, factors: NDArray | None = None
+    ) -> None:
+        require(sizes.sum() == len(rows) and (sizes > 0).all(), "nodes that share out the rows")
+        width, self._shape, starts = rows.shape[1], (rows.size, rows.size), _starts(sizes)
+        bounds = starts[:-1].repeat(sizes), starts[1:].repeat(sizes)
+        entries = extract(matrix, rows, positions_of(matrix, rows), width, bounds, factors)
+        D = scipy.sparse.bsr_matrix(entries[::-1], self._shape).tocsr()
+        self._places = []
+        self.blocks: list[NDArray] = []
+        """`blocks` has one array of shape (nodes, size, size) for each size of node that occurs."""
+        for size in np.unique(sizes):
+            own = width * starts[:-1][sizes == size, None] + np.arange(width * size)
+            i, j = np.broadcast_arrays(own[:, :, None], own[:, None, :])
+            self._places.append((i, j))
+            self.blocks.append(np.asarray(D[i.ravel(), j.ravel()]).reshape(i.shape))
+
+    def assembled(self, blocks: Iterable[NDArray]) -> Any:
+        """Return the block diagonal matrix with other `blocks`, in scipy's CSR. Zeros are kept."""
+        parts = [(x, *places) for x, places in zip(blocks, self._places, strict=True)]
+        values, i, j = (
+            np.concatenate([np.zeros(0, int), *(part[k].ravel() for part in parts)])
+            for k in range(3)
+        )
+        return scipy.sparse.csr_matrix((values, (i, j)), self._shape, dtype=float)
+
+    def inverse(self) -> Any:
+        """Return D⁻¹ in scipy's CSR. Empty unknowns stay empty."""
+        return self.assembled(map(_inverted, self.blocks))
 
 
-class NodalBSR:
-    _factors: NDArray | None = None
-    """Those that make it symmetric, if U is not kept."""
+class NodalGaussSeidel:
+    """Sweeps with L and U rounded to single precision. All sums are in double precision.
 
-    def __init__(self, matrix: Nest, rows: NDArray, sizes: NDArray) -> None:
-        """Take the `rows` of a square matrix and the same columns, in blocks of one to three.
+    Each row of the matrix is multiplied by its entry of `factors`. If the result `is_symmetric`,
+    only L is stored.
+    """
 
-        A row of −1 stays empty. Each node has so many of the blocks, one after the other.
+    def __init__(
+        self, matrix: Nest, rows: NDArray, sizes: NDArray, factors: NDArray, is_symmetric: bool
+    ) -> None:
+        inverse = NodalDiagonal(matrix, rows, sizes, factors).inverse()
+        self._inverses = [inverse.data, inverse.data if is_symmetric else inverse.T.tocsr().data]
+        self._width, self._size, nodes = rows.shape[1], rows.size, _starts(sizes)
+        self._nodes = len(sizes), nodes, _starts((self._width * sizes) ** 2)
+        self._work = np.empty(self._width * sizes.max(initial=0))
+
+        source = matrix, rows, positions_of(matrix, rows), self._width
+        sides = [extract(*source, (0, nodes[:-1].repeat(sizes)), factors)]
+        if not is_symmetric:
+            U = extract(*source, (nodes[1:].repeat(sizes), len(rows)), factors)
+            Ut = scipy.sparse.bsr_matrix(U[::-1], (rows.size, rows.size)).T
+            sides.append(Entries(Ut.indptr.astype(np.int64), Ut.indices.astype(np.int32), Ut.data))
+        self._unit, self._sides = in_single_precision(*sides)
+
+    def forward(self, b: NDArray, x: NDArray, r: NDArray, transpose: bool = False) -> None:
+        """Set x to (D + L)⁻¹b, and r to the residual b − Ax. r may be the same array as b.
+
+        With `transpose`, L, D and U are the parts of Aᵀ.
         """
-        (count, self._width), self.size = rows.shape, rows.size
-        require(sizes.sum() == count and (sizes > 0).all(), "nodes that share out the blocks")
-        nodes, self._sizes = _starts(sizes), self._width * sizes
-        bounds: list[ArrayLike] = [0, nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes), count]
-        positions = positions_of(matrix, rows)
-        self._parts = [
-            extract(matrix, rows, positions, self._width, pair) for pair in pairwise(bounds)
-        ]
-        """L, D and U."""
+        self._sweep(False, transpose, b, x, r)
 
-        offsets, self._largest = _starts(self._sizes**2), self._sizes.max(initial=0)
-        D = self._in_rows(self._parts[1][::-1], scipy.sparse.bsr_matrix).tocsr()
-        self._inverses = np.empty(offsets[-1])
-        for size in np.unique(self._sizes):
-            own = self._width * nodes[:-1][self._sizes == size, None] + np.arange(size)
-            blocks = np.asarray(D[own.repeat(size, 1).ravel(), np.tile(own, size).ravel()])
-            places = offsets[:-1][self._sizes == size, None] + np.arange(size**2)
-            self._inverses[places.ravel()] = _inverted(blocks.reshape(-1, size, size)).ravel()
-        self._nodes = len(sizes), nodes, offsets, self._inverses
+    def backward(self, b: NDArray, x: NDArray, r: NDArray, transpose: bool = False) -> None:
+        """Set x to (D + U)⁻¹(b + r − Lx), and r to zero."""
+        self._sweep(True, transpose, b, x, r)
 
-    def drop_upper_triangle(self, factors: NDArray) -> None:
-        """Free U if these factors on the rows make the matrix symmetric."""
-        probe = np.random.default_rng(0).uniform(1, 2, self.size) / np.sqrt(np.abs(factors))
-        image, mirrored = factors * self.multiply(probe), self.multiply(factors * probe, True)
-        terms = np.abs(image) + np.abs(factors * self._product(self._parts[1], probe, False))
-        if (np.abs(image - mirrored) <= _SYMMETRIC * terms).all():
-            self._factors = factors
-            del self._parts[2]
-
-    def sweep(self, b: NDArray, transpose: bool = False) -> NDArray:
-        """Return (D + U)⁻¹ D (D + L)⁻¹ b, which is one step of symmetric Gauss–Seidel."""
-        require(b.size == self.size, "vectors as long as the matrix")
-        (L, D, *U), factors = self._parts, self._factors
-        if factors is None:
-            first, second = (*U, L) if transpose else (L, *U)
-            x = self._half_sweep(first, False, transpose, np.array(b, float))
-            return self._half_sweep(second, True, transpose, x)
-        x = self._half_sweep(L, False, False, b / (factors if transpose else 1.0))
-        x = self._half_sweep(L, True, True, self._product(D, factors * x, True))
-        return x if transpose else x / factors
-
-    def multiply(self, x: NDArray, transpose: bool = False) -> NDArray:
-        require(x.size == self.size, "vectors as long as the matrix")
-        if (factors := self._factors) is None:
-            return reduce(add, (self._product(part, x, transpose) for part in self._parts))
-        if transpose:
-            return factors * self.multiply(x / factors)
-        L, D = self._parts
-        upper = self._product(L, factors * x, True) / factors
-        return self._product(L, x, False) + self._product(D, x, False) + upper
-
-    def _half_sweep(self, part: Entries, backward: bool, transpose: bool, x: NDArray) -> NDArray:
-        signature, work = f"int int int {SPARSE} int i8 i8 f8 f8 f8", np.empty(self._largest)
-        call(
-            "half_sweep", signature, self._width, backward, transpose, *part, *self._nodes, work, x
-        )
-        return x
-
-    def _product(self, part: Entries, x: NDArray, transpose: bool) -> NDArray:
-        matrix, y = (self._width, transpose, *part, len(part.starts) - 1), np.zeros(self.size)
-        call("subtract_product", f"int int {SPARSE} int f8 f8", *matrix, -np.asarray(x, float), y)
-        return y
-
-    def inverted_diagonal(self) -> Any:
-        """Return D⁻¹ in scipy's CSR."""
-        lengths, first = (
-            np.repeat(x, self._sizes) for x in (self._sizes, _starts(self._sizes)[:-1])
-        )
-        starts = _starts(lengths)
-        columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths)
-        return self._in_rows((self._inverses, columns, starts), scipy.sparse.csr_matrix)
-
-    def _in_rows(self, arrays: tuple, kind: Any) -> Any:
-        return kind(arrays, shape=(self.size, self.size))
+    def _sweep(self, backward: bool, transpose: bool, b: NDArray, x: NDArray, r: NDArray) -> None:
+        require(b.size == x.size == r.size == self._size, "vectors as long as the matrix")
+        sides = self._sides[::-1] if transpose else self._sides
+        matrix = *sides[0], *sides[-1], self._unit, *self._nodes, self._inverses[transpose]
+        signature = "int int i8 i4 f4 i8 i4 f4 real int i8 i8 f8 f8 f8 f8 f8"
+        call("sweep_nodes", signature, self._width, backward, *matrix, self._work, b, x, r)
 
 
 def _starts(lengths: NDArray) -> NDArray:
@@ -107,12 +102,13 @@ def _starts(lengths: NDArray) -> NDArray:
 
 
 def _inverted(blocks: NDArray) -> NDArray:
-    """A node's rows and columns may have very different units. Empty ones stay empty."""
-    entries = np.einsum("nii->ni", blocks)
-    roots, used = np.sqrt(np.abs(entries)), entries != 0
-    entries[~used] = roots[~used] = 1
+    """Invert blocks whose rows and columns may have very different units, or may be empty."""
+    used = blocks.any(axis=2) & blocks.any(axis=1)
+    entries = np.abs(np.einsum("nii->ni", blocks))
+    roots = np.sqrt(np.where(entries > 0, entries, 1))
     units, kept = (x[:, :, None] * x[:, None, :] for x in (roots, used))
+    scaled = blocks / units * kept + np.eye(blocks.shape[1]) * ~used[:, None]
     try:
-        return np.linalg.inv(blocks / units) / units * kept
+        return np.linalg.inv(scaled) / units * kept
     except np.linalg.LinAlgError:
-        return np.linalg.pinv(blocks / units) / units * kept
+        return np.linalg.pinv(scaled) / units * kept

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .blocks import SPARSE, galerkin_product
+from .blocks import SPARSE, galerkin_product, in_single_precision
 from .extraction import Nest, extract, positions_of
 from .library import call, require
 
@@ -53,13 +53,10 @@ class GaussSeidel:
 
     def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
         """The sweeps are those of the matrix with `shift` added to its diagonal."""
-        starts, columns, blocks = matrix.lower
-        unit = max(blocks.max(initial=0), -blocks.min(initial=0)) or 1.0  # No units can overflow.
-        single = np.zeros(blocks.size + 1, np.float32)  # The kernel reads one entry too many.
-        np.divide(blocks.ravel(), unit, single[:-1], casting="same_kind")
-        require(columns.max(initial=-1) < matrix.nodes, "a square matrix")
+        require(matrix.lower.columns.max(initial=-1) < matrix.nodes, "a square matrix")
+        unit, (lower,) = in_single_precision(matrix.lower)
         self._width, self._size = matrix.width, matrix.width * matrix.nodes
-        self._matrix = matrix.nodes, starts, columns, single, unit, matrix.inverted_diagonal(shift)
+        self._matrix = matrix.nodes, *lower, unit, matrix.inverted_diagonal(shift)
 
     def forward(self, b: NDArray, x: NDArray, r: NDArray) -> None:
         """Set x to (D + L)⁻¹b, and r to the residual that is left. That may overwrite b."""

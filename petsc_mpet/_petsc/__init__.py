@@ -74,6 +74,7 @@ from .matrices import (
     brought_here,
     diagonal,
     diagonal_matrix,
+    from_rows,
     index_set,
     kron_identity,
     restriction_matrix,

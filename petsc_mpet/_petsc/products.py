@@ -8,12 +8,15 @@ import zlib
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .._kernels import sparse_product
 from .arrays import SHIFT, allreduce, any_rank, mpi, random_vector, read, write
 from .capi import identity
 from .entries import (
+    diagonal_part,
     has_consecutive_parts,
     is_aij,
     part_sizes,
@@ -124,9 +127,12 @@ def projected(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 
 def matmul(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """Return the product of two matrices, as a matrix that holds no reference to either."""
-    if left.comm.size == 1 and is_aij(left) and is_aij(right):  # Here scipy is faster.
-        local = to_rows(left, copy=False) @ to_rows(right, copy=False)
-        return from_rows(mpi(left), local, right.getLocalSize()[1])
+    if left.comm.size == 1 and is_aij(left) and is_aij(right):  # Our kernel is faster than PETSc's.
+        shape = left.getSize()[0], right.getSize()[1]
+        entries = sparse_product(diagonal_part(left), diagonal_part(right), shape[1])
+        local = scipy.sparse.csr_matrix(entries[::-1], shape)
+        local.has_sorted_indices = True
+        return from_rows(mpi(left), local, shape[1])
     with Scope() as scope:
         return scope.own(left.matMult(right)).duplicate(copy=True)
 

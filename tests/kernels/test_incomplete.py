@@ -90,6 +90,12 @@ def test_a_saddle_point_matrix(width, stabilised):
     assert error(factor_of(K, width, COMPLETE, order).solve(load(K)), spsolve(K, load(K))) < 1e-5
 
 
+def test_an_indefinite_matrix_is_factored_if_pivots_may_change_their_signs():
+    A = (laplacian(8) - 1.3 * scipy.sparse.eye(64)).tocsr()
+    factor = IncompleteFactor.of_unsymmetric(A, 1, COMPLETE, keeps_signs=False)
+    assert not factor.safeguard.shift and error(factor.solve(load(A)), spsolve(A, load(A))) < 1e-4
+
+
 def test_smaller_thresholds_give_a_better_factor_that_is_symmetric_and_definite():
     A, conditions = laplacian(18), []
     for keep in 0.1, 0.01, 0.001:

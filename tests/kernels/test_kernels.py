@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.csgraph
 from helpers import ROOT
 
 from petsc_mpet._kernels import (
@@ -16,12 +17,15 @@ from petsc_mpet._kernels import (
     Entries,
     GaussSeidel,
     Nest,
-    NodalBSR,
+    NodalDiagonal,
+    NodalGaussSeidel,
     Pairs,
     SymmetricBSR,
+    aggregates,
     mirror,
     nonzeros,
     put,
+    sparse_product,
     squares_of_sums,
     subtract_and_dot,
     take,
@@ -271,16 +275,45 @@ def test_sweeps_by_nodes_of_any_size(width, transpose, symmetric):
     matrix = (scipy.sparse.diags(1 / factors) @ (matrix + symmetric * matrix.T)).tocsr()
     rows = random.permutation(40)[: width * sizes.sum()]
     rows[3] = -1
-    entries = Entries(matrix.indptr, matrix.indices, matrix.data)
-    nodal = NodalBSR(Nest.of(entries), rows.reshape(-1, width), sizes)
-    nodal.drop_upper_triangle(factors[rows])
-    assert len(nodal._parts) == 3 - symmetric
+    entries = Nest.of(Entries(matrix.indptr, matrix.indices, matrix.data))
+    source = entries, rows.reshape(-1, width), sizes, factors
 
     used, node = rows >= 0, np.arange(len(sizes)).repeat(width * sizes)
-    A = matrix.toarray()[np.ix_(rows, rows)] * np.outer(used, used)
+    A = (factors[:, None] * matrix.toarray())[np.ix_(rows, rows)] * np.outer(used, used)
+    blocks = A * (node[:, None] == node)
+    assert np.allclose(NodalDiagonal(*source).inverse().toarray(), np.linalg.pinv(blocks, 1e-10))
+
+    A = A.T if transpose else A
     L, D, U = (A * where(node[:, None], node) for where in (np.greater, np.equal, np.less))
-    sweep = np.linalg.pinv(D + U, 1e-10) @ D @ np.linalg.pinv(D + L, 1e-10)
-    b = random.normal(size=len(rows)) * used
-    assert np.allclose(nodal.multiply(b, transpose), (A.T if transpose else A) @ b)
-    assert np.allclose(nodal.sweep(b, transpose), (sweep.T if transpose else sweep) @ b)
-    assert np.allclose(nodal.inverted_diagonal().toarray(), np.linalg.pinv(D, 1e-10))
+    sweeps, (b, start) = NodalGaussSeidel(*source, symmetric), random.normal(size=(2, len(rows)))
+    b, start, (x, r) = b * used, start * used, np.zeros((2, len(rows)))
+    sweeps.forward(b, x, r, transpose)
+    assert close(x, np.linalg.pinv(D + L, 1e-10) @ b, 1e-6) and close(r, b - A @ x, 1e-6)
+    sweeps.backward(b, x := start.copy(), np.zeros(len(rows)), transpose)
+    assert close(x, np.linalg.pinv(D + U, 1e-10) @ (b - L @ start), 1e-6)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize(
+    ("height", "inner", "width", "density"),
+    [(40, 30, 50, 0.2), (300, 2, 3000, 0.9), (20, 900, 5000, 0.002), (0, 4, 3, 1), (3, 4, 0, 1)],
+)
+def test_the_product_of_sparse_matrices(index, height, inner, width, density):
+    A, B = (
+        scipy.sparse.random(*shape, density, "csr", random_state=seed).sorted_indices()
+        for seed, shape in enumerate([(height, inner), (inner, width)])
+    )
+    left, right = (Entries(x.indptr.astype(index), x.indices.astype(index), x.data) for x in (A, B))
+    found = scipy.sparse.csr_matrix(sparse_product(left, right, width)[::-1], (height, width))
+    assert found.has_sorted_indices and found.nnz == (A @ B).nnz
+    assert np.allclose(found.toarray(), A.toarray() @ B.toarray())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_aggregates_are_connected_and_only_isolated_nodes_stay_alone(seed):
+    graph = scipy.sparse.triu(scipy.sparse.random(200, 200, 0.02, random_state=seed), 1)
+    graph = (graph + graph.T).tocsr()
+    groups = aggregates(graph)
+    assert ((np.bincount(groups)[groups] == 1) == (np.diff(graph.indptr) == 0)).all()
+    inside = graph.multiply(groups[:, None] == groups) > 0
+    assert scipy.sparse.csgraph.connected_components(inside)[0] == groups.max() + 1
