@@ -7,12 +7,22 @@ transpose.
 - `operators.py` and `composite.py` define `Operator`, and combine solvers into larger ones.
 - `inner.py` and `options.py` create inner KSPs with their prefixes and default options.
 - `multigrid.py`, `nodal.py` and `incomplete.py` provide multigrid cycles and smoothers.
+- `aggregation/` is multigrid for coupled systems of several fields, which may be indefinite.
 - `local_motions.py` and `splines.py` provide extra coarse spaces for elasticity.
 - `trial.py` measures how fast a solver converges, and `selection.py` uses that measurement to
   choose a solver from a list of candidates.
 """
 
 from .accounts import accounted, accounted_operator, accounting, timed
+from .aggregation import (
+    COARSEST_SIZE,
+    CoupledUnknowns,
+    Hierarchy,
+    coupled_hierarchy,
+    coupled_smoother,
+    distributed,
+    ruiz_factors,
+)
 from .coarse_space import coarse_space_solver
 from .composite import block_factorization, kronecker, subspace_correction
 from .factors import CHOLESKY, LU

@@ -87,7 +87,7 @@ class Smoothing:
         else:
             comm, A = mpi(source), as_operator(scope.own(source.copy()), scope)
         if comm.size == 1:
-            S = _on_all_ranks(comm, partial(self._local_solver, source))
+            S = on_all_ranks(comm, partial(self._local_solver, source))
             return Smoother(A, S, S)
         with Scope() as temporary:
             if isinstance(matrix, Symmetric):
@@ -103,7 +103,7 @@ class Smoothing:
             local = temporary.own(matrix.createSubMatrices(wanted)[0])
             local.setBlockSize(matrix.getBlockSize())
             source = _compact(local, temporary) if self.is_symmetric else local
-            solver = _on_all_ranks(comm, partial(self._local_solver, source))
+            solver = on_all_ranks(comm, partial(self._local_solver, source))
             return scope.own(restriction_matrix(comm, rows, size)), solver
 
         with Scope() as temporary:
@@ -114,7 +114,7 @@ class Smoothing:
             if not self.is_symmetric:
                 transpose = temporary.own(matrix.transpose(PETSc.Mat()))
                 RAt = as_operator(scope.own(matmul(near, transpose)), scope)
-            seam = _on_all_ranks(comm, partial(_damped, seam, RA @ R.T, R(diagonal(matrix)), comm))
+            seam = on_all_ranks(comm, partial(_damped, seam, RA @ R.T, R(diagonal(matrix)), comm))
         interior = Q.T @ interior @ Q
         before = (
             partial(_seam_last, interior, seam, R, RA),
@@ -165,7 +165,7 @@ def _compact(matrix: PETSc.Mat, scope: Scope) -> Symmetric:
     return Symmetric.of(matrix, every_row, _block_width(matrix), scope)
 
 
-def _on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Operator:
+def on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Operator:
     """Factor on each rank, and return the solve. A failure on any rank is raised on all."""
     failure = None
     try:

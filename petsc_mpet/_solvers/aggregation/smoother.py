@@ -1,0 +1,141 @@
+"""A smoother for coupled systems: a threshold incomplete factorization of the whole matrix.
+
+Three measures make that factorization stable on saddle-point matrices.
+
+1. A penalty can make some combination of the unknowns at one node much stiffer than the others, as
+   a slip law does at an interface. Dropping and compensation would then swamp the soft
+   combinations. Such a node's unknowns are first rotated so that its block is diagonal.
+2. An unknown with a negligible diagonal entry, such as a pressure, is eliminated after all its
+   neighbours, which gives it a pivot.
+3. Under MPI the smoother is restricted additive Schwarz. Each rank factors its own rows with an
+   overlap, and keeps the result in its own rows. A row on the edge of the overlap gets on its
+   diagonal what eliminating its missing neighbours would have added, so that no local matrix is
+   singular.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..._kernels import Dropping, Entries, IncompleteFactor, Nest, SymmetricBSR
+from ..._petsc import (
+    Scope,
+    Symmetric,
+    diagonal,
+    matmul,
+    mpi,
+    multiply,
+    restriction_matrix,
+    squared,
+    to_rows,
+    values_at,
+)
+from ..incomplete import Smoother, on_all_ranks
+from ..operators import Operator, as_operator, restriction, scaling
+from .equilibration import ruiz_factors
+from .unknowns import CoupledUnknowns, NodalBlocks, persistent
+
+# A node is rotated if its block, scaled to a unit diagonal, has an off-diagonal part of this norm.
+_STRONG_COUPLING = 0.8
+# In an equilibrated matrix, a diagonal entry below this is not a safe pivot.
+_WEAK_PIVOT = 0.03
+# The layers of neighbours that a rank factors beside its own rows.
+_OVERLAP = 2
+
+
+def coupled_smoother(
+    matrix: PETSc.Mat,
+    unknowns: CoupledUnknowns,
+    dropping: Dropping,
+    is_symmetric: bool,
+    scope: Scope,
+) -> Smoother:
+    """Return the smoother for an equilibrated matrix, which the caller may then destroy."""
+    with Scope() as temporary:
+        left, right = map(temporary.own, _rotations(matrix, unknowns, is_symmetric))
+        with Scope() as briefly:
+            rotated = temporary.own(matmul(left, briefly.own(matmul(matrix, right))))
+        rows, columns = ruiz_factors(rotated, is_symmetric)
+        inverse = (
+            scaling(columns) @ _schwarz(rotated, dropping, is_symmetric, scope) @ scaling(rows)
+        )
+        S = persistent(right, scope) @ inverse @ persistent(left, scope)
+    if not is_symmetric:
+        return Smoother(persistent(matrix, scope), S, S)
+    triangle = Symmetric.of(matrix, np.ones(len(unknowns.nodes), bool), 1, scope)
+    return Smoother(Operator(triangle.multiply, triangle.multiply), S, S)
+
+
+def _rotations(
+    matrix: PETSc.Mat, unknowns: CoupledUnknowns, is_symmetric: bool
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Return block diagonal L and R such that LKR is diagonal in each strongly coupled node."""
+    nodal, lefts, rights = NodalBlocks(matrix, unknowns, np.ones(len(unknowns.nodes), bool)), [], []
+    for blocks in nodal.diagonal.blocks:
+        identity = np.eye(blocks.shape[1])
+        roots = np.sqrt(np.abs(np.einsum("nii->ni", blocks)).clip(_WEAK_PIVOT))[:, :, None]
+        scaled = blocks / roots / roots.transpose(0, 2, 1)
+        is_strong = np.abs(scaled * (1 - identity)).sum(axis=2).max(axis=1) > _STRONG_COUPLING
+        U, V = (np.zeros_like(blocks) + identity for _ in range(2))
+        if is_symmetric:
+            U[is_strong] = V[is_strong] = np.linalg.eigh(scaled[is_strong])[1]
+        else:
+            U[is_strong], _, Vt = np.linalg.svd(scaled[is_strong])
+            V[is_strong] = Vt.transpose(0, 2, 1)
+        lefts.append((U / roots).transpose(0, 2, 1))
+        rights.append(V / roots)
+    left, right = (nodal.matrix(nodal.diagonal.assembled(x)) for x in (lefts, rights))
+    return left, right
+
+
+def _schwarz(matrix: PETSc.Mat, dropping: Dropping, is_symmetric: bool, scope: Scope) -> Operator:
+    """Return the solve with an incomplete factor on each rank's overlapping subdomain."""
+    comm, factor = mpi(matrix), partial(_factored, dropping=dropping, is_symmetric=is_symmetric)
+    if comm.size == 1:
+        return on_all_ranks(comm, partial(factor, to_rows(matrix, copy=False)))
+    own = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+    with Scope() as temporary:
+        subdomain = temporary.own(PETSc.IS().createGeneral(own, comm=PETSc.COMM_SELF))
+        matrix.increaseOverlap(subdomain, _OVERLAP)
+        subdomain.sort()
+        rows, local = (
+            subdomain.indices.copy(),
+            to_rows(temporary.own(matrix.createSubMatrices(subdomain)[0])),
+        )
+        # Eliminating a neighbour j adds about −kᵢⱼ²/kⱼⱼ to the diagonal of row i.
+        entries = diagonal(matrix)
+        inverses = 1 / np.where(np.abs(entries) < _WEAK_PIVOT, np.inf, entries)
+        by_all = values_at(comm, multiply(temporary.own(squared(matrix)), inverses), rows)
+    inverses = values_at(comm, inverses, rows)
+    missing = (by_all - local.power(2) @ inverses) * (inverses == 0)
+    local.setdiag(local.diagonal() - missing)
+    solver = on_all_ranks(comm, partial(factor, local))
+    gathering = as_operator(scope.own(restriction_matrix(comm, rows, len(own))), scope)
+    return restriction(np.searchsorted(rows, own), len(rows)) @ solver @ gathering
+
+
+def _factored(matrix: Any, dropping: Dropping, is_symmetric: bool) -> Operator:
+    """Return the solve with the incomplete factor of a matrix in scipy's CSR."""
+    order, size = _elimination_order(matrix), matrix.shape[0]
+    if is_symmetric:
+        entries = Nest.of(Entries(matrix.indptr, matrix.indices, matrix.data))
+        triangle = SymmetricBSR(entries, np.arange(size)[:, None], np.ones(size))
+        factor = IncompleteFactor(triangle.lower, triangle.diagonal, dropping, order, False)
+    else:
+        factor = IncompleteFactor.of_unsymmetric(matrix, 1, dropping, order, keeps_signs=False)
+    return Operator(factor.solve, partial(factor.solve, transpose=True))
+
+
+def _elimination_order(matrix: Any) -> NDArray:
+    """Return the reverse Cuthill–McKee order, with each weak pivot moved behind its neighbours."""
+    if not matrix.shape[0]:
+        return np.zeros(0, int)
+    places = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True)).astype(float)
+    is_weak = np.abs(matrix.diagonal()) < _WEAK_PIVOT
+    edges, behind = matrix[is_weak].tocoo(), (places + 0.5) * ~is_weak
+    np.maximum.at(places, np.flatnonzero(is_weak)[edges.row], behind[edges.col])
+    return np.argsort(places, kind="stable")

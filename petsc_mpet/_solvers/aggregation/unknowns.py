@@ -1,0 +1,152 @@
+"""What aggregation multigrid has to know about the rows of a coupled system, beside the matrix.
+
+A *node* is a group of unknowns at one point, which are smoothed and aggregated together. It holds
+either vector unknowns, such as a velocity and a displacement on both sides of an interface, or
+scalar unknowns, such as the pressures of several fluid networks. Coupling terms can then be
+arbitrarily strong within a node.
+
+A *mode* is a function of low energy that the coarse levels have to reproduce: a rigid motion of a
+vector field, or a constant in one component of any other field.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._kernels import NodalDiagonal
+from ..._petsc import (
+    Scope,
+    any_rank,
+    from_rows,
+    index_set,
+    mpi,
+    multiply,
+    numbering,
+    restriction_matrix,
+    sent,
+    squared,
+    values_at,
+    within_rank,
+)
+from ..operators import IDENTITY, Operator, as_operator
+from ..subdomains import bisect
+
+
+@dataclass(frozen=True)
+class CoupledUnknowns:
+    """Arrays with one entry, or one row, for each of this rank's rows of a matrix."""
+
+    nodes: NDArray
+    """A number that identifies the row's node among those of all ranks."""
+    is_vector: NDArray
+    """Whether the row belongs to a continuous vector field."""
+    is_flux: NDArray
+    """Whether the row's basis function is a vector, as in H(div). Such a field has no modes."""
+    modes: NDArray
+    """The row's value in each mode. Vector rows and scalar rows use the same columns."""
+
+    def select(self, rows: NDArray) -> "CoupledUnknowns":
+        """Return the description of some local rows."""
+        return CoupledUnknowns(*(x[rows] for x in self._arrays))
+
+    def fetch(self, comm: MPI.Intracomm, rows: NDArray) -> "CoupledUnknowns":
+        """Return the description of the rows with these global numbers, on whichever rank."""
+        *others, modes = self._arrays
+        nodes, is_vector, is_flux, *values = (values_at(comm, x, rows) for x in (*others, *modes.T))
+        return CoupledUnknowns(nodes, is_vector, is_flux, np.transpose(values))
+
+    def in_units_of(self, sizes: NDArray) -> "CoupledUnknowns":
+        """Return the description after the matrix's columns have been multiplied by `sizes`."""
+        return replace(self, modes=self.modes / sizes[:, None])
+
+    @cached_property
+    def local_nodes(self) -> NDArray:
+        """The node of each row, counting this rank's nodes from zero."""
+        return np.unique(self.nodes, return_inverse=True)[1]
+
+    @property
+    def _arrays(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        return self.nodes, self.is_vector, self.is_flux, self.modes
+
+
+class NodalBlocks:
+    """The diagonal blocks of a matrix by nodes, restricted to the rows that are `chosen`."""
+
+    def __init__(self, matrix: PETSc.Mat, unknowns: CoupledUnknowns, chosen: NDArray) -> None:
+        self._comm, self._size, rows = mpi(matrix), len(chosen), np.flatnonzero(chosen)
+        self._rows = rows[unknowns.local_nodes[rows].argsort(kind="stable")]
+        sizes = np.unique(unknowns.local_nodes[rows], return_counts=True)[1]
+        self.diagonal = NodalDiagonal(within_rank(matrix), self._rows[:, None], sizes)
+
+    def matrix(self, local: Any) -> PETSc.Mat:
+        """Return a block diagonal matrix from `diagonal`'s methods, in the original numbering."""
+        local, size = local.tocoo(), self._size
+        kept, first = local.data != 0, self._comm.exscan(size) or 0
+        places = self._rows[local.row[kept]], first + self._rows[local.col[kept]]
+        shape = size, self._comm.allreduce(size)
+        return from_rows(
+            self._comm, scipy.sparse.csr_matrix((local.data[kept], places), shape), size
+        )
+
+    def inverse(self) -> PETSc.Mat:
+        """Return the inverse of the blocks, with empty rows where they are not chosen."""
+        return self.matrix(self.diagonal.inverse())
+
+
+def moved(
+    matrix: PETSc.Mat, unknowns: CoupledUnknowns, ranks: NDArray, scope: Scope
+) -> tuple[PETSc.Mat, CoupledUnknowns, PETSc.Mat | None]:
+    """Send each row to its entry of `ranks`.
+
+    Return the matrix and the unknowns in the new layout, and the permutation matrix that takes a
+    vector there. That is None if no row moves.
+    """
+    comm = mpi(matrix)
+    if not any_rank(comm, ranks != comm.rank):
+        return matrix, unknowns, None
+    rows = sent(comm, numbering(comm, ranks.shape), ranks)
+    wanted = scope.own(index_set(matrix, rows - matrix.getOwnershipRange()[0]))
+    result = scope.own(matrix.createSubMatrix(wanted, wanted))
+    return result, unknowns.fetch(comm, rows), scope.own(restriction_matrix(comm, rows, len(ranks)))
+
+
+def distributed(
+    matrix: PETSc.Mat,
+    unknowns: CoupledUnknowns,
+    points: NDArray | None,
+    owners: NDArray,
+    temporary: Scope,
+    scope: Scope,
+) -> tuple[PETSc.Mat, CoupledUnknowns, Operator]:
+    """Return the system in a layout that has each node on one rank, and the map to that layout.
+
+    A mesh partitioner may cut through a stack of flat cells, where the coupling is strongest. The
+    layout therefore comes from recursive bisection of the `points`, which has the coordinates of
+    the vector rows. A scalar node lies at the centre of the vector rows that it is coupled to. If
+    some node has no position, each row goes to its entry of `owners`.
+
+    The matrix belongs to the scope `temporary`, and the map to `scope`.
+    """
+    comm, ranks = mpi(matrix), owners
+    if comm.size > 1 and points is not None:
+        with Scope() as own:
+            squares, known = own.own(squared(matrix)), unknowns.is_vector
+            sums = [multiply(squares, x * known) for x in (np.ones(len(known)), *points.T)]
+        nodes = unknowns.local_nodes
+        total, *moments = (np.bincount(nodes, x)[nodes] for x in sums)
+        if not any_rank(comm, ~known & (total == 0)):
+            centres = np.transpose(moments / np.where(known, 1, total))
+            ranks = bisect(comm, np.where(known[:, None], points, centres))
+    matrix, unknowns, permutation = moved(matrix, unknowns, ranks, temporary)
+    return matrix, unknowns, persistent(permutation, scope)
+
+
+def persistent(matrix: PETSc.Mat | None, scope: Scope) -> Operator:
+    """Return the product with a copy that `scope` owns. None stands for the identity."""
+    return IDENTITY if matrix is None else as_operator(scope.own(matrix.copy()), scope)
