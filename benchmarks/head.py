@@ -1,12 +1,14 @@
-"""A heartbeat of the brain in its fluid, against MUMPS factored once on the free rows.
+"""Time one heartbeat of `gallery.head`, a brain coupled to Stokes flow, against MUMPS.
 
-    -mesh FILE     Gmsh, in mm, with the tags of `gallery.head`; or an ideal head
-    -part 1        the share of the cells that is kept, from the spinal canal upwards
-    -steps 40
-    -peers 1       0 leaves MUMPS out, and checks a manufactured discrete solution instead
+    -mesh FILE     a Gmsh mesh in mm, with the tags of `gallery.head`; by default an idealized head
+    -part 1        the fraction of the cells to keep, counted from the spinal canal upwards
+    -steps 40      the number of time steps
+    -dt 0.0125     the length of a time step, in seconds
+    -peers 1       0 skips MUMPS, and checks the error for a manufactured discrete solution instead
 
-MUMPS gets the equations scaled so that they are symmetric, and takes its Cholesky factorization.
-Seconds are the solver's alone, and memory is what it adds to the process at its peak.
+Run this on one MPI rank. For MUMPS, the equations are scaled to make the matrix symmetric, and the
+matrix is factored once, without its Dirichlet rows. Times are for the solver alone, and memory is
+the peak of what the solver adds to the process.
 """
 
 from typing import Any
@@ -26,11 +28,11 @@ PETSc.Log.begin()
 
 
 def lower_part(mesh: Any, share: float) -> Any:
-    """Return the lowest cells."""
+    """Return the submesh of the fraction `share` of the cells with the lowest z."""
     cells = fd.FunctionSpace(mesh, "DG", 0)
     heights = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)[2]).dat.data_ro_with_halos
     kept = fd.Function(cells, val=1.0 * (heights <= np.quantile(heights, share)))
-    # An interface in the cut has lost one of its sides.
+    # Keep only the interface facets whose two cells are both kept, and tag them INNER.
     facets = fd.FunctionSpace(mesh, "HDiv Trace", 0)
     areas = fd.assemble(kept("+") * kept("-") * fd.TestFunction(facets)("+") * fd.dS(13))
     inner = fd.Function(facets, val=1.0 * (areas.dat.data_ro_with_halos > 1e-9))
@@ -42,7 +44,7 @@ def errors(found: np.ndarray, right: np.ndarray) -> float:
 
 
 def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
-    """Print the times, and return each step's state, or without peers the last."""
+    """Run all steps and print the times. Return every state, or with `-peers 0` the last one."""
     problem.previous.assign(problem.solution.zero())
     problem.time.assign(problem.parameters.dt)
     solver = fd.LinearSolver(A, solver_parameters=options)
@@ -86,7 +88,9 @@ if given.hasName("mesh"):
     mesh = lower_part(mesh, PART) if PART < 1 else mesh
     mesh.coordinates.dat.data[:] *= 1e-3
 problem = gallery.head(mesh, interface=INNER if PART < 1 else 13, dt=given.getReal("dt", 0.0125))
-if PART < 1:  # Or pieces of tissue would hang by an edge. The cut has the next free tag.
+if PART < 1:
+    # Clamp the cut, which has the next unused tag. Otherwise, pieces of tissue that are attached
+    # by only an edge could rotate freely.
     problem.bcs.append(fd.DirichletBC(problem.space.sub(2), 0, INNER + 1))
 fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
 A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
