@@ -33,7 +33,7 @@ def free_rigid_motions(
     vector from the row order of `front_end.fields` to the row order of the operator.
     """
     comm, size = mpi(operator), len(front_end.fields.labels())
-    for field, motions in _solids(front_end):
+    for field, motions in _solids(comm, front_end):
         count = field.rows.shape[1]
         motions = _centred(comm, motions, count)
         whole = np.array([arrange(scatter(x, field.rows.ravel(), size)) for x in motions])
@@ -50,7 +50,7 @@ def free_rigid_motions(
     return None
 
 
-def _solids(front_end: FrontEnd) -> Iterator[tuple[Field, NDArray]]:
+def _solids(comm: MPI.Intracomm, front_end: FrontEnd) -> Iterator[tuple[Field, NDArray]]:
     """Yield each displacement or velocity field, with its rigid motions as the rows of an array.
 
     The translations come first. The rotations follow if the positions of the nodes are known.
@@ -61,7 +61,6 @@ def _solids(front_end: FrontEnd) -> Iterator[tuple[Field, NDArray]]:
         return
     with Scope() as scope:
         spaces = front_end.vector_spaces(scope)
-        comm = mpi(spaces[0].prolongation.nodal) if spaces else MPI.COMM_SELF
     for field in fields:
         same = (x for x in spaces if not any_rank(comm, not np.array_equal(x.rows, field.rows)))
         yield field, rigid_motions(field.rows.shape, next((x.points for x in same), None))

@@ -17,7 +17,7 @@ from .elasticity import DEGREE_1_LEVEL, DISPLACEMENT, SolidSolver
 from .fallback import Fallback, method_for
 from .forms import FLEXIBLE_METHODS
 from .method import Method, Solvers, Task
-from .monolithic import Monolithic
+from .monolithic import COUPLED_SYSTEM, VECTOR_FIELDS, Monolithic
 from .networks import NETWORKS
 from .schur import DIRECTIONS
 from .single_matrix import FLUXES, LONG_WAVES
@@ -29,5 +29,7 @@ CANDIDATES = {
     "fluxes": FLUXES,
     "long waves": LONG_WAVES,
     "anisotropic solid": DIRECTIONS,
+    "degree-1 system": COUPLED_SYSTEM,
+    "vector fields": VECTOR_FIELDS,
 }
 """The candidate solvers of each block, in the order in which they are tried."""

@@ -9,13 +9,15 @@ from .._petsc import Scope
 from .._system import FrontEnd
 from .composition import Composition
 from .method import Method, Solvers
-from .monolithic import Monolithic
+from .monolithic import CHEAP_FACTOR_SIZE, Monolithic
 
 # The costs are in units of one iteration of the block form on one unknown. The first of a pair is
 # the cost for each unknown, and the second is Python's overhead, whatever the size.
 _BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (3, 15_000), (40, 75_000)
 _FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
 """By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection."""
+_MULTIGRID_SET_UP = {1: 20, 2: 50, 3: 400}
+"""By dimension, the set-up of aggregation multigrid, for each unknown of its finest level."""
 
 # Fewer iterations than these do not show the rate of convergence.
 _PROBATION = 24
@@ -38,9 +40,9 @@ class Fallback:
         self._front_end, self._max_factor_size = method.front_end, method.max_factor_size
         self._unknowns, settings = pc.getOperators()[0].getSize()[0], config.settings
         self._gauss_seidel_steps = solvers.solid.gauss_seidel_steps if solvers.solid else 0
-        self._coarsens = isinstance(method, Composition)
+        self._is_block_form = isinstance(method, Composition)
         if isinstance(method, Monolithic):
-            is_possible = method.has_vector_spaces
+            is_possible = not method.is_direct and self._unknowns <= self._max_factor_size
         else:  # A user who has chosen among the block form's variants gets that variant.
             is_possible = form == "triangular" and settings.network_solver == "auto"
             is_possible &= settings.long_waves and settings.eliminate is None
@@ -53,36 +55,49 @@ class Fallback:
         Switching pays if the remaining iterations cost more than the next method's set-up and
         solve. The costs come from a model and not from a clock, so that runs are reproducible.
         """
-        # The factor's size takes work to find, so the cost without it is compared first.
         remaining = expected - count
-        if not (self._is_possible and count >= _PROBATION and remaining > self._cost(0)):
+        if not (self._is_possible and count >= _PROBATION):
             return False
-        size, has_sweeps = self._factor
-        return size <= self._max_factor_size and remaining > self._cost(size, has_sweeps)
+        if not self._is_block_form:
+            return remaining > self._cost(self._factorization(self._unknowns), 1)
+        # The size of the degree-1 system takes work to find, so a lower bound is compared first.
+        return remaining > self._cost(0, 1) and remaining > self._cost_of_the_cycle
 
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
-        slow = "the block form" if self._coarsens else "the cycle"
-        why = f"as {slow} would take too many iterations"
-        return Monolithic(pc, self._front_end, config, scope, why, self._coarsens, is_fallback=True)
+        slow = "the block form" if self._is_block_form else "the cycle"
+        why, is_direct = f"as {slow} would take too many iterations", not self._is_block_form
+        return Monolithic(pc, self._front_end, config, scope, why, is_direct, is_fallback=True)
 
-    def _cost(self, factor_size: int, has_sweeps: bool = False) -> float:
+    def _cost(self, coarse_set_up: float, iterations: float) -> float:
         """Return the next method's set-up and solve, in iterations of the present method."""
         block, cycle, set_up = (
             each * self._unknowns + overhead
             for each, overhead in (_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP)
         )
+        total = set_up + coarse_set_up + iterations * cycle
+        return total / (block if self._is_block_form else cycle)
+
+    def _factorization(self, size: int) -> float:
         constant, exponent = _FACTORIZATION[self._front_end.fields.dimension]
-        # The cycle smooths by Gauss–Seidel, whose steps the displacement's trial has measured.
-        iterations = max(10, 0.6 * self._gauss_seidel_steps**2) if has_sweeps else 1
-        total = set_up + constant * factor_size**exponent + min(iterations, _MOST_PREDICTED) * cycle
-        return total / (block if self._coarsens else cycle)
+        return constant * size**exponent
 
     @cached_property
-    def _factor(self) -> tuple[int, bool]:
-        """The unknowns that the next method would factor, and whether it sweeps over the others."""
+    def _cost_of_the_cycle(self) -> float:
         size = self._unknowns
         with Scope() as scope:
-            for space in self._front_end.vector_spaces(scope) if self._coarsens else ():
-                (fine, coarse), width = space.prolongation.nodal.getSize(), space.prolongation.width
-                size -= width * (fine - coarse)
-        return size, size < self._unknowns
+            for space in self._front_end.vector_spaces(scope):
+                if space.prolongation:
+                    fine, coarse = space.prolongation.nodal.getSize()
+                    size -= space.prolongation.width * (fine - coarse)
+        is_factored = size <= min(
+            CHEAP_FACTOR_SIZE[self._front_end.fields.dimension], self._max_factor_size
+        )
+        set_up = (
+            self._factorization(size)
+            if is_factored
+            else _MULTIGRID_SET_UP[self._front_end.fields.dimension] * size
+        )
+        if is_factored and size == self._unknowns:
+            return self._cost(set_up, 1)
+        # The cycle smooths by Gauss–Seidel, whose steps the displacement's trial has measured.
+        return self._cost(set_up, min(max(10, 0.6 * self._gauss_seidel_steps**2), _MOST_PREDICTED))

@@ -33,7 +33,7 @@ from .layout import Layout, layout_by_energies, layout_of
 from .magnitudes import Magnitudes, PresentMatrix
 from .network_block import NetworkBlock, beyond_chance
 from .observation import Observation
-from .reduced import reduced_operator_for, refill
+from .reduced import reduced_coupled_operator, reduced_operator_for, refill
 from .row_scales import link_strengths, row_scales
 from .rows import FreeDofs, ReducedOperator
 from .scaled import ScaledOperator, scaled_operator

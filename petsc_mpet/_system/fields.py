@@ -27,7 +27,7 @@ class Role(IntEnum):
     NETWORK = auto()
     """The pressure of one fluid network."""
     FLUX = auto()
-    """The Darcy flux of one fluid network."""
+    """A Darcy flux or, outside MPET, any field with vector-valued basis functions, as in H(div)."""
     LOCAL = auto()
     """A field whose own block is a mass matrix, such as a volumetric strain or a porosity."""
     OTHER = auto()
@@ -43,6 +43,11 @@ class Field(NamedTuple):
     """The local row of each node and component, or −1 where a restricted space omits the node.
 
     A network has one column, and so has an element whose nodes have no components.
+    """
+    space: object = None
+    """A value that is equal for fields whose `rows` list the same nodes in the same order.
+
+    It is None for a field that is not known to share its nodes with any other.
     """
 
 

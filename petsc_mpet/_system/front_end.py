@@ -52,12 +52,12 @@ class Prolongation(NamedTuple):
 
 
 class VectorSpace(NamedTuple):
-    """A vector field whose space has a coarser subspace of degree 1."""
+    """A continuous vector field, such as a displacement or a velocity."""
 
     rows: NDArray
     """The local row of each node and component."""
-    prolongation: Prolongation
-    """The embedding of the degree-1 subspace."""
+    prolongation: Prolongation | None
+    """The embedding of the degree-1 subspace, or None if there is no such coarser space."""
     points: NDArray | None
     """The coordinates of the nodes, if they are known."""
 
@@ -175,7 +175,7 @@ class FrontEnd:
         return []
 
     def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
-        """Return every vector field that has a coarser subspace of degree 1, whatever its role."""
+        """Return every continuous vector field, whatever its role."""
         return []
 
     def rigid_motions(self) -> NDArray:

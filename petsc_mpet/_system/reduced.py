@@ -1,7 +1,11 @@
-"""The operator on its free rows alone, for faster products.
+"""Compact copies of the matrix's free rows and columns, by which the Krylov method multiplies.
 
-A Dirichlet condition leaves its rows and columns in the matrix as zeros. On a folded brain, where
-most nodes touch the skull, they are half of all rows and two thirds of all entries.
+A row is *free* if it is not a Dirichlet condition. Assembly stores the Dirichlet rows and columns
+as zeros. On a folded brain, where most nodes touch the skull, they are half of all rows and two
+thirds of all entries. A copy leaves them out. If a factor on each field's equation makes the matrix
+symmetric, the copy also keeps only one triangle, with the vector fields in blocks by node.
+
+The copies act on *short vectors*, which have the free rows of one field after another (`FreeDofs`).
 """
 
 import numpy as np
@@ -9,7 +13,19 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import CouplingBSR, SymmetricBSR, take
-from .._petsc import OffDiagonalBlock, any_rank, multiply, scatter, submatrix, within_rank
+from .._petsc import (
+    OffDiagonalBlock,
+    any_rank,
+    diagonal,
+    gather,
+    mpi,
+    multiply,
+    random_vector,
+    scatter,
+    submatrix,
+    within_rank,
+)
+from .fields import Fields
 from .fingerprint import Fingerprint
 from .layout import Layout
 from .rows import FreeDofs, ReducedOperator
@@ -17,25 +33,51 @@ from .scaled import EXACT, ScaledOperator, row_errors
 
 
 def reduced_operator_for(scaled: ScaledOperator, layout: Layout) -> ReducedOperator | None:
-    """Return one triangle where that will do, else a copy if it is much smaller, else nothing."""
-    by_field = [
-        np.flatnonzero(~scaled.fixed & (layout.labels == f)) for f in range(len(layout.names))
-    ]
-    # Without a solid, a solve takes too few products to pay for the triangle.
+    """Return the copy for an MPET system, or None if a copy would not repay its cost."""
+    by_field, transposable = _free_rows_by_field(layout), not scaled.has_dirichlet_columns
+    # Without a solid, a solve takes too few products to repay the extraction of the triangle.
     if scaled.exactly_symmetric and scaled.displacement is not None:
-        return _Triangle(
-            scaled, FreeDofs([scaled.free_rows(), *by_field[1:]], layout, scaled.diagonal)
-        )
+        rows = FreeDofs([scaled.free_rows(), *by_field[1:]], layout, scaled.diagonal)
+        return _Triangle(scaled.matrix, rows, scaled.triangle, scaled.row_factors, transposable)
     if scaled.many_fixed:
-        return Submatrix(
-            scaled.matrix,
-            FreeDofs(by_field, layout, scaled.diagonal),
-            not scaled.has_dirichlet_columns,
-        )
+        return Submatrix(scaled.matrix, FreeDofs(by_field, layout, scaled.diagonal), transposable)
     return None
 
 
+def reduced_coupled_operator(matrix: PETSc.Mat, fields: Fields, layout: Layout) -> ReducedOperator:
+    """Return the copy for any coupled system, whose symmetry is tested with `layout.factors`."""
+    comm, entries, free = mpi(matrix), diagonal(matrix), ~layout.fixed
+    by_field, sizes = _free_rows_by_field(layout), layout.stiffness[layout.labels] ** -0.5
+    probe = sizes * free * (1 + random_vector(comm, len(free)) / 2)
+    transposed = multiply(matrix, layout.factors * probe, transpose=True) / layout.factors
+    transposable = not any_rank(comm, transposed[layout.fixed])
+    terms = np.maximum(np.abs(entries) * sizes, 1 / np.abs(sizes * layout.factors))
+    asymmetry = row_errors(comm, transposed, multiply(matrix, probe), terms, layout.labels, free)
+    if any_rank(comm, asymmetry > EXACT):
+        return Submatrix(matrix, FreeDofs(by_field, layout, entries), transposable)
+
+    # The leading fields with two or three components are stored in blocks. A field's slice of a
+    # short vector ends in one extra entry, so padding keeps the next field's nodes aligned.
+    width, end = fields.members[0].rows.shape[1], 0
+    for k, field in enumerate(fields.members):
+        if not 1 < field.rows.shape[1] == width <= 3:
+            break
+        table = np.where(gather(free, field.rows), field.rows, -1)
+        by_field[k] = np.append(table[(table >= 0).any(axis=1)], np.full(width - 1, -1))
+        end += len(by_field[k]) + 1
+    rows = FreeDofs(by_field, layout, entries)
+    nodes = rows.order[:end].reshape(-1, min(width, 3))
+    A = SymmetricBSR(within_rank(matrix), nodes, layout.factors)
+    return _Triangle(matrix, rows, A, layout.factors, transposable)
+
+
+def _free_rows_by_field(layout: Layout) -> list[NDArray]:
+    return [np.flatnonzero(~layout.fixed & (layout.labels == k)) for k in range(len(layout.names))]
+
+
 class Submatrix(ReducedOperator):
+    """The free rows and columns as an AIJ matrix without stored zeros."""
+
     def __init__(self, matrix: PETSc.Mat, rows: FreeDofs, transposable: bool) -> None:
         super().__init__(rows, transposable)
         self._places = np.flatnonzero(rows.order >= 0)
@@ -54,16 +96,26 @@ class Submatrix(ReducedOperator):
 
 
 class _Triangle(ReducedOperator):
-    def __init__(self, scaled: ScaledOperator, rows: FreeDofs) -> None:
-        super().__init__(rows, not scaled.has_dirichlet_columns)
-        self._factors = factors = scaled.row_factors
+    """The lower triangle of the symmetric matrix [A Bᵀ; B S] that the `factors` on the rows give.
+
+    The caller supplies A, the block of the vector fields with which a short vector begins.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        rows: FreeDofs,
+        A: SymmetricBSR,
+        factors: NDArray,
+        transposable: bool,
+    ) -> None:
+        super().__init__(rows, transposable)
+        self._A, self._factors, self._split = A, factors, A.nodes * A.width
         self._inverses = take(1 / factors, rows.order) if (factors != 1).any() else None
-        self._split = len(scaled.free_displacements)
-        entries, pressures = within_rank(scaled.matrix), rows.order[self._split :]
-        self._A = scaled.triangle
-        self._B = CouplingBSR(entries, pressures, scaled.free_rows(), factors)
-        self._S = SymmetricBSR(entries, pressures[:, None], factors)
-        self._between = OffDiagonalBlock(scaled.matrix, rows.order, factors, self._scope)
+        entries, (vectors, others) = within_rank(matrix), np.split(rows.order, [self._split])
+        self._B = CouplingBSR(entries, others, vectors.reshape(-1, A.width), factors)
+        self._S = SymmetricBSR(entries, others[:, None], factors)
+        self._between = OffDiagonalBlock(matrix, rows.order, factors, self._scope)
 
     def take_entries(self, matrix: PETSc.Mat) -> None:
         self.destroy()
@@ -94,14 +146,19 @@ def refill(
     matrix: PETSc.Mat,
     fingerprint: Fingerprint,
     layout: Layout,
-    diagonal: NDArray,
+    entries: NDArray,
 ) -> bool:
-    """Give the copy a new matrix's entries, and return whether it then is that matrix."""
+    """Refill the copy from a new matrix with the diagonal `entries`, and check it by a product.
+
+    Return False if the copy differs from the matrix, whose pattern or symmetry must have changed.
+    """
     copy.take_entries(matrix)
     rows, free = copy.rows, ~layout.fixed
     image = fingerprint.image
     if not copy.transposable:
         image = multiply(matrix, fingerprint.probe * free)
     found = rows.expand(copy.multiply(take(fingerprint.probe, rows.order), False))
-    errors = row_errors(fingerprint.comm, found, image, diagonal, layout.labels, free)
+    errors = row_errors(
+        fingerprint.comm, found, image, entries * fingerprint.sizes, layout.labels, free
+    )
     return not any_rank(fingerprint.comm, errors > EXACT)

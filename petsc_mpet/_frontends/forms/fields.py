@@ -37,22 +37,26 @@ def fields_by_role(
 
     nodal = partial(rows, with_omitted=True)
     members, total = (
-        [Field(f"field {x}", Role.LOCAL, nodal(x)) for x in roles.local],
+        [Field(f"field {x}", Role.LOCAL, nodal(x), space_of(x)) for x in roles.local],
         roles.total_pressure,
     )
     if roles.displacement:
         table = np.hstack(list(map(rows, roles.displacement)))
         members.append(Field("the displacement", Role.DISPLACEMENT, table))
     if total is not None:
-        members.append(Field("the total pressure", Role.TOTAL_PRESSURE, nodal(total)))
+        members.append(
+            Field("the total pressure", Role.TOTAL_PRESSURE, nodal(total), space_of(total))
+        )
     members += _multipliers(roles.multipliers, rows)
     for field in roles.networks:
         columns = nodal(field).T
         for k, column in enumerate(columns):
             name = f"component {k} of " * (len(columns) > 1) + f"the pressure in field {field}"
-            members.append(Field(name, Role.NETWORK, column[:, None]))
+            members.append(Field(name, Role.NETWORK, column[:, None], space_of(field)))
     for field in roles.fluxes:
-        members.append(Field(f"the flux in field {field}", Role.FLUX, nodal(field)))
+        members.append(
+            Field(f"the flux in field {field}", Role.FLUX, nodal(field), space_of(field))
+        )
     separate = total is not None and space_of(total) != space_of(roles.networks[0])
     mixed = structure is not None and len(structure.cross_diffusing & set(roles.networks)) > 1
     return Fields(members, dimension, f"{roles}{note}", separate, cross_diffusion=mixed)
@@ -61,6 +65,7 @@ def fields_by_role(
 def fields_of_other_system(
     spaces: list[Space],
     rows: Callable[..., NDArray],
+    space_of: Callable[[int], object],
     dimension: int,
     structure: Structure | None,
     why: str,
@@ -70,18 +75,22 @@ def fields_of_other_system(
     A field gets a role only if it has a second-order term of its own and none with another field,
     because only then is the sign of its diagonal known and can be checked. Such a scalar field
     counts as a network. Such a vector field counts as a displacement, provided that it appears in a
-    divergence or a symmetric gradient. Real fields are multipliers.
+    divergence or a symmetric gradient. Real fields are multipliers, and a field whose basis
+    functions are vectors or tensors counts as a flux.
     """
     diffusing, strained = set(), frozenset[int]()
     if structure is not None:
         diffusing, strained = structure.diffusing - structure.cross_diffusing, structure.divergent
     members, real = [], [k for k, space in enumerate(spaces) if space.is_real]
     for field, space in enumerate(spaces):
-        role = Role.OTHER
+        if space.is_real:
+            continue
+        role, table = Role.OTHER, rows(field, with_omitted=True)
         if field in diffusing and (field in strained or not space.shape):
             role = Role.DISPLACEMENT if space.shape else Role.NETWORK
-        if not space.is_real:
-            members.append(Field(f"field {field}", role, rows(field)))
+        elif space.is_in("HDiv") or table.shape[1] == 1 < space.components:
+            role = Role.FLUX
+        members.append(Field(f"field {field}", role, table, space_of(field)))
     description = f"{len(spaces)}, without roles"
     return Fields(members + _multipliers(real, rows), dimension, description, False, why)
 

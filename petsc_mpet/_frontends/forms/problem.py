@@ -145,7 +145,9 @@ class FormProblem(FrontEnd):
         except NotMPET as reason:
             check_type(settings.type, str(reason))
             self._roles = Roles((), None, (), (), (), ())
-            self.fields = fields_of_other_system(spaces, rows, dimension, structure, str(reason))
+            self.fields = fields_of_other_system(
+                spaces, rows, self._scalar_space, dimension, structure, str(reason)
+            )
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
         """Return the interpolations of p-multigrid, which halves the degree until it is 1."""
@@ -161,10 +163,11 @@ class FormProblem(FrontEnd):
         found = []
         for field, space in enumerate(self._spaces):
             is_nodal = len(space.shape) == 1 and space.is_in("H1") and not space.is_real
-            if is_nodal and self._rows(field).shape[1] > 1 and self._exceeds_degree_1(field):
+            if is_nodal and self._rows(field).shape[1] > 1:
                 P = self._prolongation(field, 1, None, scope)
                 points = np.transpose([multiply(P.nodal, x) for x in self._vertices(field).T])
-                found.append(VectorSpace(self._rows(field), P, points))
+                coarsens = self._exceeds_degree_1(field)
+                found.append(VectorSpace(self._rows(field), P if coarsens else None, points))
         return found
 
     def rigid_motions(self) -> NDArray:

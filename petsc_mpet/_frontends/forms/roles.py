@@ -1,6 +1,7 @@
 """Which field of a mixed space is the displacement, the total pressure, a flux or a network."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,7 @@ def find_roles(
     _check_shapes(roles, spaces, dimension)
     if structure is not None:
         _check_networks(roles, spaces, dimension, structure, named)
+        _check_storage(roles, structure, named)
     return roles
 
 
@@ -272,3 +274,17 @@ def _check_networks(
         raise NotMPET("an elastic solid has no fluid here")
     if any(not structure.diffusing & set(pair) for pair in structure.second_order):
         raise NotMPET("the equations are in another order than their fields")
+
+
+def _check_storage(roles: Roles, structure: Structure, named: list[int]) -> None:
+    """Raise `NotMPET` if a supposed network acts as the multiplier of another scalar field.
+
+    MPET's terms without derivatives form a semidefinite matrix. Two pressures that such terms
+    couple both ways therefore have such terms of their own. A chemical potential has none.
+    """
+    total = () if roles.total_pressure is None else (roles.total_pressure,)
+    pairs = structure.zeroth_order
+    for field, other in product(roles.networks, roles.networks + total):
+        is_coupled = {(field, other), (other, field)} <= pairs
+        if is_coupled and (field, field) not in pairs and field not in named:
+            raise NotMPET(f"field {field} is a multiplier for field {other}, and not a pressure")

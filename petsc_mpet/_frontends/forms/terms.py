@@ -114,8 +114,10 @@ class Structure:
     """The blocks with a derivative on both the test and the trial function, such as ∇p · ∇q."""
     first_order: frozenset[tuple[int, int]]
     """The off-diagonal blocks that have a term with exactly one derivative, such as p div v."""
+    zeroth_order: frozenset[tuple[int, int]]
+    """The blocks that have a term without any derivative, such as storage or exchange."""
     differentiated: frozenset[int]
-    """The fields that are differentiated in those first-order terms."""
+    """The fields that are differentiated in the first-order terms."""
     strained: frozenset[int]
     """The fields whose diagonal block has a divergence or a symmetric gradient."""
     divergent: frozenset[int]
@@ -131,9 +133,11 @@ class Structure:
         own = [(v, u) for v, u in terms if v.field == u.field]
         mixed = [(v, u) for v, u in terms - set(own) if v.derivatives + u.derivatives == 1]
         both = [(v, u) for v, u in terms if v.derivatives and u.derivatives]
+        neither = [(v, u) for v, u in terms if not (v.derivatives or u.derivatives)]
         return cls(
             second_order=frozenset((v.field, u.field) for v, u in both),
             first_order=frozenset((v.field, u.field) for v, u in mixed),
+            zeroth_order=frozenset((v.field, u.field) for v, u in neither),
             differentiated=frozenset(v.field if v.derivatives else u.field for v, u in mixed),
             strained=frozenset(v.field for v, _ in own if v.strained),
             divergent=frozenset(x.field for term in terms for x in term if x.strained),

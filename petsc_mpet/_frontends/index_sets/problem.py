@@ -275,18 +275,16 @@ class IndexSets(FrontEnd):
         return attached(pc, _ATTRIBUTE).parameters
 
     def prolongations(self, scope: Scope) -> list[Prolongation]:
-        return [space.prolongation for space in self.vector_spaces(scope)]
+        return [x.prolongation for x in self.vector_spaces(scope) if x.prolongation]
 
     def vector_spaces(self, scope: Scope) -> list[VectorSpace]:
-        return [
-            VectorSpace(
-                rows,
-                Prolongation(scope.own(as_aij(x.prolongation, scope).copy()), 1),
-                x.points(rows.shape),
-            )
-            for x, rows in self._vectors
-            if x.prolongation is not None
-        ]
+        found = []
+        for given, rows in self._vectors:
+            P = None
+            if given.prolongation is not None:
+                P = Prolongation(scope.own(as_aij(given.prolongation, scope).copy()), 1)
+            found.append(VectorSpace(rows, P, given.points(rows.shape)))
+        return found
 
     def rigid_motions(self) -> NDArray:
         shape = self.fields.table(Role.DISPLACEMENT).shape
@@ -344,27 +342,27 @@ class IndexSets(FrontEnd):
             given.mass is None or given.mass.getLocalSize() == (len(fields[0]),) * 2,
             "mass must have the layout of the total pressure, or of a network where there is none",
         )
-        first = 0
+        count = len(fields) - (given.fluid_pressure is not None)
+        table = self._by_node(patterns, fields[:count], count)
+        if first := int(table is None and given.total_pressure is not None):
+            table = self._by_node(patterns, fields[1:count], count - 1)
+        if table is not None:
+            fields[first:count] = table.T
         if settings.type == "monolithic":
             not_mpet = "pc_mpet_type asks for it"
         elif given.velocity.sets is not None:
             not_mpet = "there is Stokes flow"
-        else:
-            table = self._by_node(patterns, fields, len(fields))
-            if first := int(table is None and given.total_pressure is not None):
-                table = self._by_node(patterns, fields[1:], len(fields) - 1)
-            if table is None:
-                not_mpet = "the networks are in different spaces"
-            else:
-                fields[first:] = table.T
+        elif table is None:
+            not_mpet = "the networks are in different spaces"
         if not_mpet:
             check_type(settings.type, not_mpet)
+        shared = range(0) if table is None else range(first, count)
         named = [key for key, x in sets.items() if x is not None]
-        return (
-            [Field(*key, x[:, None]) for key, x in zip(named, fields, strict=True)],
-            bool(first),
-            not_mpet,
-        )
+        members = [
+            Field(*key, fields[k][:, None], "networks" if k in shared else None)
+            for k, key in enumerate(named)
+        ]
+        return members, bool(first), not_mpet
 
     def _by_component(self, patterns: Patterns, given: _VectorField) -> NDArray:
         """Return the global rows of a vector field, as a table of nodes × components."""

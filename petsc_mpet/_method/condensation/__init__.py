@@ -5,7 +5,7 @@ global multipliers. `Condensation` takes the KSP's matrix, and returns a smaller
 those fields. Given a solver for the smaller matrix, it then builds a solver for the whole.
 """
 
-from .core import Condensation
+from .core import Condensation, Condensed
 from .fluxes import Fluxes
 from .local import unless_zero
 from .renumbering import renumbering_for

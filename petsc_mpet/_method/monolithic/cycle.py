@@ -1,122 +1,134 @@
-"""Sweeps on the vector fields u, round a stabilised system of degree 1.
+"""The two-level cycle that smooths the vector fields by Gauss–Seidel sweeps.
 
-Write the operator as [A G; B C], let P interpolate degree 1, and let D be A's blocks by node. As
-A⁻¹ ≈ D⁻¹ + P (PᵀAP)⁻¹ Pᵀ, the coarse system
+Write the matrix as [A G; B C], where A is the block of the vector fields u of degree 2 or more, and
+p holds all other unknowns. The coarse system (see `degree_1.py`) has u in degree 1 and all of p.
 
-    [ PᵀAP     PᵀG     ]
-    [  BP    C − BD⁻¹G ]
+1. Take forward sweeps on A, relaxing all unknowns at a node together. They also give the residual.
+2. Solve the coarse system for the residual. This corrects u, and gives p.
+3. Take backward sweeps on A, with Gp moved to the right-hand side.
 
-has nearly the true Schur complement, whatever that is made of: an interface's term in H^(−1/2),
-added mass, or lubrication in a gap. BD⁻¹G needs the vertices' unknowns too, and its whole stencil.
+C is never needed, because p is zero before step 2 and is final after it. Under MPI each rank sweeps
+over its own nodes, with the other ranks' values from the previous sweep.
 """
+
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..._kernels import NodalGaussSeidel
 from ..._petsc import (
-    SHIFT,
     Scope,
-    add,
-    allreduce,
-    kron_identity,
+    brought_here,
+    matmul,
     mpi,
-    numbering,
-    projected,
-    random_vector,
+    scale,
     scatter,
-    sparse,
     submatrix,
-    triplets,
     values_at,
+    within_rank,
 )
-from ..._solvers import (
-    InnerSolvers,
-    Operator,
-    accounting,
-    as_operator,
-    restriction,
-    scaling,
-    subspace_correction,
-    timed,
-)
-from ..._system import VectorSpace
-from ..elasticity import free_coarse_functions
-from .nodes import find_nodes, order_by_nodes
-from .sweeps import Sweeps
+from ..._solvers import Operator, as_operator, in_blocks, restriction, scaling
+from .degree_1 import Splitting
+
+# The sweeps before the coarse correction, and again after it.
+_SWEEPS = 2
 
 
-class Cycle:
-    """The coarse unknowns are those of degree 1, and then p."""
+class _Sweeps:
+    """Gauss–Seidel on ΛA, where the diagonal Λ has the `factors`. Vectors go node by node."""
 
     def __init__(
         self,
         matrix: PETSc.Mat,
-        spaces: list[VectorSpace],
-        free: NDArray,
-        R: PETSc.Mat,
-        solvers: InnerSolvers,
+        split: Splitting,
+        factors: NDArray,
+        is_symmetric: bool,
+        scope: Scope,
     ) -> None:
-        """R is the prolongation diag(P, I)."""
-        self._comm, coarse = mpi(matrix), np.arange(R.getLocalSize()[1])
-        self._for_gradient = solvers.scope.own(Scope())
-        node = np.where(free, find_nodes(matrix, spaces), -1)
-        width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
-        blocks = np.concatenate([x.rows.reshape(-1, width) for x in spaces])
-        with accounting("vector fields", "Gauss-Seidel by nodes", solvers) as self._record:
-            self._sweeps = Sweeps(matrix, order_by_nodes(matrix, node, blocks), solvers)
+        self._between: Operator | None = None
+        with Scope() as temporary:
+            local, rows = brought_here(matrix, split.ordering.rows, temporary)
+            by_row = scatter(factors, rows.ravel(), local.getLocalSize()[0])
+            sizes = split.ordering.sizes
+            self._A = NodalGaussSeidel(within_rank(local), rows, sizes, by_row, is_symmetric)
+            if matrix.comm.size > 1:
+                between = submatrix(local, rows.ravel(), rows.ravel(), only_between_ranks=True)
+                scale(scope.own(between), factors)
+                self._between = as_operator(between, scope)
 
-        # Here u has the matrix's numbering and p the coarse one, so that BD⁻¹G is in its place.
-        u, p = np.where(node < 0, -1, np.arange(len(node))), np.flatnonzero(free & (node < 0))
-        p = np.append(np.full(len(coarse) - len(p), -1), p)
-        B, G = submatrix(matrix, p, u), self._for_gradient.own(submatrix(matrix, u, p))
-        V = restriction(p, len(free))
-        self._B, self._G = V.T @ solvers.operator(B), as_operator(G, self._for_gradient) @ V
-        self._R = as_operator(R, solvers.scope)
-        with Scope() as scope:
-            galerkin = scope.own(projected(matrix, R))
-            DG = scope.own(self._sweeps.inverted_diagonal(scope).matMult(G))
-            add(galerkin, scope.own(B.matMult(DG)), -1)
-            self.coarse_system = submatrix(galerkin, coarse, coarse)
+    def forward(self, b: NDArray, transpose: bool) -> tuple[NDArray, NDArray]:
+        """Return the iterate after the sweeps from zero, and its residual."""
+        x, r = np.zeros(len(b)), np.empty(len(b))
+        for k in range(_SWEEPS):
+            self._A.forward(r if k else b, step := np.empty(len(b)), r, transpose)
+            x += step
+            self._subtract_other_ranks(step, r, transpose)
+        return x, r
 
-    def use_symmetry(self, factors: NDArray) -> None:
-        """Keep one triangle, as far as these factors on the rows make the matrix symmetric."""
-        self._sweeps.use_symmetry(factors)
-        mirrored = scaling(1 / factors) @ self._B.T @ scaling(factors)
-        probe = random_vector(self._comm, len(factors))
-        image = factors * self._G(probe)
-        error = factors * mirrored(probe) - image
-        if allreduce(self._comm, error @ error - SHIFT**2 * image @ image) <= 0:
-            self._G = mirrored
-            self._for_gradient.destroy()
+    def backward(self, b: NDArray, x: NDArray, transpose: bool) -> NDArray:
+        """Improve the iterate x in place, and return it."""
+        r = np.zeros(len(b))
+        for _ in range(_SWEEPS):
+            self._subtract_other_ranks(x, r, transpose)
+            self._A.backward(b, x, r, transpose)
+        return x
 
-    def operator(self, coarse: Operator) -> Operator:
-        # C is not needed: p is zero before the coarse solve, and its residual is not used after.
-        K = self._sweeps.product + self._G + self._B
-        basis, sweep = self._sweeps.part
-        return subspace_correction([(basis, timed(sweep, self._record)), (self._R, coarse)], K)
+    def _subtract_other_ranks(self, x: NDArray, r: NDArray, transpose: bool) -> None:
+        if self._between:
+            r -= (self._between.T if transpose else self._between)(x)
 
 
-def prolongation(
-    matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray, others: NDArray
-) -> PETSc.Mat:
-    """Return diag(P, I), without the coarse functions that break a Dirichlet condition."""
-    comm = mpi(matrix)
-    kept = [free_coarse_functions(x.prolongation, free[x.rows.ravel()]) for x in spaces]
-    counts = [int(x.sum()) for x in kept]
-    *numbers, last = np.split(numbering(comm, (sum(counts) + len(others),)), np.cumsum(counts))
-    entries = [(others, last, np.ones(len(others)))]
-    with Scope() as scope:
-        for space, is_kept, own in zip(spaces, kept, numbers, strict=True):
-            i, j, values = triplets(scope.own(kron_identity(*space.prolongation)))
-            j = (
-                values_at(comm, scatter(1 + own, np.flatnonzero(is_kept), len(is_kept)), j).astype(
-                    int
-                )
-                - 1
-            )
-            entries.append(
-                (space.rows.ravel()[i], j, values * (j >= 0) * free[space.rows.ravel()[i]])
-            )
-    shape = len(free), sum(counts) + len(others)
-    return sparse(comm, shape, *map(np.concatenate, zip(*entries, strict=True)))
+def gauss_seidel_cycle(
+    matrix: PETSc.Mat,
+    split: Splitting,
+    factors: NDArray,
+    is_symmetric: bool,
+    coarse: Operator,
+    scope: Scope,
+) -> Operator:
+    """Return the cycle, given the solver for the `coarse` system.
+
+    If `is_symmetric`, the `factors` on the rows make the matrix symmetric. Only one triangle of A
+    is then stored, and B stands for G too.
+    """
+    rows, width = split.ordering.rows.ravel(), split.ordering.rows.shape[1]
+    on_u = np.where(rows >= 0, values_at(mpi(matrix), factors, rows.clip(0)), 1)
+    V = restriction(split.p, len(factors))
+    on_p = np.where(split.p >= 0, V(factors), 1)
+    sweeps = _Sweeps(matrix, split, on_u, is_symmetric, scope)
+    ordering = scope.own(split.in_node_order(matrix))
+    U = as_operator(ordering, scope)
+    with Scope() as temporary:
+        own = temporary.own
+        back = own(ordering.transpose(PETSc.Mat()))
+        Pt = own(matmul(ordering, split.prolongation)).transpose(PETSc.Mat())
+        P = as_operator(scope.own(Pt), scope).T
+
+        def coupling(
+            block: PETSc.Mat, row_factors: NDArray, column_factors: NDArray | None
+        ) -> Operator:
+            scale(ordered := own(matmul(block, back)), row_factors, column_factors)
+            return in_blocks(ordered, width, scope)
+
+        B = Gt = coupling(own(submatrix(matrix, split.p, split.u)), on_p, None)
+        if not is_symmetric:
+            G = own(submatrix(matrix, split.u, split.p))
+            Gt = coupling(own(G.transpose(PETSc.Mat())), np.ones(len(on_p)), on_u)
+
+    def apply(transpose: bool, B: Operator, G: Operator, solver: Operator, b: NDArray) -> NDArray:
+        load = U(b)
+        u, residual = sweeps.forward(load, transpose)
+        correction = solver(P.T(residual) + V(b) - B(u))
+        u = sweeps.backward(load - G(correction), u + P(correction), transpose)
+        return U.T(u) + V.T(correction)
+
+    # The cycle works with the scaled equations, and the coarse solver with the original ones.
+    peaks = values_at(mpi(matrix), factors, split.origins)
+    solver = coarse @ scaling(1 / peaks)
+    forward, backward = (
+        partial(apply, False, B, Gt.T, solver),
+        partial(apply, True, Gt, B.T, solver.T),
+    )
+    return Operator(forward, backward) @ scaling(factors)

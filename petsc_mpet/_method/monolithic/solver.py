@@ -1,10 +1,17 @@
-"""The cycle, or a plain factorization where there is nothing to coarsen."""
+"""The monolithic preconditioner, from its smoother and its solver for the degree-1 system.
+
+A row is *free* if it is not a Dirichlet condition. Global ("Real") multipliers are eliminated
+first, and everything here acts on the system that remains.
+"""
+
+from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._diagnosis import check_signs
+from ..._kernels import take
 from ..._options import Config
 from ..._petsc import (
     ROUNDING,
@@ -13,21 +20,51 @@ from ..._petsc import (
     any_rank,
     diagonal,
     mpi,
-    multiply,
     random_vector,
-    submatrix,
+    read,
+    values_at,
 )
-from ..._report import MPETError
-from ..._solvers import InnerSolvers, Operator, accounted_operator, as_operator, projection, scaling
-from ..._system import FrontEnd, Layout, Role, largest_by_field, layout_by_energies
+from ..._solvers import (
+    IDENTITY,
+    Candidate,
+    InnerSolvers,
+    Operator,
+    Selected,
+    accounted,
+    as_operator,
+    block_factorization,
+    projection,
+    restriction,
+    select,
+)
+from ..._system import (
+    Fields,
+    FrontEnd,
+    Layout,
+    Observation,
+    ReducedOperator,
+    Role,
+    largest_by_field,
+    layout_by_energies,
+    reduced_coupled_operator,
+)
+from ..condensation import Condensed
 from ..forms import check_method
-from ..method import Method, Solvers, Task
-from .cycle import Cycle, prolongation
-from .factor import equilibrate
+from ..method import Method, OnRows, Solvers, Task
+from .coarse import COUPLED_SYSTEM, PREFIX, CoupledSystem, factored
+from .degree_1 import Splitting
+from .fine import VECTOR_FIELDS, FineSystem
+from .modes import RowDescription
+from .nodes import find_nodes
+from .scaling import equilibrate
 
 
 class Monolithic(Method):
-    """The method for any coupled system."""
+    """The method for any coupled system.
+
+    `why` is the reason for its use, which `-ksp_view` prints. With `is_direct`, the whole system is
+    factored. `is_fallback` says that another method was too slow on a system already found valid.
+    """
 
     def __init__(
         self,
@@ -36,14 +73,13 @@ class Monolithic(Method):
         config: Config,
         scope: Scope,
         why: str,
-        coarsens: bool = True,
+        is_direct: bool = False,
         is_fallback: bool = False,
     ) -> None:
         super().__init__(pc, front_end, config, (Role.MULTIPLIER,), scope)
-        self._why, self._is_fallback = why, is_fallback
-        spaces = front_end.vector_spaces(scope) if coarsens else []
-        self._spaces = [x._replace(rows=self.condensation.inner_rows(x.rows)) for x in spaces]
-        self.has_vector_spaces = bool(spaces)
+        self._why, self.is_direct, self._is_fallback = why, is_direct, is_fallback
+        spaces = [] if is_direct else front_end.vector_spaces(scope)
+        self._vectors = [x._replace(rows=self.condensation.inner_rows(x.rows)) for x in spaces]
 
     def form_for(self, ksp_type: str) -> str:
         return "monolithic"
@@ -54,86 +90,143 @@ class Monolithic(Method):
     def _solid_rows(self) -> NDArray:
         return np.zeros(len(self.condensation.labels), bool)
 
-    def build(self, task: Task) -> tuple[Solvers, None]:
-        solvers, comm = task.fluid, mpi(task.pc)
+    def build(self, task: Task) -> tuple[Solvers, ReducedOperator | None]:
+        solvers = task.fluid
         solvers.report.decide(f"monolithic, {self._why}")
         self.front_end.check(solvers.report)
-        with Scope() as temporary:
+        with Scope() as temporary, Scope() as unless_returned:
             system = self.condensation.condense(task.seen, solvers, temporary)
-            matrix, fields, entries = system.matrix, system.fields, diagonal(system.matrix)
-            free, labels = ~system.fingerprint.fixed(entries), fields.labels()
-            # A field without a block of its own, as a multiplier is, cannot be smoothed.
-            spaces = [x for x in self._spaces if not any_rank(comm, entries[x.rows] == 0)]
-            is_other = free.copy()
-            for space in spaces:
-                is_other[space.rows] = False
-            others = np.flatnonzero(is_other)
-            R = solvers.scope.own(prolongation(matrix, spaces, free, others))
-            self._report_the_size(R.getSize()[1], bool(spaces), solvers)
-            cycle = Cycle(matrix, spaces, free, R, solvers) if spaces else None
-            until_factored = solvers.scope.own(Scope())
-            coarse = cycle.coarse_system if cycle else submatrix(matrix, others, others)
-            until_factored.own(coarse)
-        task.seen.scope.destroy()  # An assembled copy of the operator makes room for the factor.
+            null_space = system.restricted(task.pc.getOperators()[0].getNullSpace(), solvers.scope)
+            cycle, layout, copy, inverse_norm = self._cycle(
+                system, _vectors_of(null_space, system), solvers, temporary, unless_returned
+            )
+            on_rows, entries = _on_rows(cycle, layout), diagonal(system.matrix)
+            dirichlet = np.divide(1, entries, np.zeros(len(entries)), where=layout.fixed)
+            whole = on_rows(np.arange(len(entries)), dirichlet)
+            whole = projection(null_space) @ whole @ projection(null_space, layout.factors)
+            operator, layout = system.extend(whole, layout, definite=False)
+            probe = _probe(task.pc, operator, layout)
+            unless_returned.pop_all()
+        short = None if copy is None else on_rows
+        return Solvers(operator, layout, None, solvers, inverse_norm, True, short, probe), copy
 
-        scaled = equilibrate(coarse, _coarse_labels(R, labels), len(fields.members))
-        D = scaled.factors[labels]
-        if scaled.is_symmetric and not (self._is_fallback or self._settings.type == "monolithic"):
-            check_signs(comm, fields, np.sign(entries * D) * free, scaled.groups)
-        if cycle and scaled.is_symmetric:
-            cycle.use_symmetry(D)
-        null_space = system.restricted(task.pc.getOperators()[0].getNullSpace(), solvers.scope)
-        fraction = SHIFT if null_space or self.condensation.has(Role.MULTIPLIER) else ROUNDING
-        inverse = accounted_operator(
-            "degree-1 system" if cycle else "whole system",
-            solvers.described("monolithic_coarse_", "Cholesky" if scaled.is_symmetric else "LU"),
-            lambda: scaled.inverse(fraction, solvers),
-            solvers,
+    def copy_free_rows(self, seen: Observation, layout: Layout) -> ReducedOperator | None:
+        return reduced_coupled_operator(seen.matrix, self.front_end.fields, layout)
+
+    def _cycle(
+        self,
+        system: Condensed,
+        null_vectors: NDArray,
+        solvers: InnerSolvers,
+        temporary: Scope,
+        copy_scope: Scope,
+    ) -> tuple[Operator, Layout, ReducedOperator | None, float]:
+        """Return the cycle, the layout, any copy of the free rows, and `Solvers.inverse_norm`."""
+        matrix, fields, entries = system.matrix, system.fields, diagonal(system.matrix)
+        comm, free, labels = mpi(matrix), ~system.fingerprint.fixed(entries), fields.labels()
+        # A vector field without a diagonal, such as a traction on a fault, is treated as scalars.
+        vectors = [x for x in self._vectors if not any_rank(comm, entries[x.rows] == 0)]
+        rows = RowDescription(fields, vectors, find_nodes(matrix, vectors))
+        of_higher_degree = [x for x in vectors if x.prolongation]
+        split = Splitting.of(matrix, of_higher_degree, rows.vector_nodes, free, temporary)
+
+        with Scope() as scope:
+            coarse_labels = values_at(comm, labels, split.origins)
+            scaled = equilibrate(
+                scope.own(split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))),
+                coarse_labels,
+                len(fields.members),
+            )
+            factors = scaled.factors[labels]
+            if scaled.is_symmetric and not (
+                self._is_fallback or self._settings.type == "monolithic"
+            ):
+                check_signs(comm, fields, np.sign(entries * factors) * free, scaled.groups)
+            is_singular = len(null_vectors) or self.condensation.has(Role.MULTIPLIER)
+            name = "degree-1 system" if of_higher_degree else "whole system"
+            block = CoupledSystem(
+                name,
+                scaled,
+                rows,
+                split.origins,
+                null_vectors,
+                SHIFT if is_singular else ROUNDING,
+                scope,
+                solvers.scope,
+            )
+            coarse = accounted(
+                name, lambda: select(block, self._candidates(solvers), solvers), solvers
+            )
+        inverse, norm = scaled.unscaled(coarse.solver.operator), _inverse_norm(coarse)
+
+        energies = np.abs(entries * factors)
+        energies[split.p[split.p >= 0]] = scaled.sizes[split.p >= 0] ** -2.0
+        layout = layout_by_energies(comm, fields.names, labels, energies, ~free, factors)
+        if not of_higher_degree:
+            V = restriction(split.p, len(free))
+            return V.T @ inverse @ V, layout, None, norm
+
+        copy = (
+            None
+            if system.steps
+            else copy_scope.own(reduced_coupled_operator(matrix, fields, layout))
         )
-        until_factored.destroy()
-        if cycle:
-            inverse = cycle.operator(inverse)
-        else:
-            embedding = as_operator(R, solvers.scope)
-            inverse = embedding @ inverse @ embedding.T
+        product = as_operator(matrix, temporary) if copy is None else _on_whole_vectors(copy)
+        sizes = np.where(free, energies, np.inf) ** -0.5
+        fine = FineSystem(
+            matrix, product, layout, scaled.is_symmetric, split, inverse, rows, sizes, null_vectors
+        )
+        selected = accounted(fine.name, lambda: select(fine, VECTOR_FIELDS, solvers), solvers)
+        return selected.solver.operator, layout, copy, max(norm, _inverse_norm(selected))
 
-        energies = np.abs(entries * D)
-        energies[others] = scaled.sizes[len(scaled.sizes) - len(others) :] ** -2.0
-        layout = layout_by_energies(comm, fields.names, labels, energies, ~free, D)
-        dirichlet = scaling(np.divide(1, entries, np.zeros(len(free)), where=~free))
-        whole = projection(null_space) @ (inverse + dirichlet) @ projection(null_space, D)
-        operator, layout = system.extend(whole, layout, definite=False)
-        probe = _probe(task.pc, operator, layout)
-        return Solvers(operator, layout, None, solvers, probe=probe), None
+    def _candidates(self, solvers: InnerSolvers) -> list[Candidate]:
+        """Return the candidates for the degree-1 system. Options under its prefix set its KSP."""
+        if self.is_direct or solvers.options.of_solver(PREFIX):
+            return [Candidate(solvers.described(PREFIX, "factorization"), inf, factored)]
+        return COUPLED_SYSTEM
 
-    def _report_the_size(self, size: int, has_sweeps: bool, solvers: InnerSolvers) -> None:
-        report, limit = solvers.report, self._settings.max_factor_size
-        is_ours = not solvers.options.value("monolithic_coarse_pc_type")
-        if is_ours and limit is not None and size > limit:
-            raise MPETError(
-                f"The monolithic cycle has to factor {size} unknowns, which "
-                f"pc_mpet_max_factor_size = {limit} forbids. Raise that, or leave it out."
-            )
-        if is_ours and has_sweeps and size > self.max_factor_size > 0:
-            report.warn(
-                "monolithic",
-                f"The monolithic cycle has to factor {size} unknowns, which may take more than ten "
-                "gigabytes.",
-            )
-        what = "sweeps round a degree-1 level" if has_sweeps else "a plain factorization"
-        report.decide(f"{what} of {size} unknowns")
-        if not (has_sweeps or self._is_fallback):
-            report.warn(
-                "monolithic",
-                "This system has no vector field of degree 2 or more to coarsen, so it is solved "
-                "by a plain factorization, with the time and memory of a direct solver.",
-            )
+
+def _is_tensor(fields: Fields) -> NDArray:
+    """Return a mask of the rows of tensor fields, such as a plastic strain.
+
+    A tensor with a block of its own is no constraint, so it needs no stabilisation. That term would
+    also be very dense, with all components in the stencil of a pressure.
+    """
+    return np.array([x.rows.shape[1] > fields.dimension for x in fields.members])[fields.labels()]
+
+
+def _inverse_norm(selected: Selected) -> float:
+    return selected.convergence.inverse_norm if selected.convergence else 1
+
+
+def _vectors_of(null_space: PETSc.NullSpace, system: Condensed) -> NDArray:
+    """Return a basis of a null space as rows."""
+    size = system.matrix.getLocalSize()[0]
+    found = [read(x).copy() for x in null_space.getVecs()] if null_space else []
+    found += [np.ones(size)] * bool(null_space and null_space.hasConstant())
+    return np.reshape(found, (len(found), size))
+
+
+def _on_whole_vectors(copy: ReducedOperator) -> Operator:
+    def product(transpose: bool, x: NDArray) -> NDArray:
+        return copy.rows.expand(copy.multiply(take(x, copy.rows.order), transpose))
+
+    return Operator(lambda x: product(False, x), lambda x: product(True, x))
+
+
+def _on_rows(cycle: Operator, layout: Layout) -> OnRows:
+    def on_rows(places: NDArray, rest: NDArray | float) -> Operator:
+        free = np.where(layout.fixed, -1, places)
+        return block_factorization((free, cycle), (np.zeros(0, int), IDENTITY), rest=rest)
+
+    return on_rows
 
 
 def _probe(pc: PETSc.PC, inverse: Operator, layout: Layout) -> NDArray:
     """Return the solution for a random load, with values of the same size in the Dirichlet rows.
 
-    Each field then has a realistic size, so that the drift is a relative change of a solution.
+    Later matrices are compared by their products with this vector. Each field has a realistic size
+    in it, so the measured drift is the relative change of a solution.
     """
     comm, labels = mpi(pc), layout.labels
     random = random_vector(comm, len(labels))
@@ -141,10 +234,3 @@ def _probe(pc: PETSc.PC, inverse: Operator, layout: Layout) -> NDArray:
     solution = inverse(load) * ~layout.fixed
     sizes = largest_by_field(comm, solution, labels)
     return np.where(layout.fixed, np.where(sizes > 0, sizes, 1) * random, solution)
-
-
-def _coarse_labels(R: PETSc.Mat, labels: NDArray) -> NDArray:
-    """Each of R's columns lies in one field."""
-    fine = multiply(R, np.ones(R.getLocalSize()[1]))
-    sums, weights = (multiply(R, x * fine, transpose=True) for x in (labels, 1))
-    return np.rint(sums / weights).astype(int)

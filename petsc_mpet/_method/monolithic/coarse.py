@@ -1,0 +1,137 @@
+"""The solver for a coupled system of degree 1: a factorization if it is small, or else multigrid.
+
+The set-up builds the *candidates* in `COUPLED_SYSTEM` in turn. It keeps the first with which GMRES
+removes 99% of a random error within the candidate's limit of steps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._kernels import Dropping
+from ..._petsc import Scope, diagonal, diagonal_matrix, has_package, mpi, values_at
+from ..._solvers import (
+    CHOLESKY,
+    COARSEST_SIZE,
+    DENSE,
+    LU,
+    MEDIUM,
+    BlockSolver,
+    Candidate,
+    Convergence,
+    Defaults,
+    Hierarchy,
+    InnerSolvers,
+    Operator,
+    as_operator,
+    coupled_hierarchy,
+    estimate_convergence,
+    if_factorable,
+    shift,
+)
+from .modes import RowDescription
+from .scaling import Equilibrated
+
+PREFIX = "monolithic_coarse_"
+
+FIRST_ORDER = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
+"""The cheapest incomplete factor that smooths saddle-point matrices reliably."""
+
+CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 3 * 10**4}
+"""By spatial dimension, the most unknowns at which a factorization is faster than multigrid."""
+
+
+@dataclass(frozen=True)
+class CoupledSystem:
+    """An equilibrated system that needs a solver."""
+
+    name: str
+    scaled: Equilibrated
+    rows: RowDescription
+    origins: NDArray
+    """For each unknown, the global number of the original row that it stands for."""
+    null_vectors: NDArray
+    """A basis of the null space of the original matrix, as rows."""
+    regularisation: float
+    """The fraction of the diagonal that is added before a factorization, against zero pivots."""
+    temporary: Scope
+    """Owns the matrices that are needed only while the candidates are built."""
+    scope: Scope
+    """Owns what several candidates share."""
+
+    @property
+    def size(self) -> int:
+        return self.scaled.matrix.getSize()[0]
+
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        ksp = solvers.make(PREFIX, self.scaled.matrix, options)
+        return BlockSolver(solvers.inverse(ksp, self.scaled.is_symmetric), ksp)
+
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
+        comm, sizes = mpi(self.scaled.matrix), self.scaled.sizes
+        null = [values_at(comm, x, self.origins) / sizes for x in self.null_vectors]
+        with Scope() as scope:
+            preconditioned = solver.operator @ as_operator(self.scaled.matrix, scope)
+            left_out = np.reshape(null, (len(null), len(sizes)))
+            return estimate_convergence(
+                preconditioned, np.ones(len(sizes)), comm, left_out, max_steps
+            )
+
+    def inverse(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> Operator:
+        """Return the solve with a complete factorization of this system or of a coarser level."""
+        options: Defaults = CHOLESKY if self.scaled.is_symmetric else LU
+        if not has_package("mumps"):
+            options = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": 0}
+        with Scope() as temporary:
+            keeps_matrix = bool(solvers.options.given)
+            regular, entries = (
+                (solvers.scope if keeps_matrix else temporary).own(matrix.copy()),
+                diagonal(matrix),
+            )
+            shift(regular, self.regularisation, of=np.where(entries, entries, 1), signs=entries)
+            ksp = solvers.make(PREFIX, regular, options)
+            if not keeps_matrix:  # The KSP needs only the factor, so the matrix can be freed.
+                ksp.pc.setReusePreconditioner(True)
+                ksp.setOperators(solvers.scope.own(diagonal_matrix(mpi(matrix), entries)))
+        return solvers.inverse(ksp, self.scaled.is_symmetric)
+
+    @cached_property
+    def hierarchy(self) -> tuple[Hierarchy, Operator]:
+        """The levels of multigrid, and the map to the layout of the finest."""
+        scopes = self.temporary, self.scope
+        matrix, unknowns, moving = self.rows.distribute(self.scaled, self.origins, *scopes)
+        return coupled_hierarchy(
+            matrix, unknowns, self.rows.fields.dimension, self.scaled.is_symmetric, self.temporary
+        ), moving
+
+
+def factored(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
+    inverse = block.inverse(block.scaled.matrix, solvers)
+    return BlockSolver(inverse, trial=lambda max_steps: Convergence(1))
+
+
+def _factored_if_cheap(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver | None:
+    most = min(CHEAP_FACTOR_SIZE[block.rows.fields.dimension], solvers.max_factor_size)
+    return factored(block, solvers) if block.size <= max(most, COARSEST_SIZE) else None
+
+
+def _multigrid(dropping: Dropping, block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
+    hierarchy, moving = block.hierarchy
+    solvers.report.note(f"{block.name}: levels of {', '.join(map(str, hierarchy.sizes))} unknowns")
+    coarsest = None
+    if hierarchy.sizes[-1] <= COARSEST_SIZE:
+        coarsest = block.inverse(hierarchy.coarsest, solvers)
+    return BlockSolver(moving.T @ hierarchy.cycle(coarsest, dropping, solvers.scope) @ moving)
+
+
+COUPLED_SYSTEM = [
+    Candidate("factorization of a small system", inf, _factored_if_cheap),
+    Candidate("multigrid", 12, partial(_multigrid, FIRST_ORDER)),
+    Candidate("multigrid with a medium incomplete factor", 12, partial(_multigrid, MEDIUM)),
+    Candidate("multigrid with a dense incomplete factor", 12, partial(_multigrid, DENSE)),
+    Candidate("factorization", inf, if_factorable(factored)),
+]

@@ -1,0 +1,144 @@
+"""The coupled system with its vector fields of higher degree restricted to degree 1.
+
+Put those vector fields in u and all other unknowns in p, so that the matrix is [A G; B C]. Let P
+interpolate degree 1, and let D be A's blocks by node. As A⁻¹ ≈ D⁻¹ + P (PᵀAP)⁻¹ Pᵀ, the matrix
+
+    [ PᵀAP     PᵀG     ]
+    [  BP    C − BD⁻¹G ]
+
+has nearly the true Schur complement for p, whatever its nature: an interface term in H^(−1/2),
+added mass, or lubrication in a thin gap. BD⁻¹G needs all rows of u and its whole stencil; a lumped
+version fails where a slip law acts as a strong penalty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._kernels import NodalDiagonal
+from ..._petsc import (
+    Scope,
+    brought_here,
+    gather,
+    kron_identity,
+    matmul,
+    mpi,
+    numbering,
+    restriction_matrix,
+    scatter,
+    sparse,
+    submatrix,
+    summed,
+    to_rows,
+    triplets,
+    values_at,
+    within_rank,
+)
+from ..._system import VectorSpace
+from ..elasticity import free_coarse_functions
+from .nodes import Ordering, order_by_nodes
+
+# The Galerkin product copies this many of a rank's rows at a time, which bounds its memory.
+_ROWS_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The division of a matrix's free rows into u and p. The coarse unknowns end with p."""
+
+    ordering: Ordering
+    """The rows of u, node by node."""
+    u: NDArray
+    """Each local row's own number if the row is in u, and otherwise −1."""
+    p: NDArray
+    """The local row for each coarse unknown in p, and −1 for each coarse unknown of degree 1."""
+    prolongation: PETSc.Mat
+    """diag(P, I), without the coarse functions that violate a Dirichlet condition."""
+
+    @classmethod
+    def of(
+        cls,
+        matrix: PETSc.Mat,
+        spaces: list[VectorSpace],
+        nodes: NDArray,
+        free: NDArray,
+        scope: Scope,
+    ) -> "Splitting":
+        """Put the `spaces` into u. `nodes` has the first global row at each vector row's node."""
+        width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
+        blocks = np.vstack(
+            [np.zeros((0, width), int), *(x.rows.reshape(-1, width) for x in spaces)]
+        )
+        is_u = free & (scatter(1, blocks, len(free)) > 0)
+        others = np.flatnonzero(free & ~is_u)
+        R = scope.own(_prolongation(matrix, spaces, free, others))
+        p = np.append(np.full(R.getLocalSize()[1] - len(others), -1), others)
+        ordering = order_by_nodes(matrix, np.where(is_u, nodes, -1), blocks)
+        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R)
+
+    @cached_property
+    def origins(self) -> NDArray:
+        """For each coarse unknown, the global row at which its basis function peaks."""
+        with Scope() as scope:
+            columns = to_rows(scope.own(self.prolongation.transpose(PETSc.Mat())))
+        rows = np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))
+        return columns.indices[np.lexsort([np.abs(columns.data - 1), rows])[columns.indptr[:-1]]]
+
+    def in_node_order(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the matrix that takes the entries of u from a vector, node by node."""
+        return restriction_matrix(mpi(matrix), self.ordering.rows.ravel(), len(self.u))
+
+    def coarse_matrix(self, matrix: PETSc.Mat, is_stabilised: NDArray) -> PETSc.Mat:
+        """Return the matrix in the module's docstring, with BD⁻¹G in the rows that are marked."""
+        if not mpi(matrix).allreduce(self.ordering.rows.size):
+            return submatrix(matrix, self.p, self.p)
+        with Scope() as scope:
+            own, p = scope.own, np.where(gather(is_stabilised, self.p), self.p, -1)
+            G = own(matmul(own(self._inverse(matrix)), own(submatrix(matrix, self.u, p))))
+            G.scale(-1)
+            result = matmul(own(submatrix(matrix, p, self.u)), G)
+        every_row = np.arange(len(self.u))
+        pieces = max(mpi(matrix).allgather(1 + len(every_row) // _ROWS_AT_ONCE))
+        R, coarse = self.prolongation, np.arange(len(self.p))
+        for rows in np.array_split(every_row, pieces):
+            with Scope() as scope:
+                own = scope.own
+                right = own(matmul(own(submatrix(matrix, rows, every_row)), R))
+                left = own(own(submatrix(R, rows, coarse)).transpose(PETSc.Mat()))
+                result = summed(own(result), own(matmul(left, right)))
+        return result
+
+    def _inverse(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return D⁻¹ in the matrix's own numbering."""
+        comm = mpi(matrix)
+        with Scope() as scope:
+            local, rows = brought_here(matrix, self.ordering.rows, scope)
+            D = NodalDiagonal(within_rank(local), rows, self.ordering.sizes).inverse().tocoo()
+            columns = numbering(comm, D.shape[:1])[D.col]
+            ordered = scope.own(sparse(comm, D.shape, D.row, columns, D.data))
+            U = scope.own(self.in_node_order(matrix))
+            return matmul(scope.own(U.transpose(PETSc.Mat())), scope.own(matmul(ordered, U)))
+
+
+def _prolongation(
+    matrix: PETSc.Mat, spaces: list[VectorSpace], free: NDArray, others: NDArray
+) -> PETSc.Mat:
+    comm, embeddings = (
+        mpi(matrix),
+        [(x.rows.ravel(), x.prolongation) for x in spaces if x.prolongation],
+    )
+    kept = [free_coarse_functions(P, free[rows]) for rows, P in embeddings]
+    counts = [int(x.sum()) for x in kept]
+    *numbers, last = np.split(numbering(comm, (sum(counts) + len(others),)), np.cumsum(counts))
+    entries = [(others, last, np.ones(len(others)))]
+    with Scope() as scope:
+        for (rows, P), is_kept, own in zip(embeddings, kept, numbers, strict=True):
+            i, j, values = triplets(scope.own(kron_identity(*P)))
+            new_numbers = scatter(1 + own, np.flatnonzero(is_kept), len(is_kept)).astype(int) - 1
+            j = values_at(comm, new_numbers, j)
+            entries.append((rows[i], j, values * (j >= 0) * free[rows[i]]))
+    shape = len(free), sum(counts) + len(others)
+    return sparse(comm, shape, *map(np.concatenate, zip(*entries, strict=True)))

@@ -1,0 +1,100 @@
+"""The choice of the smoother on a system that has vector fields of degree 2 or more.
+
+Gauss–Seidel on those fields is the cheapest. It fails where one direction is much stiffer than the
+others, as on flat cells, or where a penalty ties the vector fields to a flux. An incomplete factor
+of the whole matrix then takes its place. The set-up builds the *candidates* in `VECTOR_FIELDS` in
+turn, and keeps the first with which GMRES removes 99% of a random error within its limit of steps.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._kernels import Dropping
+from ..._petsc import Scope, mpi, numbering, submatrix
+from ..._solvers import (
+    DENSE,
+    MEDIUM,
+    BlockSolver,
+    Candidate,
+    Convergence,
+    Defaults,
+    InnerSolvers,
+    Operator,
+    as_operator,
+    coupled_smoother,
+    estimate_convergence,
+    restriction,
+    scaling,
+)
+from ..._system import Layout
+from .coarse import FIRST_ORDER
+from .cycle import gauss_seidel_cycle
+from .degree_1 import Splitting
+from .modes import RowDescription
+from .scaling import equilibrate
+
+
+@dataclass(frozen=True)
+class FineSystem:
+    """The original system, with the solver for its degree-1 system."""
+
+    matrix: PETSc.Mat
+    product: Operator
+    """The fastest available product with the matrix."""
+    layout: Layout
+    is_symmetric: bool
+    """Whether the layout's factors on the rows make the matrix symmetric."""
+    split: Splitting
+    coarse: Operator
+    rows: RowDescription
+    sizes: NDArray
+    """The value of each free unknown at which its energy is about one, and zero for the others."""
+    null_vectors: NDArray
+    """A basis of the null space, as rows."""
+
+    name = "vector fields"
+
+    @property
+    def size(self) -> int:
+        return self.matrix.getSize()[0]
+
+    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
+        raise NotImplementedError("PETSc's options cannot describe a smoother of this system.")
+
+    def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
+        preconditioned, comm = solver.operator @ self.product, mpi(self.matrix)
+        return estimate_convergence(preconditioned, self.sizes, comm, self.null_vectors, max_steps)
+
+
+def _gauss_seidel(block: FineSystem, solvers: InnerSolvers) -> BlockSolver:
+    system = block.matrix, block.split, block.layout.factors, block.is_symmetric
+    return BlockSolver(gauss_seidel_cycle(*system, block.coarse, solvers.scope))
+
+
+def _incomplete(dropping: Dropping, block: FineSystem, solvers: InnerSolvers) -> BlockSolver:
+    scope, layout = solvers.scope, block.layout
+    free, numbers = np.flatnonzero(~layout.fixed), numbering(mpi(block.matrix), layout.fixed.shape)
+    with Scope() as temporary:
+        whole = temporary.own(submatrix(block.matrix, free, free))
+        scaled = equilibrate(whole, layout.labels[free], len(layout.names))
+        matrix, unknowns, moving = block.rows.distribute(scaled, numbers[free], temporary, scope)
+        smoother = coupled_smoother(matrix, unknowns, dropping, scaled.is_symmetric, scope)
+    V, R = (
+        restriction(free, len(numbers)),
+        as_operator(scope.own(block.split.prolongation.copy()), scope),
+    )
+    unscaling = scaling(1 / scaled.sizes), scaling(1 / scaled.row_scales)
+    correction = moving @ unscaling[0] @ V @ R @ block.coarse @ R.T @ V.T @ unscaling[1] @ moving.T
+    return BlockSolver(V.T @ scaled.unscaled(moving.T @ smoother.around(correction) @ moving) @ V)
+
+
+VECTOR_FIELDS = [
+    Candidate("Gauss-Seidel by nodes", 10, _gauss_seidel),
+    Candidate("incomplete factor of the whole system", 10, partial(_incomplete, FIRST_ORDER)),
+    Candidate("medium incomplete factor of the whole system", 8, partial(_incomplete, MEDIUM)),
+    Candidate("dense incomplete factor of the whole system", 12, partial(_incomplete, DENSE)),
+]

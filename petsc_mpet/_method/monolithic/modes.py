@@ -1,0 +1,89 @@
+"""The nodes and the modes of low energy of each row, which aggregation multigrid needs.
+
+A continuous vector field has its rigid motions as modes, or only its translations if the positions
+of its nodes are unknown. Every component of any other field has a constant.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..._petsc import Scope, extremes, mpi, numbering, values_at
+from ..._solvers import CoupledUnknowns, Operator, distributed
+from ..._system import Fields, Role, VectorSpace, rigid_motions
+from .scaling import Equilibrated
+
+
+@dataclass(frozen=True)
+class RowDescription:
+    """What is known about the rows of the original matrix."""
+
+    fields: Fields
+    vectors: list[VectorSpace]
+    vector_nodes: NDArray
+    """The global number of the first row at each row's node, or −1 outside the `vectors`."""
+
+    def distribute(
+        self, scaled: Equilibrated, origins: NDArray, temporary: Scope, scope: Scope
+    ) -> tuple[PETSc.Mat, CoupledUnknowns, Operator]:
+        """Return a derived system in the layout for multigrid, its unknowns, and the map there.
+
+        Each unknown of the `scaled` system stands for the original row with its entry of `origins`
+        as the global number. The matrix belongs to `temporary`, and the map to `scope`.
+        """
+        comm = mpi(scaled.matrix)
+        nodes, is_vector = self._nodes(comm), self.vector_nodes >= 0
+        unknowns = CoupledUnknowns(nodes, is_vector, self.fields.mask(Role.FLUX), self._modes(comm))
+        unknowns = unknowns.fetch(comm, origins).in_units_of(scaled.sizes)
+        owners = np.searchsorted(np.cumsum(comm.allgather(len(nodes))), unknowns.nodes, "right")
+        points = self._points()
+        if points is not None:
+            points = np.transpose([values_at(comm, x, origins) for x in points.T])
+        return distributed(scaled.matrix, unknowns, points, owners, temporary, scope)
+
+    def _nodes(self, comm: MPI.Intracomm) -> NDArray:
+        """Return `vector_nodes`, completed by one node for all other fields of one space."""
+        numbers, is_vector = numbering(comm, self.vector_nodes.shape), self.vector_nodes >= 0
+        nodes = numbers.copy()
+        tables: dict[object, list[NDArray]] = {}
+        for k, field in enumerate(self.fields.members):
+            space = ("own", k) if field.space is None else field.space
+            tables.setdefault(space, []).append(np.where(is_vector[field.rows], -1, field.rows))
+        for table in map(np.hstack, tables.values()):
+            last = np.broadcast_to(table.max(axis=1, keepdims=True), table.shape)
+            nodes[table[table >= 0]] = numbers[last[table >= 0]]
+        return np.where(is_vector, self.vector_nodes, nodes)
+
+    def _modes(self, comm: MPI.Intracomm) -> NDArray:
+        is_vector, columns = self.vector_nodes >= 0, []
+        for rows, _, points in self.vectors:
+            if points is not None:  # Rotations about a distant origin would be nearly dependent.
+                points = points - np.mean(extremes(comm, points), axis=0)
+            columns += [(rows.ravel(), motion) for motion in rigid_motions(rows.shape, points)]
+        constants = [
+            (rows[(rows >= 0) & ~is_vector[rows]], 1.0)
+            for field in self.fields.members
+            for rows in field.rows.T
+        ]
+        used = comm.allreduce(np.array([len(rows) for rows, _ in constants]))
+        constants = [x for x, count in zip(constants, used, strict=True) if count]
+        modes = np.zeros((max(len(columns), len(constants)), len(is_vector)))
+        for mode, (rows, values) in (
+            *zip(modes, columns, strict=False),
+            *zip(modes, constants, strict=False),
+        ):
+            mode[rows] = values
+        return modes.T
+
+    def _points(self) -> NDArray | None:
+        """Return the position of each vector row, or None unless all of them are known."""
+        widths = {None if x.points is None else x.points.shape[1] for x in self.vectors}
+        if len(widths) != 1 or (width := widths.pop()) is None:
+            return None
+        result = np.zeros((len(self.vector_nodes), width))
+        for rows, _, points in self.vectors:
+            result[rows] = np.asarray(points)[:, None]
+        return result
