@@ -1,6 +1,8 @@
-"""The loops that bound the time of a solve, in C.
+"""The C kernels that dominate the time of a set-up and a solve, and their Python wrappers.
 
-Takes and gives one rank's numpy arrays, and knows neither PETSc nor MPI.
+The kernels include sparse products, Gauss–Seidel sweeps, an incomplete factorization and copies of
+submatrices. They work on one rank's numpy arrays, and use neither PETSc nor MPI. The C functions
+trust their arguments, so the wrappers check the types and sizes of the arrays.
 """
 
 from .aggregates import aggregates

@@ -1,12 +1,16 @@
-/* The Galerkin product of matrices of w x w blocks in compressed rows.
+/* The Galerkin product of a symmetric block CSR matrix with w x w blocks, and the inversion of its
+   diagonal blocks.
 
-   The first call, without `columns`, fills `starts`. The second fills the columns and adds to
-   the blocks. `places` remembers where each column was last put, and has to start at -1. */
+   The product takes two calls of `coarsen`. In the first, `columns` is NULL and only the row
+   offsets `starts` are computed. The second fills `columns` and adds the product to `blocks`.
+   The work array `places` has, for each column, the index at which that column was last stored.
+   The caller must fill it with -1 before each call. */
 #include "kernels.h"
 
 typedef struct { int64_t *starts, *places; int32_t *columns; double *blocks; } Result;
 
-/* Return the place of a block in the row that is being made, which ends at `end`. */
+/* Return the index of the block (row, column) of the result. If the row does not have that column
+   yet, append it at `*end`, the current end of the row. */
 INLINE int64_t place_of(Result out, int64_t row, int32_t column, int64_t *end)
 {
     if (out.places[column] < out.starts[row]) {
@@ -18,7 +22,7 @@ INLINE int64_t place_of(Result out, int64_t row, int32_t column, int64_t *end)
 
 typedef struct { const int64_t *starts; const int32_t *columns; const double *values; } Sparse;
 
-/* Add a multiple of a block, times row j of P, to a row of the result. */
+/* For each entry P_jc in row j of P, add weight * P_jc * block to the result's block (row, c). */
 INLINE void spread(int w, double weight, const double *restrict block, Sparse P, int64_t j,
                    Result out, int64_t row, int64_t *end)
 {
@@ -44,7 +48,8 @@ INLINE void coarsen_by(int w, Sparse L, const double *diagonal, int64_t nodes, S
     out.starts[nodes] = end;
 }
 
-/* Form R (L + D/2) P, where R and P have a number for each pair of nodes. */
+/* Form R (L + D/2) P, where R and P have scalar entries and R has `nodes` rows. With R = P^T, this
+   matrix plus its transpose is the Galerkin product of L + D + L^T. */
 KERNEL coarsen(int64_t width, const int64_t *L_starts, const int32_t *L_columns,
                const double *lower, const double *diagonal, int64_t nodes, const int64_t *R_starts,
                const int32_t *R_columns, const double *R_values, const int64_t *P_starts,
@@ -57,7 +62,8 @@ KERNEL coarsen(int64_t width, const int64_t *L_starts, const int32_t *L_columns,
     BY_WIDTH(coarsen_by, width, L, diagonal, nodes, R, P, out);
 }
 
-/* Invert symmetric blocks in place, by Gauss-Jordan. An empty row and column stay empty. */
+/* Invert `count` symmetric w x w blocks in place, by Gauss-Jordan elimination without pivoting.
+   A row and column that are zero in a block are zero in its inverse too. */
 KERNEL invert(int64_t w, int64_t count, double *blocks)
 {
     EACH(i, count) {

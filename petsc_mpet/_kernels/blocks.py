@@ -1,4 +1,7 @@
-"""Sparse matrices of small blocks, and their Galerkin product."""
+"""The CSR arrays of a matrix of small dense blocks, and the Galerkin product of such a matrix.
+
+Each block couples the unknowns of two nodes, such as the components of a displacement.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +12,14 @@ from numpy.typing import NDArray
 from .library import call, require
 
 SPARSE = "i8 i4 f8"
-"""The signature of the `Entries` that the kernels make."""
+"""The types of the three arrays of `Entries` that a kernel has made, in the notation of `call`."""
 
 
 class Entries(NamedTuple):
-    """A matrix in compressed rows, with indices of 32 or 64 bits. A value may be a block."""
+    """The arrays of a CSR matrix, with 32-bit or 64-bit indices. Each value may be a dense block.
+
+    scipy calls these arrays `indptr`, `indices` and `data`, and takes them in the reverse order.
+    """
 
     starts: NDArray
     columns: NDArray
@@ -38,9 +44,13 @@ def in_single_precision(*matrices: Entries) -> tuple[float, list[Entries]]:
 
 
 def galerkin_product(lower: Entries, diagonal: NDArray, P: Any) -> Any:
-    """Return (P⊗I)ᵀ (L + D + Lᵀ) (P⊗I) in scipy's CSR, for a sparse P with a row for each node."""
+    """Return (P⊗I)ᵀ (L + D + Lᵀ) (P⊗I) as a scipy CSR matrix.
+
+    `lower` is the strictly lower block triangle L, and `diagonal` has the blocks of D. The sparse
+    prolongation P has one row for each node, and acts on each of the node's components alike.
+    """
     count, width = P.shape[1], diagonal.shape[1]
-    require(P.shape[0] == len(diagonal) > lower.columns.max(initial=-1), "a row for each node")
+    require(P.shape[0] == len(diagonal) > lower.columns.max(initial=-1), "a row of P for each node")
     inputs = *lower, diagonal, count, *_entries(P.T), *_entries(P)
     signature = f"int {SPARSE} f8 int {SPARSE} {SPARSE} i8 i8 i4 f8"
     starts = np.empty(count + 1, np.int64)

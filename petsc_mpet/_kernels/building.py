@@ -18,7 +18,7 @@ from pathlib import Path
 
 _HERE = Path(__file__).parent
 _INSTALLED = "installed"
-"""The subfolder in which pip leaves the library. A checkout has none."""
+"""The subfolder in which pip puts the library. A source checkout has no such folder."""
 _REQUIRED_FLAGS = "-O3", "-fopenmp-simd", "-shared", "-fPIC"
 """These follow the user's flags, because the compiler obeys the last -O and conda exports -O2."""
 
@@ -53,7 +53,7 @@ def built(folder: Path = _HERE) -> Path:
             _run_compiler([*compiler, *flags, *c_files, "-o", str(draft), "-lm"])
             draft.replace(library)
         for other in folder.glob(f"{machine}-*.so"):
-            if not other.name.startswith(f"{version}-"):  # Its sources have been edited since.
+            if not other.name.startswith(f"{version}-"):  # It was built from other sources.
                 other.unlink(missing_ok=True)
     return library
 

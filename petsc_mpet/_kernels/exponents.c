@@ -1,8 +1,9 @@
-/* Finding the entries of a matrix that have collapsed since an earlier assembly.
+/* Finding the entries of a matrix that have become much smaller since an earlier assembly.
 
-   Each entry is reduced to one byte, its level: the logarithm of its magnitude to base 4, plus 128.
-   The matrix is in compressed rows of w x w blocks, which are stored column by column. Labels give
-   the field of each row and column. */
+   Each entry a is reduced to one byte, its "level" floor(log4(2 |a|)) + 128, which is read from the
+   exponent bits. A "fall" is the old level minus the new level. The matrix is in block CSR format,
+   with w x w blocks that are stored column by column, and with 64-bit indices if `wide`. The labels
+   give the field of each row and column. */
 #include "kernels.h"
 
 KERNEL levels_of(int64_t count, const double *restrict values, uint8_t *restrict levels)
@@ -15,8 +16,8 @@ KERNEL levels_of(int64_t count, const double *restrict values, uint8_t *restrict
     }
 }
 
-/* Raise the two rows of `ratios` to the largest factors by which each field's values have fallen,
-   and have grown. */
+/* `ratios` is a 2 x count array with a column for each field. Update its first row with the maximum
+   of old / new over the field's rows, and its second row with the maximum of new / old. */
 KERNEL largest_ratios(int64_t rows, const int32_t *labels, int64_t count, const double *old,
                       const double *new, double *ratios)
 {
@@ -39,8 +40,8 @@ INLINE int any_has_fallen(int64_t count, const uint8_t *old, const uint8_t *new,
 
 typedef struct { int64_t wide, w; const void *starts, *columns; } Pattern;
 
-/* The entries of a scalar row are numbered from `first` to `last`, so that each is k w + b for
-   column b of block k. */
+/* The entries of a scalar row are numbered from `first` up to, but excluding, `last`. The entry in
+   column b of block k has the number e = k w + b, and `place` is its index among the values. */
 INLINE int64_t first(Pattern A, int64_t row) { return index_at(A.wide, A.starts, row / A.w) * A.w; }
 INLINE int64_t last(Pattern A, int64_t row) { return first(A, row + A.w); }
 INLINE int64_t column(Pattern A, int64_t e) { return index_at(A.wide, A.columns, e / A.w) * A.w + e % A.w; }
@@ -48,8 +49,9 @@ INLINE int64_t place(Pattern A, int64_t row, int64_t e) { return e * A.w + row %
 
 #define ENTRIES(e, row) for (int64_t e = first(A, row), end = last(A, row); e < end; e++)
 
-/* Whether row i still reaches the field of column j with the strength `needed`. If `two_legs`, the
-   unknown k that row i reaches must also be coupled to j with that strength. Rows are sorted. */
+/* Return whether the entry (i, j) has a "detour": an entry (i, k) with a level of at least
+   `needed`, where k is in the field of j. If `two_legs`, k must differ from i, and the entry (j, k)
+   must have such a level too. The column indices of each row must be sorted. */
 static int has_detour(Pattern A, const uint8_t *levels, const int32_t *labels, int64_t i, int64_t j,
                       int needed, int two_legs)
 {
@@ -80,7 +82,7 @@ INLINE void raise_tops(int w, int wide, const void *starts, const void *columns,
     }
 }
 
-/* Raise `tops` to the highest level in each of the count x count blocks between two fields. */
+/* Update the count x count array `tops` with the maximum level in each pair of fields' block. */
 KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *columns,
                       int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
                       int64_t count, const uint8_t *levels, int32_t *tops)
@@ -89,10 +91,11 @@ KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *c
     else raise_tops(w, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
 }
 
-/* Raise `falls`, in each block between two fields, to the most levels by which an entry without a
-   detour has fallen. Falls below `least` are left out, and so are entries that were rounding: those
-   at or below `row_floors` within a field, and at or below `block_floors` between two fields.
-   The matrix is `square` if its rows and its columns are the same unknowns. */
+/* Update the count x count array `falls` with the maximum fall in each pair of fields' block.
+   Entries that have a detour or have fallen by fewer than `least` levels are ignored. So are
+   entries that may have been rounding errors: those whose old level is at most `row_floors` within
+   a field, or at most `block_floors` between two fields. The matrix is `square` if its rows and its
+   columns are the same unknowns. */
 KERNEL largest_falls(int64_t wide, int64_t w, const void *starts, const void *columns,
                      int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
                      int64_t count, int64_t square, const uint8_t *old, const uint8_t *new,

@@ -1,6 +1,8 @@
-"""The orders of magnitude of a matrix's entries, in one byte each, and how far they have fallen.
+"""Finding the entries of a matrix that have become much smaller since an earlier assembly.
 
-An entry's *level* is the logarithm of its magnitude to base 4, rounded down, plus 128.
+Each entry a is recorded in one byte, its *level* ⌊log₄(2|a|)⌋ + 128, clipped to the range 0 to 255.
+A *fall* is the old level minus the new level. A *label* is the number of the field that a row or a
+column belongs to. `_system/magnitudes.py` explains how the falls are used.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +30,7 @@ def largest_ratios(old: NDArray, new: NDArray, labels: NDArray, count: int) -> N
 
 
 class LabelledPart(NamedTuple):
-    """A matrix with sorted rows, and the field of each of its rows and columns."""
+    """A CSR matrix with sorted column indices, and the field of each of its rows and columns."""
 
     entries: Entries
     row_labels: NDArray
@@ -46,10 +48,16 @@ class LabelledPart(NamedTuple):
     def largest_falls(
         self, old: NDArray, new: NDArray, least: int, row_floors: NDArray, block_floors: NDArray
     ) -> NDArray:
-        """Return, for each block, the most levels that an entry without a detour has lost.
+        """Return, for each pair of fields, the largest fall from the `old` to the `new` levels.
 
-        Falls of fewer than `least` levels count as none. So do those of entries whose old level
-        was at most the row's floor, within a field, or the block's floor, between two fields.
+        An entry aᵢⱼ is ignored in any of these cases:
+
+        - It has fallen by fewer than `least` levels.
+        - It may have been a rounding error: its old level is at most `row_floors[i]` if i and j are
+          in one field, or at most that pair of fields' entry in `block_floors` if they are not.
+        - It has a *detour*: row i is still coupled to some unknown k in the field of j, by an entry
+          fewer than `least` levels below the old aᵢⱼ. Within one field of a matrix that
+          `is_square`, k must differ from i, and aⱼₖ must be that large too.
         """
         require(old.size == new.size == self.entries.values.size, "levels for each entry")
         require(len(row_floors) == len(self.row_labels), "a floor for each row")

@@ -1,7 +1,8 @@
-/* Taking rows from a user's matrix, into h x w blocks in compressed rows.
+/* Copying a submatrix into block CSR format, with h x w blocks and one block row for each node.
 
-   That matrix is a table of parts, as a nest is. Each is in compressed rows too, with square blocks
-   whose entries go column by column. A part without `starts` is skipped. */
+   The source is a table of parts, like PETSc's MATNEST, with `across` parts in each row of the
+   table. Each part is in block CSR format too, with square blocks that are stored column by column,
+   and with 64-bit indices if `wide`. A part whose `starts` is NULL is skipped. */
 #include "kernels.h"
 
 typedef struct {
@@ -10,7 +11,8 @@ typedef struct {
     int64_t width, first_row, end_row, first_column;
 } Part;
 
-/* `places` remembers where each column was last put, and has to start at -1. */
+/* The result has `end` blocks so far, and memory for `room` blocks. The work array `places` has,
+   for each block column, the index at which it was last stored. The caller must fill it with -1. */
 typedef struct {
     int64_t *starts, *places;
     int32_t *columns;
@@ -18,12 +20,13 @@ typedef struct {
     int64_t height, room, end;
 } Result;
 
-/* The processor cannot predict which entries are wanted, so they are first sifted without a branch. */
+/* A branch on whether to copy an entry would often be mispredicted. So the wanted entries are first
+   collected in a buffer of SIEVE entries, by a loop without that branch. */
 enum { SIEVE = 256 };
 typedef struct { uint32_t positions[SIEVE]; double values[SIEVE]; } Sifted;
 
-/* Return the block of node i in the column `node`, adding an empty one if there is none yet. The
-   column `own` is the diagonal. Return NULL if there is no room. */
+/* Return the block (i, node), appending a zero block if it does not exist yet. The block in the
+   column `own` is kept in `diagonal`. If there is no room, count the block and return NULL. */
 INLINE double *block_at(int w, int64_t i, int32_t node, int32_t own, Result *out)
 {
     const int64_t size = out->height * w;
@@ -36,7 +39,7 @@ INLINE double *block_at(int w, int64_t i, int32_t node, int32_t own, Result *out
     return out->blocks + out->places[node] * size;
 }
 
-/* Put the sifted entries into component a of node i. */
+/* Copy the buffered entries, times `factor`, into row a of block row i. */
 INLINE void empty_sieve(int w, const Sifted *sifted, int count, double factor, int64_t i, int a,
                         int32_t own, Result *out)
 {
@@ -46,7 +49,8 @@ INLINE void empty_sieve(int w, const Sifted *sifted, int count, double factor, i
     }
 }
 
-/* Put a whole row of a part's w x w blocks into node i. That is faster than w scalar rows. */
+/* Copy a block row of a part with w x w blocks into block row i. This is faster than copying its w
+   scalar rows one by one. */
 INLINE void take_block_row(int w, int wide, const Part *part, int64_t block_row, const double *factors,
                            const int32_t *positions, int64_t i, const int32_t *bounds, Result *out)
 {
@@ -66,7 +70,7 @@ INLINE void take_block_row(int w, int wide, const Part *part, int64_t block_row,
     }
 }
 
-/* Put one row of a part into component a of node i, in the columns of nodes within `bounds`. */
+/* Copy one scalar row of a part into row a of block row i, in the block columns within `bounds`. */
 INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int64_t row,
                      double factor, const int32_t *positions, int64_t i, int a,
                      const int32_t *bounds, Result *out)
@@ -80,7 +84,7 @@ INLINE void take_row(int w, int wide, int64_t part_width, const Part *part, int6
     Sifted sifted;
     int count = 0;
     for (int64_t k = index_at(wide, part->starts, block_row); k < last; k++) EACH(b, part_width) {
-        /* Unsigned, a position of -1 is beyond all others. */
+        /* As an unsigned number, a position of -1 is out of bounds. */
         const uint32_t position = positions[index_at(wide, columns, k) * part_width + b];
         const double value = values[(k * part_width + b) * part_width];
         sifted.positions[count] = position, sifted.values[count] = value;
@@ -101,7 +105,7 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
             EACH(e, h * w) out->blocks[place * h * w + e] = 0;
         }
         if (out->diagonal) EACH(e, h * w) out->diagonal[i * h * w + e] = 0;
-        int is_whole = w > 1 && h == w; /* Whether the node's rows are w consecutive ones. */
+        int is_whole = w > 1 && h == w; /* Whether the node has w consecutive source rows. */
         EACH(a, h) is_whole &= rows[i * h] >= 0 && rows[i * h + a] == rows[i * h] + a;
         EACH(a, h) {
             const int32_t row = rows[i * h + a];
@@ -124,12 +128,15 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
     }
 }
 
-/* Take some `rows`, times any `factors` and without zeros. `positions` has the new number of each
-   column, and rows and columns of -1 are left out. Each node has two `bounds` on its blocks'
-   columns. With a `diagonal`, the last of these blocks goes there.
+/* Copy the nonzero entries of the given `rows`, each times its row's factor unless `factors` is
+   NULL. `positions` has each column's number in the result. Rows and positions of -1 are skipped.
+   `bounds` has a half-open range of block columns to copy for each node. Unless `diagonal` is NULL,
+   the block in the last column of that range is written to `diagonal` instead of `blocks`.
 
-   If `starts` ends beyond the `room`, that many blocks will do for another try. With a room of -1,
-   the blocks of an earlier call are refilled, and entries outside them are left out. */
+   `room` is the number of blocks that are allocated. If starts[nodes] exceeds it on return, the
+   result is incomplete, and a room of starts[nodes] suffices for a second call. If `room` is -1,
+   the result of an earlier call is refilled, and entries outside its sparsity pattern are
+   ignored. */
 KERNEL extract(int64_t height, int64_t width, int64_t wide, int64_t across, const Part *parts,
                int64_t nodes, const int32_t *bounds, const int32_t *rows, const double *factors,
                const int32_t *positions, double *diagonal, int64_t room, int64_t *places,

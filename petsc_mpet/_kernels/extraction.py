@@ -1,4 +1,8 @@
-"""Taking rows from a user's matrix, which is read where it is."""
+"""Copying a submatrix into block CSR format, from the arrays of a PETSc matrix on one rank.
+
+The source arrays are read in place. The copy may reorder and scale rows, reorder columns, and group
+the unknowns of each node into a dense block. Blocks that are entirely zero are not stored.
+"""
 
 from math import prod
 from typing import NamedTuple
@@ -11,7 +15,11 @@ from .library import call, require
 
 
 class Nest(NamedTuple):
-    """A table of matrices. Their values may be square blocks, stored column by column."""
+    """A block matrix whose parts are CSR matrices or None, like PETSc's MATNEST.
+
+    The values of a part may be square blocks, stored column by column as in BAIJ. `heights` and
+    `widths` count the scalar rows of each row of parts, and the columns of each column of parts.
+    """
 
     parts: list[list[Entries | None]]
     heights: list[int]
@@ -19,21 +27,25 @@ class Nest(NamedTuple):
 
     @classmethod
     def of(cls, entries: Entries, width: int | None = None) -> "Nest":
-        """Return one matrix without blocks, which is square unless it has a `width`."""
+        """Wrap one scalar CSR matrix, which has `width` columns or by default is square."""
         height = len(entries.starts) - 1
         return cls([[entries]], [height], [height if width is None else width])
 
 
 def nonzeros(matrix: Nest, rows: NDArray, positions: NDArray) -> Entries:
-    """Return some rows without their zeros. `positions` has each column's new number, or −1."""
+    """Return the given rows as a scalar CSR matrix without stored zeros.
+
+    `positions` has each column's number in the result, or −1 to leave the column out.
+    """
     bounds = 0, positions.max(initial=-1) + 1
     starts, columns, values = extract(matrix, rows[:, None], positions, 1, bounds)
     return Entries(starts, columns, values.ravel())
 
 
 def positions_of(matrix: Nest, columns: NDArray) -> NDArray:
-    """Return where each of the columns stands among these, or −1."""
-    positions = np.full(sum(matrix.widths) + 1, -1, np.int32)  # The last takes those of −1.
+    """Return each matrix column's index in the flattened `columns`, or −1 if it is not listed."""
+    # Any −1 in `columns` writes to the spare entry at the end, which is then dropped.
+    positions = np.full(sum(matrix.widths) + 1, -1, np.int32)
     positions[columns.ravel()] = np.arange(columns.size)
     return positions[:-1]
 
@@ -48,11 +60,27 @@ def extract(
     diagonal: NDArray | None = None,
     old: Entries | None = None,
 ) -> Entries:
-    """Return each node's blocks of this width, in the columns within its two bounds.
+    """Return a submatrix in block CSR format, with one block row for each node.
 
-    `rows` has one for each node and component, or −1, and each counts times its factor. The last
-    of a node's columns goes into the `diagonal`, if there is one. An `old` result for the same
-    rows is refilled in place, without any entries outside its pattern.
+    Parameters
+    ----------
+    rows
+        The matrix's row for each node and component, or −1 for a row of zeros.
+    positions
+        Each column's number in the result, or −1 to leave the column out.
+    width
+        The number of columns in a block, from 1 to 3.
+    bounds
+        (start, stop): only the block columns in this half-open range are copied. Each bound is one
+        number, or an array with a number for each node.
+    factors
+        The factor by which each row of the matrix is multiplied.
+    diagonal
+        If given, this array receives each node's block in the block column stop − 1, and the
+        result does not have that block.
+    old
+        An earlier result for the same rows, to be refilled in place. Entries outside its sparsity
+        pattern are ignored.
     """
     nodes, height = len(rows), sum(matrix.heights)
     block = rows.shape[1], width
@@ -60,8 +88,8 @@ def extract(
     require(rows.max(initial=-1) < height, "rows that exist")
     require(factors is None or len(factors) == height, "a factor for each row")
     require(len(positions) == sum(matrix.widths), "a position for each column")
-    require(diagonal is None or diagonal.shape == (nodes, *block), "a block for each node")
-    require(old is None or len(old.starts) == nodes + 1, "the old blocks of the same rows")
+    require(diagonal is None or diagonal.shape == (nodes, *block), "a diagonal block per node")
+    require(old is None or len(old.starts) == nodes + 1, "an old result with the same rows")
     limits = np.empty((nodes, 2), np.int32)
     limits[:, 0], limits[:, 1] = bounds
     rows, positions = (np.ascontiguousarray(x, np.int32) for x in (rows, positions))
@@ -79,7 +107,8 @@ def extract(
 
     if old:
         return fill(-1, old)
-    # Memory that is never written costs nothing, and saves a pass to count the blocks.
+    # Allocating generously saves a pass to count the blocks, and pages that are never written use
+    # no physical memory. If the room is still too small, the kernel reports a size that suffices.
     starts, room = np.zeros(nodes + 1, np.int64), sum(x.values.size for x in parts) // prod(block)
     while True:
         arrays = np.empty(room, np.int32), np.empty((room, *block))
@@ -92,7 +121,10 @@ def extract(
 
 
 def _table(matrix: Nest, positions: NDArray, wide: bool) -> NDArray:
-    """Return the kernel's `Part`s, without the addresses of those that have no wanted column."""
+    """Return the array of `Part` structs that extraction.c reads.
+
+    A part that has no column to copy gets null pointers, so that the kernel skips it.
+    """
     rows, columns = (np.cumsum([0, *sizes]) for sizes in (matrix.heights, matrix.widths))
     table = np.zeros((len(matrix.heights), len(matrix.widths), 7), np.int64)
     table[..., 4], table[..., 5], table[..., 6] = rows[:-1, None], rows[1:, None], columns[:-1]
@@ -106,8 +138,9 @@ def _table(matrix: Nest, positions: NDArray, wide: bool) -> NDArray:
 
 def _checked_width(part: Entries, height: int, wide: bool) -> int:
     width, index = (*part.values.shape, 1)[1], np.int64 if wide else np.int32
-    require((len(part.starts) - 1) * width == height, "all rows of each part")
-    require(part.starts[-1] <= min(len(part.columns), len(part.values)), "all entries")
-    require([x.dtype for x in part] == [index, index, float], "indices of one type, and reals")
+    require((len(part.starts) - 1) * width == height, "parts with the nest's numbers of rows")
+    stored = min(len(part.columns), len(part.values))
+    require(part.starts[-1] <= stored, "a column and a value for each entry")
+    require([x.dtype for x in part] == [index, index, float], "one index type, and float64 values")
     require(all(x.flags.c_contiguous for x in part), "contiguous arrays")
     return width

@@ -1,7 +1,7 @@
 """A threshold incomplete factorization of one rank's matrix, by blocks of one to three unknowns.
 
 The *size* of an entry is the Frobenius norm of its block, after scaling by the inverse square roots
-of the present pivots of its row and its column. Two thresholds sort the entries by size:
+of the current pivots of its row and its column. Two thresholds sort the entries by size:
 
 - An entry above `keep` is stored in the factor.
 - An entry between `update` and `keep` updates later columns, except through products with other
@@ -11,7 +11,9 @@ of the present pivots of its row and its column. Two thresholds sort the entries
   is one, no pivot of a definite matrix can fail (Ajiz and Jennings, Int. J. Numer. Methods Eng. 20,
   1984). A smaller fraction gives a better factor, so it is tried first.
 
-Where a column would take more than its share of the limits on fill, its thresholds are raised.
+The limits on fill are divided among the columns. If a column would exceed its share, the thresholds
+are raised for that column. A pivot *fails* if it is unusable, for example because it has the wrong
+sign. The factorization then restarts with the next of the `SAFEGUARDS`.
 """
 
 from enum import IntEnum
@@ -30,9 +32,9 @@ class Safeguard(NamedTuple):
     """What is added to the pivots to keep them from failing."""
 
     compensation: float
-    """The fraction of a dropped entry's size."""
+    """The fraction of a dropped entry's size that is added to its row's and column's pivots."""
     shift: float = 0
-    """The fraction of the diagonal, for a matrix that is itself not quite definite."""
+    """The relative increase of the diagonal, for a matrix that is itself not quite definite."""
 
 
 SAFEGUARDS = (
@@ -43,14 +45,14 @@ SAFEGUARDS = (
 
 
 class Dropping(NamedTuple):
-    """The thresholds of an incomplete factorization, and the limit on its fill."""
+    """The thresholds of an incomplete factorization, and the limits on its fill."""
 
     keep: float
     update: float
     max_fill: float
-    """The most entries of the factor, as a multiple of the matrix's entries."""
+    """The maximum number of off-diagonal entries in the factor, relative to that in the matrix."""
     max_updates: float
-    """The same for all entries that update later columns, which bounds the work."""
+    """The corresponding limit on all entries that update later columns. It bounds the work."""
 
 
 class _Status(IntEnum):
@@ -89,9 +91,8 @@ class IncompleteFactor:
         require(lower.columns.max(initial=-1) < nodes, "a square matrix")
         require(lower.values.size == lower.starts[-1] * sides * width**2, "a block for each entry")
         self._order = np.array(_banded_order(lower) if order is None else order, np.int32)
-        require(
-            np.array_equal(np.sort(self._order), np.arange(nodes)), "each node once in the order"
-        )
+        is_permutation = np.array_equal(np.sort(self._order), np.arange(nodes))
+        require(is_permutation, "an order that lists each node once")
         self._signs, self._scales = np.empty((nodes, width)), np.empty((nodes, sides, width, width))
         self._keeps_signs, self._work = keeps_signs, np.empty(nodes * width)
 
@@ -103,10 +104,10 @@ class IncompleteFactor:
         if status == _Status.OUT_OF_MEMORY:
             raise MemoryError("No memory is left for an incomplete factorization.")
         if status == _Status.PIVOT_FAILED:
-            raise FloatingPointError("No safeguard gives an incomplete factorization sound pivots.")
+            raise FloatingPointError("The incomplete factorization breaks down with every shift.")
         self.safeguard = safeguard
         self.fill = (self._starts[-1] + nodes / 2) / (lower.starts[-1] + nodes / 2 or 1)
-        """The entries of the factor, as a multiple of the matrix's entries."""
+        """The number of entries in the factor, divided by the number in the matrix."""
 
     @classmethod
     def of_unsymmetric(
@@ -129,7 +130,7 @@ class IncompleteFactor:
         return cls(lower, diagonal, dropping, order, keeps_signs)
 
     def solve(self, b: NDArray, transpose: bool = False) -> NDArray:
-        """Return the approximate solution for the load b. Unknowns without entries get zero."""
+        """Return an approximation of A⁻¹b, or of A⁻ᵀb. It is zero in A's empty rows and columns."""
         require(b.size == self._work.size, "a vector as long as the matrix")
         sizes = self._width, self._sides, self._nodes, self._order
         factor = self._starts, self._indices, self._factors[0], self._factors[-1]
@@ -144,7 +145,8 @@ class IncompleteFactor:
     ) -> int:
         nodes, block, status = self._nodes, self._width**2, np.zeros(1, np.int64)
         room, room_for_updates = (int(limit * lower.starts[-1]) for limit in dropping[2:])
-        # Memory that is never written costs nothing. The solves read one entry too many.
+        # Allocate the maximum fill: pages that are never written use no physical memory. Each
+        # factor ends in a spare entry, because the solves read rows of three four at a time.
         self._starts, self._indices = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
         self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
         places = np.argsort(self._order).astype(np.int32)

@@ -1,4 +1,4 @@
-"""Calling the compiled functions with numbers and arrays."""
+"""Loading the compiled C kernels, and calling them through ctypes with numbers and numpy arrays."""
 
 import os
 import platform
@@ -16,16 +16,20 @@ from .building import built
 
 
 def call(name: str, signature: str, *arguments: Any) -> None:
-    """Call a kernel, after holding the arguments to its `signature`.
+    """Call the C function `name`, after checking and converting the arguments.
 
-    That has a word for each: "int", "real", or an array's type in numpy's words. None is NULL.
+    `signature` has one word for each argument: "int" for an int64_t, "real" for a double, or a
+    numpy type code such as "f8" for a contiguous array. None in place of an array passes NULL.
     """
     passed = [convert(x) for convert, x in zip(_converters(signature), arguments, strict=True)]
     getattr(load_kernels(), name)(*passed)
 
 
 def require(holds: object, what: str) -> None:
-    """The kernels trust their arguments, so each wrapper checks them."""
+    """Raise ValueError unless the condition `holds`. `what` completes "A kernel needs ...".
+
+    The C functions do not check the sizes of their arrays, so each Python wrapper does.
+    """
     if not holds:
         raise ValueError(f"A kernel needs {what}.")
 
@@ -61,6 +65,6 @@ def _load(library: Path) -> CDLL:
         raise RuntimeError(
             f"petsc_mpet cannot load its compiled kernels on {platform.node()}: {error}. If a "
             "run-time library of the compiler is missing, add its folder to LD_LIBRARY_PATH. "
-            f"Otherwise delete {library}, and it will be compiled again with the present CC, "
+            f"Otherwise delete {library}, and it will be compiled again with the current CC, "
             "CFLAGS and LDFLAGS."
         ) from error

@@ -1,12 +1,16 @@
-/* Pairing each entry a_ij of a matrix in compressed rows with its mirror image a_ji.
+/* Pairing each entry a_ij of a CSR matrix with its "mirror image", the transposed entry a_ji.
 
-   A pair counts only if neither is zero. Labels give the block of each row and column, or -1. */
+   `mirrored` holds a_ji at the index at which `values` holds a_ij. A pair in which either entry is
+   zero is ignored. The labels give the field of each row and column, or -1 to ignore it. The
+   matrix's indices have 64 bits if `wide`. */
 #include "kernels.h"
 
 #define ENTRY_IN_ROW(k, i) \
     for (int64_t k = index_at(wide, starts, i), end = index_at(wide, starts, i + 1); k < end; k++)
 
-/* The rows are sorted, so that each is searched once, from left to right, by its cursor. */
+/* Fill `mirrored` wherever both a_ij and a_ji are stored. The column indices must be sorted, so
+   that each row j is searched only once: cursors[j] begins at starts[j] and only moves to the
+   right. */
 KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *columns,
               const double *values, int64_t *cursors, double *mirrored)
 {
@@ -21,7 +25,8 @@ KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *column
     }
 }
 
-/* Add up a_ij^2 and a_ij a_ji in each of count x count blocks. */
+/* Add a_ij^2 to `squares` and a_ij a_ji to `products`, which have an entry for each pair of
+   fields. */
 KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
                  const double *values, const double *mirrored, const int32_t *row_labels,
                  const int32_t *column_labels, int64_t count, double *squares, double *products)
@@ -34,8 +39,8 @@ KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *col
     }
 }
 
-/* Replace each a_ji by v a_ij + w a_ji, with the weights (v, w) of its block. Within a diagonal
-   block, that is multiplied by the row's sign. */
+/* Replace each a_ji in `mirrored` by v a_ij + w a_ji, where (v, w) are the weights for the fields
+   of i and j. If both are in one field, also multiply by signs[i]. An ignored pair gives zero. */
 KERNEL combine_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
                      const double *values, double *mirrored, const int32_t *row_labels,
                      const int32_t *column_labels, int64_t count, const double *weights,

@@ -1,4 +1,8 @@
-"""A matrix's entries aᵢⱼ beside their mirror images aⱼᵢ. A pair with a zero does not count."""
+"""Pairing each entry aᵢⱼ of a sparse matrix with its *mirror image*, the transposed entry aⱼᵢ.
+
+The pairs are used to measure how far a matrix is from symmetric, and to symmetrize it. A pair in
+which either entry is zero is ignored.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +14,13 @@ from .library import call, require
 
 
 def mirror(entries: Entries, out: NDArray) -> None:
-    """Set `out` to aⱼᵢ wherever a square matrix with sorted rows stores both."""
+    """Write aⱼᵢ to `out` at the index of aᵢⱼ, wherever the matrix stores both entries.
+
+    The matrix must be square, with sorted column indices. The rest of `out` is left unchanged.
+    """
     height, index = len(entries.starts) - 1, entries.columns.dtype.str[1:]
-    require(entries.starts[-1] <= min(x.size for x in (*entries[1:], out)), "all entries")
+    stored = min(x.size for x in (*entries[1:], out))
+    require(entries.starts[-1] <= stored, "a column, a value and a mirror image for each entry")
     cursors = entries.starts[:-1].astype(np.int64)
     call(
         "mirror", f"int int {index} {index} f8 i8 f8", index == "i8", height, *entries, cursors, out
@@ -20,19 +28,26 @@ def mirror(entries: Entries, out: NDArray) -> None:
 
 
 class Pairs(NamedTuple):
+    """A CSR matrix's entries aᵢⱼ and their mirror images aⱼᵢ, divided into blocks by field."""
+
     entries: Entries
     mirrored: NDArray
+    """The value aⱼᵢ for each stored aᵢⱼ, in the order of `entries.values`."""
     row_labels: NDArray
-    """The block of each row, or −1 to leave it out."""
+    """The field of each row, or −1 to ignore the row. `column_labels` is the same for columns."""
     column_labels: NDArray
 
     def sums(self, count: int) -> NDArray:
-        """Return Σ aᵢⱼ² and Σ aᵢⱼ aⱼᵢ in each of count × count blocks."""
+        """Return Σ aᵢⱼ² and Σ aᵢⱼ aⱼᵢ over the block of each pair of the `count` fields."""
         self._call("sum_pairs", count, *(sums := np.zeros((2, count, count))))
         return sums
 
     def combine(self, weights: NDArray, signs: NDArray) -> None:
-        """Overwrite aⱼᵢ by its block's weights · (aᵢⱼ, aⱼᵢ); in a diagonal block, with `signs`."""
+        """Overwrite each aⱼᵢ in `mirrored` by v aᵢⱼ + w aⱼᵢ, or by zero if the pair is ignored.
+
+        (v, w) is `weights[f, g]`, where f is the field of row i and g is that of column j. If f
+        equals g, the result is also multiplied by `signs[i]`.
+        """
         count = len(weights)
         require(weights.shape == (count, count, 2), "two weights for each block")
         require(len(signs) == len(self.row_labels), "a sign for each row")
@@ -44,12 +59,11 @@ class Pairs(NamedTuple):
         entries, index = self.entries, self.entries.columns.dtype.str[1:]
         labels = [np.ascontiguousarray(x, np.int32) for x in (self.row_labels, self.column_labels)]
         height = len(entries.starts) - 1
-        require(
-            entries.starts[-1] <= min(x.size for x in (*entries[1:], self.mirrored)), "all entries"
-        )
+        stored = min(x.size for x in (*entries[1:], self.mirrored))
+        require(entries.starts[-1] <= stored, "a column, a value and a mirror image for each entry")
         require(len(labels[0]) == height, "a label for each row")
         require(entries.columns.max(initial=-1) < len(labels[1]), "a label for each column")
-        require(max(x.max(initial=-1) for x in labels) < count, "labels of blocks that exist")
+        require(max(x.max(initial=-1) for x in labels) < count, "labels of fields that exist")
         signature = f"int int {index} {index} f8 f8 i4 i4 int f8 f8"
         call(
             name, signature, index == "i8", height, *entries, self.mirrored, *labels, count, *arrays

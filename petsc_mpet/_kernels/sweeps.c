@@ -1,7 +1,9 @@
-/* Products and Gauss-Seidel sweeps with A = L + D + L^T, each in one pass over L.
+/* Products and Gauss-Seidel sweeps with a symmetric matrix A = L + D + L^T, each in one pass over
+   L, and products with a coupling block B and its transpose.
 
-   L has w x w blocks, row by row, in compressed rows. Each block is used twice while it is in the
-   cache: in its own row, and transposed in its column's. All sums are in double precision. */
+   The strictly lower triangle L is in block CSR format, with w x w blocks that are stored row by
+   row. Each block is used twice while it is in the cache: once for L, and once transposed for L^T.
+   All sums are in double precision. */
 #include "rows.h"
 
 INLINE void multiply_by(int w, int64_t nodes, const int64_t *starts, const int32_t *columns,
@@ -46,14 +48,15 @@ INLINE void couple_by(int w, int64_t rows, const int64_t *starts, const int32_t 
     }
 }
 
-/* q += Bu and v += B^T p, where B has 1 x w blocks. A result that is NULL is left out. */
+/* q += Bu and v += B^T p, where B has 1 x w blocks. If q or v is NULL, its product is skipped. */
 KERNEL couple(int64_t width, int64_t rows, const int64_t *starts, const int32_t *columns,
               const double *blocks, const double *u, const double *p, double *v, double *q)
 {
     BY_WIDTH(couple_by, width, rows, starts, columns, blocks, u, p, v, q);
 }
 
-/* Solve row i for x, and take its column's share from r. L is `unit` times `lower`. */
+/* Relax node i: set x_i = D_i^-1 (load - (Lx)_i), and subtract L_ij^T x_i from r_j for each j < i.
+   L is `unit` times `lower`, and `inverses` has the blocks of D^-1. */
 INLINE void relax(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
                   const float *restrict lower, double unit, const double *restrict inverses,
                   const double *load, double *restrict x, double *restrict r)
@@ -81,7 +84,7 @@ INLINE void sweep_by(int w, int backward, int64_t nodes, const int64_t *starts,
     }
 }
 
-/* Forward: x = (D + L)^-1 b, and r becomes b - Ax. It may be the same vector as b.
+/* Forward: x = (D + L)^-1 b, and r becomes b - Ax. r may be the same array as b.
    Backward: x = (D + L^T)^-1 (b + r - Lx), and r becomes zero. */
 KERNEL sweep(int64_t width, int64_t backward, int64_t nodes, const int64_t *starts,
              const int32_t *columns, const float *lower, double unit, const double *inverses,

@@ -1,4 +1,9 @@
-"""A symmetric matrix A = L + D + Lᵀ, stored as L and D in blocks of one to three unknowns."""
+"""Products and Gauss–Seidel sweeps with a symmetric matrix of which only one triangle is stored.
+
+One rank's matrix is A = L + D + Lᵀ, where D is block diagonal and L is strictly lower triangular.
+Each block couples the one to three unknowns of two nodes. An *empty* unknown has a zero row and
+column. It fills the place in a block of a component that is left out, such as a Dirichlet row.
+"""
 
 from typing import Any
 
@@ -11,10 +16,13 @@ from .library import call, require
 
 
 class SymmetricBSR:
-    def __init__(self, matrix: Nest, rows: NDArray, factors: NDArray) -> None:
-        """Take the `rows` of a square matrix, each times its factor, and the same columns.
+    """A symmetric submatrix A, copied as `lower` (L, in block CSR format) and `diagonal` (D)."""
 
-        `rows` has one for each node and component, or −1 for an unknown that stays empty.
+    def __init__(self, matrix: Nest, rows: NDArray, factors: NDArray) -> None:
+        """Copy the given `rows` of a square matrix, and the columns with the same numbers.
+
+        `rows` has the shape (nodes, components), with −1 for an empty unknown. Row i of the matrix
+        is multiplied by `factors[i]`, and the scaled submatrix must be symmetric.
         """
         self.nodes, self.width = nodes, width = rows.shape
         self.diagonal = np.empty((nodes, width, width))
@@ -23,7 +31,7 @@ class SymmetricBSR:
         self.lower = extract(matrix, *self._source, self.diagonal)
 
     def refill(self, matrix: Nest) -> None:
-        """Take the values of another matrix. Those outside the present pattern are left out."""
+        """Copy the values of another matrix, ignoring those outside A's sparsity pattern."""
         extract(matrix, *self._source, self.diagonal, self.lower)
 
     def add_product(self, x: NDArray, y: NDArray) -> None:
@@ -33,7 +41,7 @@ class SymmetricBSR:
         call("multiply", f"int int {SPARSE} f8 f8 f8", *sizes, *self.lower, self.diagonal, x, y)
 
     def inverted_diagonal(self, shift: NDArray | None = None) -> NDArray:
-        """Return the blocks of (D + diag shift)⁻¹, in which empty unknowns stay empty."""
+        """Return the blocks of (D + diag(shift))⁻¹. Zero rows and columns remain zero."""
         inverses = self.diagonal.copy()
         if shift is not None:
             np.einsum("nii->ni", inverses)[:] += shift.reshape(-1, self.width)
@@ -41,25 +49,26 @@ class SymmetricBSR:
         return inverses
 
     def coarsened(self, P: Any) -> Any:
-        """Return (P⊗I)ᵀ A (P⊗I) in compressed rows, for a sparse P with a row for each node."""
+        """Return (P⊗I)ᵀ A (P⊗I) as a scipy CSR matrix, for a sparse P with a row for each node."""
         return galerkin_product(self.lower, self.diagonal, P)
 
 
 class GaussSeidel:
-    """Sweeps node by node, with L rounded to single precision.
+    """Block Gauss–Seidel sweeps that relax one node at a time, with L rounded to single precision.
 
-    The arithmetic is in double precision, so the sweeps are linear, and transposes of each other.
+    The arithmetic is in double precision. The sweeps are therefore linear to double precision, and
+    the backward sweep is the transpose of the forward sweep.
     """
 
     def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
-        """The sweeps are those of the matrix with `shift` added to its diagonal."""
+        """Prepare the sweeps for the matrix, with the vector `shift` added to its diagonal."""
         require(matrix.lower.columns.max(initial=-1) < matrix.nodes, "a square matrix")
         unit, (lower,) = in_single_precision(matrix.lower)
         self._width, self._size = matrix.width, matrix.width * matrix.nodes
         self._matrix = matrix.nodes, *lower, unit, matrix.inverted_diagonal(shift)
 
     def forward(self, b: NDArray, x: NDArray, r: NDArray) -> None:
-        """Set x to (D + L)⁻¹b, and r to the residual that is left. That may overwrite b."""
+        """Set x to (D + L)⁻¹b, and r to the residual b − Ax. r may be the same array as b."""
         self._sweep(False, b, x, r)
 
     def backward(self, b: NDArray, x: NDArray, r: NDArray) -> None:

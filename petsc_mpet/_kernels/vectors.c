@@ -1,10 +1,12 @@
-/* Moving and combining vectors, without temporary ones. */
+/* Gathering and scattering vector entries, and fused vector operations that need no temporaries. */
 #include "kernels.h"
 
-/* So many entries of a hundred vectors stay in the second-level cache. */
+/* Vectors are processed in strips of this many entries. The strips of 100 vectors fit in L2
+   cache. */
 enum { STRIP = 512 };
 
-/* These two leave out a row beyond the `length` of the whole vector, and count such rows. */
+/* `take` and `put` index a vector of `length` entries. They skip any row beyond its end, and return
+   the number of such rows in `beyond`, so that the caller can raise an error. */
 
 /* out = values[rows], and zero where a row is -1. */
 KERNEL take(int64_t count, const int32_t *rows, int64_t length, const double *restrict values,
@@ -30,8 +32,9 @@ KERNEL put(int64_t count, const int32_t *rows, int64_t length, const double *res
     *beyond = found;
 }
 
-/* In the entries from `begin` to `end`: take a combination of `count` vectors from x, and add
-   their products with what is left to `dots`. Each vector comes from memory once. */
+/* In the entries from `begin` to `end`, subtract the weighted sum of `count` vectors from x, and
+   add each vector's dot product with the updated x to `dots`. Each vector is read from memory
+   once. */
 KERNEL subtract_and_dot(int64_t count, int64_t length, const double *restrict vectors,
                         const double *weights, int64_t begin, int64_t end, double *restrict x,
                         double *restrict dots)
@@ -54,8 +57,9 @@ KERNEL subtract_and_dot(int64_t count, int64_t length, const double *restrict ve
     }
 }
 
-/* For each part of the vectors, up to its entry in `ends`: the sum of the squares of x + y + z for
-   each of `count` vectors x, and then that of `sizes` + |y|. A z of NULL is zero. */
+/* The vectors are divided into consecutive parts, which end at `ends`. For each part, add count + 1
+   squared 2-norms to `squares`: that of x + y + z for each of the `count` vectors x, and then that
+   of `sizes` + |y|. If z is NULL, it counts as zero. */
 KERNEL squares_of_sums(int64_t parts, const int64_t *ends, int64_t count, const double *vectors,
                        const double *sizes, const double *y, const double *z, double *squares)
 {

@@ -1,4 +1,8 @@
-"""Moving and combining vectors. Rows are 32-bit integers, and −1 is no row."""
+"""Gathering and scattering vector entries, and the Krylov method's fused vector operations.
+
+An array of `rows` has 32-bit indices into a vector, where −1 marks an entry to skip. The `parts` of
+a vector are slices of it, usually one for each field.
+"""
 
 from collections.abc import Sequence
 
@@ -9,14 +13,14 @@ from .library import call, require
 
 
 def take(values: NDArray, rows: NDArray, out: NDArray | None = None) -> NDArray:
-    """Return values[rows], and zero where there is no row."""
+    """Return values[rows], with zero wherever the row is −1."""
     out = np.empty(rows.size) if out is None else out
     require(out.size == rows.size, "an entry of the result for each row")
     return _move("take", rows, values.size, values, out)
 
 
 def put(values: NDArray, rows: NDArray, out: NDArray) -> NDArray:
-    """Set out[rows] to the values, and return `out`."""
+    """Set out[rows] to the values, skipping rows of −1, and return `out`."""
     require(values.size == rows.size, "a value for each row")
     return _move("put", rows, out.size, values, out)
 
@@ -31,9 +35,12 @@ def _move(name: str, rows: NDArray, length: int, values: NDArray, out: NDArray) 
 def subtract_and_dot(
     x: NDArray, weights: NDArray, vectors: NDArray, parts: Sequence[slice]
 ) -> NDArray:
-    """Subtract weights @ vectors from x, and return the vectors' products with it in each part."""
+    """Subtract `weights @ vectors` from x in place, as in a step of Gram–Schmidt.
+
+    Return the dot products of the updated x with each of the `vectors`, in a row for each part.
+    """
     dots, weights = np.zeros((len(parts), len(vectors))), np.ascontiguousarray(weights)
-    require(vectors.shape == (weights.size, x.size), "a weight for each vector, as long as x")
+    require(vectors.shape == (weights.size, x.size), "vectors as long as x, and a weight each")
     for part, found in zip(parts, dots, strict=True):
         require(0 <= part.start <= part.stop <= x.size, "parts within the vector")
         arguments = *vectors.shape, vectors, weights, part.start, part.stop, x, found
@@ -44,10 +51,14 @@ def subtract_and_dot(
 def squares_of_sums(
     vectors: NDArray, sizes: NDArray, y: NDArray, z: NDArray | None, parts: Sequence[slice]
 ) -> NDArray:
-    """Return, in a row for each part, ‖x + y + z‖² for each of the vectors and ‖sizes + |y|‖²."""
+    """Return squared 2-norms of sums of vectors, in a row for each part.
+
+    A row has ‖x + y + z‖² for each x in `vectors`, followed by ‖sizes + |y|‖². If z is None, it
+    counts as zero. The parts must be consecutive, and cover the vectors.
+    """
     ends = np.array([part.stop for part in parts], np.int64)
     lengths = {vectors.shape[1], ends[-1], *(x.size for x in (sizes, y, z) if x is not None)}
-    require(len(lengths) == 1 and (np.diff(ends) >= 0).all(), "parts that share out the vectors")
+    require(len(lengths) == 1 and (np.diff(ends) >= 0).all(), "parts that partition the vectors")
     squares = np.zeros((len(ends), len(vectors) + 1))
     arguments = len(ends), ends, len(vectors), vectors, sizes, y, z, squares
     call("squares_of_sums", "int i8 int f8 f8 f8 f8 f8", *arguments)

@@ -1,12 +1,14 @@
 """Incomplete factorizations as smoothers, for blocks on which Gauss–Seidel is too weak.
 
-Gauss–Seidel cannot smooth where one direction is much stiffer than the others: in flat cells and
-slivers, at a wall held by a penalty, along fibres, and in dilation when λ ≫ μ. A threshold
-factorization keeps the strong couplings whatever their cause, so it serves all of these.
+Gauss–Seidel smooths poorly where one direction is much stiffer than the others: in flat cells and
+slivers, at a boundary condition imposed by a penalty, along fibres, and for volume changes when
+λ ≫ μ. A threshold factorization keeps the strong couplings whatever their cause, so it handles all
+of these cases.
 
 Under MPI, the smoother is a multiplicative Schwarz method in two stages. First each rank solves in
-the interior of its subdomain, and then on a seam that covers the cuts. Only the seams overlap each
-other, so only they need the damping of an additive method.
+the interior of its subdomain. Then it solves on its *seam*, a few layers of nodes on both sides of
+the interface with its neighbours. The interiors are not coupled to each other. The seams may
+overlap, so only their solves need the damping of an additive Schwarz method.
 """
 
 from collections.abc import Callable
@@ -39,34 +41,38 @@ from .subdomains import Points, subdomain_of
 SPARSE = Dropping(keep=3e-2, update=3e-3, max_fill=3, max_updates=8)
 """Enough for slivers, graded cells and penalties. The factor is about as large as the matrix."""
 MEDIUM = Dropping(keep=3e-3, update=1e-4, max_fill=5, max_updates=16)
-"""For contrasts of a few decades between directions."""
+"""For stiffnesses that differ between directions by a few orders of magnitude."""
 DENSE = Dropping(keep=1e-5, update=1e-10, max_fill=7, max_updates=32)
-"""For any contrast. Unless the cells are flat, the limits on fill set its actual thresholds."""
+"""For any anisotropy. Unless the cells are flat, the limits on fill decide what is dropped."""
 
-# A smoother S must keep the eigenvalues of SA below 2. This leaves room for an estimate's error.
+# A smoother S converges only if the eigenvalues of SA are below 2. S is damped to a smaller value,
+# because the largest eigenvalue is only estimated.
 _LARGEST_EIGENVALUE = 1.5
 _ARNOLDI_STEPS = 5
-# A new Arnoldi vector with less energy than this is rounding.
+# Arnoldi's method has found an invariant subspace if xᵀAx is below this for its next vector x.
 _INVARIANT = 1e-12
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """Two approximate inverses of A, each of which converges as a stationary iteration."""
+    """A pre-smoother and a post-smoother for A. Each converges as a stationary iteration."""
 
     A: Operator
     before: Operator
     after: Operator
-    """The stages of `before` in reverse order."""
+    """The post-smoother, which applies the Schwarz stages of `before` in reverse order."""
 
     def around(self, *corrections: Operator) -> Operator:
-        """Return the solver that smooths, applies the corrections in turn and back, and smooths."""
+        """Return the multiplicative cycle that has the corrections between the two smoothers.
+
+        For corrections C₁, C₂ and C₃, the order is `before`, C₁, C₂, C₃, C₂, C₁, `after`.
+        """
         return in_turn([self.before, *corrections, *corrections[-2::-1], self.after], self.A)
 
 
 @dataclass(frozen=True)
 class Smoothing:
-    """How to smooth a block by an incomplete factor."""
+    """The settings from which an incomplete-factorization `Smoother` is built for a matrix."""
 
     dropping: Dropping
     points: Points
@@ -74,11 +80,11 @@ class Smoothing:
     is_symmetric: bool = True
 
     def at(self, nodes: NDArray) -> "Smoothing":
-        """Return this smoothing for the submatrix that has only these nodes."""
+        """Return these settings for the submatrix that has only these nodes."""
         return replace(self, points=lambda: None if (x := self.points()) is None else x[nodes])
 
     def smoother(self, matrix: PETSc.Mat | Symmetric, scope: Scope) -> Smoother:
-        """Factor the matrix. The smoother needs no PETSc matrix of the caller's to stay alive."""
+        """Factor the matrix and return its smoother. The caller may then destroy a `PETSc.Mat`."""
         source = matrix
         if self.is_symmetric and isinstance(matrix, PETSc.Mat):
             source = _compact(matrix, scope)
@@ -95,7 +101,7 @@ class Smoothing:
             return Smoother(A, *self._in_two_stages(matrix, scope))
 
     def _in_two_stages(self, matrix: PETSc.Mat, scope: Scope) -> tuple[Operator, Operator]:
-        """Return the solve in the interiors followed by that on the seams, and the reverse."""
+        """Return the pre-smoother (interiors, then seams) and the post-smoother (the reverse)."""
         comm, size = mpi(matrix), matrix.getLocalSize()[0]
 
         def on(rows: NDArray, temporary: Scope) -> tuple[PETSc.Mat, Operator]:
@@ -143,7 +149,7 @@ class Smoothing:
 def _seam_last(
     interior: Operator, seam: Operator, R: Operator, RA: Operator, b: NDArray
 ) -> NDArray:
-    """R restricts to the seams."""
+    """Solve in the interiors, then correct on the seams. R restricts to the seams; `RA` is R A."""
     x = interior(b)
     return x + R.T(seam(R(b) - RA(x)))
 
@@ -151,7 +157,7 @@ def _seam_last(
 def _seam_first(
     interior: Operator, seam: Operator, R: Operator, RAt: Operator, b: NDArray
 ) -> NDArray:
-    """R restricts to the seams, and `RAt` is R Aᵀ."""
+    """Solve on the seams, then correct in the interiors. R is as above, and `RAt` is R Aᵀ."""
     y = seam(R(b))
     return R.T(y) + interior(b - RAt.T(y))
 
@@ -166,7 +172,7 @@ def _compact(matrix: PETSc.Mat, scope: Scope) -> Symmetric:
 
 
 def on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Operator:
-    """Factor on each rank, and return the solve. A failure on any rank is raised on all."""
+    """Return the solver that `factorize` builds. If it fails on any rank, raise on all ranks."""
     failure = None
     try:
         solver = factorize()
@@ -174,7 +180,7 @@ def on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Oper
         failure = type(error)
     if any_rank(comm, failure is FloatingPointError):
         raise FactorFailed(
-            "An incomplete factorization has failed, as the block is far from definite."
+            "An incomplete factorization has failed, because the block is far from definite."
         )
     if any_rank(comm, failure is not None):
         raise OutOfMemory("for an incomplete factorization")
@@ -182,10 +188,11 @@ def on_all_ranks(comm: MPI.Intracomm, factorize: Callable[[], Operator]) -> Oper
 
 
 def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> Operator:
-    """Scale S down if SA has large eigenvalues, as it has in overlaps and at small pivots.
+    """Return S, scaled down if needed so that SA has no eigenvalue above `_LARGEST_EIGENVALUE`.
 
-    The largest one is estimated by Arnoldi's method in the inner product of A, whose diagonal has
-    these `entries`.
+    Large eigenvalues come from overlapping subdomains and from small pivots. The largest is
+    estimated by Arnoldi's method in the A inner product. `entries` is the diagonal of A, which
+    scales the random starting vector.
     """
     x = random_vector(comm, len(entries)) / np.sqrt(np.where(entries, np.abs(entries), np.inf))
     basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))

@@ -1,7 +1,12 @@
 """Subdomains for a Schwarz method, chosen by coordinates and not by the user's partition.
 
-A mesh partitioner cuts as few cells as it can, so it may cut through a stack of flat cells, where
-the coupling is strongest. Recursive bisection of the longest side cuts a thin body across instead.
+A mesh partitioner minimizes the number of cut edges, so it may cut between the layers of a stack of
+flat cells, where the coupling is strongest. Recursive bisection of the bounding box's longest side
+instead cuts a thin body through its thickness.
+
+The bisection assigns a *part* of the nodes to each rank. A part's *separator* consists of its nodes
+that are coupled to the part of a lower rank. The rest of the part is the *interior*, and the
+separator with a few layers of neighbouring nodes is the *seam*.
 """
 
 from collections.abc import Callable
@@ -15,21 +20,21 @@ from petsc4py import PETSc
 from .._petsc import Scope, allreduce, mpi, multiply, numbering, sent, squared, triplets, values_at
 
 Points = Callable[[], NDArray | None]
-"""Returns a position for each of this rank's nodes, or None on all ranks if there are none."""
+"""A function that returns the coordinates of this rank's nodes, or None on all ranks if unknown."""
 
-# The layers of nodes that a seam has on each side of its separator.
+# The number of layers of nodes that a seam has on each side of its separator.
 _OVERLAP = 3
-# Each step halves the interval in which a cut is sought.
+# Steps of the binary search for the coordinate at which a part is cut.
 _SEARCH_STEPS = 30
 
 
 class Subdomain(NamedTuple):
-    """One rank's two sets of global rows, each in ascending order and in whole nodes."""
+    """One rank's two sets of global rows, each sorted and with all rows of its nodes."""
 
     interior: NDArray
     """The rank's part of the mesh without the separator. No two interiors are coupled."""
     seam: NDArray
-    """The separator, which is the part's nodes that are coupled to lower ranks, with an overlap."""
+    """The separator, extended by `_OVERLAP` layers of nodes in the matrix's graph."""
 
 
 def subdomain_of(matrix: PETSc.Mat, points: NDArray | None) -> Subdomain:
@@ -54,8 +59,9 @@ def subdomain_of(matrix: PETSc.Mat, points: NDArray | None) -> Subdomain:
 def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:
     """Return a rank for each of this rank's points, by recursive coordinate bisection.
 
-    A part is a range of ranks, and is known by the first of them. All parts are cut at once, and
-    only bounding boxes and counts are communicated.
+    At each level of the recursion, a set of points belongs to a range of ranks, and is numbered by
+    the first rank of that range. All sets of one level are cut at once, and only bounding boxes and
+    counts of points are communicated.
     """
     parts, sizes = np.zeros(len(points), int), np.zeros(comm.size, int)
     sizes[0] = comm.size
@@ -84,7 +90,10 @@ def bisect(comm: MPI.Intracomm, points: NDArray) -> NDArray:
 
 
 def column_centres(basis: PETSc.Mat, points: NDArray) -> NDArray:
-    """Return a position for each column of a matrix, from the positions of its rows."""
+    """Return coordinates for each column of `basis`, given the coordinates `points` of its rows.
+
+    A column's coordinates are the mean of its rows' coordinates, weighted by its squared entries.
+    """
     with Scope() as scope:
         weights = scope.own(squared(basis))
         total, *sums = (multiply(weights, x, True) for x in (np.ones(len(points)), *points.T))

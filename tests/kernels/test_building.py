@@ -1,6 +1,7 @@
-"""Which library is compiled and loaded, for the compilers and flags that users have.
+"""Compiling and loading the C kernels' shared library, with different compilers and flags.
 
-Each test has a copy of the package, with one short C file in place of the kernels.
+Each test has a copy of the package, with one short C file in place of the kernels. A *node* is a
+machine of a cluster that shares the checkout with other machines.
 """
 
 import os
@@ -47,7 +48,7 @@ def wrapper(path, arguments):
     return path
 
 
-def test_the_environments_optimisation_level_does_not_override_ours(kernels, built, monkeypatch):
+def test_cflags_cannot_lower_the_optimisation_level(kernels, built, monkeypatch):
     (kernels / "answer.c").write_text(
         "#if !defined(__OPTIMIZE__) || defined(__OPTIMIZE_SIZE__)\n#error\n#endif\n" + ANSWER
     )
@@ -71,7 +72,7 @@ def test_nodes_with_different_flags_each_keep_their_library(kernels, built, monk
     assert list(kernels.glob("*.so")) == [latest]
 
 
-def test_one_command_that_targets_each_nodes_processor(built, monkeypatch, tmp_path):
+def test_each_target_of_one_compiler_gets_its_own_library(built, monkeypatch, tmp_path):
     """As -march=native and clusters' wrappers do, this compiler asks the node what to build for."""
     monkeypatch.setenv("CC", str(wrapper(tmp_path / "bin/wrapper", "-DANSWER=$TARGET")))
     for target in 1, 2:

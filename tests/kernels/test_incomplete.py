@@ -1,4 +1,7 @@
-"""The threshold incomplete factorization against scipy."""
+"""The threshold incomplete factorization `IncompleteFactor`, compared with scipy's direct solver.
+
+`width` is the number of unknowns in a block. With the thresholds `COMPLETE`, no entry is dropped.
+"""
 
 import numpy as np
 import pytest
@@ -50,7 +53,7 @@ def load(matrix):
 
 @widths
 @pytest.mark.parametrize("index", [np.int32, np.int64])
-def test_without_dropping_it_solves_to_single_precision(width, index):
+def test_a_factor_without_dropping_solves_to_single_precision(width, index):
     A = definite(width)
     found = factor_of(A, width, COMPLETE, index=index).solve(load(A))
     assert error(found, spsolve(A, load(A))) < 1e-6
@@ -67,14 +70,14 @@ def test_the_units_of_the_unknowns_do_not_matter(width):
 
 @widths
 @pytest.mark.parametrize("transpose", [False, True])
-def test_an_unsymmetric_matrix(width, transpose):
+def test_a_complete_factor_solves_an_unsymmetric_system(width, transpose):
     A = (definite(width) + random_matrix(width, 3) / 2).tocsr()
     found = IncompleteFactor.of_unsymmetric(A, width, COMPLETE).solve(load(A), transpose)
     assert error(found, spsolve(A.T if transpose else A, load(A))) < 1e-6
 
 
 @widths
-def test_two_triangles_give_what_one_gives_for_a_symmetric_matrix(width):
+def test_the_symmetric_and_unsymmetric_factorizations_agree_on_a_symmetric_matrix(width):
     A, dropping, order = definite(width), Dropping(0.1, 0.01, 5, 10), np.arange(NODES)[::-1]
     both = IncompleteFactor.of_unsymmetric(A, width, dropping, order)
     assert error(both.solve(load(A)), factor_of(A, width, dropping, order).solve(load(A))) < 1e-6
@@ -82,7 +85,7 @@ def test_two_triangles_give_what_one_gives_for_a_symmetric_matrix(width):
 
 @widths
 @pytest.mark.parametrize("stabilised", [True, False])
-def test_a_saddle_point_matrix(width, stabilised):
+def test_a_complete_factor_solves_a_saddle_point_system(width, stabilised):
     B = (random_matrix(width, 4) + scipy.sparse.eye(NODES * width)).tocsr()[: 10 * width]
     C = -0.1 * scipy.sparse.eye(10 * width) if stabilised else None
     K = scipy.sparse.bmat([[definite(width), B.T], [B, C]], "csr")
@@ -107,7 +110,7 @@ def test_smaller_thresholds_give_a_better_factor_that_is_symmetric_and_definite(
 
 
 @pytest.mark.parametrize("max_fill", [0.5, 2, 4])
-def test_it_drops_more_to_stay_within_its_limit(max_fill):
+def test_more_entries_are_dropped_to_stay_within_the_limit_on_fill(max_fill):
     A = laplacian(12, 3)
     factor = factor_of(A, 1, Dropping(1e-6, 1e-9, max_fill, 10))
     own = A.shape[0] / (A.nnz + A.shape[0])  # The pivots do not count towards the limit.
@@ -115,7 +118,7 @@ def test_it_drops_more_to_stay_within_its_limit(max_fill):
     assert load(A) @ factor.solve(load(A)) > 0
 
 
-def test_a_pivot_that_fails_is_tried_again_with_more_compensation():
+def test_a_breakdown_restarts_the_factorization_with_more_compensation():
     A = (laplacian(30) @ laplacian(30)).tocsr()  # The biharmonic operator is no M-matrix.
     factor = factor_of(A, 1, Dropping(0.1, 0.1, 10, 10))
     assert factor.safeguard.compensation > 0.2 and not factor.safeguard.shift
@@ -130,7 +133,7 @@ def test_a_matrix_that_is_not_quite_definite_is_shifted():
 
 
 @widths
-def test_an_empty_unknown_stays_empty(width):
+def test_the_solution_is_zero_in_empty_rows_and_columns(width):
     A, is_free = definite(width), np.arange(NODES * width) % 7 > 0
     mask = scipy.sparse.diags(1.0 * is_free)
     found = factor_of(mask @ A @ mask, width, COMPLETE).solve(load(A))
@@ -138,14 +141,14 @@ def test_an_empty_unknown_stays_empty(width):
     assert error(found[is_free], spsolve(A[is_free][:, is_free], load(A)[is_free])) < 1e-6
 
 
-def test_a_singular_matrix_gives_a_solution_where_there_is_one():
+def test_a_consistent_singular_system_is_solved():
     A = laplacian(8)
     A -= scipy.sparse.diags(A @ np.ones(64))
     b = A @ load(A)
     assert error(A @ factor_of(A, 1, COMPLETE).solve(b), b) < 1e-5
 
 
-def test_no_nodes():
+def test_a_matrix_without_rows_is_factored():
     assert factor_of(scipy.sparse.csr_matrix((0, 0)), 3, COMPLETE).solve(np.zeros(0)).shape == (0,)
 
 

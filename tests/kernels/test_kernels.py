@@ -1,4 +1,7 @@
-"""Each compiled loop against scipy."""
+"""The C kernels, compared with numpy and scipy on small random matrices, and their compilation.
+
+`width` is the number of unknowns in a block, and `index` is the integer type of the CSR indices.
+"""
 
 import shutil
 import subprocess
@@ -36,7 +39,11 @@ widths = pytest.mark.parametrize("width", [1, 2, 3])
 
 
 class Case:
-    """A definite matrix with stored zeros, and shuffled rows of it of which some are left out."""
+    """A random matrix with stored zeros, which is positive definite after scaling by `factors`.
+
+    `A` is the scaled submatrix of the shuffled `rows`, where −1 gives a zero row and column.
+    `triangle` is the kernels' copy of `A`, and `L` and `D` are its lower and diagonal blocks.
+    """
 
     def __init__(self, width, unit=1.0, index=np.int32):
         self.random = random = np.random.default_rng(width)
@@ -64,7 +71,7 @@ def close(found, right, tolerance):
 
 @widths
 @pytest.mark.parametrize("index", [np.int32, np.int64])
-def test_the_product(width, index):
+def test_the_product_with_a_matrix_stored_as_one_triangle(width, index):
     case = Case(width, index=index)
     y = case.b.copy()
     case.triangle.add_product(case.x, y)
@@ -72,7 +79,7 @@ def test_the_product(width, index):
 
 
 @widths
-def test_scalar_rows_with_columns_by_node(width):
+def test_products_with_a_coupling_block_and_its_transpose(width):
     case = Case(width)
     B, (u, p) = case.A[36:, :36], np.split(case.x, [36])
     blocks = CouplingBSR(
@@ -87,7 +94,7 @@ def test_scalar_rows_with_columns_by_node(width):
 
 @widths
 @pytest.mark.parametrize("unit", [1e-60, 1, 1e60])
-def test_the_sweeps(width, unit):
+def test_gauss_seidel_sweeps_match_triangular_solves_at_any_scale(width, unit):
     case = Case(width, unit)
     sweeps, b = GaussSeidel(case.triangle), unit * case.b
     x, r = case.x.copy(), np.full(60, np.nan)
@@ -127,7 +134,7 @@ def test_the_galerkin_product(width):
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
-def test_a_submatrix(index):
+def test_a_submatrix_is_extracted_without_stored_zeros(index):
     case = Case(1, index=index)
     rows, columns, positions = case.rows[case.free], np.arange(80, 10, -2), np.full(SIZE, -1)
     positions[columns] = np.arange(len(columns))
@@ -138,7 +145,7 @@ def test_a_submatrix(index):
 
 @widths
 @pytest.mark.parametrize("block", [1, 2, 3, 6])
-def test_a_nest_whose_parts_have_blocks(width, block):
+def test_extraction_from_a_nest_with_different_block_sizes(width, block):
     case, ends = Case(width), [slice(0, 36), slice(36, 36), slice(36, SIZE)]
     whole = scipy.sparse.csr_matrix(case.entries[::-1])
 
@@ -161,14 +168,14 @@ def test_a_rank_without_rows():
     assert triangle.coarsened(scipy.sparse.csr_matrix((0, 2))).nnz == 0
 
 
-def test_taking_and_putting():
+def test_take_and_put_skip_rows_of_minus_one():
     rows = np.array([2, -1, 0], np.int32)
     assert list(take(np.array([1.0, 2, 3]), rows)) == [3, 0, 1]
     assert list(put(np.array([4.0, 5, 6]), rows, np.ones(3))) == [6, 1, 4]
 
 
 @pytest.mark.parametrize("with_z", [True, False])
-def test_the_squares_of_sums(with_z):
+def test_squared_norms_of_sums_of_vectors_in_each_part(with_z):
     random, parts = np.random.default_rng(0), [slice(0, 1300), slice(1300, 1300), slice(1300, 1307)]
     vectors, (sizes, y, z) = random.normal(size=(2, 1307)), random.normal(size=(3, 1307))
     sums = np.vstack([vectors + y + with_z * z, sizes + np.abs(y)])
@@ -198,7 +205,7 @@ def test_arguments_of_the_wrong_size_are_refused():
             call()
 
 
-def test_the_step_of_gram_schmidt():
+def test_subtract_and_dot_does_a_gram_schmidt_step():
     random, parts = np.random.default_rng(0), [slice(0, 1300), slice(1300, 1300), slice(1300, 1501)]
     vectors, x, weights = random.normal(size=(5, 1501)), random.normal(size=1501), np.arange(5.0)
     left = x - weights @ vectors
@@ -222,7 +229,7 @@ def test_an_edit_is_compiled_and_nothing_but_libc_is_linked(sources):
     assert "petsc" not in linked and "mpi" not in linked and "omp" not in linked
 
 
-def test_the_usual_flags_reach_the_compiler(sources, monkeypatch):
+def test_cflags_and_ldflags_reach_the_compiler(sources, monkeypatch):
     monkeypatch.setenv("CFLAGS", "-DANSWER=42 -O0")
     monkeypatch.setenv("LDFLAGS", "-Wl,-soname,named")
     (sources / "more.c").write_text("int answer(void) { return ANSWER; }")
@@ -237,7 +244,7 @@ def test_a_missing_compiler_is_named(sources, monkeypatch):
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
-def test_entries_beside_their_mirror_images(index):
+def test_entries_are_paired_and_combined_with_their_transposed_entries(index):
     matrix = scipy.sparse.random(30, 30, 0.4, "csr", random_state=1)
     A, labels = matrix.toarray(), np.arange(30) % 3 - 1
     entries = Entries(matrix.indptr.astype(index), matrix.indices.astype(index), matrix.data)
@@ -256,7 +263,7 @@ def test_entries_beside_their_mirror_images(index):
 
 
 @pytest.mark.parametrize("width", [1, 2, 3])
-def test_refilling(width):
+def test_refill_copies_the_values_of_a_new_matrix(width):
     case = Case(width)
     before, after = np.zeros((2, len(case.x)))
     case.triangle.add_product(case.x, before)

@@ -1,4 +1,13 @@
-"""Which field of a mixed space is the displacement, the total pressure, a flux or a network."""
+"""Decide which field of a mixed space is the displacement, the total pressure, a flux, and so on.
+
+The roles are those of multiple-network poroelasticity (MPET), in which a *network* is one fluid
+compartment with its own pressure. Options such as `pc_mpet_displacement_field` may assign roles.
+The other roles are inferred from each field's finite element and from the `Structure` of the UFL
+form, which records which fields are coupled and with how many derivatives.
+
+A system that does not fit these roles raises `NotMPET`, and is then solved by the monolithic
+method. Options that contradict the spaces raise `MPETError`.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -13,12 +22,12 @@ from .terms import Structure
 
 @dataclass(frozen=True)
 class Space:
-    """What a field's role depends on."""
+    """The properties of one field's function space that its role depends on."""
 
     element: Any
     shape: tuple[int, ...]
     size: int
-    """Its unknowns, on all ranks."""
+    """The number of unknowns, summed over all ranks."""
 
     @property
     def components(self) -> int:
@@ -33,26 +42,33 @@ class Space:
         return self.family.lower() == "real"
 
     def is_in(self, name: str) -> bool:
-        """Whether its Sobolev space has this name in UFL."""
+        """Return whether the element's Sobolev space has this name in UFL, such as "HDiv"."""
         return str(sobolev_space(self.element)) == name
 
 
 def sobolev_space(element: Any) -> Any:
-    # It was a method up to UFL 2023.1.
+    # `sobolev_space` is a method up to UFL 2023.1, and a property in later releases.
     found = element.sobolev_space
     return found if hasattr(found, "name") else found()
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The numbers of the fields that have each role."""
+
     displacement: tuple[int, ...]
     """One vector field, a scalar field for each component, or none."""
     total_pressure: int | None
     networks: tuple[int, ...]
     fluxes: tuple[int, ...]
     multipliers: tuple[int, ...]
+    """The fields in the Real space, whose unknowns are global."""
     local: tuple[int, ...]
-    """Fields that a mass matrix defines, unless a total pressure is the only such one."""
+    """Auxiliary fields, such as a porosity, whose diagonal block is a mass matrix.
+
+    The total pressure is listed here, and not as `total_pressure`, if there is another local field
+    or if a network is coupled directly to the displacement.
+    """
 
     def __str__(self) -> str:
         total = () if self.total_pressure is None else (self.total_pressure,)
@@ -65,7 +81,10 @@ class Roles:
 def find_roles(
     spaces: list[Space], dimension: int, structure: Structure | None, settings: Settings
 ) -> Roles:
-    """Return the roles that the options name, and find the others."""
+    """Return each field's role, as the options state it or else as inferred.
+
+    `dimension` is that of the mesh. `structure` is None if the matrix has no UFL form.
+    """
     named = _named_fields(spaces, settings)
     if settings.type == "monolithic":
         raise NotMPET("pc_mpet_type asks for it")
@@ -98,7 +117,7 @@ def find_roles(
     if settings.network_fields and rest:
         raise MPETError(
             f"pc_mpet_network_fields = {list(settings.network_fields)} leaves field {rest[0]} "
-            "without a role. List it, or split it off with PCFIELDSPLIT."
+            "without a role. Add that field to the list, or split it off with PCFIELDSPLIT."
         )
     networks = settings.network_fields or tuple(rest)
     roles = Roles(displacement, total_pressure, networks, fluxes, multipliers, local)
@@ -127,7 +146,7 @@ def _find_fluxes(spaces: list[Space], structure: Structure | None) -> tuple[int,
     for field, space in enumerate(spaces):
         if space.is_in("HCurl") or len(space.shape) > 1:
             raise NotMPET(f"field {field} is a tensor or in H(curl)")
-    # One with an interior penalty is a displacement.
+    # A field in H(div) with second-order terms and an interior penalty is a displacement.
     penalised = structure.jumping & structure.diffusing if structure else set()
     return tuple(k for k, space in enumerate(spaces) if space.is_in("HDiv") and k not in penalised)
 
@@ -138,6 +157,7 @@ def _find_displacement(
     found = [field for field in rest if spaces[field].components == dimension and len(spaces) > 1]
     if structure is None:
         return tuple(field for field in found if spaces[field].shape)[:1]
+    # A displacement has a second-order diagonal block, and a first-order coupling such as p div v.
     coupled = {field for pair in structure.first_order for field in pair} & structure.diffusing
     found = [field for field in found if field in coupled]
     if not found:
@@ -150,7 +170,8 @@ def _find_displacement(
     alike = [x for x in found if x in structure.divergent or spaces[x] == spaces[best]]
     if len(solids := [x for x in alike if spaces[x].shape and likeness(x)[0]]) > 1:
         raise NotMPET(f"fields {', '.join(map(str, solids))} are each a displacement or a velocity")
-    # In one dimension a network that is advected looks like a solid, but has no divergence.
+    # In one dimension, an advected pressure also has one component and first-order terms. Only a
+    # solid is coupled to another field by first-order terms in both directions.
     is_solid = spaces[best].shape or structure.couples_solid
     return (best,) if is_solid else ()
 
@@ -158,7 +179,7 @@ def _find_displacement(
 def _find_components(
     spaces: list[Space], dimension: int, structure: Structure, coupled: list[int]
 ) -> tuple[int, ...]:
-    """Return the scalar fields that make up a displacement, if some do."""
+    """Return the scalar fields that are the components of a displacement, or () if none are."""
     scalars = [field for field in coupled if not spaces[field].shape]
     sheared = {i for i, j in structure.second_order if i != j and (j, i) in structure.second_order}
     for kind in sheared, structure.differentiated:
@@ -182,12 +203,14 @@ def _find_total_pressure(
     if structure is None:
         if len(rest) > 1:
             raise MPETError(
-                "The matrix came without its form, so the total pressure cannot be told from the "
-                "networks. Give pc_mpet_total_pressure_field or pc_mpet_network_fields."
+                "The matrix has no UFL form, so the total pressure cannot be distinguished from "
+                "the networks. Set pc_mpet_total_pressure_field or pc_mpet_network_fields."
             )
         return None
-    # It loads the solid, and nothing makes it flow; but neither may the networks of an undrained
-    # step, which all load the solid.
+    # The total pressure is coupled to the displacement, and has neither diffusion nor a flux. The
+    # same is true of every network in an undrained step. So the first such field is accepted only
+    # if no other pressure is coupled to the displacement, or if it is the only such field and has
+    # no terms on interior facets.
     loading = structure.partners(displacement)
     still = [x for x in scalars if x in loading - structure.diffusing - structure.partners(fluxes)]
     others = set(rest).union(settings.network_fields or ()).difference(still[:1])
@@ -199,6 +222,7 @@ def _find_total_pressure(
 
 
 def _flowing(structure: Structure, fluxes: tuple[int, ...]) -> set[int]:
+    """Return the fields that have diffusion, terms on interior facets, or a coupling to a flux."""
     return structure.diffusing | structure.jumping | structure.partners(fluxes)
 
 
@@ -210,7 +234,13 @@ def _find_local(
     fluxes: tuple[int, ...],
     named: tuple[int, ...],
 ) -> tuple[int, ...]:
-    """Return the fields that do not flow, unless they are networks in all else."""
+    """Return the local fields: those of `rest` that have a mass matrix and are not `_flowing`.
+
+    Return () if no network flows, or if all of these fields look like networks without
+    conductivity. Such a field has the space of a flowing network and the same blocks with the
+    `solid` fields, and all its couplings go both ways. If an option has `named` the networks, no
+    other field is taken for one.
+    """
     flowing = _flowing(structure, fluxes)
     networks = [field for field in (*named, *rest) if field in flowing]
     plain = structure.with_own_block - structure.divergent - structure.differentiated
@@ -234,19 +264,20 @@ def _check_shapes(roles: Roles, spaces: list[Space], dimension: int) -> None:
         not roles.displacement or spaces[roles.total_pressure].components > 1
     ):
         raise MPETError(
-            f"pc_mpet_total_pressure_field = {roles.total_pressure}: a total pressure is a "
-            "scalar field beside a displacement."
+            f"pc_mpet_total_pressure_field = {roles.total_pressure}: the total pressure must be "
+            "a scalar field, and the system must also have a displacement."
         )
     if roles.displacement and sum(spaces[x].components for x in roles.displacement) != dimension:
         raise MPETError(
-            f"pc_mpet_displacement_field = {','.join(map(str, roles.displacement))}: that "
-            f"does not have {dimension} components."
+            f"pc_mpet_displacement_field = {','.join(map(str, roles.displacement))}: the "
+            f"displacement must have {dimension} components in total."
         )
 
 
 def _check_networks(
     roles: Roles, spaces: list[Space], dimension: int, structure: Structure, named: list[int]
 ) -> None:
+    """Raise `NotMPET` if the fields taken for networks are not pressures in a porous medium."""
     flowing = _flowing(structure, roles.fluxes)
     for field in sorted(set(roles.networks) - flowing, key=lambda x: -spaces[x].components):
         is_vector = spaces[field].components == dimension > 1
@@ -264,23 +295,24 @@ def _check_networks(
             and not flowing - set(roles.displacement)
             and field not in structure.with_own_block
         ):
-            raise NotMPET("no field is a porous medium's fluid")
+            raise NotMPET("no field is the fluid pressure of a porous medium")
     driving = {j for i, j in structure.blocks if i in roles.fluxes} & set(roles.networks)
     driving -= structure.diffusing
     if sum(spaces[field].components for field in driving) > len(roles.fluxes):
         raise NotMPET("its fields in H(div) are not one flux for each pressure")
     solids = structure.strained.intersection(roles.networks).difference(named)
     if any(spaces[field].components == dimension > 1 for field in solids):
-        raise NotMPET("an elastic solid has no fluid here")
+        raise NotMPET("a vector field with elastic terms is not the solid of a porous medium")
     if any(not structure.diffusing & set(pair) for pair in structure.second_order):
-        raise NotMPET("the equations are in another order than their fields")
+        raise NotMPET("the equations are not in the same order as their fields")
 
 
 def _check_storage(roles: Roles, structure: Structure, named: list[int]) -> None:
     """Raise `NotMPET` if a supposed network acts as the multiplier of another scalar field.
 
-    MPET's terms without derivatives form a semidefinite matrix. Two pressures that such terms
-    couple both ways therefore have such terms of their own. A chemical potential has none.
+    In MPET, the terms without derivatives (storage and exchange) form a semidefinite matrix. If
+    such terms couple two pressures in both directions, each pressure therefore has such a term in
+    its diagonal block too. A multiplier, such as a chemical potential, does not.
     """
     total = () if roles.total_pressure is None else (roles.total_pressure,)
     pairs = structure.zeroth_order

@@ -1,7 +1,8 @@
-"""Which unknowns share a node, and their order node by node.
+"""Grouping the unknowns of several vector fields into nodes, for the monolithic multigrid cycle.
 
-A node holds all vector unknowns at one point: both sides of an interface, or all stages of a
-Runge–Kutta method. It goes to the rank that has the first of its fields there.
+A *node* holds the coupled vector unknowns at one point, such as those on both sides of an interface
+or those of all stages of a Runge–Kutta method. The smoother relaxes a node's unknowns together, so
+they must be on one rank: the rank that owns the node's rows in the first of its fields.
 """
 
 from typing import NamedTuple
@@ -15,19 +16,25 @@ from petsc4py import PETSc
 from ..._petsc import Scope, extremes, mpi, numbering, sent, submatrix, triplets, values_at
 from ..._system import VectorSpace
 
-# Two meshes compute one point alike to this fraction of the largest coordinate.
+# Two points, possibly of different meshes, coincide if their coordinates differ by at most this
+# fraction of the largest coordinate.
 _SAME_POINT = 1e-11
 
 
 class Ordering(NamedTuple):
+    """This rank's unknowns, node by node. A *block* is one field's components at one node."""
+
     rows: NDArray
-    """The global rows of this rank's blocks of one to three unknowns, or −1 where one is fixed."""
+    """The one to three global rows of each block, with −1 in place of a Dirichlet row."""
     sizes: NDArray
-    """How many of the blocks each node has."""
+    """The number of consecutive blocks that belong to each node."""
 
 
 def find_nodes(matrix: PETSc.Mat, fields: list[VectorSpace]) -> NDArray:
-    """Return the global row of the first unknown at each row's node, or −1 outside these fields."""
+    """Return the node of each local row, or −1 for a row that is in none of the `fields`.
+
+    A node is identified by the global row of its first unknown.
+    """
     numbers = numbering(mpi(matrix), matrix.getLocalSize()[:1])
     node = np.full(len(numbers), -1)
     for k, field in enumerate(fields):
@@ -39,7 +46,11 @@ def find_nodes(matrix: PETSc.Mat, fields: list[VectorSpace]) -> NDArray:
 
 
 def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray) -> Ordering:
-    """Order these blocks of local rows. A row without a node is fixed."""
+    """Send each block to the rank that owns its node, and return that rank's blocks by node.
+
+    `blocks` has the local rows of each block, and `node` has the node of each local row. A row
+    whose node is −1 is treated as a Dirichlet row, and a block with only such rows is dropped.
+    """
     comm, first = mpi(matrix), matrix.getOwnershipRange()[0]
     nodes = node[blocks]
     records = np.column_stack([nodes.max(axis=1), np.where(nodes < 0, -1, first + blocks)])
@@ -53,9 +64,11 @@ def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray) -> Orderin
 def _partners(
     matrix: PETSc.Mat, space: VectorSpace, earlier: list[VectorSpace], node: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Return the space's nodes that are coupled to an earlier node at their point, and those.
+    """Match the nodes of `space` with the nodes of `earlier` fields at the same points.
 
-    Where the points are not known, the most strongly coupled node is taken for that one.
+    Return the local indices of the space's nodes that the matrix couples to such an earlier node,
+    and the earlier node for each. If coordinates are not known, the most strongly coupled earlier
+    node is taken to be at the same point.
     """
     comm, columns = mpi(matrix), np.concatenate([x.rows.ravel() for x in earlier])
     with Scope() as scope:
