@@ -177,6 +177,23 @@ def test_two_problems_that_alternate_keep_a_set_up_each(differing):
 
 
 @pytest.mark.mpi
+def test_a_fifth_problem_on_one_space_evicts_the_least_recently_used_set_up():
+    problem = spelled()
+    expected = direct_solution(problem)
+
+    def new_set_ups(number):
+        """Solve with options that are particular to `number`, and count the set-ups built."""
+        before = set_ups()
+        found = solved(problem, pc_mpet_max_factor_size=100_000 + number)
+        assert field_error(found, expected) < 1e-6
+        return (set_ups() - before).max()
+
+    assert [new_set_ups(number) for number in (0, 1, 2, 3, 0)] == [1, 1, 1, 1, 0]
+    assert new_set_ups(4) == 1  # This evicts 1, because 0 has just been used again.
+    assert [new_set_ups(number) for number in (0, 2, 3, 4, 1)] == [0, 0, 0, 0, 1]
+
+
+@pytest.mark.mpi
 def test_the_set_ups_go_with_their_space():
     def set_ups_alive():
         for _ in range(3):
