@@ -9,6 +9,7 @@ degree of the vector fields to 1, and its further levels come from smoothed aggr
 - `fine.py` chooses the smoother on the original system, and `cycle.py` has the usual one.
 - `nodes.py` and `modes.py` find what the smoothers and aggregation need to know about the rows.
 - `scaling.py` makes a system symmetric if it can, and equilibrates it.
+- `matching.py` reorders equations that stand in the rows of other fields.
 """
 
 from .coarse import CHEAP_FACTOR_SIZE, COUPLED_SYSTEM

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._kernels import Dropping
-from ..._petsc import Scope, diagonal, diagonal_matrix, has_package, mpi, values_at
+from ..._petsc import Scope, diagonal, diagonal_matrix, has_package, mpi, scale, scatter, submatrix, values_at
 from ..._solvers import (
     CHOLESKY,
     COARSEST_SIZE,
     DENSE,
+    IDENTITY,
     LU,
     MEDIUM,
     BlockSolver,
@@ -31,8 +32,12 @@ from ..._solvers import (
     coupled_hierarchy,
     estimate_convergence,
     if_factorable,
+    restriction,
+    scaling,
     shift,
 )
+from .degree_1 import Splitting
+from .matching import matched_rows
 from .modes import RowDescription
 from .scaling import Equilibrated
 
@@ -52,8 +57,7 @@ class CoupledSystem:
     name: str
     scaled: Equilibrated
     rows: RowDescription
-    origins: NDArray
-    """For each unknown, the global number of the original row that it stands for."""
+    split: Splitting
     null_vectors: NDArray
     """A basis of the null space of the original matrix, as rows."""
     regularisation: float
@@ -73,7 +77,7 @@ class CoupledSystem:
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         comm, sizes = mpi(self.scaled.matrix), self.scaled.sizes
-        null = [values_at(comm, x, self.origins) / sizes for x in self.null_vectors]
+        null = [values_at(comm, x, self.split.origins) / sizes for x in self.null_vectors]
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.scaled.matrix, scope)
             left_out = np.reshape(null, (len(null), len(sizes)))
@@ -100,13 +104,28 @@ class CoupledSystem:
         return solvers.inverse(ksp, self.scaled.is_symmetric)
 
     @cached_property
-    def hierarchy(self) -> tuple[Hierarchy, Operator]:
-        """The levels of multigrid, and the map to the layout of the finest."""
+    def hierarchy(self) -> tuple[Hierarchy, Operator, Operator]:
+        """The levels of multigrid, the map of a load to the finest, and that of a solution back."""
+        scaled, before, after = self._with_matched_equations()
         scopes = self.temporary, self.scope
-        matrix, unknowns, moving = self.rows.distribute(self.scaled, self.origins, *scopes)
-        return coupled_hierarchy(
-            matrix, unknowns, self.rows.fields.dimension, self.scaled.is_symmetric, self.temporary
-        ), moving
+        matrix, unknowns, moving = self.rows.distribute(scaled, self.split.origins, *scopes)
+        dimension = self.rows.fields.dimension
+        levels = coupled_hierarchy(matrix, unknowns, dimension, scaled.is_symmetric, self.temporary)
+        return levels, moving @ before, after @ moving.T
+
+    def _with_matched_equations(self) -> tuple[Equilibrated, Operator, Operator]:
+        """Return the system after `matched_rows`, and the maps of a load and a solution."""
+        old, p, size = self.scaled, self.split.p, len(self.split.u)
+        places = scatter(1 + np.arange(len(p)), p, size).astype(int) - 1
+        sources = None if old.is_symmetric else matched_rows(self.rows.fields, old.norms, places >= 0)
+        if sources is None:
+            return old, IDENTITY, IDENTITY
+        rows, every = np.where(p < 0, np.arange(len(p)), places[sources[p]]), np.arange(len(p))
+        matrix = self.temporary.own(submatrix(old.matrix, rows, every))
+        scale(matrix, 1 / old.row_scales[rows], 1 / old.sizes)
+        new = self.rows.equilibrate(matrix, self.split.origins)
+        before = scaling(new.row_scales / old.row_scales[rows]) @ restriction(rows, len(p))
+        return new, before, scaling(new.sizes / old.sizes)
 
 
 def factored(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
@@ -120,12 +139,12 @@ def _factored_if_cheap(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolv
 
 
 def _multigrid(dropping: Dropping, block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
-    hierarchy, moving = block.hierarchy
+    hierarchy, before, after = block.hierarchy
     solvers.report.note(f"{block.name}: levels of {', '.join(map(str, hierarchy.sizes))} unknowns")
     coarsest = None
     if hierarchy.sizes[-1] <= COARSEST_SIZE:
         coarsest = block.inverse(hierarchy.coarsest, solvers)
-    return BlockSolver(moving.T @ hierarchy.cycle(coarsest, dropping, solvers.scope) @ moving)
+    return BlockSolver(after @ hierarchy.cycle(coarsest, dropping, solvers.scope) @ before)
 
 
 COUPLED_SYSTEM = [

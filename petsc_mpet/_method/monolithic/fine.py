@@ -35,7 +35,6 @@ from .coarse import FIRST_ORDER
 from .cycle import gauss_seidel_cycle
 from .degree_1 import Splitting
 from .modes import RowDescription
-from .scaling import equilibrate
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def _incomplete(dropping: Dropping, block: FineSystem, solvers: InnerSolvers) ->
     free, numbers = np.flatnonzero(~layout.fixed), numbering(mpi(block.matrix), layout.fixed.shape)
     with Scope() as temporary:
         whole = temporary.own(submatrix(block.matrix, free, free))
-        scaled = equilibrate(whole, layout.labels[free], len(layout.names))
+        scaled = block.rows.equilibrate(whole, numbers[free])
         matrix, unknowns, moving = block.rows.distribute(scaled, numbers[free], temporary, scope)
         smoother = coupled_smoother(matrix, unknowns, dropping, scaled.is_symmetric, scope)
     V, R = (

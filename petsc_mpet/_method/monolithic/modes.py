@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..._petsc import Scope, extremes, mpi, numbering, values_at
 from ..._solvers import CoupledUnknowns, Operator, distributed
 from ..._system import Fields, Role, VectorSpace, rigid_motions
-from .scaling import Equilibrated
+from .scaling import Equilibrated, equilibrate
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,12 @@ class RowDescription:
     vectors: list[VectorSpace]
     vector_nodes: NDArray
     """The global number of the first row at each row's node, or −1 outside the `vectors`."""
+
+    def equilibrate(self, matrix: PETSc.Mat, origins: NDArray) -> Equilibrated:
+        """Scale a derived system in place. See `distribute` for the `origins`."""
+        is_primal = (self.vector_nodes >= 0) | self.fields.mask(Role.FLUX)
+        labels, is_primal = (values_at(mpi(matrix), x, origins) for x in (self.fields.labels(), is_primal))
+        return equilibrate(matrix, labels, len(self.fields.members), is_primal)
 
     def distribute(
         self, scaled: Equilibrated, origins: NDArray, temporary: Scope, scope: Scope

@@ -17,6 +17,8 @@ class Equilibrated:
     """A matrix that has been scaled in place, to be symmetric if possible and to have unit rows."""
 
     matrix: PETSc.Mat
+    norms: NDArray
+    """The Frobenius norm of the original block between each pair of fields."""
     factors: NDArray
     """The scale factor of each field's equation that makes the matrix symmetric."""
     groups: NDArray
@@ -32,15 +34,19 @@ class Equilibrated:
         return scaling(self.sizes) @ solver @ scaling(self.row_scales)
 
 
-def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int) -> Equilibrated:
-    """Scale a matrix in place. `labels` has the field of each row, out of `count` fields."""
+def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int, is_primal: NDArray) -> Equilibrated:
+    """Scale a matrix in place. `labels` has the field of each row, out of `count` fields.
+
+    `is_primal` marks the rows of vector fields and fluxes, which keep a diagonal of order one.
+    """
     table = _signed_norms(matrix, labels, count)
     factors = row_scales(table, solid=True)[0]
     groups = connected_components(link_strengths(table) > ROUNDING)[1]
     scale(matrix, factors[labels])
-    rows, sizes = ruiz_factors(matrix)
+    rows, sizes = ruiz_factors(matrix, is_primal)
     symmetric = is_symmetric(matrix, np.ones(len(labels), bool))
-    return Equilibrated(matrix, factors, groups, rows * factors[labels], sizes, symmetric)
+    rows = rows * factors[labels]
+    return Equilibrated(matrix, np.abs(table), factors, groups, rows, sizes, symmetric)
 
 
 def _signed_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> NDArray:

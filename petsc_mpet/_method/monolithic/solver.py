@@ -56,7 +56,6 @@ from .degree_1 import Splitting
 from .fine import VECTOR_FIELDS, FineSystem
 from .modes import RowDescription
 from .nodes import find_nodes
-from .scaling import equilibrate
 
 
 class Monolithic(Method):
@@ -131,12 +130,8 @@ class Monolithic(Method):
         split = Splitting.of(matrix, of_higher_degree, rows.vector_nodes, free, temporary)
 
         with Scope() as scope:
-            coarse_labels = values_at(comm, labels, split.origins)
-            scaled = equilibrate(
-                scope.own(split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))),
-                coarse_labels,
-                len(fields.members),
-            )
+            coarse_matrix = split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))
+            scaled = rows.equilibrate(scope.own(coarse_matrix), split.origins)
             factors = scaled.factors[labels]
             if scaled.is_symmetric and not (
                 self._is_fallback or self._settings.type == "monolithic"
@@ -148,7 +143,7 @@ class Monolithic(Method):
                 name,
                 scaled,
                 rows,
-                split.origins,
+                split,
                 null_vectors,
                 SHIFT if is_singular else ROUNDING,
                 scope,

@@ -83,7 +83,7 @@ def coupled_hierarchy(
         coarse_size = coarse.getSize()[0]
         if not has_fluxes and coarse_size > _STALLED * size:
             break
-        scales = ruiz_factors(coarse, is_symmetric)
+        scales = ruiz_factors(coarse, below.is_primal, is_symmetric)
         below, permutation = below.in_units_of(scales[1]), None
         if coarse_size > COARSEST_SIZE:
             while stride < comm.size and coarse_size * stride < _ROWS_PER_RANK * comm.size:

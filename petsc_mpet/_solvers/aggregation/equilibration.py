@@ -1,4 +1,9 @@
-"""Scaling the rows and the columns of a matrix to unit 2-norms, by Ruiz's iteration."""
+"""Scaling the rows and the columns of a matrix to unit 2-norms, by Ruiz's iteration.
+
+For a saddle-point matrix [A G; B C] with a small C, many scalings give unit norms, and some of them
+make the diagonal of A negligible. The iteration therefore starts from the diagonals of A and of the
+Schur complement. The rows of A are called *primal*.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +15,17 @@ from ..._petsc import Scope, diagonal, multiply, scale, squared
 _RUIZ_STEPS = 8
 
 
-def ruiz_factors(matrix: PETSc.Mat, is_symmetric: bool = False) -> tuple[NDArray, NDArray]:
+def ruiz_factors(
+    matrix: PETSc.Mat, is_primal: NDArray, is_symmetric: bool = False
+) -> tuple[NDArray, NDArray]:
     """Equilibrate a matrix in place, and return the factors on its rows and on its columns."""
     entries = np.abs(diagonal(matrix))
-    rows = columns = np.where(entries > 0, entries, 1) ** -0.5
     with Scope() as scope:
         squares = scope.own(squared(matrix))
+        inverses = is_primal / np.where(entries > 0, entries, np.inf)
+        by_row, by_column = (multiply(squares, inverses, transpose) for transpose in (False, True))
+        entries += np.sqrt(by_row) * np.sqrt(by_column) * (inverses == 0)
+        rows = columns = np.where(entries > 0, entries, 1) ** -0.5
 
         def improved(own: NDArray, other: NDArray, transpose: bool) -> NDArray:
             norms = own**2 * multiply(squares, other**2, transpose)

@@ -8,9 +8,9 @@ Three measures make that factorization stable on saddle-point matrices.
 2. An unknown with a negligible diagonal entry, such as a pressure, is eliminated after all its
    neighbours, which gives it a pivot.
 3. Under MPI the smoother is restricted additive Schwarz. Each rank factors its own rows with an
-   overlap, and keeps the result in its own rows. A row on the edge of the overlap gets on its
-   diagonal what eliminating its missing neighbours would have added, so that no local matrix is
-   singular.
+   overlap, and keeps the result in its own rows. As in Vanka's smoother, an unknown with a
+   negligible diagonal entry belongs to a subdomain only together with all its neighbours. A
+   pressure would otherwise be enclosed by fixed velocities, and its local solve would overshoot.
 """
 
 from functools import partial
@@ -59,7 +59,7 @@ def coupled_smoother(
         left, right = map(temporary.own, _rotations(matrix, unknowns, is_symmetric))
         with Scope() as briefly:
             rotated = temporary.own(matmul(left, briefly.own(matmul(matrix, right))))
-        rows, columns = ruiz_factors(rotated, is_symmetric)
+        rows, columns = ruiz_factors(rotated, unknowns.is_primal, is_symmetric)
         inverse = (
             scaling(columns) @ _schwarz(rotated, dropping, is_symmetric, scope) @ scaling(rows)
         )
@@ -100,20 +100,15 @@ def _schwarz(matrix: PETSc.Mat, dropping: Dropping, is_symmetric: bool, scope: S
     own = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
     with Scope() as temporary:
         subdomain = temporary.own(PETSc.IS().createGeneral(own, comm=PETSc.COMM_SELF))
-        matrix.increaseOverlap(subdomain, _OVERLAP)
-        subdomain.sort()
-        rows, local = (
-            subdomain.indices.copy(),
-            to_rows(temporary.own(matrix.createSubMatrices(subdomain)[0])),
-        )
-        # Eliminating a neighbour j adds about −kᵢⱼ²/kⱼⱼ to the diagonal of row i.
-        entries = diagonal(matrix)
-        inverses = 1 / np.where(np.abs(entries) < _WEAK_PIVOT, np.inf, entries)
-        by_all = values_at(comm, multiply(temporary.own(squared(matrix)), inverses), rows)
-    inverses = values_at(comm, inverses, rows)
-    missing = (by_all - local.power(2) @ inverses) * (inverses == 0)
-    local.setdiag(local.diagonal() - missing)
-    solver = on_all_ranks(comm, partial(factor, local))
+        matrix.increaseOverlap(subdomain, _OVERLAP - 1)
+        inner = subdomain.indices.copy()
+        matrix.increaseOverlap(subdomain, 1)
+        outer = subdomain.indices.copy()
+        is_weak = values_at(comm, np.abs(diagonal(matrix)) < _WEAK_PIVOT, outer)
+        rows = np.union1d(inner, outer[~is_weak])
+        subdomain = temporary.own(PETSc.IS().createGeneral(rows, comm=PETSc.COMM_SELF))
+        local = to_rows(temporary.own(matrix.createSubMatrices(subdomain)[0]), copy=False)
+        solver = on_all_ranks(comm, partial(factor, local))
     gathering = as_operator(scope.own(restriction_matrix(comm, rows, len(own))), scope)
     return restriction(np.searchsorted(rows, own), len(rows)) @ solver @ gathering
 

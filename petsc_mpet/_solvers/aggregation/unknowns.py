@@ -65,6 +65,11 @@ class CoupledUnknowns:
         """Return the description after the matrix's columns have been multiplied by `sizes`."""
         return replace(self, modes=self.modes / sizes[:, None])
 
+    @property
+    def is_primal(self) -> NDArray:
+        """Whether the row would belong to the first block of a saddle-point matrix."""
+        return self.is_vector | self.is_flux
+
     @cached_property
     def local_nodes(self) -> NDArray:
         """The node of each row, counting this rank's nodes from zero."""
