@@ -74,15 +74,15 @@ class Coarsened(NamedTuple):
 def without_fluxes(matrix: PETSc.Mat, unknowns: CoupledUnknowns, scope: Scope) -> Coarsened:
     """Eliminate the fluxes approximately, by the blocks D of their mass matrix M.
 
-    With K = [M G; B C], the coarse matrix is C − ωBD⁻¹G and the prolongation is [−ωD⁻¹G; I]. The
-    factor ω keeps the eigenvalues of ωD⁻¹M below 2.
+    With K = [M G; B C], the coarse matrix is C − BD⁻¹G and the prolongation is [−D⁻¹G; I]. D is not
+    damped, because a penalty on a flux has to cancel exactly in the coarse matrix.
     """
     is_flux, kept = unknowns.is_flux, np.flatnonzero(~unknowns.is_flux)
     comm, shape = mpi(matrix), (len(is_flux), len(kept))
     with Scope() as temporary:
         own = temporary.own
         inverse = own(NodalBlocks(matrix, unknowns, is_flux).inverse())
-        inverse.scale(-min(1, 1.5 / _spectral_radius(inverse, matrix, is_flux)))
+        inverse.scale(-1)
         G = own(submatrix(matrix, _masked(is_flux), kept))
         injection = own(sparse(comm, shape, kept, numbering(comm, kept.shape), 1))
         P = scope.own(summed(injection, own(matmul(inverse, G))))
