@@ -46,7 +46,10 @@ class Viewed:
         self.long_waves_on_the_load = "second term on the pressure that loads" in text
         self.keeps_promise = {"each": True, "PETSc": False}.get(self._word(r"test: (\w+)"))
         self.why_monolithic = self._word(r"monolithic, as (.*)")
-        self.is_factored_whole = "a plain factorization" in text
+        self.is_factored_whole = "the cycle would take too many" in text
+        sizes = self._word(r"system: levels of ([\d, ]+) unknowns")
+        self.levels = list(map(int, sizes.split(","))) if sizes else []
+        """The sizes of the monolithic method's levels of multigrid."""
         self.failure = self._word(r"not converged: (.*)")
 
     @property

@@ -26,23 +26,6 @@ class Entries(NamedTuple):
     values: NDArray
 
 
-def in_single_precision(*matrices: Entries) -> tuple[float, list[Entries]]:
-    """Return the largest magnitude of any entry, and the matrices divided by it as 32-bit floats.
-
-    The division keeps entries in any physical units from overflowing. Each array of values gets
-    one spare entry at its end, because the kernels read rows of three entries four at a time.
-    """
-    unit = max(max(x.values.max(initial=0), -x.values.min(initial=0)) for x in matrices) or 1.0
-    converted = []
-    for matrix in matrices:
-        single = np.zeros(matrix.values.size + 1, np.float32)
-        np.divide(
-            matrix.values, unit, single[:-1].reshape(matrix.values.shape), casting="same_kind"
-        )
-        converted.append(matrix._replace(values=single))
-    return unit, converted
-
-
 def galerkin_product(lower: Entries, diagonal: NDArray, P: Any) -> Any:
     """Return (P⊗I)ᵀ (L + D + Lᵀ) (P⊗I) as a scipy CSR matrix.
 

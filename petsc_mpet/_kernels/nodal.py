@@ -15,39 +15,47 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .blocks import Entries, in_single_precision
+from .blocks import Entries
 from .extraction import Nest, extract, positions_of
 from .library import call, require
 
+# The sweeps extract this many block rows at a time, which bounds the copy in double precision.
+_ROWS_AT_ONCE = 20_000
+
 
 class NodalDiagonal:
-    """The blocks of D, after multiplying each row of the matrix by its entry of `factors`."""
+    """The blocks of D."""
 
-    def __init__(
-        self, matrix: Nest, rows: NDArray, sizes: NDArray, factors: NDArray | None = None
-    ) -> None:
+    def __init__(self, matrix: Nest, rows: NDArray, sizes: NDArray) -> None:
         require(sizes.sum() == len(rows) and (sizes > 0).all(), "nodes that share out the rows")
-        width, self._shape, starts = rows.shape[1], (rows.size, rows.size), _starts(sizes)
-        bounds = starts[:-1].repeat(sizes), starts[1:].repeat(sizes)
-        entries = extract(matrix, rows, positions_of(matrix, rows), width, bounds, factors)
-        D = scipy.sparse.bsr_matrix(entries[::-1], self._shape).tocsr()
-        self._places = []
-        self.blocks: list[NDArray] = []
-        """`blocks` has one array of shape (nodes, size, size) for each size of node that occurs."""
-        for size in np.unique(sizes):
-            own = width * starts[:-1][sizes == size, None] + np.arange(width * size)
-            i, j = np.broadcast_arrays(own[:, :, None], own[:, None, :])
-            self._places.append((i, j))
-            self.blocks.append(np.asarray(D[i.ravel(), j.ravel()]).reshape(i.shape))
+        width, nodes = rows.shape[1], _starts(sizes)
+        first, last = nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes)
+        found = extract(matrix, rows, positions_of(matrix, rows), width, (first, last))
+
+        # D is stored in CSR with every entry of each block, so each block is one stretch of values.
+        lengths = width * (last - first).repeat(width)
+        self._starts = _starts(lengths)
+        shifts = self._starts[:-1] - width * first.repeat(width)
+        self._columns = np.arange(self._starts[-1]) - shifts.repeat(lengths)
+        values, own = np.zeros(self._starts[-1]), np.arange(len(rows)).repeat(np.diff(found.starts))
+        places = shifts.reshape(-1, width, 1)[own] + width * found.columns[:, None, None]
+        values[places + np.arange(width)] = found.values
+
+        self._row_sizes = lengths
+        self.blocks: list[NDArray] = [
+            values[self._places(size)].reshape(-1, size, size) for size in np.unique(lengths)
+        ]
+        """One array of shape (nodes, size, size) for each size of node that occurs."""
+
+    def _places(self, size: int) -> NDArray:
+        return (self._row_sizes == size).repeat(self._row_sizes)
 
     def assembled(self, blocks: Iterable[NDArray]) -> Any:
         """Return the block diagonal matrix with other `blocks`, in scipy's CSR. Zeros are kept."""
-        parts = [(x, *places) for x, places in zip(blocks, self._places, strict=True)]
-        values, i, j = (
-            np.concatenate([np.zeros(0, int), *(part[k].ravel() for part in parts)])
-            for k in range(3)
-        )
-        return scipy.sparse.csr_matrix((values, (i, j)), self._shape, dtype=float)
+        values, size = np.empty(self._starts[-1]), len(self._row_sizes)
+        for part in blocks:
+            values[self._places(part.shape[1])] = part.ravel()
+        return scipy.sparse.csr_matrix((values, self._columns, self._starts), (size, size))
 
     def inverse(self) -> Any:
         """Return D⁻¹ in scipy's CSR. Empty unknowns stay empty."""
@@ -57,26 +65,41 @@ class NodalDiagonal:
 class NodalGaussSeidel:
     """Sweeps with L and U rounded to single precision. All sums are in double precision.
 
-    Each row of the matrix is multiplied by its entry of `factors`. If the result `is_symmetric`,
+    `inverse` is the result of `NodalDiagonal.inverse` for the same rows. The sweeps are those of
+    the matrix with each row multiplied by its entry of `factors`. If that matrix `is_symmetric`,
     only L is stored.
     """
 
     def __init__(
-        self, matrix: Nest, rows: NDArray, sizes: NDArray, factors: NDArray, is_symmetric: bool
+        self,
+        matrix: Nest,
+        rows: NDArray,
+        sizes: NDArray,
+        inverse: Any,
+        factors: NDArray,
+        is_symmetric: bool,
     ) -> None:
-        inverse = NodalDiagonal(matrix, rows, sizes, factors).inverse()
-        self._inverses = [inverse.data, inverse.data if is_symmetric else inverse.T.tocsr().data]
         self._width, self._size, nodes = rows.shape[1], rows.size, _starts(sizes)
         self._nodes = len(sizes), nodes, _starts((self._width * sizes) ** 2)
+        require(inverse.nnz == self._nodes[2][-1], "the inverse of the same nodes")
+        inverse = inverse.copy()
+        inverse.data /= np.append(factors, 1)[rows.ravel()][inverse.indices]
+        self._inverses = [inverse.data, inverse.data if is_symmetric else inverse.T.tocsr().data]
         self._work = np.empty(self._width * sizes.max(initial=0))
 
-        source = matrix, rows, positions_of(matrix, rows), self._width
-        sides = [extract(*source, (0, nodes[:-1].repeat(sizes)), factors)]
+        # Dividing by a typical diagonal entry keeps entries in any units within single precision.
+        entries = np.abs(inverse.diagonal())
+        self._unit = np.exp(-np.log(entries[entries > 0]).mean()) if entries.any() else 1.0
+        first, last = nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes)
+        source = matrix, rows, factors / self._unit
+        sides = [_in_single_precision(*source, np.zeros_like(first), first)]
         if not is_symmetric:
-            U = extract(*source, (nodes[1:].repeat(sizes), len(rows)), factors)
-            Ut = scipy.sparse.bsr_matrix(U[::-1], (rows.size, rows.size)).T
-            sides.append(Entries(Ut.indptr.astype(np.int64), Ut.indices.astype(np.int32), Ut.data))
-        self._unit, self._sides = in_single_precision(*sides)
+            starts, columns, values = _in_single_precision(*source, last, np.full_like(last, len(rows)))
+            blocks = values[:-1].reshape(-1, self._width, self._width)
+            Ut = scipy.sparse.bsr_matrix((blocks, columns, starts), (rows.size, rows.size)).T
+            values = np.append(Ut.data, np.float32(0))
+            sides.append(Entries(Ut.indptr.astype(np.int64), Ut.indices.astype(np.int32), values))
+        self._sides = sides
 
     def forward(self, b: NDArray, x: NDArray, r: NDArray, transpose: bool = False) -> None:
         """Set x to (D + L)⁻¹b, and r to the residual b − Ax. r may be the same array as b.
@@ -95,6 +118,23 @@ class NodalGaussSeidel:
         matrix = *sides[0], *sides[-1], self._unit, *self._nodes, self._inverses[transpose]
         signature = "int int i8 i4 f4 i8 i4 f4 real int i8 i8 f8 f8 f8 f8 f8"
         call("sweep_nodes", signature, self._width, backward, *matrix, self._work, b, x, r)
+
+
+def _in_single_precision(
+    matrix: Nest, rows: NDArray, factors: NDArray, low: NDArray, high: NDArray
+) -> Entries:
+    """Extract each block row's columns from `low` up to `high`, as flat 32-bit floats.
+
+    The values end in one spare entry, because the kernel reads rows of three four at a time.
+    """
+    positions, width = positions_of(matrix, rows), rows.shape[1]
+    pieces = []
+    for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
+        found = extract(matrix, rows[part], positions, width, (low[part], high[part]), factors)
+        pieces.append((np.diff(found.starts), found.columns, found.values.astype(np.float32).ravel()))
+    lengths, columns, values = zip(*pieces, strict=True)
+    spare = np.zeros(1, np.float32)
+    return Entries(_starts(np.concatenate(lengths)), np.concatenate(columns), np.concatenate([*values, spare]))
 
 
 def _starts(lengths: NDArray) -> NDArray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .blocks import SPARSE, galerkin_product, in_single_precision
+from .blocks import SPARSE, galerkin_product
 from .extraction import Nest, extract, positions_of
 from .library import call, require
 
@@ -63,7 +63,12 @@ class GaussSeidel:
     def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
         """Prepare the sweeps for the matrix, with the vector `shift` added to its diagonal."""
         require(matrix.lower.columns.max(initial=-1) < matrix.nodes, "a square matrix")
-        unit, (lower,) = in_single_precision(matrix.lower)
+        # Dividing by the largest entry keeps entries in any physical units from overflowing. The
+        # kernel reads rows of three entries four at a time, so the array has a spare entry.
+        blocks = matrix.lower.values.ravel()
+        unit = max(blocks.max(initial=0), -blocks.min(initial=0)) or 1.0
+        lower = matrix.lower._replace(values=np.zeros(blocks.size + 1, np.float32))
+        np.divide(blocks, unit, lower.values[:-1], casting="same_kind")
         self._width, self._size = matrix.width, matrix.width * matrix.nodes
         self._matrix = matrix.nodes, *lower, unit, matrix.inverted_diagonal(shift)
 

@@ -1,4 +1,9 @@
-"""The choice between the block form and the monolithic cycle, and the fallback if one is slow."""
+"""The choice of the method for a system, and the switch to another method if a solve is too slow.
+
+An MPET system starts with the *block form* (`composition.py`), and any other system with the
+*monolithic cycle* (`monolithic/`). The fallback of the block form is the monolithic cycle, and the
+fallback of that cycle is a complete factorization of the system.
+"""
 
 from functools import cached_property
 
@@ -9,30 +14,31 @@ from .._petsc import Scope
 from .._system import FrontEnd
 from .composition import Composition
 from .method import Method, Solvers
-from .monolithic import CHEAP_FACTOR_SIZE, Monolithic
+from .monolithic import CHEAP_FACTOR_SIZE, VECTOR_FIELDS, Monolithic
 
-# The costs are in units of one iteration of the block form on one unknown. The first of a pair is
-# the cost for each unknown, and the second is Python's overhead, whatever the size.
+# The unit of all costs is the time of one iteration of the block form, divided by the number of
+# unknowns. The first of a pair is the cost for each unknown, and the second is Python's overhead.
 _BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (3, 15_000), (40, 75_000)
+# By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection.
 _FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
-"""By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection."""
+# By dimension, the cost of building an incomplete factor with multigrid, for each unknown.
 _MULTIGRID_SET_UP = {1: 20, 2: 50, 3: 400}
-"""By dimension, the set-up of aggregation multigrid, for each unknown of its finest level."""
+# A typical iteration count of the monolithic cycle.
+_CYCLE_ITERATIONS = 20
 
 # Fewer iterations than these do not show the rate of convergence.
 _PROBATION = 24
-# A cycle that is slower still would soon be replaced by a factorization.
-_MOST_PREDICTED = 100
 
 
 def method_for(pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> Method:
+    """Return the method with which a system starts."""
     if (why := front_end.fields.not_mpet) is not None:
         return Monolithic(pc, front_end, config, scope, f"as {why}")
     return Composition(pc, front_end, config, scope)
 
 
 class Fallback:
-    """The monolithic cycle if the block form is slow, and a plain factorization if the cycle is."""
+    """Decides whether to replace `method` by its fallback, and builds the fallback."""
 
     def __init__(
         self, pc: PETSc.PC, config: Config, method: Method, form: str, solvers: Solvers
@@ -64,6 +70,7 @@ class Fallback:
         return remaining > self._cost(0, 1) and remaining > self._cost_of_the_cycle
 
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
+        """Return the fallback method."""
         slow = "the block form" if self._is_block_form else "the cycle"
         why, is_direct = f"as {slow} would take too many iterations", not self._is_block_form
         return Monolithic(pc, self._front_end, config, scope, why, is_direct, is_fallback=True)
@@ -89,15 +96,14 @@ class Fallback:
                 if space.prolongation:
                     fine, coarse = space.prolongation.nodal.getSize()
                     size -= space.prolongation.width * (fine - coarse)
-        is_factored = size <= min(
-            CHEAP_FACTOR_SIZE[self._front_end.fields.dimension], self._max_factor_size
-        )
-        set_up = (
-            self._factorization(size)
-            if is_factored
-            else _MULTIGRID_SET_UP[self._front_end.fields.dimension] * size
-        )
-        if is_factored and size == self._unknowns:
-            return self._cost(set_up, 1)
-        # The cycle smooths by Gauss–Seidel, whose steps the displacement's trial has measured.
-        return self._cost(set_up, min(max(10, 0.6 * self._gauss_seidel_steps**2), _MOST_PREDICTED))
+        dimension = self._front_end.fields.dimension
+        multigrid = _MULTIGRID_SET_UP[dimension]
+        is_factored = size <= min(CHEAP_FACTOR_SIZE[dimension], self._max_factor_size)
+        set_up = self._factorization(size) if is_factored else multigrid * size
+        if size == self._unknowns:
+            return self._cost(set_up, 1 if is_factored else _CYCLE_ITERATIONS)
+        # Where Gauss–Seidel has failed on the displacement, the cycle will need an incomplete
+        # factor of the whole system as its smoother.
+        if self._gauss_seidel_steps > VECTOR_FIELDS[0].limit:
+            set_up += multigrid * self._unknowns
+        return self._cost(set_up, _CYCLE_ITERATIONS)

@@ -53,7 +53,7 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Fields:
-    """All fields of one system, sorted by their roles."""
+    """All fields of one system, sorted by their roles. Outside MPET, vector fields come first."""
 
     members: list[Field]
     dimension: int
@@ -75,6 +75,8 @@ class Fields:
 
     def __post_init__(self) -> None:
         self.members.sort(key=lambda field: field.role)
+        if self.not_mpet:  # The copy of the matrix stores its leading vector fields in blocks.
+            self.members.sort(key=lambda x: x.rows.shape[1] != self.dimension or x.role is Role.MULTIPLIER)
         if (count := self.count(Role.NETWORK)) > MAX_NETWORKS and not self.not_mpet:
             raise MPETError(
                 f"The problem has {count} networks, but at most {MAX_NETWORKS} are supported."

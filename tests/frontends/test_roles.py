@@ -61,12 +61,16 @@ def total_pressure(u, t, p):
     return elastic(u) + divergence(u, t) + stored + flowing(p)
 
 
+def exchanging(p, q):
+    return flowing(p) + flowing(q) + mass(p, p) - mass(p, q) - mass(q, p) + mass(q, q)
+
+
 CASES = {
     "u p": (two_fields, "displacement 0; networks 1"),
     "p u": (two_fields, "displacement 1; networks 0"),
     "u t p": (total_pressure, "displacement 0; total pressure 1; networks 2"),
     "p u t": (total_pressure, "displacement 1; total pressure 2; networks 0"),
-    "p q": (lambda p, q: flowing(p) + flowing(q) + mass(p, q) + mass(q, p), "networks 0, 1"),
+    "p q": (exchanging, "networks 0, 1"),
     "u z c": (
         lambda u, z, c: elastic(u) + divergence(u, c) + mass(z, z) + divergence(z, c),
         "displacement 0; networks 2; fluxes 1",

@@ -283,17 +283,18 @@ def test_sweeps_by_nodes_of_any_size(width, transpose, symmetric):
     rows = random.permutation(40)[: width * sizes.sum()]
     rows[3] = -1
     entries = Nest.of(Entries(matrix.indptr, matrix.indices, matrix.data))
-    source = entries, rows.reshape(-1, width), sizes, factors
+    source = entries, rows.reshape(-1, width), sizes
 
     used, node = rows >= 0, np.arange(len(sizes)).repeat(width * sizes)
-    A = (factors[:, None] * matrix.toarray())[np.ix_(rows, rows)] * np.outer(used, used)
-    blocks = A * (node[:, None] == node)
-    assert np.allclose(NodalDiagonal(*source).inverse().toarray(), np.linalg.pinv(blocks, 1e-10))
+    A = matrix.toarray()[np.ix_(rows, rows)] * np.outer(used, used)
+    inverse = NodalDiagonal(*source).inverse()
+    assert np.allclose(inverse.toarray(), np.linalg.pinv(A * (node[:, None] == node), 1e-10))
 
+    A *= factors[rows, None]
     A = A.T if transpose else A
     L, D, U = (A * where(node[:, None], node) for where in (np.greater, np.equal, np.less))
-    sweeps, (b, start) = NodalGaussSeidel(*source, symmetric), random.normal(size=(2, len(rows)))
-    b, start, (x, r) = b * used, start * used, np.zeros((2, len(rows)))
+    sweeps = NodalGaussSeidel(*source, inverse, factors, symmetric)
+    (b, start), (x, r) = random.normal(size=(2, len(rows))) * used, np.zeros((2, len(rows)))
     sweeps.forward(b, x, r, transpose)
     assert close(x, np.linalg.pinv(D + L, 1e-10) @ b, 1e-6) and close(r, b - A @ x, 1e-6)
     sweeps.backward(b, x := start.copy(), np.zeros(len(rows)), transpose)

@@ -51,8 +51,8 @@ class _Sweeps:
         with Scope() as temporary:
             local, rows = brought_here(matrix, split.ordering.rows, temporary)
             by_row = scatter(factors, rows.ravel(), local.getLocalSize()[0])
-            sizes = split.ordering.sizes
-            self._A = NodalGaussSeidel(within_rank(local), rows, sizes, by_row, is_symmetric)
+            nodes = rows, split.ordering.sizes, split.inverse
+            self._A = NodalGaussSeidel(within_rank(local), *nodes, by_row, is_symmetric)
             if matrix.comm.size > 1:
                 between = submatrix(local, rows.ravel(), rows.ravel(), only_between_ranks=True)
                 scale(scope.own(between), factors)

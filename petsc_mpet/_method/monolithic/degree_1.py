@@ -13,8 +13,10 @@ version fails where a slip law acts as a strong penalty.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -22,6 +24,7 @@ from ..._kernels import NodalDiagonal
 from ..._petsc import (
     Scope,
     brought_here,
+    from_rows,
     gather,
     kron_identity,
     matmul,
@@ -57,6 +60,8 @@ class Splitting:
     """The local row for each coarse unknown in p, and −1 for each coarse unknown of degree 1."""
     prolongation: PETSc.Mat
     """diag(P, I), without the coarse functions that violate a Dirichlet condition."""
+    inverse: Any
+    """D⁻¹ for this rank's nodes, in scipy's CSR and in the order of `ordering`."""
 
     @classmethod
     def of(
@@ -77,7 +82,10 @@ class Splitting:
         R = scope.own(_prolongation(matrix, spaces, free, others))
         p = np.append(np.full(R.getLocalSize()[1] - len(others), -1), others)
         ordering = order_by_nodes(matrix, np.where(is_u, nodes, -1), blocks)
-        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R)
+        with Scope() as temporary:
+            local, rows = brought_here(matrix, ordering.rows, temporary)
+            inverse = NodalDiagonal(within_rank(local), rows, ordering.sizes).inverse()
+        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R, inverse)
 
     @cached_property
     def origins(self) -> NDArray:
@@ -115,10 +123,10 @@ class Splitting:
         """Return D⁻¹ in the matrix's own numbering."""
         comm = mpi(matrix)
         with Scope() as scope:
-            local, rows = brought_here(matrix, self.ordering.rows, scope)
-            D = NodalDiagonal(within_rank(local), rows, self.ordering.sizes).inverse().tocoo()
-            columns = numbering(comm, D.shape[:1])[D.col]
-            ordered = scope.own(sparse(comm, D.shape, D.row, columns, D.data))
+            D, first = self.inverse, comm.exscan(self.inverse.shape[0]) or 0
+            shape = D.shape[0], comm.allreduce(D.shape[0])
+            rows = scipy.sparse.csr_matrix((D.data, D.indices + first, D.indptr), shape)
+            ordered = scope.own(from_rows(comm, rows, D.shape[0]))
             U = scope.own(self.in_node_order(matrix))
             return matmul(scope.own(U.transpose(PETSc.Mat())), scope.own(matmul(ordered, U)))
 

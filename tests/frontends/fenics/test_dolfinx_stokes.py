@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from checks import COMM, MUMPS, checked_iterations, ksp_for, largest_error
+from checks import COMM, MUMPS, OURS, checked_iterations, ksp_for, largest_error
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from test_dolfinx import OLD, element, space_of
@@ -17,8 +17,9 @@ HAS_ENTITY_MAPS = tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 10)
 
 
 @pytest.mark.three_ranks
-def test_two_velocities_on_one_mesh():
-    square = mesh.create_unit_square(COMM, 12, 12)
+@pytest.mark.parametrize("more", [{}, {"pc_mpet_max_factor_size": 0}], ids=["factor", "multigrid"])
+def test_two_velocities_on_one_mesh(more):
+    square = mesh.create_unit_square(COMM, 24, 24)
     V, Q = (space_of(square, element(square, name, "CG", k)) for name, k in (("u", 2), ("p", 1)))
     (u, p), (v, q) = ((kind(V), kind(Q)) for kind in (ufl.TrialFunction, ufl.TestFunction))
     viscous, drag = inner(sym(grad(u)), grad(v)) + dot(u, v), 1e4 * dot(u, v)
@@ -44,12 +45,13 @@ def test_two_velocities_on_one_mesh():
         else petsc.assemble_matrix(fem.form(a), kind="mpi")
     )
     A.assemble()
-    b, ksp = A.createVecLeft(), ksp_for(A)
+    b, ksp = A.createVecLeft(), ksp_for(A, OURS | more)
     b.array[:] = np.cos(np.arange(*b.owner_range) / 50)
     petsc_mpet.set_form(ksp.pc, a)
     sizes = [x.dofmap.index_map.size_local * x.dofmap.index_map_bs for x in spaces]
     assert checked_iterations(ksp, b, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])) <= 30
     assert Viewed(ksp).form == "monolithic" and not Viewed(ksp).is_factored_whole
+    assert bool(Viewed(ksp).levels) == bool(more)
 
 
 class Channel:

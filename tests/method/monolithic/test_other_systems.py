@@ -1,7 +1,5 @@
 """Systems that are not MPET, and MPET systems on which the block form is slow."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from method.schur.test_directions import bedded
 from models import biot, spelled
 from viewing import Viewed
 
-from petsc_mpet import MPETWarning
 from petsc_mpet.gallery import Problem
 
 
@@ -136,20 +133,15 @@ def test_systems_with_a_vector_field(name):
 
 
 @pytest.mark.mpi
-def test_nothing_to_coarsen_gives_one_warning():
+@pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
+def test_a_small_system_without_a_vector_field_is_factored():
     problem = loaded(
         on_a_square(LINEAR, ("CG", 2)),
         lambda p, r, q, s: flow(p, q) + flow(r, s) + (p - r) * (q - s),
     )
     solver = problem.solver(options())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MPETWarning)
-        assert max(checked_iterations(problem, solver) for _ in range(2)) <= 3
-    heard = [str(x.message) for x in caught if x.category is MPETWarning]
-    assert len(heard) == (fd.COMM_WORLD.rank == 0) and all(
-        "plain factorization" in x for x in heard
-    )
-    assert "different spaces" in Viewed(solver).why_monolithic
+    assert checked_iterations(problem, solver) <= 3
+    assert "different spaces" in Viewed(solver).why_monolithic and not Viewed(solver).levels
 
 
 @pytest.mark.mpi

@@ -134,10 +134,11 @@ def test_transposes(wind):
     assert field_error(found, right) < 1e-6 and 0 < solver.ksp.its <= 35
 
 
-@pytest.mark.mpi("both")
-@pytest.mark.parametrize("given", ["both", "prolongation"])
-def test_index_sets(given):
-    problem = channel()
+@pytest.mark.mpi("multigrid-both", "multigrid-prolongation")
+@pytest.mark.parametrize("given", ["both", "prolongation", "coordinates"])
+@pytest.mark.parametrize("more", [{}, NO_FACTORS], ids=["factor", "multigrid"])
+def test_index_sets(given, more):
+    problem = channel(32)
     W, ksp = problem.space, PETSc.KSP().create(fd.COMM_WORLD)
     u, pf, d, p0, p = (PETSc.IS().createGeneral(x.indices) for x in W.dof_dset.field_ises)
     extras = {"prolongation": [], "coordinates": []}
@@ -161,14 +162,15 @@ def test_index_sets(given):
         **extras,
     )
     with (
-        petsctools.OptionsManager(options(), "stokes_").inserted_options(),
+        petsctools.OptionsManager(options(**more), "stokes_").inserted_options(),
         fd.assemble(problem.L, bcs=problem.bcs).dat.vec_ro as b,
         problem.solution.dat.vec_wo as x,
     ):
         ksp.setFromOptions()
         ksp.solve(b, x)
     assert field_error(problem.solution, direct_solution(problem)) < 1e-6
-    assert 1 < ksp.its <= checked_iterations(problem) + 1
+    assert bool(Viewed(ksp).levels) == bool(more)
+    assert 0 < ksp.its <= 1.5 * checked_iterations(problem, options(**more))
 
 
 @pytest.mark.mpi("viscosity")
@@ -184,9 +186,8 @@ def test_a_negative_coefficient_is_an_error(name):
     [
         ({"ksp_type": "minres"}, ["monolithic", "minres", "gmres"]),
         ({"pc_mpet_type": "diagonal"}, ["Not an MPET system", "fields 0, 2", "diagonal"]),
-        (NO_FACTORS, ["has to factor", "pc_mpet_max_factor_size = 0"]),
     ],
-    ids=["minres", "diagonal", "no factors"],
+    ids=["minres", "diagonal"],
 )
 def test_what_the_cycle_cannot_be(more, words):
     with refused(*words):

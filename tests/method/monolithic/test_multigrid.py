@@ -1,0 +1,175 @@
+"""The monolithic method without factorizations, as it runs on a large mesh."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from channels import ORDER_ONE, channel
+from firedrake import Constant, div, dot, dx, grad, inner, sym
+from helpers import NO_FACTORS, checked_iterations, direct_solution, field_error, options
+from viewing import Viewed
+
+from petsc_mpet import gallery
+from petsc_mpet.gallery import Problem
+
+from method.monolithic.test_other_systems import (
+    LINEAR,
+    SYSTEMS,
+    VECTOR,
+    elastic,
+    flow,
+    loaded,
+    on_a_square,
+    stokes,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
+MULTIGRID = options(pc_mpet_type="monolithic") | NO_FACTORS
+
+
+def multigrid_iterations(problem, reference=None, parameters=MULTIGRID, **keywords):
+    """Return the iterations, after checking the error and that only a small level is factored."""
+    solver = problem.solver(parameters, **keywords)
+    count, seen = checked_iterations(problem, solver, reference), Viewed(solver)
+    assert len(seen.levels) > 1 and seen.levels[-1] <= 2000 and not seen.is_factored_whole
+    return count
+
+
+def equal_order(u, p, v, q):
+    return elastic(u, v) - p * div(v) + div(u) * q + flow(p, q) / 1e3
+
+
+def two_spaces(p, r, q, s):
+    return flow(p, q) + flow(r, s) / 1e4 + 1e3 * (p - r) * (q - s)
+
+
+def with_a_flux(u, z, p, v, t, q):
+    return elastic(u, v) - p * div(v + t) + 1e2 * dot(z, t) + (div(u + z) + p / 1e6) * q
+
+
+def porosity(u, p, c, v, q, k):
+    """Darcy's law has the test function of the porosity c."""
+    return elastic(u, v) - p * div(v) + (div(u) - c) * q + flow(p, k) / 1e3 + p * k / 1e3
+
+
+def swelling(u, m, c, v, q, d):
+    """The chemical potential m is a multiplier for the concentration c."""
+    mean = 5 * (div(u) - c / 2)
+    return elastic(u, v) + mean * div(v) + c * q + flow(m, q) / 1e4 + (m - c + mean / 2) * d
+
+
+LINEAR_VECTOR = ("CG", 1, 2)
+MORE_SYSTEMS = SYSTEMS | {
+    "linear displacement": ([LINEAR_VECTOR, LINEAR], equal_order, [0, 1]),
+    "no vector field": ([LINEAR, ("CG", 2)], two_spaces, [0]),
+    "flux": ([VECTOR, ("RT", 1), ("DG", 0)], with_a_flux, [0]),
+    "porosity": ([VECTOR, LINEAR, LINEAR], porosity, [0]),
+    "swelling": ([LINEAR_VECTOR, LINEAR, LINEAR], swelling, [0, 1]),
+}
+
+
+def system(name, n):
+    elements, integrand, held = MORE_SYSTEMS[name]
+    return loaded(on_a_square(*elements, n=n), integrand, held)
+
+
+@pytest.mark.mpi("harmonic", "flux", "porosity", "linear displacement")
+@pytest.mark.sweep("flux", "porosity", "linear displacement")
+@pytest.mark.parametrize("name", MORE_SYSTEMS)
+def test_systems_of_every_kind(name):
+    assert multigrid_iterations(system(name, 32)) <= 30
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("flux")
+@pytest.mark.parametrize("name", ["Stokes", "harmonic", "flux", "porosity", "temperature"])
+def test_sixteen_times_the_unknowns(name):
+    coarse, fine = (multigrid_iterations(system(name, n)) for n in (28, 112))
+    assert fine <= 1.5 * coarse
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("brain")
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("values", [{}, ORDER_ONE], ids=["brain", "order one"])
+def test_sixteen_times_the_unknowns_on_submeshes(values):
+    coarse, fine = (multigrid_iterations(channel(n, **values)) for n in (28, 112))
+    assert fine <= min(1.5 * coarse, 30)
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_head():
+    assert multigrid_iterations(gallery.head(6)) <= 35
+
+
+def test_a_chemical_potential_is_not_taken_for_a_pressure():
+    problem = system("swelling", 32)
+    assert multigrid_iterations(problem, parameters=options() | NO_FACTORS) <= 15
+
+
+@pytest.mark.mpi
+def test_a_solid_on_flat_cells():
+    mesh = fd.RectangleMesh(40, 20, 200, 1)
+    V = fd.VectorFunctionSpace(mesh, "CG", 2)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    bcs = [fd.DirichletBC(V, 0, 3), fd.DirichletBC(V.sub(0), 0, (1, 2))]
+    L = fd.sin(fd.SpatialCoordinate(mesh)[0] / 9) * v[1] * dx
+    a = (inner(sym(grad(u)), grad(v)) + 30 * div(u) * div(v)) * dx
+    problem = Problem(a, L, fd.Function(V), fd.Function(V), None, bcs)
+    assert checked_iterations(problem, MULTIGRID) <= 20
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_penalty_that_ties_a_flux_to_a_displacement():
+    def count(n):
+        problem = system("flux", n)
+        (u, z, _), (v, t, _) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
+        normal = fd.FacetNormal(problem.space.mesh().unique())
+        problem.a += Constant(1e3 * n) * dot(u + z, normal) * dot(v + t, normal) * fd.ds(4)
+        return multigrid_iterations(problem)
+
+    assert count(96) <= 1.5 * count(24) <= 30
+
+
+@pytest.mark.mpi
+def test_the_null_space_of_an_enclosed_flow():
+    problem = loaded(W := on_a_square(VECTOR, LINEAR, n=32), stokes)
+    problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
+    problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
+    pressures = fd.VectorSpaceBasis(constant=True, comm=W.comm)
+    right = direct_solution(problem, singular=True)
+    pressures.orthogonalize(right.sub(1))
+    null = fd.MixedVectorSpaceBasis(W, [W.sub(0), pressures])
+    assert multigrid_iterations(problem, right, nullspace=null) <= 25
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_real_multiplier():
+    W = on_a_square(VECTOR, LINEAR, ("R", 0), n=32)
+    (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    a = (stokes(u, p, v, q) + c * q + p * d) * dx
+    x, y = fd.SpatialCoordinate(W.mesh().unique())
+    right, bcs = fd.Function(W), [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
+    right.sub(0).interpolate(fd.as_vector([1, 2]) * x * (1 - x) * y * (1 - y))
+    right.sub(1).interpolate(x * y)
+    right.sub(2).assign(0.3)
+    problem = Problem(a, fd.action(a, right), fd.Function(W), fd.Function(W), None, bcs)
+    assert multigrid_iterations(problem, right, MULTIGRID | {"mat_type": "nest"}) <= 30
+
+
+@pytest.mark.mpi("porosity")
+@pytest.mark.sweep("porosity")
+@pytest.mark.parametrize("name", ["harmonic", "porosity", "flux"])
+def test_transposes(name):
+    problem = system(name, 32)
+    A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
+    solver = fd.LinearSolver(A, solver_parameters=MULTIGRID)
+    solver.solve(problem.solution, fd.assemble(problem.L))
+    right, found = fd.Function(problem.space), fd.Function(problem.space)
+    with right.dat.vec as x, found.dat.vec as y:
+        x.array[:] = np.cos(np.arange(*x.owner_range) / 100)
+        A.petscmat.multTranspose(x, b := x.duplicate())
+        solver.ksp.solveTranspose(b, y)
+    assert field_error(found, right) < 1e-6 and 0 < solver.ksp.its <= 35
