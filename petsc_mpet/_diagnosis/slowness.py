@@ -95,8 +95,8 @@ def _guess(blocks: list[BlockRecord], form: str) -> str:
         return f"The weak block may be the {unmeasured[0]}. Try removing your options for it."
     if form == "monolithic":
         return (
-            "The monolithic cycle reduces a random error well, so a few slow modes probably remain. "
-            "Look for flat cells, strong penalties, convection or wave terms."
+            "The monolithic cycle reduces a random error well, so a few slow modes probably "
+            "remain. Look for flat cells, strong penalties, convection or wave terms."
         )
     return (
         "The solver of each block is good, so the weak block is probably the approximate Schur "

@@ -94,7 +94,9 @@ class NodalGaussSeidel:
         source = matrix, rows, factors / self._unit
         sides = [_in_single_precision(*source, np.zeros_like(first), first)]
         if not is_symmetric:
-            starts, columns, values = _in_single_precision(*source, last, np.full_like(last, len(rows)))
+            starts, columns, values = _in_single_precision(
+                *source, last, np.full_like(last, len(rows))
+            )
             blocks = values[:-1].reshape(-1, self._width, self._width)
             Ut = scipy.sparse.bsr_matrix((blocks, columns, starts), (rows.size, rows.size)).T
             values = np.append(Ut.data, np.float32(0))
@@ -131,10 +133,14 @@ def _in_single_precision(
     pieces = []
     for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
         found = extract(matrix, rows[part], positions, width, (low[part], high[part]), factors)
-        pieces.append((np.diff(found.starts), found.columns, found.values.astype(np.float32).ravel()))
+        pieces.append(
+            (np.diff(found.starts), found.columns, found.values.astype(np.float32).ravel())
+        )
     lengths, columns, values = zip(*pieces, strict=True)
     spare = np.zeros(1, np.float32)
-    return Entries(_starts(np.concatenate(lengths)), np.concatenate(columns), np.concatenate([*values, spare]))
+    return Entries(
+        _starts(np.concatenate(lengths)), np.concatenate(columns), np.concatenate([*values, spare])
+    )
 
 
 def _starts(lengths: NDArray) -> NDArray:

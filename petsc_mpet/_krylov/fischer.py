@@ -53,7 +53,7 @@ class FischerGuess:
     def add(self, system: System, correction: NDArray, image: NDArray, allowed: NDArray) -> None:
         """Store a correction of the present solve with its image, compressing a full history."""
         if self.count == len(self._images):
-            self._compress(allowed**-2.0)
+            self._compress(system, allowed**-2.0)
         k = self.count
         self._corrections[k], self._images[k], self._solutions[0, k] = correction, image, 1
         products = system.dots(self._images[: k + 1], image)
@@ -71,7 +71,7 @@ class FischerGuess:
         kept = eigenvalues > _INDEPENDENT**2
         return eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]) / lengths[:, None]
 
-    def _compress(self, weights: NDArray) -> None:
+    def _compress(self, system: System, weights: NDArray) -> None:
         """Replace the pairs by a basis of the span of the latest solves' total corrections."""
         basis = self._orthonormal(weights)
         coordinates = basis.T @ self._weighted_gram(weights) @ self._solutions.T
@@ -81,7 +81,9 @@ class FischerGuess:
         for vectors in self._corrections, self._images:
             for part in np.array_split(vectors, _SLICES, axis=1):
                 part[:k] = change @ part
-        self._gram[:, :k, :k] = change @ self._gram @ change.T
+        # Transforming the old Gram matrix would lose all digits where the images nearly cancel.
+        for j, image in enumerate(self._images[:k]):
+            self._gram[:, j, :k] = system.dots(self._images[:k], image)
         self._solutions[:] = 0
         self._solutions[:, :k] = triangle.T
 

@@ -18,13 +18,13 @@ from .monolithic import CHEAP_FACTOR_SIZE, VECTOR_FIELDS, Monolithic
 
 # The unit of all costs is the time of one iteration of the block form, divided by the number of
 # unknowns. The first of a pair is the cost for each unknown, and the second is Python's overhead.
-_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (3, 15_000), (40, 75_000)
+_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (2.5, 15_000), (20, 75_000)
 # By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection.
 _FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
 # By dimension, the cost of building an incomplete factor with multigrid, for each unknown.
-_MULTIGRID_SET_UP = {1: 20, 2: 50, 3: 400}
+_MULTIGRID_SET_UP = {1: 10, 2: 25, 3: 400}
 # A typical iteration count of the monolithic cycle.
-_CYCLE_ITERATIONS = 20
+_CYCLE_ITERATIONS = 12
 
 # Fewer iterations than these do not show the rate of convergence.
 _PROBATION = 24

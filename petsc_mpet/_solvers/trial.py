@@ -34,6 +34,7 @@ class Convergence(NamedTuple):
     """The steps that reduce the error's 2-norm to 1%, which a few slow modes do not affect."""
 
 
+@np.errstate(over="ignore", invalid="ignore")  # An unstable candidate may overflow, and then loses.
 def estimate_convergence(
     preconditioned: Callable[[NDArray], NDArray],
     sizes: NDArray,

@@ -76,7 +76,9 @@ class Fields:
     def __post_init__(self) -> None:
         self.members.sort(key=lambda field: field.role)
         if self.not_mpet:  # The copy of the matrix stores its leading vector fields in blocks.
-            self.members.sort(key=lambda x: x.rows.shape[1] != self.dimension or x.role is Role.MULTIPLIER)
+            self.members.sort(
+                key=lambda x: x.rows.shape[1] != self.dimension or x.role is Role.MULTIPLIER
+            )
         if (count := self.count(Role.NETWORK)) > MAX_NETWORKS and not self.not_mpet:
             raise MPETError(
                 f"The problem has {count} networks, but at most {MAX_NETWORKS} are supported."

@@ -4,7 +4,14 @@ These are the unknowns of UFL's "Real" element. Write the matrix as [K C; R E], 
 last, and let B ≈ K⁻¹ be the *inner* solver. The set-up computes BC, with one application of B for
 each multiplier, and inverts the small dense Schur complement E − RBC. Each application of the block
 factorization then needs only one application of B.
+
+K is often singular, and B then amplifies a load that is not in K's range by about 10¹⁰. That part
+of the result cancels in the block factorization, with the loss of ten digits. Each application
+therefore starts from an estimate of the multipliers, whose residual is almost in K's range. In
+exact arithmetic the estimate has no effect on the result.
 """
+
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,13 +58,31 @@ class Multipliers(Step):
                 "nonsymmetric preconditioner, such as ksp_type gmres."
             )
         images = np.transpose([inner(column) for column in self._C.T])
-        schur = np.linalg.inv(self._E - allreduce(self._comm, self._R @ images))
+        RBC = allreduce(self._comm, self._R @ images)
+        schur = np.linalg.inv(self._E - RBC)
         S, R, BC = (self._from_multipliers(x) for x in (schur[self._numbers], self._R.T, images))
-        solver = block_factorization((self._kept, inner), (self._rows, S), R.T, BC)
+        exact = block_factorization((self._kept, inner), (self._rows, S), R.T, BC)
+        # This estimate of RB needs no further solves. It is exact if the system is symmetric.
+        left = images.T * layout.factors
+        RB = RBC @ np.linalg.pinv(allreduce(self._comm, left @ self._C)) @ left
+        solver = Operator(
+            partial(self._from_an_estimate, exact, schur, RB, self._C, self._E),
+            partial(self._from_an_estimate, exact.T, schur.T, images.T, self._R.T, self._E.T),
+        )
         # The convergence test needs the energy of a unit multiplier. Such a multiplier acts as a
         # force, whose energy is its square over the stiffness of the field that it acts on.
         energy = allreduce(self._comm, (self._C.T**2 / layout.stiffness[layout.labels]).sum())
         return solver, layout.extended(self._fields, self._is_kept, energy / self._count)
+
+    def _from_an_estimate(
+        self, solver: Operator, schur: NDArray, RB: NDArray, C: NDArray, E: NDArray, b: NDArray
+    ) -> NDArray:
+        """Estimate the multipliers, and correct the estimate by the `solver`."""
+        load = scatter(b[self._rows], self._numbers, self._count) - RB @ b[self._kept]
+        estimate, residual = schur @ allreduce(self._comm, load), b.copy()
+        residual[self._kept] -= C @ estimate
+        residual[self._rows] -= E[self._numbers] @ estimate
+        return solver(residual) + scatter(estimate[self._numbers], self._rows, len(b))
 
     def _from_multipliers(self, rows: NDArray) -> Operator:
         """Return multiplication by a matrix with these local rows and a column per multiplier."""

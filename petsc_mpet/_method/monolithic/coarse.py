@@ -13,7 +13,17 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._kernels import Dropping
-from ..._petsc import Scope, diagonal, diagonal_matrix, has_package, mpi, scale, scatter, submatrix, values_at
+from ..._petsc import (
+    Scope,
+    diagonal,
+    diagonal_matrix,
+    has_package,
+    mpi,
+    scale,
+    scatter,
+    submatrix,
+    values_at,
+)
 from ..._solvers import (
     CHOLESKY,
     COARSEST_SIZE,
@@ -117,7 +127,9 @@ class CoupledSystem:
         """Return the system after `matched_rows`, and the maps of a load and a solution."""
         old, p, size = self.scaled, self.split.p, len(self.split.u)
         places = scatter(1 + np.arange(len(p)), p, size).astype(int) - 1
-        sources = None if old.is_symmetric else matched_rows(self.rows.fields, old.norms, places >= 0)
+        sources = (
+            None if old.is_symmetric else matched_rows(self.rows.fields, old.norms, places >= 0)
+        )
         if sources is None:
             return old, IDENTITY, IDENTITY
         rows, every = np.where(p < 0, np.arange(len(p)), places[sources[p]]), np.arange(len(p))

@@ -29,7 +29,9 @@ class RowDescription:
     def equilibrate(self, matrix: PETSc.Mat, origins: NDArray) -> Equilibrated:
         """Scale a derived system in place. See `distribute` for the `origins`."""
         is_primal = (self.vector_nodes >= 0) | self.fields.mask(Role.FLUX)
-        labels, is_primal = (values_at(mpi(matrix), x, origins) for x in (self.fields.labels(), is_primal))
+        labels, is_primal = (
+            values_at(mpi(matrix), x, origins) for x in (self.fields.labels(), is_primal)
+        )
         return equilibrate(matrix, labels, len(self.fields.members), is_primal)
 
     def distribute(

@@ -13,17 +13,7 @@ from petsc4py import PETSc
 from ..._diagnosis import check_signs
 from ..._kernels import take
 from ..._options import Config
-from ..._petsc import (
-    ROUNDING,
-    SHIFT,
-    Scope,
-    any_rank,
-    diagonal,
-    mpi,
-    random_vector,
-    read,
-    values_at,
-)
+from ..._petsc import ROUNDING, SHIFT, Scope, any_rank, diagonal, mpi, random_vector, read
 from ..._solvers import (
     IDENTITY,
     Candidate,

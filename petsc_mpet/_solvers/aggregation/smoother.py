@@ -28,9 +28,7 @@ from ..._petsc import (
     diagonal,
     matmul,
     mpi,
-    multiply,
     restriction_matrix,
-    squared,
     to_rows,
     values_at,
 )

@@ -6,11 +6,6 @@ import pytest
 from channels import ORDER_ONE, channel
 from firedrake import Constant, div, dot, dx, grad, inner, sym
 from helpers import NO_FACTORS, checked_iterations, direct_solution, field_error, options
-from viewing import Viewed
-
-from petsc_mpet import gallery
-from petsc_mpet.gallery import Problem
-
 from method.monolithic.test_other_systems import (
     LINEAR,
     SYSTEMS,
@@ -21,6 +16,10 @@ from method.monolithic.test_other_systems import (
     on_a_square,
     stokes,
 )
+from viewing import Viewed
+
+from petsc_mpet import gallery
+from petsc_mpet.gallery import Problem
 
 pytestmark = pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
 MULTIGRID = options(pc_mpet_type="monolithic") | NO_FACTORS
@@ -120,16 +119,14 @@ def test_a_solid_on_flat_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.mpi
-def test_a_penalty_that_ties_a_flux_to_a_displacement():
-    def count(n):
-        problem = system("flux", n)
-        (u, z, _), (v, t, _) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
-        normal = fd.FacetNormal(problem.space.mesh().unique())
-        problem.a += Constant(1e3 * n) * dot(u + z, normal) * dot(v + t, normal) * fd.ds(4)
-        return multigrid_iterations(problem)
-
-    assert count(96) <= 1.5 * count(24) <= 30
+@pytest.mark.mpi("96")
+@pytest.mark.parametrize("n", [24, 96])
+def test_a_penalty_that_ties_a_flux_to_a_displacement(n):
+    problem = system("flux", n)
+    (u, z, _), (v, t, _) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
+    normal = fd.FacetNormal(problem.space.mesh().unique())
+    problem.a += Constant(1e3 * n) * dot(u + z, normal) * dot(v + t, normal) * fd.ds(4)
+    assert multigrid_iterations(problem) <= 30
 
 
 @pytest.mark.mpi

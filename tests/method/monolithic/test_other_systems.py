@@ -199,9 +199,10 @@ def with_two_loads():
 @pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
-def test_the_cycle_takes_over_a_solve_that_would_run_out_of_iterations():
-    problem = with_two_loads()  # The block form needs 65, which cost as much as switching does.
-    solver = problem.solver(options(ksp_max_it=50))
+@pytest.mark.parametrize("more", [{}, NO_FACTORS], ids=["defaults", "no factors"])
+def test_the_cycle_takes_over_a_solve_that_would_run_out_of_iterations(more):
+    problem = with_two_loads()  # The block form needs 65 iterations.
+    solver = problem.solver(options(ksp_max_it=50) | more)
     assert checked_iterations(problem, solver) <= 45
     assert "the block form would take" in Viewed(solver).why_monolithic
     assert iterations(solver) <= 20
@@ -217,19 +218,25 @@ def test_no_switch_to_a_cycle_that_would_be_slower():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::petsc_mpet.MPETWarning")
-@pytest.mark.parametrize(
-    "more", [NO_FACTORS, {"mpet_network_pc_type": "hypre"}], ids=["size", "tuned"]
-)
-def test_no_resort_against_the_users_options(more):
+def test_no_fallback_from_a_block_solver_that_the_user_has_chosen():
     problem = with_two_loads()
-    solver = problem.solver(options(ksp_max_it=2000) | more)
+    solver = problem.solver(options(ksp_max_it=2000, mpet_network_pc_type="hypre"))
     assert checked_iterations(problem, solver) > 45 and Viewed(solver).form == "triangular"
 
 
 @pytest.mark.slow
-def test_a_cycle_that_locks_gives_way_to_a_factorization():
-    problem = biot(lmbda=1e6)
-    solver = problem.solver(options(pc_mpet_type="monolithic"))
+def test_the_cycle_does_not_lock():
+    assert checked_iterations(biot(lmbda=1e6), options(pc_mpet_type="monolithic")) <= 20
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("error")
+def test_waves_too_short_for_the_cycle_are_solved_by_a_factorization():
+    def waves(u, p, v, q):
+        return stokes(u, p, v, q) - 3e3 * dot(u, v)
+
+    problem = loaded(on_a_square(VECTOR, LINEAR, n=32), waves)
+    solver = problem.solver(options())
     assert checked_iterations(problem, solver) <= 45 and Viewed(solver).is_factored_whole
 
 
