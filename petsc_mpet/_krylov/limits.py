@@ -47,6 +47,7 @@ class IterationCounter:
         self.limits = limits
         self.count = limits.prior_iterations
         self.was_aborted = False
+        self._log_reductions = [0.0]
         self._min_it = max(
             limits.min_it, limits.prior_iterations + _MIN_NEWTON_ITERATIONS * is_newton_step
         )
@@ -68,13 +69,16 @@ class IterationCounter:
         """Predict the total count, and set `was_aborted` if `Limits.should_abort` says so.
 
         The arguments are the factors by which the residual exceeded its limit at the start, and
-        exceeds it at present. The prediction assumes linear convergence until that factor is 1.
+        exceeds it at present. The prediction continues the mean rate of the later half of the
+        iterations until that factor is 1, because the first iterations are often much faster.
         """
         if self.limits.should_abort is None or self.is_exhausted:
             return
         count = self.own_count
         needed, left = np.log(max(initial_excess, 1)), np.log(max(excess, 1))
-        predicted = count * needed / max(needed - left, _MIN_LOG_REDUCTION) if left else count
+        self._log_reductions.append(needed - left)
+        later = self._log_reductions[(len(self._log_reductions) - 1) // 2 :]
+        predicted = count + left * (len(later) - 1) / max(later[-1] - later[0], _MIN_LOG_REDUCTION)
         # A solve that would exceed ksp_max_it counts as infinitely long, if at least half
         # of the allowed iterations are left for other solvers.
         if predicted > self.limits.max_it - self.limits.prior_iterations >= 2 * count:
