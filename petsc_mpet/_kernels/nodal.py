@@ -130,17 +130,16 @@ def _in_single_precision(
     The values end in one spare entry, because the kernel reads rows of three four at a time.
     """
     positions, width = positions_of(matrix, rows), rows.shape[1]
-    pieces = []
+    lengths, columns, values = [], [], np.empty(1, np.float32)
     for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
         found = extract(matrix, rows[part], positions, width, (low[part], high[part]), factors)
-        pieces.append(
-            (np.diff(found.starts), found.columns, found.values.astype(np.float32).ravel())
-        )
-    lengths, columns, values = zip(*pieces, strict=True)
-    spare = np.zeros(1, np.float32)
-    return Entries(
-        _starts(np.concatenate(lengths)), np.concatenate(columns), np.concatenate([*values, spare])
-    )
+        lengths.append(np.diff(found.starts))
+        columns.append(found.columns)
+        end = len(values) - 1
+        values.resize(len(values) + found.values.size, refcheck=False)  # This needs no copy.
+        values[end:-1] = found.values.ravel()
+    values[-1] = 0
+    return Entries(_starts(np.concatenate(lengths)), np.concatenate(columns), values)
 
 
 def _starts(lengths: NDArray) -> NDArray:

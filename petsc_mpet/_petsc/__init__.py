@@ -107,5 +107,5 @@ from .products import (
 )
 from .requirements import check_installation
 from .symmetric import OffDiagonalBlock, Symmetric
-from .usage import allocated_bytes
+from .usage import allocated_bytes, release_freed_memory
 from .versions import deactivate_dm, has_package, living, reason_of

@@ -1,4 +1,4 @@
-"""Measure the heap memory that this process has allocated."""
+"""Measure the heap memory that this process has allocated, and release what it has freed."""
 
 from ctypes import CDLL, Structure, c_size_t
 
@@ -15,7 +15,7 @@ class _HeapStatistics(Structure):
     ]
 
 
-_mallinfo2 = getattr(CDLL(None), "mallinfo2", None)
+_mallinfo2, _malloc_trim = (getattr(CDLL(None), x, None) for x in ("mallinfo2", "malloc_trim"))
 
 
 def allocated_bytes() -> float:
@@ -29,3 +29,12 @@ def allocated_bytes() -> float:
     _mallinfo2.restype = _HeapStatistics
     heap = _mallinfo2()
     return heap.uordblks + heap.hblkhd
+
+
+def release_freed_memory() -> None:
+    """Return the heap's free pages to the operating system. This does nothing without glibc.
+
+    glibc keeps the pages of small temporary arrays, but does not use them for large arrays.
+    """
+    if _malloc_trim is not None:
+        _malloc_trim(0)

@@ -97,7 +97,6 @@ def gauss_seidel_cycle(
     on_u = np.where(rows >= 0, values_at(mpi(matrix), factors, rows.clip(0)), 1)
     V = restriction(split.p, len(factors))
     on_p = np.where(split.p >= 0, V(factors), 1)
-    sweeps = _Sweeps(matrix, split, on_u, is_symmetric, scope)
     ordering = scope.own(split.in_node_order(matrix))
     U = as_operator(ordering, scope)
     with Scope() as temporary:
@@ -116,6 +115,7 @@ def gauss_seidel_cycle(
         if not is_symmetric:
             G = own(submatrix(matrix, split.u, split.p))
             Gt = coupling(own(G.transpose(PETSc.Mat())), np.ones(len(on_p)), on_u)
+    sweeps = _Sweeps(matrix, split, on_u, is_symmetric, scope)
 
     def apply(transpose: bool, B: Operator, G: Operator, solver: Operator, b: NDArray) -> NDArray:
         load = U(b)

@@ -42,6 +42,7 @@ from ..._petsc import (
 )
 from ..._system import VectorSpace
 from ..elasticity import free_coarse_functions
+from .modes import RowDescription
 from .nodes import Ordering, order_by_nodes
 
 # The Galerkin product copies this many of a rank's rows at a time, which bounds its memory.
@@ -68,11 +69,11 @@ class Splitting:
         cls,
         matrix: PETSc.Mat,
         spaces: list[VectorSpace],
-        nodes: NDArray,
+        rows: RowDescription,
         free: NDArray,
         scope: Scope,
     ) -> "Splitting":
-        """Put the `spaces` into u. `nodes` has the first global row at each vector row's node."""
+        """Put the `spaces` into u. `free` marks the rows that are not Dirichlet conditions."""
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.vstack(
             [np.zeros((0, width), int), *(x.rows.reshape(-1, width) for x in spaces)]
@@ -81,10 +82,12 @@ class Splitting:
         others = np.flatnonzero(free & ~is_u)
         R = scope.own(_prolongation(matrix, spaces, free, others))
         p = np.append(np.full(R.getLocalSize()[1] - len(others), -1), others)
-        ordering = order_by_nodes(matrix, np.where(is_u, nodes, -1), blocks)
+        ordering = order_by_nodes(
+            matrix, np.where(is_u, rows.vector_nodes, -1), blocks, rows.points()
+        )
         with Scope() as temporary:
-            local, rows = brought_here(matrix, ordering.rows, temporary)
-            inverse = NodalDiagonal(within_rank(local), rows, ordering.sizes).inverse()
+            local, table = brought_here(matrix, ordering.rows, temporary)
+            inverse = NodalDiagonal(within_rank(local), table, ordering.sizes).inverse()
         return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R, inverse)
 
     @cached_property
@@ -103,12 +106,7 @@ class Splitting:
         """Return the matrix in the module's docstring, with BD⁻¹G in the rows that are marked."""
         if not mpi(matrix).allreduce(self.ordering.rows.size):
             return submatrix(matrix, self.p, self.p)
-        with Scope() as scope:
-            own, p = scope.own, np.where(gather(is_stabilised, self.p), self.p, -1)
-            G = own(matmul(own(self._inverse(matrix)), own(submatrix(matrix, self.u, p))))
-            G.scale(-1)
-            result = matmul(own(submatrix(matrix, p, self.u)), G)
-        every_row = np.arange(len(self.u))
+        result, every_row = self._stabilisation(matrix, is_stabilised), np.arange(len(self.u))
         pieces = max(mpi(matrix).allgather(1 + len(every_row) // _ROWS_AT_ONCE))
         R, coarse = self.prolongation, np.arange(len(self.p))
         for rows in np.array_split(every_row, pieces):
@@ -118,6 +116,14 @@ class Splitting:
                 left = own(own(submatrix(R, rows, coarse)).transpose(PETSc.Mat()))
                 result = summed(own(result), own(matmul(left, right)))
         return result
+
+    def _stabilisation(self, matrix: PETSc.Mat, is_stabilised: NDArray) -> PETSc.Mat:
+        """Return −BD⁻¹G in the coarse system's numbering."""
+        with Scope() as scope:
+            own, p = scope.own, np.where(gather(is_stabilised, self.p), self.p, -1)
+            G = own(matmul(own(self._inverse(matrix)), own(submatrix(matrix, self.u, p))))
+            G.scale(-1)
+            return matmul(own(submatrix(matrix, p, self.u)), G)
 
     def _inverse(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return D⁻¹ in the matrix's own numbering."""

@@ -47,7 +47,7 @@ class RowDescription:
         unknowns = CoupledUnknowns(nodes, is_vector, self.fields.mask(Role.FLUX), self._modes(comm))
         unknowns = unknowns.fetch(comm, origins).in_units_of(scaled.sizes)
         owners = np.searchsorted(np.cumsum(comm.allgather(len(nodes))), unknowns.nodes, "right")
-        points = self._points()
+        points = self.points()
         if points is not None:
             points = np.transpose([values_at(comm, x, origins) for x in points.T])
         return distributed(scaled.matrix, unknowns, points, owners, temporary, scope)
@@ -86,7 +86,7 @@ class RowDescription:
             mode[rows] = values
         return modes.T
 
-    def _points(self) -> NDArray | None:
+    def points(self) -> NDArray | None:
         """Return the position of each vector row, or None unless all of them are known."""
         widths = {None if x.points is None else x.points.shape[1] for x in self.vectors}
         if len(widths) != 1 or (width := widths.pop()) is None:

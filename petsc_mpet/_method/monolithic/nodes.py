@@ -19,6 +19,8 @@ from ..._system import VectorSpace
 # Two points, possibly of different meshes, coincide if their coordinates differ by at most this
 # fraction of the largest coordinate.
 _SAME_POINT = 1e-11
+# The binary digits of each coordinate that Morton's curve resolves.
+_MORTON_BITS = 10
 
 
 class Ordering(NamedTuple):
@@ -45,11 +47,16 @@ def find_nodes(matrix: PETSc.Mat, fields: list[VectorSpace]) -> NDArray:
     return node
 
 
-def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray) -> Ordering:
+def order_by_nodes(
+    matrix: PETSc.Mat, node: NDArray, blocks: NDArray, points: NDArray | None
+) -> Ordering:
     """Send each block to the rank that owns its node, and return that rank's blocks by node.
 
     `blocks` has the local rows of each block, and `node` has the node of each local row. A row
     whose node is −1 is treated as a Dirichlet row, and a block with only such rows is dropped.
+
+    If the `points` of the local rows are known, the nodes follow Morton's space-filling curve. In a
+    sweep, a node's neighbours are then mostly in the cache.
     """
     comm, first = mpi(matrix), matrix.getOwnershipRange()[0]
     nodes = node[blocks]
@@ -58,7 +65,18 @@ def order_by_nodes(matrix: PETSc.Mat, node: NDArray, blocks: NDArray) -> Orderin
     owners = np.searchsorted(matrix.getOwnershipRanges(), records[:, 0], side="right") - 1
     records = sent(comm, records, owners)
     records = records[records[:, 0].argsort(kind="stable")]
-    return Ordering(records[:, 1:], np.unique(records[:, 0], return_counts=True)[1])
+    if points is not None and len(records):
+        records = records[_morton_codes(points[records[:, 0] - first]).argsort(kind="stable")]
+    is_first = np.diff(records[:, 0], prepend=-1) != 0
+    return Ordering(records[:, 1:], np.diff(np.flatnonzero(is_first), append=len(records)))
+
+
+def _morton_codes(points: NDArray) -> NDArray:
+    """Return the number that interleaves the leading binary digits of each point's coordinates."""
+    extent, dimension = np.ptp(points, axis=0).max() or 1, points.shape[1]
+    cells = ((points - points.min(axis=0)) / extent * (2**_MORTON_BITS - 1)).astype(np.int64)
+    spread = sum((cells >> bit & 1) << dimension * bit for bit in range(_MORTON_BITS))
+    return spread @ 2 ** np.arange(dimension)
 
 
 def _partners(

@@ -13,7 +13,17 @@ from petsc4py import PETSc
 from ..._diagnosis import check_signs
 from ..._kernels import take
 from ..._options import Config
-from ..._petsc import ROUNDING, SHIFT, Scope, any_rank, diagonal, mpi, random_vector, read
+from ..._petsc import (
+    ROUNDING,
+    SHIFT,
+    Scope,
+    any_rank,
+    diagonal,
+    mpi,
+    random_vector,
+    read,
+    release_freed_memory,
+)
 from ..._solvers import (
     IDENTITY,
     Candidate,
@@ -96,6 +106,7 @@ class Monolithic(Method):
             operator, layout = system.extend(whole, layout, definite=False)
             probe = _probe(task.pc, operator, layout)
             unless_returned.pop_all()
+        release_freed_memory()
         short = None if copy is None else on_rows
         return Solvers(operator, layout, None, solvers, inverse_norm, True, short, probe), copy
 
@@ -117,7 +128,7 @@ class Monolithic(Method):
         vectors = [x for x in self._vectors if not any_rank(comm, entries[x.rows] == 0)]
         rows = RowDescription(fields, vectors, find_nodes(matrix, vectors))
         of_higher_degree = [x for x in vectors if x.prolongation]
-        split = Splitting.of(matrix, of_higher_degree, rows.vector_nodes, free, temporary)
+        split = Splitting.of(matrix, of_higher_degree, rows, free, temporary)
 
         with Scope() as scope:
             coarse_matrix = split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))

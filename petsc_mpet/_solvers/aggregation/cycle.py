@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._kernels import Dropping
-from ..._petsc import Scope, any_rank, mpi
+from ..._petsc import Scope, any_rank, mpi, release_freed_memory
 from ..operators import Operator, scaling
 from .coarsening import THRESHOLDS, aggregated, without_fluxes
 from .equilibration import ruiz_factors
@@ -60,12 +60,16 @@ class Hierarchy:
         if coarsest is None:
             last = self.coarsest, self.coarsest_unknowns
             coarsest = coupled_smoother(*last, dropping, self.is_symmetric, scope).before
+        # The largest smoother is built first, while the others take no memory yet.
+        smoothers = [
+            coupled_smoother(x.matrix, x.unknowns, dropping, self.is_symmetric, scope)
+            for x in self.levels
+        ]
         cycle = coarsest
-        for matrix, unknowns, prolongation, (rows, columns), permutation in reversed(self.levels):
-            smoother = coupled_smoother(matrix, unknowns, dropping, self.is_symmetric, scope)
+        for _, _, prolongation, (rows, columns), permutation in reversed(self.levels):
             P, moving = persistent(prolongation, scope), persistent(permutation, scope)
             correction = P @ scaling(columns) @ moving.T @ cycle @ moving @ scaling(rows) @ P.T
-            cycle = smoother.around(correction)
+            cycle = smoothers.pop().around(correction)
         return cycle
 
 
@@ -92,4 +96,5 @@ def coupled_hierarchy(
             coarse, below, permutation = moved(coarse, below, ranks, scope)
         levels.append(_Level(matrix, unknowns, P, scales, permutation))
         matrix, unknowns = coarse, below
+    release_freed_memory()
     return Hierarchy(levels, matrix, unknowns, is_symmetric)
