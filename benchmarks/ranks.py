@@ -22,6 +22,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+FLAGS, sys.argv[1:] = sys.argv[1:], []  # PETSc would report these as unused options.
 HEADER = (
     "problem     unknowns  ranks  iterations  collectives  messages"
     "  solver (B/unknown)  process (B/unknown)  start (MB/rank)"
@@ -29,18 +30,26 @@ HEADER = (
 
 
 def listed(flag: str, default: str) -> list[str]:
-    return (sys.argv[sys.argv.index(flag) + 1] if flag in sys.argv else default).split(",")
+    return (FLAGS[FLAGS.index(flag) + 1] if flag in FLAGS else default).split(",")
 
 
 def launch() -> None:
     """Start one MPI job for each problem and number of ranks. This process never starts MPI."""
     print(HEADER, flush=True)
+    os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # Waiting ranks give up their core.
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("_counters.c"), f"{folder}/counters.so"
         subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", library], check=True)
         for name in listed("-problems", "footing,brain,reservoir,well,head"):
             for ranks in listed("-ranks", "1,4,16"):
-                job = "env", f"LD_PRELOAD={library}", f"MEASURED={name}", sys.executable, *sys.argv
+                job = (
+                    "env",
+                    f"LD_PRELOAD={library}",
+                    f"MEASURED={name}",
+                    sys.executable,
+                    __file__,
+                    *FLAGS,
+                )
                 subprocess.run(["mpiexec", "-n", ranks, *job], check=True)
 
 

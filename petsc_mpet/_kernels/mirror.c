@@ -26,17 +26,20 @@ KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *column
 }
 
 /* Add a_ij^2 to `squares` and a_ij a_ji to `products`, which have an entry for each pair of
-   fields. */
+   fields. Ratios of the squares symmetrize the matrix, so they are summed in extended precision. */
 KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
                  const double *values, const double *mirrored, const int32_t *row_labels,
                  const int32_t *column_labels, int64_t count, double *squares, double *products)
 {
+    long double sums[count * count];
+    EACH(e, count * count) sums[e] = squares[e];
     EACH(i, rows) if (row_labels[i] >= 0) ENTRY_IN_ROW(k, i) {
         const int32_t label = column_labels[index_at(wide, columns, k)];
         if (label < 0 || mirrored[k] == 0) continue;
-        squares[row_labels[i] * count + label] += values[k] * values[k];
+        sums[row_labels[i] * count + label] += values[k] * values[k];
         products[row_labels[i] * count + label] += values[k] * mirrored[k];
     }
+    EACH(e, count * count) squares[e] = sums[e];
 }
 
 /* Replace each a_ji in `mirrored` by v a_ij + w a_ji, where (v, w) are the weights for the fields

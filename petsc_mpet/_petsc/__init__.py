@@ -71,7 +71,6 @@ from .matrices import (
     add,
     add_to_diagonal,
     as_aij,
-    brought_here,
     diagonal,
     diagonal_matrix,
     from_rows,
@@ -87,6 +86,7 @@ from .matrices import (
     to_rows,
     triplets,
 )
+from .migration import Migrated, migrated
 from .mirrored import paired
 from .ownership import Scope
 from .products import (

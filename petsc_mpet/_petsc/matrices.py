@@ -203,22 +203,6 @@ def as_aij(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
     return scope.own(submatrix(matrix, rows, columns))
 
 
-def brought_here(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> tuple[PETSc.Mat, NDArray]:
-    """Return a matrix in which this rank owns the rows with the global `numbers`.
-
-    Also return the local number of each such row in that matrix, or −1 where `numbers` has −1. If
-    every rank owns its rows already, the matrix is returned itself. Otherwise the result is the
-    square submatrix of the requested rows, redistributed, and `scope` owns it.
-    """
-    (first, last), wanted = matrix.getOwnershipRange(), numbers[numbers >= 0]
-    if not any_rank(mpi(matrix), (wanted < first) | (wanted >= last)):
-        return matrix, np.where(numbers < 0, -1, numbers - first)
-    wanted = np.unique(wanted)
-    rows = scope.own(index_set(matrix, wanted - first))
-    places = np.where(numbers < 0, -1, np.searchsorted(wanted, numbers))
-    return scope.own(as_aij(matrix, scope).createSubMatrix(rows, rows)), places
-
-
 def squared(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return a copy of an AIJ matrix in which each entry is squared."""
     result = matrix.duplicate(copy=True)

@@ -262,6 +262,13 @@ def test_entries_are_paired_and_combined_with_their_transposed_entries(index):
     assert np.allclose(result.toarray(), (own * A + other * A.T) * turned * (A * A.T != 0))
 
 
+def test_the_sum_of_many_squares_has_little_rounding_error():
+    size = 10**6
+    entries = Entries(np.arange(size + 1), np.arange(size), np.full(size, 0.3))
+    squares = Pairs(entries, entries.values, np.zeros(size), np.zeros(size)).sums(1)[0]
+    assert squares.item() == pytest.approx(size * 0.3**2, rel=2e-14, abs=0)
+
+
 @pytest.mark.parametrize("width", [1, 2, 3])
 def test_refill_copies_the_values_of_a_new_matrix(width):
     case = Case(width)

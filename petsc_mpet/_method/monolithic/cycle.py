@@ -18,17 +18,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..._kernels import NodalGaussSeidel
-from ..._petsc import (
-    Scope,
-    brought_here,
-    matmul,
-    mpi,
-    scale,
-    scatter,
-    submatrix,
-    values_at,
-    within_rank,
-)
+from ..._petsc import Scope, matmul, mpi, scale, scatter, submatrix, values_at
 from ..._solvers import Operator, as_operator, in_blocks, restriction, scaling
 from .degree_1 import Splitting
 
@@ -40,23 +30,16 @@ class _Sweeps:
     """Gauss–Seidel on ΛA, where the diagonal Λ has the `factors`. Vectors go node by node."""
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        split: Splitting,
-        factors: NDArray,
-        is_symmetric: bool,
-        scope: Scope,
+        self, split: Splitting, factors: NDArray, is_symmetric: bool, scope: Scope
     ) -> None:
+        within, rows, between = split.A
+        by_row = scatter(factors, rows.ravel(), sum(within.heights))
+        nodes = rows, split.ordering.sizes, split.inverse
+        self._A = NodalGaussSeidel(within, *nodes, by_row, is_symmetric)
         self._between: Operator | None = None
-        with Scope() as temporary:
-            local, rows = brought_here(matrix, split.ordering.rows, temporary)
-            by_row = scatter(factors, rows.ravel(), local.getLocalSize()[0])
-            nodes = rows, split.ordering.sizes, split.inverse
-            self._A = NodalGaussSeidel(within_rank(local), *nodes, by_row, is_symmetric)
-            if matrix.comm.size > 1:
-                between = submatrix(local, rows.ravel(), rows.ravel(), only_between_ranks=True)
-                scale(scope.own(between), factors)
-                self._between = as_operator(between, scope)
+        if between is not None:
+            scale(scaled := scope.own(between.copy()), factors)
+            self._between = as_operator(scaled, scope)
 
     def forward(self, b: NDArray, transpose: bool) -> tuple[NDArray, NDArray]:
         """Return the iterate after the sweeps from zero, and its residual."""
@@ -115,7 +98,7 @@ def gauss_seidel_cycle(
         if not is_symmetric:
             G = own(submatrix(matrix, split.u, split.p))
             Gt = coupling(own(G.transpose(PETSc.Mat())), np.ones(len(on_p)), on_u)
-    sweeps = _Sweeps(matrix, split, on_u, is_symmetric, scope)
+    sweeps = _Sweeps(split, on_u, is_symmetric, scope)
 
     def apply(transpose: bool, B: Operator, G: Operator, solver: Operator, b: NDArray) -> NDArray:
         load = U(b)

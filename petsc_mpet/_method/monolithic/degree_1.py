@@ -22,12 +22,13 @@ from petsc4py import PETSc
 
 from ..._kernels import NodalDiagonal
 from ..._petsc import (
+    Migrated,
     Scope,
-    brought_here,
     from_rows,
     gather,
     kron_identity,
     matmul,
+    migrated,
     mpi,
     numbering,
     restriction_matrix,
@@ -38,7 +39,6 @@ from ..._petsc import (
     to_rows,
     triplets,
     values_at,
-    within_rank,
 )
 from ..._system import VectorSpace
 from ..elasticity import free_coarse_functions
@@ -61,6 +61,8 @@ class Splitting:
     """The local row for each coarse unknown in p, and −1 for each coarse unknown of degree 1."""
     prolongation: PETSc.Mat
     """diag(P, I), without the coarse functions that violate a Dirichlet condition."""
+    A: Migrated
+    """The block of u, with all rows of each node on one rank."""
     inverse: Any
     """D⁻¹ for this rank's nodes, in scipy's CSR and in the order of `ordering`."""
 
@@ -85,10 +87,9 @@ class Splitting:
         ordering = order_by_nodes(
             matrix, np.where(is_u, rows.vector_nodes, -1), blocks, rows.points()
         )
-        with Scope() as temporary:
-            local, table = brought_here(matrix, ordering.rows, temporary)
-            inverse = NodalDiagonal(within_rank(local), table, ordering.sizes).inverse()
-        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R, inverse)
+        A = migrated(matrix, ordering.rows, scope)
+        inverse = NodalDiagonal(A.within, A.rows, ordering.sizes).inverse()
+        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R, A, inverse)
 
     @cached_property
     def origins(self) -> NDArray:
