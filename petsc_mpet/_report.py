@@ -58,7 +58,7 @@ class OutOfMemory(FactorFailed, MemoryError):
         """`what` completes the sentence "Out of memory ..."."""
         super().__init__(
             f"Out of memory {what}. To use less memory, set pc_mpet_max_factor_size 0, so that no "
-            "block of an MPET system is factored; set pc_mpet_history 0 and ksp_gmres_restart 30; "
+            "large block is factored; set pc_mpet_history 0 and ksp_gmres_restart 30; "
             "in Firedrake set mat_type nest; or spread the problem over more compute nodes."
         )
 
