@@ -2,11 +2,17 @@
 
        A = C (I + L) S (I + U) E^T.
 
-   C and E are block diagonal, and S is diagonal with entries of 1 or -1. Each pivot block is
-   C S E^T. Because L and U are scaled by the pivots, single precision is enough to store them.
+   L is strictly lower triangular and U is strictly upper triangular. C and E are block diagonal, and
+   S is diagonal with entries of 1 or -1. The pivot blocks are the diagonal blocks of C S E^T. Because
+   L and U are scaled by the pivots, single precision is enough to store them. A "node" is the w
+   unknowns of one block row, and an "entry" of a sparse matrix is one block.
 
-   L and U^T have the same pattern, and are called the two "sides". A symmetric matrix has one side,
-   as U = L^T and E = C. incomplete.py explains the thresholds. */
+   L and U^T have the same sparsity pattern, and are called the two "sides" of the factor. For a
+   symmetric matrix only one side is stored (`sides` is 1), because U = L^T and E = C.
+
+   incomplete.py defines the "size" of an entry and the two thresholds. An entry above `keep` is "kept"
+   in the factor, an entry between `update` and `keep` only updates later columns, and a smaller entry
+   is dropped. */
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
@@ -15,26 +21,30 @@
 
 enum { DONE, PIVOT_FAILED, OUT_OF_MEMORY };
 
-/* A pivot below this fraction of the matrix's own pivot is rounding. */
+/* A pivot counts as rounding error if its magnitude is at most this fraction of the "original" pivot,
+   which is the corresponding pivot of the matrix's diagonal block before any elimination. */
 #define ROUNDING 1e-14
-/* Stands for a pivot that is still zero, so that no entry in its row is dropped. */
+/* Replaces a pivot that is still zero when entries are scaled by the pivots. The entries in that
+   pivot's row then have huge sizes, so that they are not dropped. */
 #define NEARLY_ZERO 1e-100
-/* The fraction of a limit on fill that columns may take beyond their equal shares. */
+/* The fraction of a limit on fill that is a common reserve, for columns that exceed their share. */
 #define RESERVE 0.2
 
-/* Rows of three entries are padded to four, so that the updates use vector instructions. */
+/* The rows of a 3 x 3 block are padded to four values, so that the updates use SIMD instructions. */
 #define PADDED(w) ((w) == 3 ? 4 : (w))
 
-/* A finished column in double precision. It is freed when its last row has been eliminated. */
+/* A computed column, kept in double precision to update later columns. Its arrays are freed once the
+   elimination has passed its last row. */
 typedef struct {
-    int32_t count, cursor; /* The cursor is at the entry of the next row to be eliminated. */
+    int32_t count, cursor; /* `cursor` indexes the first entry whose row is not yet eliminated. */
     int32_t next;          /* The next column whose cursor is in the same row, or -1. */
     int32_t *rows;
-    char *is_kept;         /* Whether an entry is in the factor, or only takes part in updates. */
+    char *is_kept;         /* For each entry: 1 if it is kept, 0 if it only updates later columns. */
     double *blocks;
 } Column;
 
-/* A threshold on the squared sizes of entries, and a limit on the number of entries above it. */
+/* A threshold and a limit on fill. `least` is the lowest threshold on the squared size of an entry,
+   `room` is the limit on the number of entries above the threshold, and `used` counts them so far. */
 typedef struct {
     double least;
     int64_t room, used;
@@ -45,24 +55,28 @@ typedef struct {
     Quota kept, updating;
     double compensation;
     int64_t keeps_signs; /* Whether a pivot fails if its sign differs from the original pivot's. */
-    /* The matrix. Its entries are linked in one list for each column of the new order. */
+    /* The matrix's off-diagonal entries, in one linked list for each column of the reordered matrix.
+       `first_entry` has the heads of the lists, and `next_entry` has the links. */
     const double *entries;
     int64_t *first_entry, *next_entry;
-    int32_t *entry_rows; /* The complement ~row marks an entry that the new order has mirrored. */
-    /* For each node: its pivot block so far, the original pivots, and S, C^-1 and E^-1. */
+    int32_t *entry_rows; /* The row, or ~row if reordering has moved the entry above the diagonal. */
+    /* For each node: the current pivot block, the w original pivots, the diagonal of S, and the
+       blocks of C^-1 and E^-1. */
     double *pivots, *original, *signs, *scales;
-    /* The column that is being computed, its squared sizes, and a bit for each of its rows. */
+    /* The column being computed. `sums` is its dense accumulator, `squares` has the squared sizes of
+       the entries listed in `draft`, and `pattern` has a bit set for each row that has an entry. */
     double *sums, *squares;
     uint64_t *pattern;
     Column *columns, draft;
-    int32_t *first_column; /* For each row, the head of the list that `Column.next` links. */
-    /* The factor in compressed rows. */
+    int32_t *first_column; /* For each row, the first column whose cursor is in that row, or -1. */
+    /* The result: L and U^T in block CSR format, with shared `starts` and `indices`. */
     int64_t *starts;
     int32_t *indices;
     float *factors[2];
 } Work;
 
-/* Write a block as C S E^T, and return S, C^-1, E^-1 and the scalar pivots. */
+/* Factor one block as C S E^T with lower triangular C and E, by elimination without row exchanges.
+   Return the diagonal of S in `signs`, C^-1 and E^-1 in `scales`, and the scalar pivots in `pivots`. */
 INLINE void split(int w, int sides, const double *block, double *signs, double *scales, double *pivots)
 {
     double M[9], inverses[2][9];
@@ -110,7 +124,7 @@ INLINE double *sum_in_row(int w, int sides, const Work *work, int64_t i)
     return work->sums + i * sides * w * PADDED(w);
 }
 
-/* Add column j of the matrix to the sums, and return its last row. */
+/* Add column j of the matrix to the accumulator. Return its largest row index, or j if it is empty. */
 INLINE int64_t add_entries(int w, int sides, Work *work, int64_t j)
 {
     int64_t last = j;
@@ -127,7 +141,9 @@ INLINE int64_t add_entries(int w, int sides, Work *work, int64_t j)
     return last;
 }
 
-/* Subtract from the sums what column k adds to the column of the row at its cursor. */
+/* Subtract the contribution of the earlier column k from the accumulator. The cursor of column k must
+   be in row j, where j is the column being computed. A product of two entries is skipped if neither
+   of them is kept. */
 INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
 {
     const Column column = work->columns[k];
@@ -151,7 +167,8 @@ INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
     }
 }
 
-/* List the rows of column j in the draft, in ascending order, with the squares of their sizes. */
+/* List the rows of column j in ascending order in `draft`, and store the squared sizes of their entries
+   in `squares`. With two sides, an entry has the larger of its two sizes. */
 INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t last)
 {
     const int64_t size = sides * w * w;
@@ -176,9 +193,10 @@ INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t las
     work->draft.count = count;
 }
 
-/* Return the threshold that keeps column j within a quota. Most of the room is shared equally
-   among the columns, and the rest is a reserve. As the columns so far draw on the reserve, the
-   threshold rises geometrically from the quota's own to one. */
+/* Return a threshold on squared sizes, not below `at_least`, that keeps column j within the quota, and
+   add the number of entries above the threshold to `quota->used`. Most of the quota's room is shared
+   equally among the columns, and the rest is a reserve. As the earlier columns use up the reserve, the
+   threshold rises geometrically from `quota->least` to 1. It is then doubled until the column fits. */
 INLINE double threshold_within(Quota *quota, double at_least, const Work *work, int64_t j)
 {
     const double reserve = RESERVE * quota->room, share = (quota->room - reserve) * (j + 1) / work->nodes;
@@ -192,8 +210,9 @@ INLINE double threshold_within(Quota *quota, double at_least, const Work *work, 
     }
 }
 
-/* Sort the draft's entries by size. A dropped entry of size t adds a fraction of t times each of
-   its two pivots to that pivot. */
+/* Classify each entry of `draft` by its size as kept, only updating, or dropped. To compensate for a
+   dropped entry of size t, the pivot blocks of its row and its column each grow by the fraction
+   `compensation` * min(t, 1). */
 INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
 {
     const double update = threshold_within(&work->updating, 0, work, j);
@@ -216,9 +235,9 @@ INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
     draft->count = count;
 }
 
-/* Split the pivot block of node j. Return whether it is finite, and has the required signs.
-   A pivot that is lost to rounding, as the last one of a singular matrix is, gets its original
-   value back. */
+/* Factor the final pivot block of node j. Return whether its pivots are finite and, if `keeps_signs`,
+   have the signs of the original pivots. A pivot that has cancelled to rounding error, as the last
+   pivot of a singular matrix does, is replaced by the original pivot. */
 INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
 {
     double pivots[3];
@@ -234,7 +253,7 @@ INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
         work->pivots[(j * w + a) * w + a] += original - pivots[a];
         split_pivot(w, sides, work, j, pivots);
     }
-    EACH(s, sides) EACH(a, w) EACH(b, w) /* An unknown without any entry stays empty. */
+    EACH(s, sides) EACH(a, w) EACH(b, w) /* A zero pivot gives a zero in the solution. */
         if (!pivots[a]) work->scales[((j * sides + s) * w + a) * w + b] = 0;
     return 1;
 }
@@ -248,7 +267,7 @@ INLINE void link_or_free(Work *work, int32_t k)
     } else free(column->blocks), column->blocks = NULL;
 }
 
-/* Write row j of the factor from the columns whose cursor is in that row, and move the cursors. */
+/* Write row j of the factor from the columns whose cursor is in row j, and advance those cursors. */
 INLINE void write_row(int w, int sides, Work *work, int64_t j)
 {
     int64_t end = work->starts[j];
@@ -270,7 +289,8 @@ INLINE void write_row(int w, int sides, Work *work, int64_t j)
     work->starts[j + 1] = end;
 }
 
-/* Store the draft as column j, and subtract its kept entries from the later pivots. */
+/* Store `draft` as column j, and update the later pivot blocks with the column's kept entries.
+   Return 0 if memory runs out. */
 INLINE int store_column(int w, int sides, Work *work, int64_t j)
 {
     const int64_t count = work->draft.count, size = sides * w * w, padded = sides * w * PADDED(w);
@@ -316,7 +336,8 @@ INLINE int eliminate(int w, int sides, Work *work)
     return DONE;
 }
 
-/* Sort the entries of a lower triangle into the columns of the order in which node i has places[i]. */
+/* Link the entries of the matrix's lower triangle into one list for each column of the reordered
+   matrix, in which node i has the index places[i]. */
 static void link_entries(Work *work, const int64_t *starts, const int32_t *columns, const int32_t *places)
 {
     EACH(i, work->nodes) work->first_entry[i] = work->first_column[i] = -1;
@@ -327,9 +348,10 @@ static void link_entries(Work *work, const int64_t *starts, const int32_t *colum
     }
 }
 
-/* Factor a matrix whose strictly lower triangle is in compressed rows. With two sides, each entry
-   A_ij is followed by the transpose of A_ji. `pivots` holds the diagonal blocks in the new order,
-   and is overwritten. `factor_starts[0]` must be zero. */
+/* Factor a matrix whose strictly lower triangle is given in block CSR format. For a symmetric matrix,
+   `upper` is NULL. Otherwise each block A_ij in `entries` is followed by the transpose of A_ji.
+   Node i is eliminated at position places[i]. `pivots` holds the diagonal blocks in the order of
+   elimination, and is overwritten. `factor_starts[0]` must be zero. */
 KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, const int32_t *columns,
                            const double *entries, const int32_t *places, double *pivots, double keep,
                            double update, double compensation, int64_t keeps_signs, int64_t room,
@@ -384,8 +406,9 @@ INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t
     }
 }
 
-/* x = E^-T (I + U)^-1 S (I + L)^-1 C^-1 b, or the same with the two sides exchanged.
-   Node order[i] of b and x is node i of the factor, and y is a work vector. */
+/* x = E^-T (I + U)^-1 S (I + L)^-1 C^-1 b. If `transposed`, apply the transpose of that operator, by
+   exchanging L with U^T and C with E. Node order[i] of b and x is node i of the factor, and y is a
+   work vector. */
 KERNEL solve_incomplete(int64_t width, int64_t sides, int64_t nodes, const int32_t *order,
                         const int64_t *starts, const int32_t *indices, const float *lower,
                         const float *upper, const double *signs, const double *scales,

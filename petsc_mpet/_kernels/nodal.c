@@ -1,9 +1,12 @@
-/* Gauss-Seidel sweeps for A = L + D + U, where a diagonal block of D may span several block rows.
+/* Block Gauss-Seidel sweeps for A = L + D + U, where D has one dense diagonal block for each "node".
+   A node is a group of unknowns that are relaxed together, and may span several block rows of L.
 
-   L and the transpose of U are strictly lower triangular, and have w x w blocks in compressed rows.
-   They are stored in single precision, divided by `unit`. For a symmetric A they are the same arrays.
-   Node g has the block rows from nodes[g] to nodes[g + 1], and its block of D^-1 begins at
-   inverses[offsets[g]]. */
+   L and Ut, the transpose of U, are strictly lower triangular, in block CSR format with w x w blocks.
+   Their values are divided by `unit` and stored in single precision. For a symmetric A, L and Ut are
+   the same arrays.
+
+   There are `count` nodes. Node g consists of the block rows nodes[g] to nodes[g + 1] - 1, and its
+   block of D^-1 is stored row by row from inverses[offsets[g]] on. */
 #include "rows.h"
 
 typedef struct { const int64_t *starts; const int32_t *columns; const float *blocks; } Triangle;
@@ -40,7 +43,7 @@ INLINE void sweep_nodes_by(int w, int backward, Triangle L, Triangle Ut, double 
 
 /* Forward: x = (D + L)^-1 b, and r becomes the residual b - Ax. r may be the same vector as b.
    Backward: x = (D + U)^-1 (b + r - Lx), and r becomes zero.
-   `load` is a work vector as long as the largest node. */
+   `load` is a work vector with an entry for each unknown of the largest node. */
 KERNEL sweep_nodes(int64_t width, int64_t backward, const int64_t *L_starts, const int32_t *L_columns,
                    const float *L_blocks, const int64_t *Ut_starts, const int32_t *Ut_columns,
                    const float *Ut_blocks, double unit, int64_t count, const int64_t *nodes,

@@ -1,15 +1,18 @@
-/* The product of two sparse matrices in compressed rows, by Gustavson's method, in one pass.
+/* The product of two sparse matrices in CSR format, by Gustavson's method, without a symbolic pass.
 
-   Each row of the result is summed in a dense array. Two levels of flags record which stretches of
-   that array were touched, so that the row can be read off in ascending order without sorting. */
+   Each row of the result is accumulated in the dense array `sums`. Two levels of flags record which
+   parts of that array have been written to, so that the row can be read in ascending order of its
+   columns without sorting. `touched` has a flag for each stretch of columns, and `sections` has a
+   flag for each section. */
 #include "kernels.h"
 
-/* A stretch has 8 columns, and a section has 64 stretches. */
+/* A "stretch" is 8 consecutive columns, and a "section" is 64 consecutive stretches. */
 enum { STRETCH = 8, SECTION = 64 };
 
 typedef struct { const void *starts, *columns; const double *values; } Rows;
 
-/* Move the nonzero sums of one section to the result, and return the result's new length. */
+/* Append the nonzero sums of one section to the result, which has `end` entries so far, and reset the
+   section's sums and `touched` flags to zero. Return the result's new number of entries. */
 INLINE int64_t read_section(int64_t section, uint8_t *touched, double *sums, int64_t end,
                             int32_t *columns, double *values)
 {
@@ -56,9 +59,15 @@ INLINE void multiply_rows(int wide, Rows A, Rows B, int64_t height, int64_t widt
     }
 }
 
-/* Compute the rows of AB from *row on, without exact zeros. The rows of B must be sorted.
-   Stop early, leaving the next row in *row, if that row might not fit into `room` entries.
-   The three work arrays have to start at zero, and cover `width` rounded up to whole sections. */
+/* Compute the rows of AB from *row on, leaving out entries that are exactly zero. AB has `height` rows
+   and `width` columns. The column indices in each row of B must be sorted. The indices of A and B have
+   64 bits if `wide`, and otherwise 32.
+
+   `columns` and `values` have space for `room` entries. If the next row might not fit, return early
+   with that row's index in *row, so that the caller can enlarge the arrays and call again.
+
+   The work arrays `sums`, `touched` and `sections` must be zero on entry, and must cover `width`
+   columns rounded up to whole sections. */
 KERNEL sparse_product(int64_t wide, const void *A_starts, const void *A_columns, const double *A_values,
                       const void *B_starts, const void *B_columns, const double *B_values,
                       int64_t height, int64_t width, int64_t room, double *sums, uint8_t *touched,

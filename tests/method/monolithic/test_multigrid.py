@@ -1,4 +1,7 @@
-"""The monolithic method without factorizations, as it runs on a large mesh."""
+"""The monolithic method with aggregation multigrid for its degree-1 system.
+
+The tests set `pc_mpet_max_factor_size` to 0, so that a small mesh gets the solvers of a large one.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +29,10 @@ MULTIGRID = options(pc_mpet_type="monolithic") | NO_FACTORS
 
 
 def multigrid_iterations(problem, reference=None, parameters=MULTIGRID, **keywords):
-    """Return the iterations, after checking the error and that only a small level is factored."""
+    """Return the iteration count, after checking the solution against a reference.
+
+    Also check that multigrid has several levels, and that only a small coarsest level is factored.
+    """
     solver = problem.solver(parameters, **keywords)
     count, seen = checked_iterations(problem, solver, reference), Viewed(solver)
     assert len(seen.levels) > 1 and seen.levels[-1] <= 2000 and not seen.is_factored_whole
@@ -34,24 +40,27 @@ def multigrid_iterations(problem, reference=None, parameters=MULTIGRID, **keywor
 
 
 def equal_order(u, p, v, q):
+    """Biot's equations without storage, for a displacement u and a pressure p of equal degree."""
     return elastic(u, v) - p * div(v) + div(u) * q + flow(p, q) / 1e3
 
 
 def two_spaces(p, r, q, s):
+    """Two diffusion equations coupled by strong exchange, for p and r in different spaces."""
     return flow(p, q) + flow(r, s) / 1e4 + 1e3 * (p - r) * (q - s)
 
 
 def with_a_flux(u, z, p, v, t, q):
+    """Biot's equations in three fields: displacement u, Darcy flux z and pressure p."""
     return elastic(u, v) - p * div(v + t) + 1e2 * dot(z, t) + (div(u + z) + p / 1e6) * q
 
 
 def porosity(u, p, c, v, q, k):
-    """Darcy's law has the test function of the porosity c."""
+    """Biot's equations with a porosity c = div u, whose test function k tests the flow equation."""
     return elastic(u, v) - p * div(v) + (div(u) - c) * q + flow(p, k) / 1e3 + p * k / 1e3
 
 
 def swelling(u, m, c, v, q, d):
-    """The chemical potential m is a multiplier for the concentration c."""
+    """A swelling solid, whose chemical potential m is a multiplier for the concentration c."""
     mean = 5 * (div(u) - c / 2)
     return elastic(u, v) + mean * div(v) + c * q + flow(m, q) / 1e4 + (m - c + mean / 2) * d
 
@@ -67,6 +76,7 @@ MORE_SYSTEMS = SYSTEMS | {
 
 
 def system(name, n):
+    """Return the problem with this name in `MORE_SYSTEMS`, on an n × n mesh of the unit square."""
     elements, integrand, held = MORE_SYSTEMS[name]
     return loaded(on_a_square(*elements, n=n), integrand, held)
 
@@ -74,14 +84,14 @@ def system(name, n):
 @pytest.mark.mpi("harmonic", "flux", "porosity", "linear displacement")
 @pytest.mark.sweep("flux", "porosity", "linear displacement")
 @pytest.mark.parametrize("name", MORE_SYSTEMS)
-def test_systems_of_every_kind(name):
+def test_multigrid_solves_each_system(name):
     assert multigrid_iterations(system(name, 32)) <= 30
 
 
 @pytest.mark.slow
 @pytest.mark.mpi("flux")
 @pytest.mark.parametrize("name", ["Stokes", "harmonic", "flux", "porosity", "temperature"])
-def test_sixteen_times_the_unknowns(name):
+def test_iterations_grow_little_with_sixteen_times_the_unknowns(name):
     coarse, fine = (multigrid_iterations(system(name, n)) for n in (28, 112))
     assert fine <= 1.5 * coarse
 
@@ -90,24 +100,24 @@ def test_sixteen_times_the_unknowns(name):
 @pytest.mark.mpi("brain")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("values", [{}, ORDER_ONE], ids=["brain", "order one"])
-def test_sixteen_times_the_unknowns_on_submeshes(values):
+def test_iterations_grow_little_with_sixteen_times_the_unknowns_on_submeshes(values):
     coarse, fine = (multigrid_iterations(channel(n, **values)) for n in (28, 112))
     assert fine <= min(1.5 * coarse, 30)
 
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_a_head():
+def test_multigrid_solves_the_idealized_head():
     assert multigrid_iterations(gallery.head(6)) <= 35
 
 
-def test_a_chemical_potential_is_not_taken_for_a_pressure():
+def test_a_chemical_potential_is_not_mistaken_for_a_pressure():
     problem = system("swelling", 32)
     assert multigrid_iterations(problem, parameters=options() | NO_FACTORS) <= 15
 
 
 @pytest.mark.mpi
-def test_a_solid_on_flat_cells():
+def test_elasticity_on_cells_of_high_aspect_ratio():
     mesh = fd.RectangleMesh(40, 20, 200, 1)
     V = fd.VectorFunctionSpace(mesh, "CG", 2)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
@@ -130,7 +140,7 @@ def test_a_penalty_that_ties_a_flux_to_a_displacement(n):
 
 
 @pytest.mark.mpi
-def test_the_null_space_of_an_enclosed_flow():
+def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
     problem = loaded(W := on_a_square(VECTOR, LINEAR, n=32), stokes)
     problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
     problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
@@ -143,7 +153,7 @@ def test_the_null_space_of_an_enclosed_flow():
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_a_real_multiplier():
+def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure():
     W = on_a_square(VECTOR, LINEAR, ("R", 0), n=32)
     (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
     a = (stokes(u, p, v, q) + c * q + p * d) * dx
@@ -159,7 +169,7 @@ def test_a_real_multiplier():
 @pytest.mark.mpi("porosity")
 @pytest.mark.sweep("porosity")
 @pytest.mark.parametrize("name", ["harmonic", "porosity", "flux"])
-def test_transposes(name):
+def test_solve_transpose_recovers_a_known_solution(name):
     problem = system(name, 32)
     A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
     solver = fd.LinearSolver(A, solver_parameters=MULTIGRID)

@@ -1,4 +1,4 @@
-"""Systems that are not MPET, and MPET systems on which the block form is slow."""
+"""The monolithic method on non-MPET systems, and as the fallback of a slow block factorization."""
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,10 @@ from petsc_mpet.gallery import Problem
 
 
 def on_a_square(*elements, n=12):
-    """Each element is a family and a degree, and has a number of components if it is a vector."""
+    """Return a mixed function space on an n × n mesh of the unit square.
+
+    Each element is (family, degree), or (family, degree, components) for a vector field.
+    """
     mesh = fd.UnitSquareMesh(n, n)
     return fd.MixedFunctionSpace(
         [
@@ -24,6 +27,11 @@ def on_a_square(*elements, n=12):
 
 
 def loaded(W, integrand, held=(0,)):
+    """Return a problem on the mixed space W, with a smooth load on every component.
+
+    `integrand` maps the trial functions and then the test functions to the bilinear form's
+    integrand. The fields numbered in `held` are zero on the left and bottom edges.
+    """
     x = fd.SpatialCoordinate(W.mesh().unique())
     test = fd.TestFunction(W)
     load = sum(
@@ -35,10 +43,12 @@ def loaded(W, integrand, held=(0,)):
 
 
 def elastic(u, v):
+    """Linear elasticity with the Lamé parameters μ = 1 and λ = 3."""
     return 2 * inner(sym(grad(u)), grad(v)) + 3 * div(u) * div(v)
 
 
 def flow(p, q):
+    """The Laplacian of a pressure, which is Darcy flow with unit conductivity."""
     return dot(grad(p), grad(q))
 
 
@@ -47,10 +57,12 @@ def stokes(u, p, v, q):
 
 
 def darcy(u, p, v, q):
+    """Darcy flow in mixed form, for a flux u and a pressure p."""
     return inner(u, v) + p * div(v) + q * div(u)
 
 
 def heated(u, p, T, v, q, s):
+    """Thermo-poroelasticity, for a displacement u, a pressure p and a temperature T."""
     return (
         elastic(u, v)
         - (p + T) * div(v)
@@ -61,6 +73,7 @@ def heated(u, p, T, v, q, s):
 
 
 def oscillating(u, p, w, r, v, q, y, s):
+    """Damped time-harmonic Biot equations, in real parts (u, p) and imaginary parts (w, r)."""
     solids = (
         elastic(u, v)
         + elastic(w, y)
@@ -73,6 +86,7 @@ def oscillating(u, p, w, r, v, q, y, s):
 
 
 def swapped(u, p, r, v, s, q):
+    """MPET with two networks, in which each pressure's test function tests the other's balance."""
     exchange = (p - r) * (q - s)
     return (
         elastic(u, v)
@@ -85,7 +99,7 @@ def swapped(u, p, r, v, s, q):
 
 
 def crossed(u, p, r, v, q, s):
-    """The second network's equation is the sum of the balances, and the first's its own."""
+    """Two networks: q tests the mass balance of r, and s tests the sum of both mass balances."""
     return (
         elastic(u, v)
         - (p + r) * div(v)
@@ -97,6 +111,7 @@ def crossed(u, p, r, v, q, s):
 
 
 def two_solids(u, w, p, v, y, q):
+    """Two elastic solids u and w, tied together by stiff springs and loaded by one pressure p."""
     return (
         elastic(u, v)
         + elastic(w, y)
@@ -108,6 +123,7 @@ def two_solids(u, w, p, v, y, q):
 
 
 VECTOR, LINEAR = ("CG", 2, 2), ("CG", 1)
+# Each system has its elements, its integrand, and the fields that have a Dirichlet condition.
 SYSTEMS = {
     "Stokes": ([VECTOR, LINEAR], stokes, [0]),
     "cubic Stokes": ([("CG", 3, 2), ("CG", 2)], stokes, [0]),
@@ -124,7 +140,7 @@ SYSTEMS = {
 @pytest.mark.mpi("harmonic", "temperature")
 @pytest.mark.sweep("Stokes", "swapped")
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_systems_with_a_vector_field(name):
+def test_other_systems_with_a_vector_field_get_the_monolithic_cycle(name):
     elements, integrand, held = SYSTEMS[name]
     problem = loaded(on_a_square(*elements), integrand, held)
     solver = problem.solver(options())
@@ -145,14 +161,14 @@ def test_a_small_system_without_a_vector_field_is_factored():
 
 
 @pytest.mark.mpi
-def test_the_option_takes_an_mpet_system_too():
+def test_pc_mpet_type_selects_the_monolithic_method_for_an_mpet_system():
     problem = spelled()
     solver = problem.solver(options(pc_mpet_type="monolithic"))
     assert checked_iterations(problem, solver) <= 20 and Viewed(solver).form == "monolithic"
 
 
 @pytest.mark.mpi
-def test_the_null_space_of_an_enclosed_flow():
+def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
     problem = loaded(W := on_a_square(VECTOR, LINEAR), stokes)
     problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
     problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
@@ -169,7 +185,7 @@ def test_the_null_space_of_an_enclosed_flow():
 @pytest.mark.slow
 @pytest.mark.mpi("nest")
 @pytest.mark.parametrize("mat_type", ["nest", "matfree"])
-def test_a_real_multiplier(mat_type):
+def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure(mat_type):
     W = on_a_square(VECTOR, LINEAR, ("R", 0))
     (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
     a = (stokes(u, p, v, q) + c * q + p * d) * dx
@@ -183,7 +199,7 @@ def test_a_real_multiplier(mat_type):
 
 
 def with_two_loads():
-    """A compaction pressure loads a very viscous solid beside the fluid's own pressure."""
+    """Return a magma problem: the fluid and compaction pressures both load a very viscous solid."""
 
     def magma(u, p, c, v, q, d):
         x, y = fd.SpatialCoordinate(W.mesh().unique())
@@ -200,8 +216,8 @@ def with_two_loads():
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("error::petsc_mpet.MPETWarning")
 @pytest.mark.parametrize("more", [{}, NO_FACTORS], ids=["defaults", "no factors"])
-def test_the_cycle_takes_over_a_solve_that_would_run_out_of_iterations(more):
-    problem = with_two_loads()  # The block form needs 65 iterations.
+def test_a_solve_that_would_exceed_ksp_max_it_falls_back_to_the_monolithic_cycle(more):
+    problem = with_two_loads()  # The block factorization needs 65 iterations.
     solver = problem.solver(options(ksp_max_it=50) | more)
     assert checked_iterations(problem, solver) <= 45
     assert "the block form would take" in Viewed(solver).why_monolithic
@@ -210,8 +226,9 @@ def test_the_cycle_takes_over_a_solve_that_would_run_out_of_iterations(more):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This solve took")
-def test_no_switch_to_a_cycle_that_would_be_slower():
-    problem = bedded(48)(1000, 30)  # Gauss–Seidel, which the cycle smooths by, fails on this.
+def test_no_fallback_to_a_monolithic_cycle_that_would_be_slower():
+    # The monolithic cycle's Gauss–Seidel smoother fails on this strongly anisotropic solid.
+    problem = bedded(48)(1000, 30)
     solver = problem.solver(options(ksp_max_it=10_000))
     assert checked_iterations(problem, solver) > 60 and Viewed(solver).form == "triangular"
 
@@ -225,13 +242,13 @@ def test_no_fallback_from_a_block_solver_that_the_user_has_chosen():
 
 
 @pytest.mark.slow
-def test_the_cycle_does_not_lock():
+def test_the_monolithic_cycle_does_not_lock_for_a_nearly_incompressible_solid():
     assert checked_iterations(biot(lmbda=1e6), options(pc_mpet_type="monolithic")) <= 20
 
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("error")
-def test_waves_too_short_for_the_cycle_are_solved_by_a_factorization():
+def test_waves_too_short_for_multigrid_are_solved_by_a_complete_factorization():
     def waves(u, p, v, q):
         return stokes(u, p, v, q) - 3e3 * dot(u, v)
 
@@ -243,7 +260,7 @@ def test_waves_too_short_for_the_cycle_are_solved_by_a_factorization():
 @pytest.mark.sweep("True")
 @pytest.mark.parametrize("coarsened", [True, False])
 @pytest.mark.filterwarnings("ignore")
-def test_a_source_in_a_sealed_body_has_no_solution(coarsened):
+def test_a_source_in_a_sealed_rigid_container_raises_a_convergence_error(coarsened):
     mesh = fd.UnitSquareMesh(16, 16)
     problem = biot(mesh, V=fd.VectorFunctionSpace(mesh, "CG", 1 + coarsened), storage=0)
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, "on_boundary")]
@@ -253,7 +270,7 @@ def test_a_source_in_a_sealed_body_has_no_solution(coarsened):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::petsc_mpet.MPETWarning")
-def test_the_rows_of_a_stress_are_not_taken_for_fluxes():
+def test_the_rows_of_a_stress_in_hdiv_are_not_mistaken_for_darcy_fluxes():
     mesh = fd.UnitSquareMesh(8, 8)
     Z, Q = fd.FunctionSpace(mesh, "BDM", 1), fd.FunctionSpace(mesh, "DG", 0)
     W = fd.MixedFunctionSpace([Z, Z, fd.VectorFunctionSpace(mesh, "DG", 0), Q])

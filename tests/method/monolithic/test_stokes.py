@@ -1,4 +1,4 @@
-"""Stokes flow beside porous tissue, on two submeshes."""
+"""The monolithic method on Stokes flow coupled to poroelastic tissue, each on its own submesh."""
 
 import firedrake as fd
 import numpy as np
@@ -40,14 +40,14 @@ VALUES = {
 @pytest.mark.three_ranks
 @pytest.mark.sweep("brain", "tight", "free slip")
 @pytest.mark.parametrize("name", VALUES)
-def test_counts_do_not_grow(name):
+def test_iterations_grow_little_under_mesh_refinement(name):
     coarse, fine = (checked_iterations(channel(n, **VALUES[name])) for n in (8, 24))
     assert max(coarse, fine) <= 30 and fine <= coarse + 6
 
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_a_head():
+def test_the_idealized_head_gets_the_monolithic_method_with_a_cholesky_coarse_solver():
     problem = gallery.head()
     solver = problem.solver(petsc_mpet.solver_parameters())
     assert checked_iterations(problem, solver) <= 35
@@ -67,13 +67,14 @@ def test_a_head():
     ],
     ids=lambda x: next(iter(x.values())),
 )
-def test_other_options(more):
+def test_other_ksp_types_matrix_types_and_coarse_solvers(more):
     problem = channel()
     solver = problem.solver(TWO_OPTIONS | {"ksp_rtol": 1e-8} | more)
     assert checked_iterations(problem, solver) <= 35
 
 
 def heartbeat(parameters):
+    """Take 24 time steps of the channel, and return each step's solution and iteration count."""
     problem = channel()
     solver, states, counts = problem.solver(parameters, constant_jacobian=True), [], []
     for _ in range(24):
@@ -85,14 +86,14 @@ def heartbeat(parameters):
 
 
 @pytest.mark.mpi
-def test_a_heartbeat_starts_from_its_history():
+def test_initial_guesses_from_earlier_time_steps_halve_the_iterations():
     states, counts = heartbeat(petsc_mpet.solver_parameters())
     assert max(map(field_error, states[:19], heartbeat(MUMPS)[0])) < 1e-6
     assert np.mean(counts[-8:]) <= counts[0] / 2
 
 
 @pytest.mark.mpi
-def test_a_small_change_keeps_the_factor():
+def test_the_set_up_is_kept_after_a_small_change_of_dt_and_rebuilt_after_a_large_one():
     problem = channel()
     solver = problem.solver(options())
     first, before = checked_iterations(problem, solver), set_ups()
@@ -104,6 +105,7 @@ def test_a_small_change_keeps_the_factor():
 
 
 def with_convection(problem, density):
+    """Return the nonlinear residual of the problem with Navier–Stokes convection in the fluid."""
     u, v = fd.split(problem.solution)[0], fd.TestFunctions(problem.space)[0]
     convection = density * dot(dot(grad(u), u), v) * fd.dx(problem.space[0].mesh())
     return fd.action(problem.a, problem.solution) - problem.L + convection
@@ -119,7 +121,7 @@ def test_convection_by_newtons_method():
 @pytest.mark.mpi("1")
 @pytest.mark.sweep("0")
 @pytest.mark.parametrize("wind", [0, 1])
-def test_transposes(wind):
+def test_solve_transpose_recovers_a_known_solution(wind):
     problem = channel(**ORDER_ONE)
     u, v = fd.TrialFunctions(problem.space)[0], fd.TestFunctions(problem.space)[0]
     a = problem.a + (wind and 10 * dot(u.dx(0), v) * fd.dx(problem.space[0].mesh()))
@@ -137,7 +139,7 @@ def test_transposes(wind):
 @pytest.mark.mpi("multigrid-both", "multigrid-prolongation")
 @pytest.mark.parametrize("given", ["both", "prolongation", "coordinates"])
 @pytest.mark.parametrize("more", [{}, NO_FACTORS], ids=["factor", "multigrid"])
-def test_index_sets(given, more):
+def test_fields_given_as_index_sets_to_a_plain_ksp(given, more):
     problem = channel(32)
     W, ksp = problem.space, PETSc.KSP().create(fd.COMM_WORLD)
     u, pf, d, p0, p = (PETSc.IS().createGeneral(x.indices) for x in W.dof_dset.field_ises)
@@ -189,14 +191,14 @@ def test_a_negative_coefficient_is_an_error(name):
     ],
     ids=["minres", "diagonal"],
 )
-def test_what_the_cycle_cannot_be(more, words):
+def test_minres_and_the_block_diagonal_form_are_refused(more, words):
     with refused(*words):
         channel().solver(TWO_OPTIONS | more).solve()
 
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_several_networks():
+def test_stokes_flow_beside_tissue_with_two_networks():
     first = channel()
     V, P, S, Q, _ = (x.collapse() for x in first.space)
     W = V * P * S * Q * Q * Q
