@@ -5,7 +5,8 @@ interface. Write one rank's matrix as A = L + D + U, where D has a dense block f
 and U are strictly triangular. A need not be symmetric.
 
 Both classes take the matrix's `rows` as a table with one to three columns, in which −1 stands for
-an unknown that stays empty. Node g consists of the next `sizes[g]` lines of that table.
+an absent unknown, such as a Dirichlet row. Node g consists of the next `sizes[g]` lines of that
+table.
 """
 
 from collections.abc import Iterable
@@ -27,7 +28,10 @@ class NodalDiagonal:
     """The blocks of D."""
 
     def __init__(self, matrix: Nest, rows: NDArray, sizes: NDArray) -> None:
-        require(sizes.sum() == len(rows) and (sizes > 0).all(), "nodes that share out the rows")
+        require(
+            sizes.sum() == len(rows) and (sizes > 0).all(),
+            "positive node sizes that sum to the number of block rows",
+        )
         width, nodes = rows.shape[1], _starts(sizes)
         first, last = nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes)
         found = extract(matrix, rows, positions_of(matrix, rows), width, (first, last))
@@ -127,7 +131,7 @@ def _in_single_precision(
 ) -> Entries:
     """Extract each block row's columns from `low` up to `high`, as flat 32-bit floats.
 
-    The values end in one spare entry, because the kernel reads rows of three four at a time.
+    The values end in one spare entry, because the kernel loads four floats for each row of three.
     """
     positions, width = positions_of(matrix, rows), rows.shape[1]
     lengths, columns, values = [], [], np.empty(1, np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from .blocks import SPARSE, Entries
 from .library import call, require
 
-# The kernel's flags cover the columns in groups of these sizes.
+# The kernel flags the columns that it has touched at two levels, in groups of these sizes.
 _STRETCH, _SECTION = 8, 512
 
 

@@ -27,7 +27,7 @@ _MULTIGRID_SET_UP = {1: 10, 2: 25, 3: 400}
 _CYCLE_ITERATIONS = 12
 
 # Fewer iterations than these do not show the rate of convergence.
-_PROBATION = 24
+_MIN_ITERATIONS = 24
 
 
 def method_for(pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> Method:
@@ -62,7 +62,7 @@ class Fallback:
         solve. The costs come from a model and not from a clock, so that runs are reproducible.
         """
         remaining = expected - count
-        if not (self._is_possible and count >= _PROBATION):
+        if not (self._is_possible and count >= _MIN_ITERATIONS):
             return False
         if not self._is_block_form:
             return remaining > self._cost(self._factorization(self._unknowns), 1)

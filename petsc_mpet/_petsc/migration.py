@@ -24,7 +24,7 @@ class Migrated(NamedTuple):
     """The submatrix, split as PETSc splits a parallel matrix. It refers to the original matrix."""
 
     within: Nest
-    """The original's diagonal parts, bordered by the rows and columns that have come here."""
+    """This rank's diagonal block, extended by the rows and columns received from other ranks."""
     rows: NDArray
     """The number in `within` of each wanted row, or −1."""
     between: PETSc.Mat | None
@@ -40,13 +40,15 @@ def migrated(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> Migrated:
     if comm.size == 1:
         return Migrated(within_rank(matrix), numbers, None)
     size, wanted = last - first, numbers.ravel()
-    comes = (wanted >= 0) & ((wanted < first) | (wanted >= last))
-    rows = np.where(comes, size - 1 + comes.cumsum(), np.where(wanted < 0, -1, wanted - first))
+    is_received = (wanted >= 0) & ((wanted < first) | (wanted >= last))
+    rows = np.where(
+        is_received, size - 1 + is_received.cumsum(), np.where(wanted < 0, -1, wanted - first)
+    )
     with Scope() as temporary:
         own = temporary.own
         U = own(restriction_matrix(comm, wanted, size))
-        stays = scatter(1, np.where(comes, -1, rows), size) > 0
-        leaves = multiply(U, comes, transpose=True) > 0
+        stays = scatter(1, np.where(is_received, -1, rows), size) > 0
+        leaves = multiply(U, is_received, transpose=True) > 0
         staying, leaving, both = (
             np.where(x, np.arange(size), -1) for x in (stays, leaves, stays | leaves)
         )
@@ -57,7 +59,7 @@ def migrated(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> Migrated:
         every_row = np.arange(len(wanted))
         between = scope.own(submatrix(copied, every_row, every_row, only_between_ranks=True))
         local = to_rows(copied)[:, slice(*copied.getOwnershipRange())].tocoo()
-    shape = (size + int(comes.sum()),) * 2
+    shape = (size + int(is_received.sum()),) * 2
     border = scipy.sparse.csr_matrix((local.data, (rows[local.row], rows[local.col])), shape)
     return Migrated(_bordered(within_rank(matrix), border), rows.reshape(numbers.shape), between)
 

@@ -152,6 +152,7 @@ def test_inconsistent_arguments_are_refused():
         ({"displacement": [given["displacement"], *[nothing] * 3]}, "4 components"),
         ({"mass": matrix}, "mass must have the layout"),
         ({"coordinates": np.zeros((3, 2))}, "coordinates"),
+        ({"coordinates": None if fd.COMM_WORLD.rank else np.zeros((3, 2))}, "coordinates"),
     ]:
         pc = PETSc.PC().createPython(MPETPC(), comm=fd.COMM_WORLD)
         pc.setOperators(matrix)

@@ -368,6 +368,10 @@ class IndexSets(FrontEnd):
         """Return the global rows of a vector field, as a table of nodes × components."""
         sets, name = _as_list(given.sets), given.name
         fields, points = [x.getIndices() for x in sets], given.coordinates
+        self._require(
+            any_rank(self._comm, points is not None) == (points is not None),
+            "coordinates must be given on all ranks; a rank without nodes gives an empty array",
+        )
         count = len(sets) if len(sets) > 1 else sets[0].getBlockSize()
         if count == 1 and points is not None:
             rows, nodes = allreduce(self._comm, [len(fields[0]), len(points)])

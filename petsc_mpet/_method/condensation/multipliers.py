@@ -32,7 +32,7 @@ class Multipliers(Step):
     ) -> None:
         """`operator` is the whole matrix, of any type. `matrix` has readable entries.
 
-        `matrix` may be either the whole or K alone.
+        `matrix` is either the whole matrix or only its block K.
         """
         super().__init__(comm := mpi(matrix), front_end.fields, Role.MULTIPLIER)
         self._solvers, self._numbers = solvers, numbering(comm, self._rows.shape)
@@ -59,7 +59,13 @@ class Multipliers(Step):
             )
         images = np.transpose([inner(column) for column in self._C.T])
         RBC = allreduce(self._comm, self._R @ images)
-        schur = np.linalg.inv(self._E - RBC)
+        try:
+            schur = np.linalg.inv(self._E - RBC)
+        except np.linalg.LinAlgError as error:
+            raise MPETError(
+                "The system is singular, because the equations of its Real fields are not "
+                "independent. Remove the Real field whose constraint repeats another."
+            ) from error
         S, R, BC = (self._from_multipliers(x) for x in (schur[self._numbers], self._R.T, images))
         exact = block_factorization((self._kept, inner), (self._rows, S), R.T, BC)
         # This estimate of RB needs no further solves. It is exact if the system is symmetric.

@@ -53,8 +53,9 @@ from .scaling import Equilibrated
 
 PREFIX = "monolithic_coarse_"
 
-FIRST_ORDER = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
-"""The cheapest incomplete factor that smooths saddle-point matrices reliably."""
+SINGLE_THRESHOLD = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
+"""The cheapest incomplete factor that smooths saddle-point matrices reliably. Its two thresholds
+are equal, so each entry is either kept or dropped at once."""
 
 CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 3 * 10**4}
 """By spatial dimension, the most unknowns at which a factorization is faster than multigrid."""
@@ -86,7 +87,7 @@ class CoupledSystem:
         return BlockSolver(solvers.inverse(ksp, self.scaled.is_symmetric), ksp)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
-        comm, sizes = mpi(self.scaled.matrix), self.scaled.sizes
+        comm, sizes = mpi(self.scaled.matrix), self.scaled.column_scales
         null = [values_at(comm, x, self.split.origins) / sizes for x in self.null_vectors]
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.scaled.matrix, scope)
@@ -115,7 +116,8 @@ class CoupledSystem:
 
     @cached_property
     def hierarchy(self) -> tuple[Hierarchy, Operator, Operator]:
-        """The levels of multigrid, the map of a load to the finest, and that of a solution back."""
+        """The multigrid levels, the map of a right-hand side to the finest level, and the map of a
+        solution back from that level."""
         scaled, before, after = self._with_matched_equations()
         scopes = self.temporary, self.scope
         matrix, unknowns, moving = self.rows.distribute(scaled, self.split.origins, *scopes)
@@ -134,10 +136,10 @@ class CoupledSystem:
             return old, IDENTITY, IDENTITY
         rows, every = np.where(p < 0, np.arange(len(p)), places[sources[p]]), np.arange(len(p))
         matrix = self.temporary.own(submatrix(old.matrix, rows, every))
-        scale(matrix, 1 / old.row_scales[rows], 1 / old.sizes)
+        scale(matrix, 1 / old.row_scales[rows], 1 / old.column_scales)
         new = self.rows.equilibrate(matrix, self.split.origins)
         before = scaling(new.row_scales / old.row_scales[rows]) @ restriction(rows, len(p))
-        return new, before, scaling(new.sizes / old.sizes)
+        return new, before, scaling(new.column_scales / old.column_scales)
 
 
 def factored(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
@@ -161,7 +163,7 @@ def _multigrid(dropping: Dropping, block: CoupledSystem, solvers: InnerSolvers) 
 
 COUPLED_SYSTEM = [
     Candidate("factorization of a small system", inf, _factored_if_cheap),
-    Candidate("multigrid", 12, partial(_multigrid, FIRST_ORDER)),
+    Candidate("multigrid", 12, partial(_multigrid, SINGLE_THRESHOLD)),
     Candidate("multigrid with a medium incomplete factor", 12, partial(_multigrid, MEDIUM)),
     Candidate("multigrid with a dense incomplete factor", 12, partial(_multigrid, DENSE)),
     Candidate("factorization", inf, if_factorable(factored)),

@@ -27,7 +27,7 @@ _SWEEPS = 2
 
 
 class _Sweeps:
-    """Gauss–Seidel on ΛA, where the diagonal Λ has the `factors`. Vectors go node by node."""
+    """Gauss–Seidel on diag(`factors`) A. Vectors are in the order of `split.ordering`."""
 
     def __init__(
         self, split: Splitting, factors: NDArray, is_symmetric: bool, scope: Scope
@@ -108,8 +108,8 @@ def gauss_seidel_cycle(
         return U.T(u) + V.T(correction)
 
     # The cycle works with the scaled equations, and the coarse solver with the original ones.
-    peaks = values_at(mpi(matrix), factors, split.origins)
-    solver = coarse @ scaling(1 / peaks)
+    coarse_factors = values_at(mpi(matrix), factors, split.origins)
+    solver = coarse @ scaling(1 / coarse_factors)
     forward, backward = (
         partial(apply, False, B, Gt.T, solver),
         partial(apply, True, Gt, B.T, solver.T),

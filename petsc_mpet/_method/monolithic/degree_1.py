@@ -93,7 +93,7 @@ class Splitting:
 
     @cached_property
     def origins(self) -> NDArray:
-        """For each coarse unknown, the global row at which its basis function peaks."""
+        """For each coarse unknown, the global row whose interpolation weight is nearest to 1."""
         with Scope() as scope:
             columns = to_rows(scope.own(self.prolongation.transpose(PETSc.Mat())))
         rows = np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))
@@ -104,7 +104,7 @@ class Splitting:
         return restriction_matrix(mpi(matrix), self.ordering.rows.ravel(), len(self.u))
 
     def coarse_matrix(self, matrix: PETSc.Mat, is_stabilised: NDArray) -> PETSc.Mat:
-        """Return the matrix in the module's docstring, with BD⁻¹G in the rows that are marked."""
+        """Return the module docstring's matrix, with BD⁻¹G in the marked rows and columns."""
         if not mpi(matrix).allreduce(self.ordering.rows.size):
             return submatrix(matrix, self.p, self.p)
         result, every_row = self._stabilisation(matrix, is_stabilised), np.arange(len(self.u))

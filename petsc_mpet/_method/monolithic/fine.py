@@ -31,7 +31,7 @@ from ..._solvers import (
     scaling,
 )
 from ..._system import Layout
-from .coarse import FIRST_ORDER
+from .coarse import SINGLE_THRESHOLD
 from .cycle import gauss_seidel_cycle
 from .degree_1 import Splitting
 from .modes import RowDescription
@@ -50,7 +50,7 @@ class FineSystem:
     split: Splitting
     coarse: Operator
     rows: RowDescription
-    sizes: NDArray
+    unit_values: NDArray
     """The value of each free unknown at which its energy is about one, and zero for the others."""
     null_vectors: NDArray
     """A basis of the null space, as rows."""
@@ -66,7 +66,9 @@ class FineSystem:
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         preconditioned, comm = solver.operator @ self.product, mpi(self.matrix)
-        return estimate_convergence(preconditioned, self.sizes, comm, self.null_vectors, max_steps)
+        return estimate_convergence(
+            preconditioned, self.unit_values, comm, self.null_vectors, max_steps
+        )
 
 
 def _gauss_seidel(block: FineSystem, solvers: InnerSolvers) -> BlockSolver:
@@ -86,14 +88,14 @@ def _incomplete(dropping: Dropping, block: FineSystem, solvers: InnerSolvers) ->
         restriction(free, len(numbers)),
         as_operator(scope.own(block.split.prolongation.copy()), scope),
     )
-    unscaling = scaling(1 / scaled.sizes), scaling(1 / scaled.row_scales)
+    unscaling = scaling(1 / scaled.column_scales), scaling(1 / scaled.row_scales)
     correction = moving @ unscaling[0] @ V @ R @ block.coarse @ R.T @ V.T @ unscaling[1] @ moving.T
     return BlockSolver(V.T @ scaled.unscaled(moving.T @ smoother.around(correction) @ moving) @ V)
 
 
 VECTOR_FIELDS = [
     Candidate("Gauss-Seidel by nodes", 10, _gauss_seidel),
-    Candidate("incomplete factor of the whole system", 10, partial(_incomplete, FIRST_ORDER)),
+    Candidate("incomplete factor of the whole system", 10, partial(_incomplete, SINGLE_THRESHOLD)),
     Candidate("medium incomplete factor of the whole system", 8, partial(_incomplete, MEDIUM)),
     Candidate("dense incomplete factor of the whole system", 12, partial(_incomplete, DENSE)),
 ]

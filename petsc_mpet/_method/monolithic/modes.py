@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._petsc import Scope, extremes, mpi, numbering, values_at
+from ..._petsc import Scope, extremes, gather, mpi, numbering, values_at
 from ..._solvers import CoupledUnknowns, Operator, distributed
 from ..._system import Fields, Role, VectorSpace, rigid_motions
 from .scaling import Equilibrated, equilibrate
@@ -19,7 +19,7 @@ from .scaling import Equilibrated, equilibrate
 
 @dataclass(frozen=True)
 class RowDescription:
-    """What is known about the rows of the original matrix."""
+    """The field, the node, the coordinates and the modes of each row of the original matrix."""
 
     fields: Fields
     vectors: list[VectorSpace]
@@ -39,13 +39,13 @@ class RowDescription:
     ) -> tuple[PETSc.Mat, CoupledUnknowns, Operator]:
         """Return a derived system in the layout for multigrid, its unknowns, and the map there.
 
-        Each unknown of the `scaled` system stands for the original row with its entry of `origins`
-        as the global number. The matrix belongs to `temporary`, and the map to `scope`.
+        `origins[i]` is the global row of the original matrix that unknown i of the `scaled` system
+        stands for. The matrix belongs to `temporary`, and the map to `scope`.
         """
         comm = mpi(scaled.matrix)
         nodes, is_vector = self._nodes(comm), self.vector_nodes >= 0
         unknowns = CoupledUnknowns(nodes, is_vector, self.fields.mask(Role.FLUX), self._modes(comm))
-        unknowns = unknowns.fetch(comm, origins).in_units_of(scaled.sizes)
+        unknowns = unknowns.fetch(comm, origins).in_units_of(scaled.column_scales)
         owners = np.searchsorted(np.cumsum(comm.allgather(len(nodes))), unknowns.nodes, "right")
         points = self.points()
         if points is not None:
@@ -53,13 +53,15 @@ class RowDescription:
         return distributed(scaled.matrix, unknowns, points, owners, temporary, scope)
 
     def _nodes(self, comm: MPI.Intracomm) -> NDArray:
-        """Return `vector_nodes`, completed by one node for all other fields of one space."""
+        """Return each row's node. Scalar fields in one space share a node per basis function."""
         numbers, is_vector = numbering(comm, self.vector_nodes.shape), self.vector_nodes >= 0
         nodes = numbers.copy()
         tables: dict[object, list[NDArray]] = {}
         for k, field in enumerate(self.fields.members):
             space = ("own", k) if field.space is None else field.space
-            tables.setdefault(space, []).append(np.where(is_vector[field.rows], -1, field.rows))
+            tables.setdefault(space, []).append(
+                np.where(gather(is_vector, field.rows), -1, field.rows)
+            )
         for table in map(np.hstack, tables.values()):
             last = np.broadcast_to(table.max(axis=1, keepdims=True), table.shape)
             nodes[table[table >= 0]] = numbers[last[table >= 0]]
@@ -72,7 +74,7 @@ class RowDescription:
                 points = points - np.mean(extremes(comm, points), axis=0)
             columns += [(rows.ravel(), motion) for motion in rigid_motions(rows.shape, points)]
         constants = [
-            (rows[(rows >= 0) & ~is_vector[rows]], 1.0)
+            (rows[(rows >= 0) & ~gather(is_vector, rows)], 1.0)
             for field in self.fields.members
             for rows in field.rows.T
         ]

@@ -24,14 +24,14 @@ class Equilibrated:
     groups: NDArray
     """A number for each field, which is equal for fields that act on each other both ways."""
     row_scales: NDArray
-    """The whole factor on each row."""
-    sizes: NDArray
+    """The factor on each row: its field's factor times the factor from Ruiz's method."""
+    column_scales: NDArray
     """The factor on each column: the value of the unknown at which its energy is about one."""
     is_symmetric: bool
 
     def unscaled(self, solver: Operator) -> Operator:
         """Turn a solver for the scaled matrix into a solver for the original matrix."""
-        return scaling(self.sizes) @ solver @ scaling(self.row_scales)
+        return scaling(self.column_scales) @ solver @ scaling(self.row_scales)
 
 
 def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int, is_primal: NDArray) -> Equilibrated:

@@ -107,8 +107,10 @@ class Monolithic(Method):
             probe = _probe(task.pc, operator, layout)
             unless_returned.pop_all()
         release_freed_memory()
-        short = None if copy is None else on_rows
-        return Solvers(operator, layout, None, solvers, inverse_norm, True, short, probe), copy
+        on_free_rows = None if copy is None else on_rows
+        return Solvers(
+            operator, layout, None, solvers, inverse_norm, True, on_free_rows, probe
+        ), copy
 
     def copy_free_rows(self, seen: Observation, layout: Layout) -> ReducedOperator | None:
         return reduced_coupled_operator(seen.matrix, self.front_end.fields, layout)
@@ -156,7 +158,7 @@ class Monolithic(Method):
         inverse, norm = scaled.unscaled(coarse.solver.operator), _inverse_norm(coarse)
 
         energies = np.abs(entries * factors)
-        energies[split.p[split.p >= 0]] = scaled.sizes[split.p >= 0] ** -2.0
+        energies[split.p[split.p >= 0]] = scaled.column_scales[split.p >= 0] ** -2.0
         layout = layout_by_energies(comm, fields.names, labels, energies, ~free, factors)
         if not of_higher_degree:
             V = restriction(split.p, len(free))
@@ -211,6 +213,8 @@ def _on_whole_vectors(copy: ReducedOperator) -> Operator:
 
 
 def _on_rows(cycle: Operator, layout: Layout) -> OnRows:
+    """Return a function that adapts the cycle to vectors whose rows are in another order."""
+
     def on_rows(places: NDArray, rest: NDArray | float) -> Operator:
         free = np.where(layout.fixed, -1, places)
         return block_factorization((free, cycle), (np.zeros(0, int), IDENTITY), rest=rest)

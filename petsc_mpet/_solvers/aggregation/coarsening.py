@@ -47,16 +47,18 @@ from .unknowns import CoupledUnknowns, NodalBlocks
 
 class Thresholds(NamedTuple):
     strong: float
-    """Two nodes are strongly coupled if their block's norm is this fraction of the largest one."""
+    """Two nodes are strongly coupled if their block's norm is at least this fraction of the largest
+    norm in the block row of one of them."""
     truncation: float
-    """P couples a node to the aggregates that have this fraction of its strong couplings."""
+    """P couples a node to each aggregate that accounts for more than this fraction of the sum of
+    the squares of the node's strong couplings."""
 
 
 THRESHOLDS = {1: Thresholds(0.4, 0), 2: Thresholds(0.4, 0), 3: Thresholds(0.2, 0.25)}
 """By spatial dimension. In 3D, the values for 2D would make the coarse matrices too dense."""
 
 # The weight of entries with the diagonal's sign in that norm. Flat cells have large entries of
-# that sign along their weak direction.
+# that sign along their long edges.
 _SAME_SIGN = 0.4
 # In an equilibrated matrix, a row whose block of D has a smaller norm than this is weak.
 _WEAK = 0.05
@@ -135,7 +137,8 @@ def _prolongation(
         change = to_rows(own(matmul(step, own(matmul(A, own(basis.tentative())))))).tocoo()
 
         # Smoothing across weak couplings would only make the coarse matrix dense. Those entries
-        # are left out, and the row's own aggregate makes up for them in each mode.
+        # are left out, and the entries for the row's own aggregate are changed so that P maps
+        # the coarse modes to the same vectors as it would with all entries.
         coarse = basis.coarse_unknowns(unknowns)
         near = to_rows(own(matmul(graph, own(_membership(comm, of_node)))))
         near.data *= near.data > thresholds.truncation * np.ravel(near.sum(axis=1)).repeat(

@@ -16,7 +16,7 @@ from ..operators import Operator, scaling
 from .coarsening import THRESHOLDS, aggregated, without_fluxes
 from .equilibration import ruiz_factors
 from .smoother import coupled_smoother
-from .unknowns import CoupledUnknowns, moved, persistent
+from .unknowns import CoupledUnknowns, moved, operator_of_copy
 
 COARSEST_SIZE = 2000
 """The most unknowns of the level that is factored completely."""
@@ -67,7 +67,7 @@ class Hierarchy:
         ]
         cycle = coarsest
         for _, _, prolongation, (rows, columns), permutation in reversed(self.levels):
-            P, moving = persistent(prolongation, scope), persistent(permutation, scope)
+            P, moving = operator_of_copy(prolongation, scope), operator_of_copy(permutation, scope)
             correction = P @ scaling(columns) @ moving.T @ cycle @ moving @ scaling(rows) @ P.T
             cycle = smoothers.pop().around(correction)
         return cycle

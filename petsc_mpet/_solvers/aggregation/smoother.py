@@ -35,9 +35,10 @@ from ..._petsc import (
 from ..incomplete import Smoother, on_all_ranks
 from ..operators import Operator, as_operator, restriction, scaling
 from .equilibration import ruiz_factors
-from .unknowns import CoupledUnknowns, NodalBlocks, persistent
+from .unknowns import CoupledUnknowns, NodalBlocks, operator_of_copy
 
-# A node is rotated if its block, scaled to a unit diagonal, has an off-diagonal part of this norm.
+# A node is rotated if, in its block scaled to a unit diagonal, the absolute values of some row's
+# off-diagonal entries sum to more than this.
 _STRONG_COUPLING = 0.8
 # In an equilibrated matrix, a diagonal entry below this is not a safe pivot.
 _WEAK_PIVOT = 0.03
@@ -61,9 +62,9 @@ def coupled_smoother(
         inverse = (
             scaling(columns) @ _schwarz(rotated, dropping, is_symmetric, scope) @ scaling(rows)
         )
-        S = persistent(right, scope) @ inverse @ persistent(left, scope)
+        S = operator_of_copy(right, scope) @ inverse @ operator_of_copy(left, scope)
     if not is_symmetric:
-        return Smoother(persistent(matrix, scope), S, S)
+        return Smoother(operator_of_copy(matrix, scope), S, S)
     triangle = Symmetric.of(matrix, np.ones(len(unknowns.nodes), bool), 1, scope)
     return Smoother(Operator(triangle.multiply, triangle.multiply), S, S)
 

@@ -37,6 +37,9 @@ from ..._petsc import (
 from ..operators import IDENTITY, Operator, as_operator
 from ..subdomains import bisect
 
+# A scalar node gets a position if at most this many couplings lead from it to a vector node.
+_PLACING_PASSES = 4
+
 
 @dataclass(frozen=True)
 class CoupledUnknowns:
@@ -47,9 +50,9 @@ class CoupledUnknowns:
     is_vector: NDArray
     """Whether the row belongs to a continuous vector field."""
     is_flux: NDArray
-    """Whether the row's basis function is a vector, as in H(div). Such a field has no modes."""
+    """Whether the row's basis function is a vector, as in H(div). Fluxes are not aggregated."""
     modes: NDArray
-    """The row's value in each mode. Vector rows and scalar rows use the same columns."""
+    """The row's value in each mode. Vector and scalar modes share the columns of this array."""
 
     def select(self, rows: NDArray) -> "CoupledUnknowns":
         """Return the description of some local rows."""
@@ -132,26 +135,41 @@ def distributed(
     """Return the system in a layout that has each node on one rank, and the map to that layout.
 
     A mesh partitioner may cut through a stack of flat cells, where the coupling is strongest. The
-    layout therefore comes from recursive bisection of the `points`, which has the coordinates of
-    the vector rows. A scalar node lies at the centre of the vector rows that it is coupled to. If
-    some node has no position, each row goes to its entry of `owners`.
+    layout therefore comes from recursive bisection of the nodes' positions. `points` has the
+    coordinates of the vector rows. A row without a position goes to its entry of `owners`.
 
     The matrix belongs to the scope `temporary`, and the map to `scope`.
     """
-    comm, ranks = mpi(matrix), owners
+    comm, ranks = mpi(matrix), owners.copy()
     if comm.size > 1 and points is not None:
-        with Scope() as own:
-            squares, known = own.own(squared(matrix)), unknowns.is_vector
-            sums = [multiply(squares, x * known) for x in (np.ones(len(known)), *points.T)]
-        nodes = unknowns.local_nodes
-        total, *moments = (np.bincount(nodes, x)[nodes] for x in sums)
-        if not any_rank(comm, ~known & (total == 0)):
-            centres = np.transpose(moments / np.where(known, 1, total))
-            ranks = bisect(comm, np.where(known[:, None], points, centres))
+        points, is_placed = _positions(matrix, unknowns, points)
+        ranks[is_placed] = bisect(comm, points[is_placed])
     matrix, unknowns, permutation = moved(matrix, unknowns, ranks, temporary)
-    return matrix, unknowns, persistent(permutation, scope)
+    return matrix, unknowns, operator_of_copy(permutation, scope)
 
 
-def persistent(matrix: PETSc.Mat | None, scope: Scope) -> Operator:
+def _positions(
+    matrix: PETSc.Mat, unknowns: CoupledUnknowns, points: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the position of each row, and a mask of the rows that have one.
+
+    Starting from the `points` of the vector rows, each pass places a scalar node at the weighted
+    centre of the rows that it is coupled to and that are placed already.
+    """
+    points, is_placed, nodes = points.copy(), unknowns.is_vector.copy(), unknowns.local_nodes
+    with Scope() as scope:
+        squares = scope.own(squared(matrix))
+        for _ in range(_PLACING_PASSES):
+            sums = (multiply(squares, x * is_placed) for x in (np.ones(len(nodes)), *points.T))
+            total, *moments = (np.bincount(nodes, x)[nodes] for x in sums)
+            is_new = ~is_placed & (total > 0)
+            points[is_new] = np.transpose(moments)[is_new] / total[is_new, None]
+            is_placed |= is_new
+            if not any_rank(mpi(matrix), ~is_placed):
+                break
+    return points, is_placed
+
+
+def operator_of_copy(matrix: PETSc.Mat | None, scope: Scope) -> Operator:
     """Return the product with a copy that `scope` owns. None stands for the identity."""
     return IDENTITY if matrix is None else as_operator(scope.own(matrix.copy()), scope)

@@ -3,7 +3,7 @@
 import firedrake as fd
 import pytest
 from firedrake import dx, inner
-from helpers import checked_newton_steps, iterations, options
+from helpers import checked_newton_steps, iterations, options, refused
 from models import biot
 
 
@@ -44,6 +44,16 @@ def test_a_mean_pressure_in_a_sealed_and_clamped_body():
     problem.a += (r * q + s * p) * dx
     problem.bcs = [fd.DirichletBC(problem.space.sub(0), 0, "on_boundary")]
     assert checked(problem, "matfree") <= 45
+
+
+@pytest.mark.slow
+def test_a_repeated_constraint_is_named():
+    mesh = fd.UnitSquareMesh(16, 16)
+    problem = biot(mesh, extra=[fd.FunctionSpace(mesh, "R", 0)] * 2)
+    (_, p, *multipliers), (_, q, *tests) = problem.trials, problem.tests
+    problem.a += (sum(multipliers) * q + sum(tests) * p) * dx
+    with refused("Real fields are not independent"):
+        problem.solver(options(mat_type="nest")).solve()
 
 
 @pytest.mark.mpi
