@@ -6,34 +6,31 @@ Each problem is solved with its degree-1 system factored by MUMPS, and again wit
 system. The last two columns give the time with the factor divided by the time with multigrid.
 """
 
-import re
-
 from _harness import OURS, say, solver_seconds
 from firedrake.petsc import PETSc
 
-import petsc_mpet
 from petsc_mpet import gallery
 
 STEPS = PETSc.Options().getInt("steps", 10)
 MONOLITHIC = OURS.options | {"pc_mpet_type": "monolithic", "mat_type": "nest"}
-FACTOR = MONOLITHIC | {"mpet_monolithic_coarse_pc_type": "cholesky"}
+FACTOR = MONOLITHIC | {"mpet_monolithic_coarse_pc_factor_mat_solver_type": "mumps"}
 MULTIGRID = MONOLITHIC | {"pc_mpet_max_factor_size": 0}
-MESHES = {"square": (16, 32, 64, 128, 256), "footing": (8, 12, 16, 20), "head": (4, 6, 8, 10)}
+MESHES = {"square": (32, 64, 128, 256), "footing": (8, 12, 16, 20), "head": (4, 6, 8)}
 PETSc.Log.begin()
 
 
-def run(problem: gallery.Problem, options: dict) -> tuple[float, float, str]:
-    """Return the seconds of the first step and of all steps, and the first step's summary."""
+def run(problem: gallery.Problem, options: dict) -> tuple[float, float]:
+    """Return the seconds of the first step and of all steps."""
     problem.previous.assign(problem.solution.zero())
     problem.time.assign(problem.parameters.dt)
     solver, start = problem.solver(options, constant_jacobian=True), solver_seconds()
     solver.solve()
-    first, summary = solver_seconds() - start, petsc_mpet.summary(solver)
+    first = solver_seconds() - start
     for _ in range(STEPS - 1):
         problem.advance()
         solver.solve()
     solver.snes.destroy()
-    return first, solver_seconds() - start, summary
+    return first, solver_seconds() - start
 
 
 say("problem    unknowns  of degree 1  first step  all steps")
@@ -41,7 +38,11 @@ for name, sizes in MESHES.items():
     run(getattr(gallery, name)(sizes[0]), MULTIGRID)  # Compiles the kernels.
     for n in sizes:
         problem = getattr(gallery, name)(n)
-        (*factor, _), (*multigrid, summary) = run(problem, FACTOR), run(problem, MULTIGRID)
-        size = (re.findall(r"levels of (\d+)", summary) or ["small"])[0]
+        factor, multigrid = run(problem, FACTOR), run(problem, MULTIGRID)
+        # A vector field of degree 1 has as many unknowns as the mesh has coordinates.
+        spaces = [
+            x.mesh().coordinates.function_space() if x.value_shape else x for x in problem.space
+        ]
+        size = sum(x.dim() for x in spaces)
         first, whole = (x / y for x, y in zip(factor, multigrid, strict=True))
-        say(f"{name:8}{problem.space.dim():11}{size:>13}{first:12.2f}{whole:11.2f}")
+        say(f"{name:8}{problem.space.dim():11}{size:13}{first:12.2f}{whole:11.2f}")

@@ -1,14 +1,15 @@
 """Time one heartbeat of `gallery.head`, a brain coupled to Stokes flow, against MUMPS.
 
     -mesh FILE     a Gmsh mesh in mm, with the tags of `gallery.head`; by default an idealized head
+    -n 6           the idealized head has 2n cells across
     -part 1        the fraction of the cells to keep, counted from the spinal canal upwards
     -steps 40      the number of time steps
     -dt 0.0125     the length of a time step, in seconds
     -peers 1       0 skips MUMPS, and checks the error for a manufactured discrete solution instead
 
-Run this on one MPI rank. For MUMPS, the equations are scaled to make the matrix symmetric, and the
-matrix is factored once, without its Dirichlet rows. Times are for the solver alone, and memory is
-the peak of what the solver adds to the process.
+Run this on one MPI rank. petsc_mpet gets a nest matrix. MUMPS gets an AIJ matrix whose equations
+are scaled to make it symmetric, and factors it once, without its Dirichlet rows. Times are for the
+solver alone, and memory is the peak of what the solver adds to the process.
 """
 
 from typing import Any
@@ -70,7 +71,7 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
         f"the process {resident('VmHWM') / 1e9:.1f} GB"
     )
     if not PEERS:
-        x, b = A.petscmat.createVecs()
+        x, b = (problem.space.dof_dset.layout_vec.duplicate() for _ in range(2))
         x.array[:] = right = states[0] * (1 + np.sin(np.arange(x.size) / x.size * 20) / 2)
         A.petscmat.mult(x, b)
         solver.ksp.solve(b, x)
@@ -82,7 +83,7 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
 
 if fd.COMM_WORLD.size > 1:
     raise SystemExit("This benchmark is for one rank.")
-mesh = 6
+mesh = given.getInt("n", 6)
 if given.hasName("mesh"):
     mesh = fd.Mesh(given.getString("mesh"))
     mesh = lower_part(mesh, PART) if PART < 1 else mesh
@@ -93,10 +94,13 @@ if PART < 1:
     # by only an edge could rotate freely.
     problem.bcs.append(fd.DirichletBC(problem.space.sub(2), 0, INNER + 1))
 fields = [rows.indices for rows in problem.space.dof_dset.field_ises]
-A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij"), np.ones(problem.space.dim())
+A, scales = fd.assemble(problem.a, bcs=problem.bcs, mat_type="nest"), np.ones(problem.space.dim())
 say(f"{problem.space.dim()} unknowns, {STEPS} steps")
 ours = run(OURS.options, "petsc_mpet")
 if PEERS:
+    del A
+    settled(fd.COMM_WORLD)
+    A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
     dt = float(problem.parameters.dt)
     for rows, factor in zip(fields, (1, 1, 1 / dt, 1 / dt, -1), strict=True):
         scales[rows] = factor

@@ -66,6 +66,7 @@ def test_the_reference_lists_every_prefix_and_event():
     made = re.findall(
         r'(?:make|solver|solver_for_matrix)\(\s*(?:"[\w ]+", )?f?"([\w{}]+_)"', source
     )
+    made += re.findall(r'^PREFIX = "(\w+_)"', source, re.MULTILINE)
     listed = re.findall(r"^\| `mpet_(\w+)`", OPTIONS, re.MULTILINE)
     owner_of = {"{name}coarse_": "long_waves_", "{name}motions_": "displacement_coarse_"}
     owners = [owner_of.get(name, "network_") for name in made]

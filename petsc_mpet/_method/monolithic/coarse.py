@@ -57,8 +57,11 @@ SINGLE_THRESHOLD = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
 """The cheapest incomplete factor that smooths saddle-point matrices reliably. Its two thresholds
 are equal, so each entry is either kept or dropped at once."""
 
-CHEAP_FACTOR_SIZE = {1: 10**6, 2: 3 * 10**5, 3: 3 * 10**4}
-"""By spatial dimension, the most unknowns at which a factorization is faster than multigrid."""
+CHEAP_FACTOR_SIZE = {1: 10**6, 2: 10_000, 3: 5_000}
+"""By spatial dimension, the most unknowns at which a factorization is faster than multigrid.
+
+`benchmarks/crossover.py` measures the values for 2D and 3D. In 1D, a factor has almost no fill.
+"""
 
 
 @dataclass(frozen=True)
