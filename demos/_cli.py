@@ -119,7 +119,10 @@ def read_settings(
     if writes:
         flags["output"] = ("output", "folder for the output files")
     parser = _parser(description, flags)
-    arguments, unknown = parser.parse_known_args()
+    # argparse would take a number such as -1e-3 for a flag, unless the word contains a space.
+    arguments, unknown = parser.parse_known_args(
+        [re.sub(r"^-[\d.]", r" \g<0>", x) for x in sys.argv[1:]]
+    )
     options = _petsc().Options()
     if arguments.help:
         say(parser.format_help())
@@ -136,7 +139,7 @@ def read_settings(
         if len(given) > 1:
             refuse(f"-{name} is given twice.")
         if given:
-            options[name] = given[0]
+            options[name] = given[0].strip()
         values[name] = _take_option(name, default) if name in options else default
     # PETSc has also stored spellings such as `--n` and `-n=8`, and would report them as unused.
     for word in sys.argv[1:]:

@@ -62,7 +62,7 @@ def test_well(demo, tmp_path):
 
 @pytest.mark.slow
 def test_reservoir(demo, tmp_path):
-    assert max(counts(demo("reservoir", "-refinement 3 -steps 2"))) <= 45
+    assert max(counts(demo("reservoir", "-refinement 3 -steps 2 -dip -1e1"))) <= 45
     assert {"reservoir.pvd", "reservoir.png"} <= {x.name for x in (tmp_path / "output").iterdir()}
 
 
