@@ -1,8 +1,8 @@
-"""Time one heartbeat of `gallery.head`, a brain coupled to Stokes flow, against MUMPS.
+"""Time half a heartbeat of `gallery.head`, a brain coupled to Stokes flow, against MUMPS.
 
     -mesh FILE     a Gmsh mesh in mm, with the tags of `gallery.head`; by default an idealized head
     -n 6           the idealized head has 2n cells across
-    -part 1        the fraction of the cells to keep, counted from the spinal canal upwards
+    -part 1        with -mesh, the fraction of the cells to keep, starting from the lowest z
     -steps 40      the number of time steps
     -dt 0.0125     the length of a time step, in seconds
     -peers 1       0 skips MUMPS, and checks the error for a manufactured discrete solution instead

@@ -6,7 +6,7 @@
     -head FILE      a Gmsh mesh in mm for `gallery.head`; by default an idealized head
 
 Run this without mpiexec, which it calls itself. It needs Linux and mpicc, for `_counters.c`.
-Factorizations are forbidden, as they would be on a large mesh. No time is measured.
+Only coarsest multigrid levels may be factored, as on a large mesh. No time is measured.
 
 "collectives" are the reductions, broadcasts and barriers in one iteration, and "messages" are those
 that one rank sends in one iteration, on average. Memory is summed over the ranks. "solver" is the
