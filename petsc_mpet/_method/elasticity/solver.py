@@ -21,6 +21,11 @@ from .block import Displacement
 from .cycles import DISPLACEMENT, algebraic, as_pcmg, with_gauss_seidel
 from .levels import levels_of
 
+# The stopping rule aims this factor below the guaranteed error, so it tolerates a solver that
+# understates errors by as much. A solver with a few very slow modes can understate them far more
+# and still pass its trial, because GMRES removes each isolated mode in a step or two.
+_HARMLESS_INVERSE_NORM = 10
+
 
 @dataclass(frozen=True)
 class SolidSolver:
@@ -60,8 +65,9 @@ class Elasticity:
         if not (is_set_by_user or selected.is_good):
             solvers.report.warn("slow", _slow_warning(blocks))
         assert selected.convergence is not None
-        is_trusted = selected.is_good and not is_set_by_user
-        inverse_norm = 1 if is_trusted else selected.convergence.inverse_norm
+        inverse_norm = selected.convergence.inverse_norm
+        if selected.is_good and not is_set_by_user and inverse_norm <= _HARMLESS_INVERSE_NORM:
+            inverse_norm = 1
         steps = selected.steps_of_first or selected.steps
         return SolidSolver(selected.solver.operator, inverse_norm, steps, solvers)
 
