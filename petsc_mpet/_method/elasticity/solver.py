@@ -21,9 +21,9 @@ from .block import Displacement
 from .cycles import DISPLACEMENT, algebraic, as_pcmg, with_gauss_seidel
 from .levels import levels_of
 
-# The stopping rule aims this factor below the guaranteed error, so it tolerates a solver that
-# understates errors by as much. A solver with a few very slow modes can understate them far more
-# and still pass its trial, because GMRES removes each isolated mode in a step or two.
+# A good solver that understates errors by at most this factor is left to the stopping rule's own
+# estimate and safety margin. A solver with a few very slow modes can understate errors far more and
+# still pass its trial, because GMRES removes each isolated mode in a step or two.
 _HARMLESS_INVERSE_NORM = 10
 
 
