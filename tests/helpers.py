@@ -171,3 +171,16 @@ def checked_newton_steps(problem, residual, bounds=None, **more):
     solver.solve(bounds=bounds)
     assert field_error(problem.solution, reference) < 1e-6
     return max(counts)
+
+
+def checked_transposed_iterations(problem, A, parameters):
+    """Solve with the transpose of the assembled A, check the error, and return the iterations."""
+    solver = fd.LinearSolver(A, solver_parameters=parameters)
+    solver.solve(problem.solution, fd.assemble(problem.L))
+    right, found = fd.Function(problem.space), fd.Function(problem.space)
+    with right.dat.vec as x, found.dat.vec as y:
+        x.array[:] = np.cos(np.arange(*x.owner_range) / 100)
+        A.petscmat.multTranspose(x, b := x.duplicate())
+        solver.ksp.solveTranspose(b, y)
+    assert field_error(found, right) < 1e-6
+    return solver.ksp.its

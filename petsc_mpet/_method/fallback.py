@@ -17,7 +17,7 @@ from .method import Method, Solvers
 from .monolithic import CHEAP_FACTOR_SIZE, VECTOR_FIELDS, Monolithic
 
 # The unit of all costs is the time of one iteration of the block form, divided by the number of
-# unknowns. The first of a pair is the cost for each unknown, and the second is Python's overhead.
+# unknowns. Each pair below is the cost for each unknown, and Python's fixed overhead.
 _BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (2.5, 15_000), (20, 75_000)
 # By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection.
 _FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}

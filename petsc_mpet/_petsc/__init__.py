@@ -16,6 +16,7 @@ from .arrays import (
     any_rank,
     extremes,
     gather,
+    masked_rows,
     mpi,
     null_space,
     numbering,

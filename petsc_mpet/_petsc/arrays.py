@@ -92,6 +92,14 @@ def without_null_space(space: PETSc.NullSpace, values: NDArray) -> NDArray:
         return read(work).copy()
 
 
+def masked_rows(chosen: NDArray) -> NDArray:
+    """Return each row's own local number where the mask `chosen` is true, and −1 elsewhere.
+
+    Given to `submatrix`, these numbers empty the other rows and keep the numbering.
+    """
+    return np.where(chosen, np.arange(len(chosen)), -1)
+
+
 def gather(values: NDArray, rows: NDArray) -> NDArray:
     """Return `values[rows]`, with zero wherever the row number is −1. Nothing is communicated."""
     return np.append(values, np.zeros(1, values.dtype))[rows]

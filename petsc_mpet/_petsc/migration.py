@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import Entries, Nest
-from .arrays import mpi, scatter
+from .arrays import masked_rows, mpi, scatter
 from .entries import within_rank
 from .matrices import restriction_matrix, submatrix, summed, to_rows
 from .ownership import Scope
@@ -49,9 +49,7 @@ def migrated(matrix: PETSc.Mat, numbers: NDArray, scope: Scope) -> Migrated:
         U = own(restriction_matrix(comm, wanted, size))
         stays = scatter(1, np.where(is_received, -1, rows), size) > 0
         leaves = multiply(U, is_received, transpose=True) > 0
-        staying, leaving, both = (
-            np.where(x, np.arange(size), -1) for x in (stays, leaves, stays | leaves)
-        )
+        staying, leaving, both = map(masked_rows, (stays, leaves, stays | leaves))
         copied = own(submatrix(matrix, staying, staying, only_between_ranks=True))
         for block in (leaving, both), (staying, leaving):
             copied = own(summed(copied, own(submatrix(matrix, *block))))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import SymmetricBSR, take
-from .arrays import mpi, numbering, scatter, values_at
+from .arrays import masked_rows, mpi, numbering, scatter, values_at
 from .entries import between_ranks, within_rank
 from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse, triplets
 from .ownership import Scope
@@ -78,7 +78,7 @@ class Symmetric:
 
         All other rows and columns are empty in the result.
         """
-        rows = np.where(free, np.arange(len(free)), -1).reshape(-1, width)
+        rows = masked_rows(free).reshape(-1, width)
         triangle = SymmetricBSR(within_rank(matrix), rows, free)
         return cls(triangle, OffDiagonalBlock(matrix, rows, free, scope))
 

@@ -27,6 +27,7 @@ from ..._petsc import (
     from_rows,
     gather,
     kron_identity,
+    masked_rows,
     matmul,
     migrated,
     mpi,
@@ -89,7 +90,7 @@ class Splitting:
         )
         A = migrated(matrix, ordering.rows, scope)
         inverse = NodalDiagonal(A.within, A.rows, ordering.sizes).inverse()
-        return cls(ordering, np.where(is_u, np.arange(len(free)), -1), p, R, A, inverse)
+        return cls(ordering, masked_rows(is_u), p, R, A, inverse)
 
     @cached_property
     def origins(self) -> NDArray:

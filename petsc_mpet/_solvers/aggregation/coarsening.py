@@ -29,6 +29,7 @@ from ..._petsc import (
     any_rank,
     diagonal,
     from_rows,
+    masked_rows,
     matmul,
     mpi,
     multiply,
@@ -85,7 +86,7 @@ def without_fluxes(matrix: PETSc.Mat, unknowns: CoupledUnknowns, scope: Scope) -
         own = temporary.own
         inverse = own(NodalBlocks(matrix, unknowns, is_flux).inverse())
         inverse.scale(-1)
-        G = own(submatrix(matrix, _masked(is_flux), kept))
+        G = own(submatrix(matrix, masked_rows(is_flux), kept))
         injection = own(sparse(comm, shape, kept, numbering(comm, kept.shape), 1))
         P = scope.own(summed(injection, own(matmul(inverse, G))))
         coarse = scope.own(matmul(own(submatrix(matrix, kept, np.arange(len(is_flux)))), P))
@@ -106,7 +107,7 @@ def aggregated(
         restriction = own(P.transpose(PETSc.Mat()))
         coarse = matmul(restriction, own(matmul(matrix, P)))
         if any_rank(mpi(matrix), is_weak):
-            weak, others = _masked(is_weak), _masked(~is_weak)
+            weak, others = masked_rows(is_weak), masked_rows(~is_weak)
             G = own(matmul(own(submatrix(matrix, others, weak)), P))
             B = own(matmul(restriction, own(submatrix(matrix, weak, others))))
             B.scale(-1)
@@ -128,7 +129,9 @@ def _prolongation(
     with Scope() as temporary:
         own = temporary.own
         with Scope() as briefly:
-            A = own(summed(*(briefly.own(submatrix(matrix, x, x)) for x in map(_masked, kinds))))
+            A = own(
+                summed(*(briefly.own(submatrix(matrix, x, x)) for x in map(masked_rows, kinds)))
+            )
         graph = own(_strong_couplings(matrix, A, unknowns, thresholds.strong))
         of_node = aggregates(to_rows(graph)[:, slice(*graph.getOwnershipRange())])
         basis = _LocalBases(comm, unknowns, of_node[nodes])
@@ -176,7 +179,7 @@ def _strong_couplings(
         edges = _edges(own(matmul(own(matmul(Zt, own(from_rows(comm, local, count)))), Z)))
 
         if any_rank(comm, is_alone := np.diff(edges.indptr) == 0):
-            alone = _masked(is_alone[unknowns.local_nodes])
+            alone = masked_rows(is_alone[unknowns.local_nodes])
             rows = own(submatrix(matrix, alone, np.arange(count)))
             B = own(matmul(Zt, own(squared(rows))))
             edges = edges + _edges(own(matmul(B, own(B.transpose(PETSc.Mat())))))
@@ -252,11 +255,6 @@ def _membership(comm: MPI.Intracomm, groups: NDArray) -> PETSc.Mat:
     count = groups.max(initial=-1) + 1
     columns = numbering(comm, (count,))[groups]
     return sparse(comm, (len(groups), count), np.arange(len(groups)), columns, 1)
-
-
-def _masked(chosen: NDArray) -> NDArray:
-    """Return the argument for `submatrix` that empties the other rows and keeps the numbering."""
-    return np.where(chosen, np.arange(len(chosen)), -1)
 
 
 def _spectral_radius(inverse: PETSc.Mat, A: PETSc.Mat, chosen: NDArray) -> float:

@@ -4,11 +4,16 @@ The tests set `pc_mpet_max_factor_size` to 0, so that a small mesh gets the solv
 """
 
 import firedrake as fd
-import numpy as np
 import pytest
 from channels import ORDER_ONE, channel
 from firedrake import Constant, div, dot, dx, grad, inner, sym
-from helpers import NO_FACTORS, checked_iterations, direct_solution, field_error, options
+from helpers import (
+    NO_FACTORS,
+    checked_iterations,
+    checked_transposed_iterations,
+    direct_solution,
+    options,
+)
 from method.monolithic.test_other_systems import (
     LINEAR,
     SYSTEMS,
@@ -18,6 +23,7 @@ from method.monolithic.test_other_systems import (
     loaded,
     on_a_square,
     stokes,
+    with_a_mean_pressure,
 )
 from viewing import Viewed
 
@@ -154,15 +160,7 @@ def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure():
-    W = on_a_square(VECTOR, LINEAR, ("R", 0), n=32)
-    (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
-    a = (stokes(u, p, v, q) + c * q + p * d) * dx
-    x, y = fd.SpatialCoordinate(W.mesh().unique())
-    right, bcs = fd.Function(W), [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
-    right.sub(0).interpolate(fd.as_vector([1, 2]) * x * (1 - x) * y * (1 - y))
-    right.sub(1).interpolate(x * y)
-    right.sub(2).assign(0.3)
-    problem = Problem(a, fd.action(a, right), fd.Function(W), fd.Function(W), None, bcs)
+    problem, right = with_a_mean_pressure(32)
     assert multigrid_iterations(problem, right, MULTIGRID | {"mat_type": "nest"}) <= 30
 
 
@@ -172,11 +170,4 @@ def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure():
 def test_solve_transpose_recovers_a_known_solution(name):
     problem = system(name, 32)
     A = fd.assemble(problem.a, bcs=problem.bcs, mat_type="aij")
-    solver = fd.LinearSolver(A, solver_parameters=MULTIGRID)
-    solver.solve(problem.solution, fd.assemble(problem.L))
-    right, found = fd.Function(problem.space), fd.Function(problem.space)
-    with right.dat.vec as x, found.dat.vec as y:
-        x.array[:] = np.cos(np.arange(*x.owner_range) / 100)
-        A.petscmat.multTranspose(x, b := x.duplicate())
-        solver.ksp.solveTranspose(b, y)
-    assert field_error(found, right) < 1e-6 and 0 < solver.ksp.its <= 35
+    assert 0 < checked_transposed_iterations(problem, A, MULTIGRID) <= 35

@@ -182,11 +182,9 @@ def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
     assert checked_iterations(problem, problem.solver(options(), nullspace=constants), right) <= 25
 
 
-@pytest.mark.slow
-@pytest.mark.mpi("nest")
-@pytest.mark.parametrize("mat_type", ["nest", "matfree"])
-def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure(mat_type):
-    W = on_a_square(VECTOR, LINEAR, ("R", 0))
+def with_a_mean_pressure(n):
+    """Return enclosed Stokes flow with a Real multiplier, and its exact discrete solution."""
+    W = on_a_square(VECTOR, LINEAR, ("R", 0), n=n)
     (u, p, c), (v, q, d) = fd.TrialFunctions(W), fd.TestFunctions(W)
     a = (stokes(u, p, v, q) + c * q + p * d) * dx
     x, y = fd.SpatialCoordinate(W.mesh().unique())
@@ -194,7 +192,14 @@ def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure(mat_t
     right.sub(0).interpolate(fd.as_vector([1, 2]) * x * (1 - x) * y * (1 - y))
     right.sub(1).interpolate(x * y)
     right.sub(2).assign(0.3)
-    problem = Problem(a, fd.action(a, right), fd.Function(W), fd.Function(W), None, bcs)
+    return Problem(a, fd.action(a, right), fd.Function(W), fd.Function(W), None, bcs), right
+
+
+@pytest.mark.slow
+@pytest.mark.mpi("nest")
+@pytest.mark.parametrize("mat_type", ["nest", "matfree"])
+def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure(mat_type):
+    problem, right = with_a_mean_pressure(12)
     assert checked_iterations(problem, options(mat_type=mat_type), right) <= 25
 
 

@@ -13,6 +13,7 @@ from helpers import (
     TWO_OPTIONS,
     checked_iterations,
     checked_newton_steps,
+    checked_transposed_iterations,
     direct_solution,
     field_error,
     options,
@@ -126,14 +127,7 @@ def test_solve_transpose_recovers_a_known_solution(wind):
     u, v = fd.TrialFunctions(problem.space)[0], fd.TestFunctions(problem.space)[0]
     a = problem.a + (wind and 10 * dot(u.dx(0), v) * fd.dx(problem.space[0].mesh()))
     A = fd.assemble(a, bcs=problem.bcs, mat_type="aij")
-    solver = fd.LinearSolver(A, solver_parameters=options())
-    solver.solve(problem.solution, fd.assemble(problem.L))
-    right, found = fd.Function(problem.space), fd.Function(problem.space)
-    with right.dat.vec as x, found.dat.vec as y:
-        x.array[:] = np.cos(np.arange(*x.owner_range) / 100)
-        A.petscmat.multTranspose(x, b := x.duplicate())
-        solver.ksp.solveTranspose(b, y)
-    assert field_error(found, right) < 1e-6 and 0 < solver.ksp.its <= 35
+    assert 0 < checked_transposed_iterations(problem, A, options()) <= 35
 
 
 @pytest.mark.mpi("multigrid-both", "multigrid-prolongation")
