@@ -21,11 +21,6 @@ from .block import Displacement
 from .cycles import DISPLACEMENT, algebraic, as_pcmg, with_gauss_seidel
 from .levels import levels_of
 
-# A good solver that understates errors by at most this factor is left to the stopping rule's own
-# estimate and safety margin. A solver with a few very slow modes can understate errors far more and
-# still pass its trial, because GMRES removes each isolated mode in a step or two.
-_HARMLESS_INVERSE_NORM = 10
-
 
 @dataclass(frozen=True)
 class SolidSolver:
@@ -33,7 +28,11 @@ class SolidSolver:
 
     inverse: Operator
     inverse_norm: float
-    """The largest ‖e‖ / ‖inverse(Ae)‖ seen for an error e; 1 for a candidate within its limit."""
+    """The largest ‖e‖ / ‖inverse(Ae)‖ that the trial has seen for an error e.
+
+    It can be large even for a solver that passes its trial, because GMRES removes each isolated
+    slow mode in a step or two.
+    """
     gauss_seidel_steps: float
     """The steps of the first candidate, the Gauss–Seidel cycle, whether or not it was chosen."""
     solvers: InnerSolvers
@@ -66,8 +65,6 @@ class Elasticity:
             solvers.report.warn("slow", _slow_warning(blocks))
         assert selected.convergence is not None
         inverse_norm = selected.convergence.inverse_norm
-        if selected.is_good and not is_set_by_user and inverse_norm <= _HARMLESS_INVERSE_NORM:
-            inverse_norm = 1
         steps = selected.steps_of_first or selected.steps
         return SolidSolver(selected.solver.operator, inverse_norm, steps, solvers)
 
