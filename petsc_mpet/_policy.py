@@ -8,8 +8,8 @@ neither PETSc nor MPI. Both arguments are the same on every rank, so the decisio
 Terms used here:
 
 - A *set-up* is everything that the PC has built for one matrix, chiefly its inner solvers.
-- The *monolithic cycle* is a multigrid cycle on all fields together, which is the alternative to
-  the block preconditioner.
+- The *monolithic method* is a multigrid cycle on all fields together, which is the alternative to
+  the block factorization.
 - The *solid* group is the solver of the displacement block. The *fluid* group is all other solvers:
   those of the pressures, or the whole monolithic cycle. The fluid group is built from the solid
   group, so rebuilding the solid group rebuilds both.
@@ -56,8 +56,8 @@ class Rebuild(IntEnum):
     ALL_CHOICES = 5
     """That copy and both groups, whose candidates are tried again."""
     FALLBACK = 6
-    """Everything, with the fallback method: the monolithic cycle in place of the block
-    preconditioner, or a factorization in place of that cycle.
+    """Everything, with the fallback method: the monolithic method in place of the block
+    factorization, or a direct solver in place of the monolithic method.
     """
     METHOD = 7
     """Everything, starting with finding which field is the displacement and which are pressures."""

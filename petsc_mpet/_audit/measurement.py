@@ -103,7 +103,7 @@ def measure_networks(
         # The probes vanish on the boundary, so that Robin and penalty terms do not contribute.
         inside = interior & (blocks.networks >= 0).all(axis=1)
         probes = inside * np.array(
-            [np.ones(len(inside)), *random_vector(blocks.comm, (2, len(inside)))]
+            [np.ones(len(inside)), *random_vector(blocks.comm, (2, len(inside)), "audit")]
         )
         weights = np.array([[energy(laplacian, v), energy(mass, v)] for v in probes])
         # The integral of each basis function times the constant probe, which normalizes α.

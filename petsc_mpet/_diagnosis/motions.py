@@ -88,7 +88,7 @@ def _compressed_forces(operator: PETSc.Mat, motions: NDArray, layout: Layout) ->
     resisted.
     """
     comm, moves = mpi(operator), np.abs(motions).sum(axis=0) > 0
-    samples = random_vector(comm, (3, len(moves))) * moves
+    samples = random_vector(comm, (3, len(moves)), "free motions") * moves
     terms = np.abs([multiply(operator, x) for x in samples]).sum(axis=0)
     # In a row of another field, the displacement's columns may hold only rounding error. Such rows
     # are therefore scaled by the largest value in their field.

@@ -40,7 +40,7 @@ class BackwardErrorTest:
 
     def __init__(self, system: System) -> None:
         entries = np.repeat(1 / system.scales, [x.stop - x.start for x in system.fields])
-        *samples, signs = random_vector(system.comm, (_SAMPLES + 1, len(entries)))
+        *samples, signs = random_vector(system.comm, (_SAMPLES + 1, len(entries)), "backward error")
         terms = sum(np.abs(system.multiply(x * entries * system.free)) for x in samples)
         self.weights = np.divide(system.free, terms, np.zeros(len(entries)), where=terms > 0)
         fields = range(len(system.fields))

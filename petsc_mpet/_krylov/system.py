@@ -179,13 +179,13 @@ class System:
         result[rows] = values[rows] * self.free[rows]
         return result
 
-    def signs(self, count: int) -> NDArray:
+    def _signs(self, count: int, purpose: str) -> NDArray:
         """Return this many rows of random signs."""
-        return np.sign(random_vector(self.comm, (count, len(self.free))))
+        return np.sign(random_vector(self.comm, (count, len(self.free)), purpose))
 
     def rounding(self, magnitudes: NDArray) -> NDArray:
         """Return a sample of the rounding error in A times values of these magnitudes."""
-        first, second = self.signs(2)
+        first, second = self._signs(2, "rounding")
         return np.finfo(float).eps * second * self.multiply(first * magnitudes)
 
     def noise(self, x: NDArray) -> NDArray:
@@ -193,7 +193,7 @@ class System:
 
         That is rounding for a matrix, and much larger for a product by finite differences.
         """
-        other = self.signs(1)[0] * x
+        other = self._signs(1, "noise")[0] * x
         return self.multiply(x + other) - self.multiply(other) - self.multiply(x)
 
     def _remove(self, space: PETSc.NullSpace, whole: NDArray) -> NDArray:

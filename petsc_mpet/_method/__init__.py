@@ -3,13 +3,13 @@
 A `Method` is created once for a function space, and its `build` then returns the `Solvers` for any
 matrix on that space. There are two methods, and `fallback.py` chooses between them:
 
-- `Composition` is the *block form*, a block factorization for multiple-network poroelasticity
-  (MPET). Start reading at `composition.py`.
+- `Composition` is the *block factorization*, for multiple-network poroelasticity (MPET). Start
+  reading at `composition.py`.
 - `Monolithic` treats all fields together, and applies to any other coupled system.
 
-The block form needs a solver for each of several *blocks*, such as the displacement block. Each
-block has a list of *candidate* solvers. The set-up builds and measures them in turn, and keeps the
-first that converges fast enough. Each list is defined in the module that builds its candidates.
+The block factorization needs a solver for each of several *blocks*, such as the displacement block.
+Each block has a list of *candidate* solvers. The set-up builds and measures them in turn, and keeps
+the first that converges fast enough. Each list is defined in the module that builds its candidates.
 """
 
 from .condensation import renumbering_for

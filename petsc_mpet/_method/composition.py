@@ -1,4 +1,4 @@
-"""The *block form*: a block factorization for multiple-network poroelasticity (MPET).
+"""The block factorization: the preconditioner for multiple-network poroelasticity (MPET).
 
 Equation numbers refer to Piersanti, Lee, Thompson, Mardal and Rognes, "Parameter robust
 preconditioning by congruence for multiple-network poroelasticity".
@@ -13,7 +13,7 @@ the diagonal matrix that scales each field's equation so that Λ𝒜 is symmetri
 A is the displacement block, S is the block of all pressures, and B couples the two. `Elasticity`
 builds the solver for A, and `SchurComplement` the solver for Ŝ.
 
-The block form has three variants. The argument `form` names one by its value of `pc_mpet_type`:
+The factorization has three *forms*. The argument `form` names one by its value of `pc_mpet_type`:
 
 - "triangular" is the lower triangular factor above. The upper one converges as fast, but its
   response to a mechanical load has no pressure at all. The first preconditioned residual, to which
@@ -58,7 +58,7 @@ from .schur import SchurComplement
 
 
 class Composition(Method):
-    """The method that builds the block form, for MPET systems."""
+    """The method that builds the block factorization, for MPET systems."""
 
     def __init__(self, pc: PETSc.PC, front_end: FrontEnd, config: Config, scope: Scope) -> None:
         super().__init__(pc, front_end, config, (Role.MULTIPLIER, Role.LOCAL, Role.FLUX), scope)

@@ -1,8 +1,8 @@
 """The choice of the method for a system, and the switch to another method if a solve is too slow.
 
-An MPET system starts with the *block form* (`composition.py`), and any other system with the
-*monolithic cycle* (`monolithic/`). The fallback of the block form is the monolithic cycle, and the
-fallback of that cycle is a complete factorization of the system.
+An MPET system starts with the *block factorization* (`composition.py`), and any other system with
+the *monolithic method* (`monolithic/`), which is one multigrid cycle for all fields. The fallback
+of the block factorization is the monolithic method, whose own fallback is a direct solver.
 """
 
 from functools import cached_property
@@ -14,16 +14,16 @@ from .._petsc import Scope
 from .._system import FrontEnd
 from .composition import Composition
 from .method import Method, Solvers
-from .monolithic import CHEAP_FACTOR_SIZE, VECTOR_FIELDS, Monolithic
+from .monolithic import VECTOR_FIELDS, Monolithic, is_cheap_to_factor
 
-# The unit of all costs is the time of one iteration of the block form, divided by the number of
-# unknowns. Each pair below is the cost for each unknown, and Python's fixed overhead.
+# The unit of all costs is the time of one iteration of the block factorization, divided by the
+# number of unknowns. Each pair below is the cost for each unknown, and Python's fixed overhead.
 _BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP = (1, 15_000), (2.5, 15_000), (20, 75_000)
 # By dimension, c and k in the cost c nᵏ of factoring n unknowns by nested dissection.
 _FACTORIZATION = {1: (0, 1), 2: (0.2, 1.5), 3: (3e-3, 2)}
 # By dimension, the cost of building an incomplete factor with multigrid, for each unknown.
 _MULTIGRID_SET_UP = {1: 10, 2: 25, 3: 400}
-# A typical iteration count of the monolithic cycle.
+# A typical iteration count of the monolithic method.
 _CYCLE_ITERATIONS = 12
 
 # Fewer iterations than these do not show the rate of convergence.
@@ -46,10 +46,10 @@ class Fallback:
         self._front_end, self._max_factor_size = method.front_end, method.max_factor_size
         self._unknowns, settings = pc.getOperators()[0].getSize()[0], config.settings
         self._gauss_seidel_steps = solvers.solid.gauss_seidel_steps if solvers.solid else 0
-        self._is_block_form = isinstance(method, Composition)
+        self._is_by_blocks = isinstance(method, Composition)
         if isinstance(method, Monolithic):
             is_possible = not method.is_direct and self._unknowns <= self._max_factor_size
-        else:  # A user who has chosen among the block form's variants gets that variant.
+        else:  # A user who has chosen a variant of the block factorization keeps that variant.
             is_possible = form == "triangular" and settings.network_solver == "auto"
             is_possible &= settings.long_waves and settings.eliminate is None
             is_possible &= not settings.omit_storage
@@ -64,15 +64,15 @@ class Fallback:
         remaining = expected - count
         if not (self._is_possible and count >= _MIN_ITERATIONS):
             return False
-        if not self._is_block_form:
+        if not self._is_by_blocks:
             return remaining > self._cost(self._factorization(self._unknowns), 1)
         # The size of the degree-1 system takes work to find, so a lower bound is compared first.
         return remaining > self._cost(0, 1) and remaining > self._cost_of_the_cycle
 
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
         """Return the fallback method."""
-        slow = "the block form" if self._is_block_form else "the cycle"
-        why, is_direct = f"as {slow} would take too many iterations", not self._is_block_form
+        slow = "the block factorization" if self._is_by_blocks else "the cycle"
+        why, is_direct = f"as {slow} would take too many iterations", not self._is_by_blocks
         return Monolithic(pc, self._front_end, config, scope, why, is_direct, is_fallback=True)
 
     def _cost(self, coarse_set_up: float, iterations: float) -> float:
@@ -82,7 +82,7 @@ class Fallback:
             for each, overhead in (_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP)
         )
         total = set_up + coarse_set_up + iterations * cycle
-        return total / (block if self._is_block_form else cycle)
+        return total / (block if self._is_by_blocks else cycle)
 
     def _factorization(self, size: int) -> float:
         constant, exponent = _FACTORIZATION[self._front_end.fields.dimension]
@@ -98,7 +98,7 @@ class Fallback:
                     size -= space.prolongation.width * (fine - coarse)
         dimension = self._front_end.fields.dimension
         multigrid = _MULTIGRID_SET_UP[dimension]
-        is_factored = size <= min(CHEAP_FACTOR_SIZE[dimension], self._max_factor_size)
+        is_factored = is_cheap_to_factor(size, dimension, self._max_factor_size)
         set_up = self._factorization(size) if is_factored else multigrid * size
         if size == self._unknowns:
             return self._cost(set_up, 1 if is_factored else _CYCLE_ITERATIONS)

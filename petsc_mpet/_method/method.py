@@ -1,8 +1,8 @@
 """The base class of the two preconditioning methods, with their input and their result.
 
-The methods are the block form (`Composition`) and the monolithic cycle (`Monolithic`). The *form*
-is the value of `pc_mpet_type`, and the *front end* is the adapter to the user's finite element
-library. A row is *free* if it is not a Dirichlet condition.
+The methods are the block factorization (`Composition`) and the monolithic method (`Monolithic`).
+The *form* is the value of `pc_mpet_type`, and the *front end* is the adapter to the user's finite
+element library. A row is *free* if it is not a Dirichlet condition.
 
 The inner solvers are built in two *groups* of type `InnerSolvers`: "solid" for the displacement,
 and "fluid" for everything else. The solid's group can then be kept while the fluid's is rebuilt. A

@@ -19,6 +19,7 @@ from .arrays import (
     masked_rows,
     mpi,
     null_space,
+    number_map,
     numbering,
     orthonormal,
     random_vector,

@@ -4,6 +4,7 @@ Each rank holds one contiguous part of a distributed array. The parts follow eac
 of the ranks, as in a PETSc vector.
 """
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -55,13 +56,15 @@ def extremes(comm: MPI.Intracomm, local: NDArray) -> tuple[Any, Any]:
     return least, allreduce(comm, local.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
-def random_vector(comm: MPI.Intracomm, shape: int | tuple[int, ...]) -> NDArray:
+def random_vector(comm: MPI.Intracomm, shape: int | tuple[int, ...], purpose: str) -> NDArray:
     """Return uniformly distributed random values between −1 and 1.
 
-    The seed is the rank's number, so every call with the same shape returns the same values. To get
-    several independent vectors, ask for them in one call, with the shape (count, length).
+    Each `purpose` has its own stream on each rank, so that probes for different purposes are
+    independent. Every call starts its stream from the beginning. Two matrices or two candidate
+    solvers are therefore compared on the same probe, and a result does not depend on what the
+    process has solved before. For several independent vectors, pass the shape (count, length).
     """
-    return np.random.default_rng(comm.rank).uniform(-1, 1, shape)
+    return np.random.default_rng([comm.rank, zlib.crc32(purpose.encode())]).uniform(-1, 1, shape)
 
 
 def numbering(comm: MPI.Intracomm, shape: tuple[int, ...]) -> NDArray:
@@ -113,6 +116,17 @@ def scatter(values: ArrayLike, rows: NDArray, size: int) -> NDArray:
     result = np.zeros(size + 1)
     result[rows] = values
     return result[:size]
+
+
+def number_map(old: NDArray, size: int, new: NDArray | None = None) -> NDArray:
+    """Return a table of length `size` that maps the number `old[i]` to `new[i]`, and others to −1.
+
+    By default `new[i]` is i, so that the table is the inverse of `old`. An old number of −1 is
+    ignored.
+    """
+    table = np.full(size + 1, -1)
+    table[old] = np.arange(len(old)) if new is None else new
+    return table[:size]
 
 
 def values_at(comm: MPI.Intracomm, values: NDArray, positions: NDArray) -> NDArray:

@@ -13,7 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .._kernels import Entries, Nest, nonzeros
-from .arrays import allreduce, any_rank, mpi, numbering, read, scatter, values_at, vector
+from .arrays import (
+    allreduce,
+    any_rank,
+    masked_rows,
+    mpi,
+    number_map,
+    numbering,
+    read,
+    values_at,
+    vector,
+)
 from .entries import (
     between_ranks,
     diagonal_part,
@@ -173,7 +183,7 @@ def submatrix(
     """
     comm, width = mpi(matrix), matrix.getLocalSize()[1]
     first, shape = comm.exscan(len(columns)) or 0, (len(rows), comm.allreduce(len(columns)))
-    positions = scatter(1 + np.arange(len(columns)), columns, width).astype(int) - 1
+    positions = number_map(columns, width)
     local = scipy.sparse.csr_matrix(shape)
     if not only_between_ranks:
         starts, places, values = nonzeros(within_rank(matrix), rows, positions)
@@ -183,7 +193,7 @@ def submatrix(
         others, ghosts = between_ranks(matrix)
         numbers = values_at(comm, np.where(positions < 0, -1, first + positions), ghosts)
         entries = Nest.of(Entries(others.indptr, others.indices, others.data), len(ghosts))
-        wanted = np.where(numbers < 0, -1, np.arange(len(ghosts)))
+        wanted = masked_rows(numbers >= 0)
         starts, places, values = nonzeros(entries, rows, wanted)
         local += scipy.sparse.csr_matrix((values, numbers[places], starts), shape)
     return from_rows(comm, local, len(columns))

@@ -96,7 +96,7 @@ def is_symmetric(matrix: PETSc.Mat, free: NDArray) -> bool:
     For a random x, Ax and Aᵀx must agree in each row to 1e-6 of |Ax| + |diag A| in that row. So
     rows of very different scales are tested equally well.
     """
-    probe = random_vector(mpi(matrix), len(free)) * free
+    probe = random_vector(mpi(matrix), len(free), "symmetry") * free
     images = [multiply(matrix, probe, transpose) * free for transpose in (False, True)]
     terms = np.abs(images[0]) + np.abs(diagonal(matrix))
     return not any_rank(
@@ -203,7 +203,7 @@ def version(matrix: PETSc.Mat) -> int:
         else:
             # The state counter of a shell matrix does not change with the operator that it
             # applies, so only a product can show a change.
-            image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1]))
+            image = multiply(matrix, random_vector(comm, matrix.getLocalSize()[1], "checksum"))
             indicators = (zlib.crc32(image.tobytes()),)
     return comm.allreduce(hash((comm.rank, identity(matrix), *indicators)))
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._kernels import SymmetricBSR, take
-from .arrays import masked_rows, mpi, numbering, scatter, values_at
+from .arrays import masked_rows, mpi, number_map, numbering, scatter, values_at
 from .entries import between_ranks, within_rank
 from .matrices import add, from_rows, kron_identity, restriction_matrix, sparse, triplets
 from .ownership import Scope
@@ -49,9 +49,9 @@ class OffDiagonalBlock:
         own = rows[self.places]
         # By symmetry, an entry in the column of an unknown whose own row is empty in this block can
         # only be rounding error. Such columns get the number −1, and are dropped.
-        numbers = values_at(comm, scatter(1 + numbering(comm, own.shape), own, size), ghosts) - 1
+        numbers = values_at(comm, number_map(own, size, numbering(comm, own.shape)), ghosts)
         strip = local[own].tocoo()
-        columns = numbers[strip.col].astype(int)
+        columns = numbers[strip.col]
         values = strip.data * factors[own][strip.row] * (columns >= 0)
         self.row_norms = np.bincount(strip.row, np.abs(values), len(own))
         self.matrix = scope.own(sparse(comm, (len(own),) * 2, strip.row, columns, values))

@@ -81,7 +81,7 @@ def build(
     `scope` owns the temporary PETSc objects.
 
     If the networks' block turns out to be indefinite and has cross-diffusion, the triangular block
-    form is replaced by the monolithic cycle.
+    form is replaced by the monolithic method.
     """
     pc, config, scopes, method = request.pc, request.config, reusable.scopes, reusable.method
     if method is None and reusable.fallback:

@@ -35,7 +35,7 @@ class Request:
     def model(self, front_end: FrontEnd) -> Model:
         """Return the stated physical parameters, with the present values of any `Constant`s."""
         fields, in_python = front_end.fields, front_end.parameters(self.pc)
-        if fields.not_mpet:  # The monolithic cycle uses no parameters.
+        if fields.not_mpet:  # The monolithic method uses no parameters.
             return Model.read({}, None, 1)
         return Model.read(self.config.parameters, in_python, max(fields.count(Role.NETWORK), 1))
 
@@ -92,7 +92,7 @@ class SetUp:
 
     config: Config
     method: Method
-    """The builder of the solvers: the block preconditioner, or the monolithic cycle."""
+    """The builder of the solvers: the block factorization, or the monolithic method."""
     form: str
     """The value of `pc_mpet_type` that applies, whether the user or the set-up has chosen it."""
     fallback: Fallback

@@ -49,9 +49,6 @@ class Block(Protocol):
     def size(self) -> int:
         """The number of unknowns that a factorization would have, summed over the ranks."""
 
-    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
-        """Return the solver that these PETSc options describe."""
-
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         """Measure the solver's convergence on this block, running at most `max_steps` steps."""
 
@@ -70,7 +67,10 @@ class Candidate(NamedTuple):
 
 
 def by_options(options: Defaults) -> Build:
-    """Return the `Build` function for the solver that these PETSc options describe."""
+    """Return the `Build` function for the solver that these PETSc options describe.
+
+    The block must have a method `solver_from(options, solvers)` that returns this solver.
+    """
     return lambda block, solvers: block.solver_from(options, solvers)
 
 

@@ -60,7 +60,7 @@ def estimate_convergence(
         squares = (values - allreduce(comm, ignored @ values) @ ignored) ** 2
         return allreduce(comm, [squares.sum(), squares @ squares]) ** [1 / 2, 1 / 4]
 
-    error = np.sign(random_vector(comm, len(sizes))) * (sizes > 0)
+    error = np.sign(random_vector(comm, len(sizes), "trial")) * (sizes > 0)
     if not (initial := norms(error))[0] > 1:  # There are hardly any unknowns.
         return Convergence(0, bulk_steps=0)
     # This is GMRES in its GCR form. z is BA times the error, and `images` are BA times the search

@@ -48,7 +48,7 @@ def reduced_coupled_operator(matrix: PETSc.Mat, fields: Fields, layout: Layout) 
     """Return the copy for any coupled system, whose symmetry is tested with `layout.factors`."""
     comm, entries, free = mpi(matrix), diagonal(matrix), ~layout.fixed
     by_field, sizes = _free_rows_by_field(layout), layout.stiffness[layout.labels] ** -0.5
-    probe = sizes * free * (1 + random_vector(comm, len(free)) / 2)
+    probe = sizes * free * (1 + random_vector(comm, len(free), "symmetry") / 2)
     transposed = multiply(matrix, layout.factors * probe, transpose=True) / layout.factors
     transposable = not any_rank(comm, transposed[layout.fixed])
     terms = np.maximum(np.abs(entries) * sizes, 1 / np.abs(sizes * layout.factors))

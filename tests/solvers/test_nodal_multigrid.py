@@ -55,7 +55,7 @@ def test_the_preconditioner_stays_symmetric():
     checked_iterations(problem, solver)
     pc, matrix = solver.snes.ksp.pc, solver.snes.ksp.getOperators()[0]
     (x, y), (Bx, By) = matrix.createVecs(), matrix.createVecs()
-    x.array[:], y.array[:] = random_vector(fd.COMM_WORLD, (2, x.local_size))
+    x.array[:], y.array[:] = random_vector(fd.COMM_WORLD, (2, x.local_size), "test")
     pc.apply(x, Bx)
     pc.apply(y, By)
     assert abs(Bx.dot(y) - By.dot(x)) < 1e-12 * np.sqrt(Bx.dot(x) * By.dot(y))

@@ -33,7 +33,7 @@ def test_the_cycle_converges_and_has_its_transpose(wind):
     p, q = fd.TrialFunction(V), fd.TestFunction(V)
     a = fd.dot(fd.grad(p), fd.grad(q)) + (300 * p + fd.Constant(wind) * p.dx(0)) * q
     matrix = fd.assemble(a * fd.dx).petscmat
-    x, y = random_vector(COMM, (2, matrix.getLocalSize()[0]))
+    x, y = random_vector(COMM, (2, matrix.getLocalSize()[0]), "test")
     with Scope() as scope:
         smoother = Smoothing(SPARSE, lambda: None, not wind).smoother(matrix, scope)
         B = smoother.around()
@@ -79,7 +79,7 @@ def test_minres_gets_a_symmetric_preconditioner():
     assert checked_iterations(problem, solver) <= 60 and Viewed(solver).has_incomplete_factor
     pc, matrix = solver.snes.ksp.pc, solver.snes.ksp.getOperators()[0]
     (x, y), (Bx, By) = matrix.createVecs(), matrix.createVecs()
-    x.array[:], y.array[:] = random_vector(COMM, (2, x.local_size))
+    x.array[:], y.array[:] = random_vector(COMM, (2, x.local_size), "test")
     pc.apply(x, Bx)
     pc.apply(y, By)
     assert abs(Bx.dot(y) - By.dot(x)) < 1e-9 * np.sqrt(Bx.dot(x) * By.dot(y))

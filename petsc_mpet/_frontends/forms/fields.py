@@ -33,7 +33,8 @@ def fields_by_role(
     for name, alike in ("networks", roles.networks), ("components", roles.displacement):
         for field in alike[1:]:
             if space_of(field) != space_of(alike[0]):
-                raise NotMPET(f"fields {alike[0]} and {field} are {name} in different spaces")
+                pair = f"fields {alike[0]} and {field}"
+                raise NotMPET(f"{pair} are in different spaces, so they cannot both be {name}")
 
     nodal = partial(rows, with_omitted=True)
     members, total = (

@@ -25,9 +25,11 @@ from ..._petsc import (
     diagonal,
     gather,
     is_symmetric,
+    masked_rows,
     matmul,
     mpi,
     multiply,
+    number_map,
     numbering,
     random_vector,
     scale,
@@ -97,10 +99,11 @@ class Fluxes(Step):
         divergence = scope.own(
             matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence)
         )
-        places = np.where(self._is_free[self._rows], np.arange(len(self._rows)), -1)
-        places = scatter(1 + places, self._rows, len(self._is_free)).astype(int)
+        places = number_map(self._rows, len(self._is_free), masked_rows(self._is_free[self._rows]))
         tables = [
-            gather(places, x.rows.ravel()) - 1 for x in self._fields.members if x.role is Role.FLUX
+            gather(places + 1, x.rows.ravel()) - 1
+            for x in self._fields.members
+            if x.role is Role.FLUX
         ]
         return Darcy(
             block,
@@ -139,7 +142,7 @@ class Fluxes(Step):
         which that pressure drives. With a time step of zero the share is zero, and the whole energy
         is used instead.
         """
-        probe = random_vector(self._comm, len(layout.labels)) * ~layout.fixed
+        probe = random_vector(self._comm, len(layout.labels), "flux scales") * ~layout.fixed
         fluxes = multiply(self._gradient, probe) / self._diagonal
         shares = layout.stiffness[layout.labels] / np.abs(self._inner_diagonal).clip(1e-300)
         forces = multiply(self._divergence, probe * np.where(self._inner_diagonal, shares, 0), True)

@@ -35,6 +35,7 @@ from ..._petsc import (
     diagonal,
     gather,
     is_symmetric,
+    masked_rows,
     mpi,
     numbering,
     random_vector,
@@ -111,7 +112,7 @@ class LocalFields(Step):
     def _with_local_terms(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return a copy of the matrix with the front end's mass matrices added to its free rows."""
         comm, fields, size = self._comm, self._fields, len(self._is_kept)
-        tables = np.where(self._free, np.arange(size), -1), numbering(comm, (size,))
+        tables = masked_rows(self._free), numbering(comm, (size,))
         local = [field.rows for field in fields.members if field.role is Role.LOCAL]
         members = [x for table in (*local, fields.table(Role.NETWORK)) for x in table.T]
         result = submatrix(matrix, np.arange(size), np.arange(size))
@@ -130,7 +131,7 @@ class LocalFields(Step):
         if self.is_symmetric:
             return np.ones(len(labels))
         free, count = self._free[self._kept], len(self.inner_fields.members)
-        probe = random_vector(self._comm, len(labels)) * solid * free
+        probe = random_vector(self._comm, len(labels), "network factors") * solid * free
         coupling = self._across + self._from_local @ scaling(-1) @ self._inverse @ self._into_local
         squares = [free * ~solid * side(probe) ** 2 for side in (coupling, coupling.T)]
         dilation, load = allreduce(self._comm, [np.bincount(labels, x, count) for x in squares])
@@ -160,7 +161,10 @@ class LocalFields(Step):
         That is one over the field's mean square in T⁻¹ times its coupling to a random vector of u
         and p, in which each unknown has a random sign and unit energy.
         """
-        probe = np.sign(random_vector(self._comm, len(layout.labels))) * ~layout.fixed
+        probe = (
+            np.sign(random_vector(self._comm, len(layout.labels), "local field scales"))
+            * ~layout.fixed
+        )
         response = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))
         squares, counts = self._by_field(response**2, None)
         return np.divide(counts, squares, np.ones(len(counts)), where=squares > 0)

@@ -12,6 +12,6 @@ degree of the vector fields to 1, and its further levels come from smoothed aggr
 - `matching.py` reorders equations that stand in the rows of other fields.
 """
 
-from .coarse import CHEAP_FACTOR_SIZE, COUPLED_SYSTEM
+from .coarse import COUPLED_SYSTEM, is_cheap_to_factor
 from .fine import VECTOR_FIELDS
 from .solver import Monolithic

@@ -19,8 +19,8 @@ from ..._petsc import (
     diagonal_matrix,
     has_package,
     mpi,
+    number_map,
     scale,
-    scatter,
     submatrix,
     values_at,
 )
@@ -57,11 +57,14 @@ SINGLE_THRESHOLD = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
 """The cheapest incomplete factor that smooths saddle-point matrices reliably. Its two thresholds
 are equal, so each entry is either kept or dropped at once."""
 
-CHEAP_FACTOR_SIZE = {1: 10**6, 2: 10_000, 3: 5_000}
-"""By spatial dimension, the most unknowns at which a factorization is faster than multigrid.
+# By spatial dimension, the most unknowns at which a factorization is faster than multigrid.
+# `benchmarks/crossover.py` measures the values for 2D and 3D. In 1D, a factor has almost no fill.
+_CHEAP_FACTOR_SIZE = {1: 10**6, 2: 10_000, 3: 5_000}
 
-`benchmarks/crossover.py` measures the values for 2D and 3D. In 1D, a factor has almost no fill.
-"""
+
+def is_cheap_to_factor(size: int, dimension: int, max_factor_size: float) -> bool:
+    """Return whether a degree-1 system of this size is factored instead of solved by multigrid."""
+    return size <= max(min(_CHEAP_FACTOR_SIZE[dimension], max_factor_size), COARSEST_SIZE)
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,6 @@ class CoupledSystem:
     @property
     def size(self) -> int:
         return self.scaled.matrix.getSize()[0]
-
-    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
-        ksp = solvers.make(PREFIX, self.scaled.matrix, options)
-        return BlockSolver(solvers.inverse(ksp, self.scaled.is_symmetric), ksp)
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         comm, sizes = mpi(self.scaled.matrix), self.scaled.column_scales
@@ -131,7 +130,7 @@ class CoupledSystem:
     def _with_matched_equations(self) -> tuple[Equilibrated, Operator, Operator]:
         """Return the system after `matched_rows`, and the maps of a load and a solution."""
         old, p, size = self.scaled, self.split.p, len(self.split.u)
-        places = scatter(1 + np.arange(len(p)), p, size).astype(int) - 1
+        places = number_map(p, size)
         sources = (
             None if old.is_symmetric else matched_rows(self.rows.fields, old.norms, places >= 0)
         )
@@ -151,8 +150,8 @@ def factored(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:
 
 
 def _factored_if_cheap(block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver | None:
-    most = min(CHEAP_FACTOR_SIZE[block.rows.fields.dimension], solvers.max_factor_size)
-    return factored(block, solvers) if block.size <= max(most, COARSEST_SIZE) else None
+    is_cheap = is_cheap_to_factor(block.size, block.rows.fields.dimension, solvers.max_factor_size)
+    return factored(block, solvers) if is_cheap else None
 
 
 def _multigrid(dropping: Dropping, block: CoupledSystem, solvers: InnerSolvers) -> BlockSolver:

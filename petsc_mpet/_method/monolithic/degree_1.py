@@ -31,6 +31,7 @@ from ..._petsc import (
     matmul,
     migrated,
     mpi,
+    number_map,
     numbering,
     restriction_matrix,
     scatter,
@@ -153,7 +154,7 @@ def _prolongation(
     with Scope() as scope:
         for (rows, P), is_kept, own in zip(embeddings, kept, numbers, strict=True):
             i, j, values = triplets(scope.own(kron_identity(*P)))
-            new_numbers = scatter(1 + own, np.flatnonzero(is_kept), len(is_kept)).astype(int) - 1
+            new_numbers = number_map(np.flatnonzero(is_kept), len(is_kept), own)
             j = values_at(comm, new_numbers, j)
             entries.append((rows[i], j, values * (j >= 0) * free[rows[i]]))
     shape = len(free), sum(counts) + len(others)

@@ -21,7 +21,6 @@ from ..._solvers import (
     BlockSolver,
     Candidate,
     Convergence,
-    Defaults,
     InnerSolvers,
     Operator,
     as_operator,
@@ -60,9 +59,6 @@ class FineSystem:
     @property
     def size(self) -> int:
         return self.matrix.getSize()[0]
-
-    def solver_from(self, options: Defaults, solvers: InnerSolvers) -> BlockSolver:
-        raise NotImplementedError("PETSc's options cannot describe a smoother of this system.")
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         preconditioned, comm = solver.operator @ self.product, mpi(self.matrix)

@@ -229,7 +229,7 @@ def _probe(pc: PETSc.PC, inverse: Operator, layout: Layout) -> NDArray:
     in it, so the measured drift is the relative change of a solution.
     """
     comm, labels = mpi(pc), layout.labels
-    random = random_vector(comm, len(labels))
+    random = random_vector(comm, len(labels), "load for the drift")
     load = np.sqrt(layout.stiffness)[labels] / layout.factors * random * ~layout.fixed
     solution = inverse(load) * ~layout.fixed
     sizes = largest_by_field(comm, solution, labels)

@@ -9,7 +9,6 @@ all fluid networks. An enriched Galerkin space has the piecewise constants as a 
 
 from collections.abc import Callable
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..._petsc import (
@@ -17,6 +16,7 @@ from ..._petsc import (
     diagonal_matrix,
     galerkin,
     kron_identity,
+    masked_rows,
     multiply,
     random_vector,
     scale,
@@ -46,9 +46,14 @@ def subspace_solver(
         basis = kron_identity(embedding, count)
         scale(basis, block.free.ravel())
         free = (
-            multiply(basis, 1 + random_vector(block.comm, block.free.size) / 2, transpose=True) != 0
+            multiply(
+                basis,
+                1 + random_vector(block.comm, block.free.size, "free coarse functions") / 2,
+                transpose=True,
+            )
+            != 0
         )
-        rows = np.where(free, np.arange(len(free)), -1).reshape(-1, count)
+        rows = masked_rows(free).reshape(-1, count)
         with Scope() as temporary:
             selection = temporary.own(diagonal_matrix(block.comm, free))
             coarse = NetworkBlock(temporary.own(galerkin(matrix, basis)), selection, rows)

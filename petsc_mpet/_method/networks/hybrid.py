@@ -33,6 +33,7 @@ from ..._petsc import (
     diagonal_matrix,
     extremes,
     gather,
+    masked_rows,
     matmul,
     multiply,
     numbering,
@@ -105,7 +106,7 @@ def hybridize(darcy: Darcy, cells: FluxCells, scope: Scope) -> Hybridized:
 
     is_used = diagonal(H) > 0
     selection = scope.own(diagonal_matrix(comm, is_used))
-    block = NetworkBlock(H, selection, np.where(is_used, np.arange(slots), -1).reshape(-1, count))
+    block = NetworkBlock(H, selection, masked_rows(is_used).reshape(-1, count))
     weights, rows = U_inverse @ _transposed(g) * jump[:, None, :], rows[:, :, None]
     F = sparse(comm, (size * count, slots), rows, facets[:, None, :], weights)
     within_cells = sparse(comm, (size * count,) * 2, rows, pressures[:, None, :], U_inverse)

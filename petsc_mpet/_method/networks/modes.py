@@ -80,7 +80,7 @@ def _mode_matrices(probes: Probes, P: NDArray, scope: Scope) -> list[PETSc.Mat]:
     low, high = ratio.argsort()[[0, -1]]
     modes = {k: scope.own(block.mode(P[:, k])) for k in (low, high)}
     comm, free = block.comm, block.free @ (P != 0)
-    probe = free * random_vector(comm, free.shape) / np.sqrt(rough)
+    probe = free * random_vector(comm, free.shape, "mode matrices") / np.sqrt(rough)
     expected = probes.modal_product(P, probe)
     for k in sorted(set(range(len(P))) - {low, high}):
         share = (ratio[k] - ratio[low]) / (ratio[high] - ratio[low] or 1)

@@ -44,7 +44,9 @@ class Probes:
         self.block, self._comm = block, block.comm
         shared: NDArray = np.asarray(block.free.all(axis=1))
         self.shared = shared
-        self.rough = block.energies((shared * random_vector(self._comm, len(shared)))[:, None])
+        self.rough = block.energies(
+            (shared * random_vector(self._comm, len(shared), "rough pressure"))[:, None]
+        )
         self.smooth = block.energies(shared[:, None])
         self._size = np.sqrt(allreduce(self._comm, block.magnitude[shared].sum(axis=0)))
 
@@ -91,7 +93,7 @@ class Probes:
         if any_rank(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
             return False
         gross = np.sqrt(self.block.magnitude) @ np.abs(P)
-        modes = _quotient(random_vector(self._comm, free.shape), gross)
+        modes = _quotient(random_vector(self._comm, free.shape, "coupling of modes"), gross)
         # The modes are scaled to equal energy rather than equal size, so that a coupling to a mode
         # of low energy is detected too.
         net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)

@@ -72,7 +72,7 @@ def estimate_compliance(
 
     # In an unbounded solid, B A⁻¹ Bᵀ is exactly M/2μ, so any pressure that the mesh resolves gives
     # the size of W.
-    nodal = multiply(weight, random_vector(comm, len(rows))) / diagonal(weight) ** 1.5
+    nodal = multiply(weight, random_vector(comm, len(rows), "compliance")) / diagonal(weight) ** 1.5
     squares = (loads**2).sum(axis=1, keepdims=True)
     pressure = (rows >= 0) * nodal[:, None] * loads / np.where(squares > 0, squares, 1)
     force = multiply(blocks.coupling, scatter(pressure, rows, len(blocks.free_pressures)), True)

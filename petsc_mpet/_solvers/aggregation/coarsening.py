@@ -260,7 +260,7 @@ def _membership(comm: MPI.Intracomm, groups: NDArray) -> PETSc.Mat:
 def _spectral_radius(inverse: PETSc.Mat, A: PETSc.Mat, chosen: NDArray) -> float:
     """Estimate ρ(D⁻¹A) in the `chosen` rows by the power method. It is at least 1."""
     comm, norm = mpi(A), 1.0
-    x = random_vector(comm, len(chosen)) * chosen
+    x = random_vector(comm, len(chosen), "power method") * chosen
     for _ in range(_POWER_STEPS * any_rank(comm, chosen)):
         x = multiply(inverse, multiply(A, x / norm)) * chosen
         norm = np.sqrt(allreduce(comm, x @ x)) or 1.0

@@ -7,22 +7,16 @@ import firedrake as fd
 import pytest
 from channels import ORDER_ONE, channel
 from firedrake import Constant, div, dot, dx, grad, inner, sym
-from helpers import (
-    NO_FACTORS,
-    checked_iterations,
-    checked_transposed_iterations,
-    direct_solution,
-    options,
-)
+from helpers import NO_FACTORS, checked_iterations, checked_transposed_iterations, options
 from method.monolithic.test_other_systems import (
     LINEAR,
     SYSTEMS,
     VECTOR,
     elastic,
+    enclosed,
     flow,
     loaded,
     on_a_square,
-    stokes,
     with_a_mean_pressure,
 )
 from viewing import Viewed
@@ -147,13 +141,7 @@ def test_a_penalty_that_ties_a_flux_to_a_displacement(n):
 
 @pytest.mark.mpi
 def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
-    problem = loaded(W := on_a_square(VECTOR, LINEAR, n=32), stokes)
-    problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
-    problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
-    pressures = fd.VectorSpaceBasis(constant=True, comm=W.comm)
-    right = direct_solution(problem, singular=True)
-    pressures.orthogonalize(right.sub(1))
-    null = fd.MixedVectorSpaceBasis(W, [W.sub(0), pressures])
+    problem, right, null = enclosed(32)
     assert multigrid_iterations(problem, right, nullspace=null) <= 25
 
 

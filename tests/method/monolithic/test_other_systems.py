@@ -167,19 +167,21 @@ def test_pc_mpet_type_selects_the_monolithic_method_for_an_mpet_system():
     assert checked_iterations(problem, solver) <= 20 and Viewed(solver).form == "monolithic"
 
 
-@pytest.mark.mpi
-def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
-    problem = loaded(W := on_a_square(VECTOR, LINEAR), stokes)
+def enclosed(n):
+    """Return enclosed Stokes flow, its solution without a constant pressure, and its null space."""
+    problem = loaded(W := on_a_square(VECTOR, LINEAR, n=n), stokes)
     problem.bcs = [fd.DirichletBC(W.sub(0), 0, "on_boundary")]
     problem.L = fd.SpatialCoordinate(W.mesh().unique())[0] ** 2 * fd.TestFunctions(W)[0][1] * dx
-    constants = fd.MixedVectorSpaceBasis(
-        W, [W.sub(0), fd.VectorSpaceBasis(constant=True, comm=W.comm)]
-    )
+    pressures = fd.VectorSpaceBasis(constant=True, comm=W.comm)
     right = direct_solution(problem, singular=True)
-    constants._build_monolithic_basis()
-    with right.dat.vec as x:
-        constants._nullspace.remove(x)
-    assert checked_iterations(problem, problem.solver(options(), nullspace=constants), right) <= 25
+    pressures.orthogonalize(right.sub(1))
+    return problem, right, fd.MixedVectorSpaceBasis(W, [W.sub(0), pressures])
+
+
+@pytest.mark.mpi
+def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
+    problem, right, null = enclosed(12)
+    assert checked_iterations(problem, problem.solver(options(), nullspace=null), right) <= 25
 
 
 def with_a_mean_pressure(n):
@@ -225,7 +227,7 @@ def test_a_solve_that_would_exceed_ksp_max_it_falls_back_to_the_monolithic_cycle
     problem = with_two_loads()  # The block factorization needs 65 iterations.
     solver = problem.solver(options(ksp_max_it=50) | more)
     assert checked_iterations(problem, solver) <= 45
-    assert "the block form would take" in Viewed(solver).why_monolithic
+    assert "the block factorization would take" in Viewed(solver).why_monolithic
     assert iterations(solver) <= 20
 
 
