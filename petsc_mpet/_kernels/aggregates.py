@@ -1,4 +1,4 @@
-"""Grouping the nodes of one rank's graph into aggregates: a node with its neighbours."""
+"""Greedy aggregation of one rank's graph. An aggregate is a root node and the nodes around it."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .library import call, require
 
 
 def aggregates(graph: Any) -> NDArray:
-    """Return the number of each node's aggregate, counting from zero.
+    """Return the index of each node's aggregate. The aggregates are numbered from zero.
 
     `graph` is a square matrix in scipy's CSR, whose entries are the positive weights of the edges.
     """

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .library import call, require
 
 SPARSE = "i8 i4 f8"
-"""The types of the three arrays of `Entries` that a kernel has made, in the notation of `call`."""
+"""The signature, for `call`, of the `Entries` that a kernel returns: int64, int32 and float64."""
 
 
 class Entries(NamedTuple):

@@ -1,8 +1,8 @@
-"""Compile the C kernels into a shared library: by pip when installing, on first use in a checkout.
+"""Compile the C kernels into a shared library, during `pip install` or on first use in a checkout.
 
 The library is named `kernels-MACHINE-SOURCES-FLAGS-COMPILER.so`, where the last three parts are
-hashes. Nodes with different compilers, flags or processors can therefore share one checkout, and
-each loads the library that was compiled for it.
+hashes. Compute nodes with different compilers, flags or processors can therefore share one
+checkout, and each loads the library that was compiled for it.
 
 setup.py runs this file before the package can be imported, so it uses the standard library only.
 """
@@ -27,7 +27,8 @@ def built(folder: Path = _HERE) -> Path:
     """Return the path of the library in `folder`, compiling it first if it is not there.
 
     A library that pip has compiled is used whatever `CC` and `CFLAGS` are at run time. Where there
-    is no compiler, as on some compute nodes, any compiler's library with the same flags is used.
+    is no compiler, as on some compute nodes, an existing library is used if it was compiled from
+    the same sources with the same flags, by whichever compiler.
 
     Raises RuntimeError if compiling fails, and OSError if the folder cannot be written to.
     """
@@ -68,8 +69,8 @@ def build_for_installation(folder: Path) -> None:
 def _compiler_hash(compiler: list[str], flags: list[str]) -> str:
     """Identify the compiler by its command, its path and its predefined macros.
 
-    The macros give its version and the instruction set that it targets. They tell two nodes apart
-    where the command line does not, as with `-march=native` or a cluster's compiler wrapper.
+    The macros give its version and the instruction set that it targets. They distinguish compute
+    nodes that have the same command line, as with `-march=native` or a cluster's compiler wrapper.
     """
     macros = _run_compiler([*compiler, *flags, "-dM", "-E", "-x", "c", os.devnull])
     path = os.path.realpath(shutil.which(compiler[0]) or compiler[0])

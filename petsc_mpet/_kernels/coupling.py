@@ -9,7 +9,7 @@ from .library import call, require
 
 
 class CouplingBSR:
-    """A submatrix B, copied into block CSR format with blocks of one row and one node's columns."""
+    """A submatrix B, copied into block CSR format with 1 × w blocks for w components per node."""
 
     def __init__(
         self, matrix: Nest, rows: NDArray, columns: NDArray, factors: NDArray | None = None

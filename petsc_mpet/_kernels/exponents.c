@@ -16,7 +16,8 @@ KERNEL levels_of(int64_t count, const double *restrict values, uint8_t *restrict
     }
 }
 
-/* `ratios` is a 2 x count array with a column for each field. Update its first row with the maximum
+/* `old` and `new` have one nonnegative value for each row of the matrix.
+   `ratios` is a 2 x count array with a column for each field. Update its first row with the maximum
    of old / new over the field's rows, and its second row with the maximum of new / old. */
 KERNEL largest_ratios(int64_t rows, const int32_t *labels, int64_t count, const double *old,
                       const double *new, double *ratios)
@@ -82,7 +83,8 @@ INLINE void raise_tops(int w, int wide, const void *starts, const void *columns,
     }
 }
 
-/* Update the count x count array `tops` with the maximum level in each pair of fields' block. */
+/* Update the count x count array `tops` with the maximum level in each block (f, g) of the
+   matrix, which has the rows of field f and the columns of field g. */
 KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *columns,
                       int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
                       int64_t count, const uint8_t *levels, int32_t *tops)
@@ -91,7 +93,7 @@ KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *c
     else raise_tops(w, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
 }
 
-/* Update the count x count array `falls` with the maximum fall in each pair of fields' block.
+/* Update the count x count array `falls` with the maximum fall in each block (f, g) of the matrix.
    Entries that have a detour or have fallen by fewer than `least` levels are ignored. So are
    entries that may have been rounding errors: those whose old level is at most `row_floors` within
    a field, or at most `block_floors` between two fields. The matrix is `square` if its rows and its

@@ -21,7 +21,10 @@ def levels_of(values: NDArray) -> NDArray:
 
 
 def largest_ratios(old: NDArray, new: NDArray, labels: NDArray, count: int) -> NDArray:
-    """Return max(old / new) and max(new / old) for each of `count` fields, but at least 1."""
+    """Return max(old / new) and max(new / old) over the rows of each of the `count` fields.
+
+    The result has the shape (2, count). A maximum below 1 is returned as 1.
+    """
     require(len(old) == len(new) == len(labels), "a label and two values for each row")
     require(labels.max(initial=-1) < count, "labels of fields that exist")
     ratios = np.ones((2, count))
@@ -39,7 +42,10 @@ class LabelledPart(NamedTuple):
     """Whether the rows and the columns are the same unknowns."""
 
     def highest_levels(self, levels: NDArray, count: int) -> NDArray:
-        """Return the highest of `levels` in each block between two of the `count` fields."""
+        """Return the highest level in the matrix block of each pair of the `count` fields.
+
+        `levels` has the level of each stored entry, as `levels_of` returns it.
+        """
         tops = np.zeros((count, count), np.int32)
         require(levels.size == self.entries.values.size, "a level for each entry")
         self._call("highest_levels", count, "u1 i4", levels, tops)

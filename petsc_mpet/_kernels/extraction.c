@@ -25,8 +25,9 @@ typedef struct {
 enum { SIEVE = 256 };
 typedef struct { uint32_t positions[SIEVE]; double values[SIEVE]; } Sifted;
 
-/* Return the block (i, node), appending a zero block if it does not exist yet. The block in the
-   column `own` is kept in `diagonal`. If there is no room, count the block and return NULL. */
+/* Return the result's block in block row i and block column `node`, appending a zero block if it
+   does not exist yet. The block in the block column `own` is stored in `diagonal` instead. If the
+   allocated blocks are used up, only increase the count `end`, and return NULL. */
 INLINE double *block_at(int w, int64_t i, int32_t node, int32_t own, Result *out)
 {
     const int64_t size = out->height * w;

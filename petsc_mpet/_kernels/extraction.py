@@ -17,8 +17,8 @@ from .library import call, require
 class Nest(NamedTuple):
     """A block matrix whose parts are CSR matrices or None, like PETSc's MATNEST.
 
-    The values of a part may be square blocks, stored column by column as in BAIJ. `heights` and
-    `widths` count the scalar rows of each row of parts, and the columns of each column of parts.
+    The values of a part may be square blocks, stored column by column as in BAIJ. `heights[i]`
+    is the number of scalar rows of `parts[i][j]`, and `widths[j]` is its number of scalar columns.
     """
 
     parts: list[list[Entries | None]]
@@ -65,7 +65,8 @@ def extract(
     Parameters
     ----------
     rows
-        The matrix's row for each node and component, or −1 for a row of zeros.
+        An array of shape (nodes, components), with the index of each unknown's row in `matrix`, or
+        −1 for a row of zeros.
     positions
         Each column's number in the result, or −1 to leave the column out.
     width
@@ -108,7 +109,7 @@ def extract(
     if old:
         return fill(-1, old)
     # Allocating generously saves a pass to count the blocks, and pages that are never written use
-    # no physical memory. If the room is still too small, the kernel reports a size that suffices.
+    # no physical memory. If `room` blocks are too few, the kernel reports a sufficient number.
     starts, room = np.zeros(nodes + 1, np.int64), sum(x.values.size for x in parts) // prod(block)
     while True:
         arrays = np.empty(room, np.int32), np.empty((room, *block))

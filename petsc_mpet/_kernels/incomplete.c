@@ -43,8 +43,9 @@ typedef struct {
     double *blocks;
 } Column;
 
-/* A threshold and a limit on fill. `least` is the lowest threshold on the squared size of an entry,
-   `room` is the limit on the number of entries above the threshold, and `used` counts them so far. */
+/* A threshold and a limit on fill. `least` is the requested threshold on the squared size of an
+   entry, which `threshold_within` may raise. `room` is the limit on the number of entries above the
+   threshold in all columns together, and `used` is their number in the columns so far. */
 typedef struct {
     double least;
     int64_t room, used;

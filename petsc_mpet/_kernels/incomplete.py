@@ -7,13 +7,14 @@ of the current pivots of its row and its column. Two thresholds sort the entries
 - An entry between `update` and `keep` updates later columns, except through products with other
   such entries, and is then discarded. The error that this leaves in the later pivots is of second
   order in `keep` (Kaporin, Numer. Linear Algebra Appl. 5, 1998).
-- A smaller entry is dropped, and a fraction of its size is added to both pivots. If that fraction
-  is one, no pivot of a definite matrix can fail (Ajiz and Jennings, Int. J. Numer. Methods Eng. 20,
-  1984). A smaller fraction gives a better factor, so it is tried first.
+- A smaller entry is dropped. To compensate, the pivots of its row and its column are multiplied by
+  1 + c min(size, 1), where c is `Safeguard.compensation`. With c = 1, no pivot of a definite matrix
+  can fail (Ajiz and Jennings, Int. J. Numer. Methods Eng. 20, 1984). A smaller c gives a more
+  accurate factor, so it is tried first.
 
 The limits on fill are divided among the columns. If a column would exceed its share, the thresholds
-are raised for that column. A pivot *fails* if it is unusable, for example because it has the wrong
-sign. The factorization then restarts with the next of the `SAFEGUARDS`.
+are raised for that column. A pivot *fails* if it is not finite or, where signs are checked, has the
+wrong sign. The factorization then restarts with the next of the `SAFEGUARDS`.
 """
 
 from enum import IntEnum
@@ -29,10 +30,10 @@ from .library import call, require
 
 
 class Safeguard(NamedTuple):
-    """What is added to the pivots to keep them from failing."""
+    """The diagonal compensation and the diagonal shift, which guard against a breakdown."""
 
     compensation: float
-    """The fraction of a dropped entry's size that is added to its row's and column's pivots."""
+    """The relative increase of the pivots of a dropped entry's row and column, per unit of size."""
     shift: float = 0
     """The relative increase of the diagonal, for a matrix that is itself not quite definite."""
 
@@ -41,7 +42,7 @@ SAFEGUARDS = (
     *map(Safeguard, (0.2, 0.5, 1)),
     *(Safeguard(1, 10.0**k) for k in (-10, -7, -4, -2, 0, 2)),
 )
-"""These are tried in turn, until every pivot has the sign that the matrix's own diagonal has."""
+"""The factorization is tried with each of these in turn, until no pivot fails."""
 
 
 class Dropping(NamedTuple):
@@ -52,7 +53,7 @@ class Dropping(NamedTuple):
     max_fill: float
     """The maximum number of off-diagonal entries in the factor, relative to that in the matrix."""
     max_updates: float
-    """The corresponding limit on all entries that update later columns. It bounds the work."""
+    """The same kind of limit on the number of entries above `update`. It bounds the set-up time."""
 
 
 class _Status(IntEnum):
@@ -79,10 +80,10 @@ class IncompleteFactor:
         For a symmetric matrix, `lower.values` has the shape (entries, width, width). For any other
         it is (entries, 2, width, width), with each block Aᵢⱼ followed by the transpose of Aⱼᵢ.
         The nodes are eliminated in the given `order`, or else in reverse Cuthill–McKee order. A
-        node whose diagonal is zero must come after a neighbour that gives it a pivot.
+        node whose diagonal is zero must come after a neighbour whose elimination fills that zero.
 
         If `keeps_signs`, every pivot must have the sign of the matrix's own diagonal entry, as it
-        has for a definite or quasi-definite matrix. Otherwise any nonzero pivot is accepted.
+        has for a definite or quasi-definite matrix. Otherwise any finite pivot is accepted.
         """
         self._nodes, self._width = nodes, width = diagonal.shape[:2]
         self._sides = sides = 2 if lower.values.ndim == 4 else 1
@@ -146,7 +147,7 @@ class IncompleteFactor:
         nodes, block, status = self._nodes, self._width**2, np.zeros(1, np.int64)
         room, room_for_updates = (int(limit * lower.starts[-1]) for limit in dropping[2:])
         # Allocate the maximum fill: pages that are never written use no physical memory. Each
-        # factor ends in a spare entry, because the solves read rows of three four at a time.
+        # factor ends in a spare entry, because the solves load four floats for a row of three.
         self._starts, self._indices = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
         self._factors = [np.zeros(room * block + 1, np.float32) for _ in range(self._sides)]
         places = np.argsort(self._order).astype(np.int32)

@@ -26,7 +26,8 @@ KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *column
 }
 
 /* Add a_ij^2 to `squares` and a_ij a_ji to `products`, which have an entry for each pair of
-   fields. Ratios of the squares symmetrize the matrix, so they are summed in extended precision. */
+   fields. The row scale factors that symmetrize the matrix come from ratios of the `squares`, so
+   those are summed in extended precision. */
 KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
                  const double *values, const double *mirrored, const int32_t *row_labels,
                  const int32_t *column_labels, int64_t count, double *squares, double *products)

@@ -4,9 +4,10 @@ A *node* is any group of unknowns, such as the velocity and the displacement at 
 interface. Write one rank's matrix as A = L + D + U, where D has a dense block for each node, and L
 and U are strictly triangular. A need not be symmetric.
 
-Both classes take the matrix's `rows` as a table with one to three columns, in which −1 stands for
-an absent unknown, such as a Dirichlet row. Node g consists of the next `sizes[g]` lines of that
-table.
+Both classes take `rows`, an array of the matrix's row indices with the shape (block rows, width),
+where the width is 1 to 3. An index of −1 stands for an *empty* unknown, such as a Dirichlet row,
+whose row and column are zero. The nodes are consecutive groups of block rows, and node g has
+`sizes[g]` of them.
 """
 
 from collections.abc import Iterable
@@ -20,12 +21,13 @@ from .blocks import Entries
 from .extraction import Nest, extract, positions_of
 from .library import call, require
 
-# The sweeps extract this many block rows at a time, which bounds the copy in double precision.
+# `NodalGaussSeidel` copies this many block rows at a time, which bounds the memory of the temporary
+# copy in double precision.
 _ROWS_AT_ONCE = 20_000
 
 
 class NodalDiagonal:
-    """The blocks of D."""
+    """The block diagonal D of a matrix, with one dense block for the unknowns of each node."""
 
     def __init__(self, matrix: Nest, rows: NDArray, sizes: NDArray) -> None:
         require(
@@ -36,7 +38,7 @@ class NodalDiagonal:
         first, last = nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes)
         found = extract(matrix, rows, positions_of(matrix, rows), width, (first, last))
 
-        # D is stored in CSR with every entry of each block, so each block is one stretch of values.
+        # D is stored in CSR format including its zeros, so each block's values are contiguous.
         lengths = width * (last - first).repeat(width)
         self._starts = _starts(lengths)
         shifts = self._starts[:-1] - width * first.repeat(width)
@@ -55,19 +57,22 @@ class NodalDiagonal:
         return (self._row_sizes == size).repeat(self._row_sizes)
 
     def assembled(self, blocks: Iterable[NDArray]) -> Any:
-        """Return the block diagonal matrix with other `blocks`, in scipy's CSR. Zeros are kept."""
+        """Return a scipy CSR matrix with D's sparsity pattern and the values in `blocks`.
+
+        `blocks` has arrays of the same shapes as `self.blocks`. Zeros are stored explicitly.
+        """
         values, size = np.empty(self._starts[-1]), len(self._row_sizes)
         for part in blocks:
             values[self._places(part.shape[1])] = part.ravel()
         return scipy.sparse.csr_matrix((values, self._columns, self._starts), (size, size))
 
     def inverse(self) -> Any:
-        """Return D⁻¹ in scipy's CSR. Empty unknowns stay empty."""
+        """Return D⁻¹ as a scipy CSR matrix. Zero rows and columns of D are zero in D⁻¹ too."""
         return self.assembled(map(_inverted, self.blocks))
 
 
 class NodalGaussSeidel:
-    """Sweeps with L and U rounded to single precision. All sums are in double precision.
+    """Block Gauss–Seidel sweeps, with L and U stored in single precision and summed in double.
 
     `inverse` is the result of `NodalDiagonal.inverse` for the same rows. The sweeps are those of
     the matrix with each row multiplied by its entry of `factors`. If that matrix `is_symmetric`,
@@ -91,7 +96,8 @@ class NodalGaussSeidel:
         self._inverses = [inverse.data, inverse.data if is_symmetric else inverse.T.tocsr().data]
         self._work = np.empty(self._width * sizes.max(initial=0))
 
-        # Dividing by a typical diagonal entry keeps entries in any units within single precision.
+        # L and U are divided by a typical diagonal entry, so that they are within the range of
+        # single precision in any physical units.
         entries = np.abs(inverse.diagonal())
         self._unit = np.exp(-np.log(entries[entries > 0]).mean()) if entries.any() else 1.0
         first, last = nodes[:-1].repeat(sizes), nodes[1:].repeat(sizes)
@@ -129,7 +135,7 @@ class NodalGaussSeidel:
 def _in_single_precision(
     matrix: Nest, rows: NDArray, factors: NDArray, low: NDArray, high: NDArray
 ) -> Entries:
-    """Extract each block row's columns from `low` up to `high`, as flat 32-bit floats.
+    """Copy the block columns low[i] ≤ j < high[i] of each block row i, as a flat float32 array.
 
     The values end in one spare entry, because the kernel loads four floats for each row of three.
     """
@@ -151,7 +157,7 @@ def _starts(lengths: NDArray) -> NDArray:
 
 
 def _inverted(blocks: NDArray) -> NDArray:
-    """Invert blocks whose rows and columns may have very different units, or may be empty."""
+    """Invert blocks whose rows and columns may have very different scales, or may be zero."""
     used = blocks.any(axis=2) & blocks.any(axis=1)
     entries = np.abs(np.einsum("nii->ni", blocks))
     roots = np.sqrt(np.where(entries > 0, entries, 1))

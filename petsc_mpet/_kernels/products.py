@@ -1,6 +1,6 @@
-"""The product of two sparse matrices, with sorted rows.
+"""The product of two sparse matrices, with sorted column indices in each row.
 
-It is several times as fast as scipy's product followed by a sort.
+The kernel is several times as fast as scipy's product followed by a sort.
 """
 
 import numpy as np
@@ -8,12 +8,16 @@ import numpy as np
 from .blocks import SPARSE, Entries
 from .library import call, require
 
-# The kernel flags the columns that it has touched at two levels, in groups of these sizes.
+# The numbers of columns in a "stretch" and in a "section". These are the groups of columns for
+# which products.c records whether the current row has an entry in them.
 _STRETCH, _SECTION = 8, 512
 
 
 def sparse_product(A: Entries, B: Entries, width: int) -> Entries:
-    """Return AB without exact zeros. B has `width` columns, which ascend in each of its rows."""
+    """Return AB, leaving out entries that are exactly zero.
+
+    B has `width` columns, and the column indices in each of its rows must be sorted.
+    """
     height, index, sections = len(A.starts) - 1, A.columns.dtype.str[1:], 1 + width // _SECTION
     require(A.columns.max(initial=-1) < len(B.starts) - 1, "a row of B for each column of A")
     require(B.columns.max(initial=-1) < width, "columns of B within its width")
@@ -23,7 +27,7 @@ def sparse_product(A: Entries, B: Entries, width: int) -> Entries:
     signature = f"int {index} {index} f8 {index} {index} f8 int int int f8 u1 u1 i8 {SPARSE}"
     room = 4 * (len(A.columns) + len(B.columns) + width) + _STRETCH
     while next_row[0] < height:
-        # Memory that is never written costs nothing, so the room is generous.
+        # Allocate generously: pages that are never written use no physical memory.
         done, columns, values = result.starts[next_row[0]], np.empty(room, np.int32), np.empty(room)
         columns[:done], values[:done] = result.columns[:done], result.values[:done]
         result = Entries(result.starts, columns, values)

@@ -2,7 +2,8 @@
 
 One rank's matrix is A = L + D + Lᵀ, where D is block diagonal and L is strictly lower triangular.
 Each block couples the one to three unknowns of two nodes. An *empty* unknown has a zero row and
-column. It fills the place in a block of a component that is left out, such as a Dirichlet row.
+column. It pads a node's block where a component is left out, such as one with a Dirichlet
+condition.
 """
 
 from typing import Any
@@ -63,8 +64,9 @@ class GaussSeidel:
     def __init__(self, matrix: SymmetricBSR, shift: NDArray | None = None) -> None:
         """Prepare the sweeps for the matrix, with the vector `shift` added to its diagonal."""
         require(matrix.lower.columns.max(initial=-1) < matrix.nodes, "a square matrix")
-        # Dividing by the largest entry keeps entries in any physical units from overflowing. The
-        # kernel reads rows of three entries four at a time, so the array has a spare entry.
+        # L is divided by its largest entry, so that it cannot overflow single precision in any
+        # physical units. The array ends in a spare entry, because the kernel loads four floats for
+        # each row of three.
         blocks = matrix.lower.values.ravel()
         unit = max(blocks.max(initial=0), -blocks.min(initial=0)) or 1.0
         lower = matrix.lower._replace(values=np.zeros(blocks.size + 1, np.float32))

@@ -37,7 +37,8 @@ def subtract_and_dot(
 ) -> NDArray:
     """Subtract `weights @ vectors` from x in place, as in a step of Gram–Schmidt.
 
-    Return the dot products of the updated x with each of the `vectors`, in a row for each part.
+    Return an array whose entry (k, j) is the dot product of the updated x with `vectors[j]`, taken
+    over the slice `parts[k]`.
     """
     dots, weights = np.zeros((len(parts), len(vectors))), np.ascontiguousarray(weights)
     require(vectors.shape == (weights.size, x.size), "vectors as long as x, and a weight each")
@@ -51,10 +52,11 @@ def subtract_and_dot(
 def squares_of_sums(
     vectors: NDArray, sizes: NDArray, y: NDArray, z: NDArray | None, parts: Sequence[slice]
 ) -> NDArray:
-    """Return squared 2-norms of sums of vectors, in a row for each part.
+    """Return squared 2-norms of sums of vectors, without forming the sums.
 
-    A row has ‖x + y + z‖² for each x in `vectors`, followed by ‖sizes + |y|‖². If z is None, it
-    counts as zero. The parts must be consecutive, and cover the vectors.
+    Row k of the result has norms over the slice `parts[k]`: ‖x + y + z‖² for each x in `vectors`,
+    followed by ‖sizes + |y|‖², where `sizes` is another vector and |y| is taken entry by entry. If
+    z is None, it counts as zero. The parts must be consecutive, and cover the vectors.
     """
     ends = np.array([part.stop for part in parts], np.int64)
     lengths = {vectors.shape[1], ends[-1], *(x.size for x in (sizes, y, z) if x is not None)}

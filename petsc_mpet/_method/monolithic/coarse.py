@@ -1,7 +1,8 @@
-"""The solver for a coupled system of degree 1: a factorization if it is small, or else multigrid.
+"""The solver for the degree-1 system: a factorization if the system is small, or else multigrid.
 
-The set-up builds the *candidates* in `COUPLED_SYSTEM` in turn. It keeps the first with which GMRES
-removes 99% of a random error within the candidate's limit of steps.
+`degree_1.py` defines that system. The set-up builds the candidate solvers in `COUPLED_SYSTEM` in
+turn, and tests each as a preconditioner for GMRES. It keeps the first that reduces a random error
+to 1% within the candidate's limit on iterations, or else the one that needs the fewest iterations.
 """
 
 from dataclasses import dataclass
@@ -54,10 +55,10 @@ from .scaling import Equilibrated
 PREFIX = "monolithic_coarse_"
 
 SINGLE_THRESHOLD = Dropping(keep=3e-3, update=3e-3, max_fill=5, max_updates=5)
-"""The cheapest incomplete factor that smooths saddle-point matrices reliably. Its two thresholds
-are equal, so each entry is either kept or dropped at once."""
+"""The drop tolerances of the cheapest incomplete factorization that is a reliable smoother for
+saddle-point matrices. As `keep` equals `update`, each entry is either stored or dropped at once."""
 
-# By spatial dimension, the most unknowns at which a factorization is faster than multigrid.
+# By spatial dimension, the number of unknowns up to which a factorization is faster than multigrid.
 # `benchmarks/crossover.py` measures the values for 2D and 3D. In 1D, a factor has almost no fill.
 _CHEAP_FACTOR_SIZE = {1: 10**6, 2: 10_000, 3: 5_000}
 
@@ -69,7 +70,7 @@ def is_cheap_to_factor(size: int, dimension: int, max_factor_size: float) -> boo
 
 @dataclass(frozen=True)
 class CoupledSystem:
-    """An equilibrated system that needs a solver."""
+    """The equilibrated degree-1 system, with the data that its candidate solvers need."""
 
     name: str
     scaled: Equilibrated
@@ -78,11 +79,11 @@ class CoupledSystem:
     null_vectors: NDArray
     """A basis of the null space of the original matrix, as rows."""
     regularisation: float
-    """The fraction of the diagonal that is added before a factorization, against zero pivots."""
+    """The relative shift of the diagonal before a complete factorization, to avoid zero pivots."""
     temporary: Scope
     """Owns the matrices that are needed only while the candidates are built."""
     scope: Scope
-    """Owns what several candidates share."""
+    """Owns the PETSc objects that several candidates share and that outlive the set-up."""
 
     @property
     def size(self) -> int:
@@ -118,8 +119,11 @@ class CoupledSystem:
 
     @cached_property
     def hierarchy(self) -> tuple[Hierarchy, Operator, Operator]:
-        """The multigrid levels, the map of a right-hand side to the finest level, and the map of a
-        solution back from that level."""
+        """The multigrid hierarchy, and the operators to apply `before` and `after` its cycle.
+
+        The hierarchy's finest matrix may be a permuted, rescaled and redistributed copy of this
+        system. `before` maps a right-hand side to that copy, and `after` maps a solution back.
+        """
         scaled, before, after = self._with_matched_equations()
         scopes = self.temporary, self.scope
         matrix, unknowns, moving = self.rows.distribute(scaled, self.split.origins, *scopes)
@@ -128,7 +132,11 @@ class CoupledSystem:
         return levels, moving @ before, after @ moving.T
 
     def _with_matched_equations(self) -> tuple[Equilibrated, Operator, Operator]:
-        """Return the system after `matched_rows`, and the maps of a load and a solution."""
+        """Return the system with its equations permuted by `matched_rows`, and equilibrated again.
+
+        Also return the operator that maps a right-hand side to the new system, and the operator
+        that maps the new system's solution back.
+        """
         old, p, size = self.scaled, self.split.p, len(self.split.u)
         places = number_map(p, size)
         sources = (

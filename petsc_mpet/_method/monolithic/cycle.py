@@ -71,10 +71,10 @@ def gauss_seidel_cycle(
     coarse: Operator,
     scope: Scope,
 ) -> Operator:
-    """Return the cycle, given the solver for the `coarse` system.
+    """Return the two-level cycle. `coarse` is the solver for the degree-1 system.
 
-    If `is_symmetric`, the `factors` on the rows make the matrix symmetric. Only one triangle of A
-    is then stored, and B stands for G too.
+    `factors` has a scale factor for each row of the matrix. If `is_symmetric`, the scaled matrix is
+    symmetric. Only one triangle of A is then stored, and G is applied as Bᵀ.
     """
     rows, width = split.ordering.rows.ravel(), split.ordering.rows.shape[1]
     on_u = np.where(rows >= 0, values_at(mpi(matrix), factors, rows.clip(0)), 1)

@@ -1,14 +1,16 @@
 """The coupled system with its vector fields of higher degree restricted to degree 1.
 
-Put those vector fields in u and all other unknowns in p, so that the matrix is [A G; B C]. Let P
-interpolate degree 1, and let D be A's blocks by node. As A⁻¹ ≈ D⁻¹ + P (PᵀAP)⁻¹ Pᵀ, the matrix
+Put those vector fields in u and all other unknowns in p, so that the matrix is [A G; B C]. Let P be
+the prolongation from degree 1 to the space of u, and let D be A's block diagonal, with one block
+for each node. As A⁻¹ ≈ D⁻¹ + P (PᵀAP)⁻¹ Pᵀ, the *coarse matrix*
 
     [ PᵀAP     PᵀG     ]
     [  BP    C − BD⁻¹G ]
 
-has nearly the true Schur complement for p, whatever its nature: an interface term in H^(−1/2),
-added mass, or lubrication in a thin gap. BD⁻¹G needs all rows of u and its whole stencil; a lumped
-version fails where a slip law acts as a strong penalty.
+has nearly the same Schur complement for p as the original matrix. This holds whatever that Schur
+complement represents: an interface operator in H^(−1/2), added mass, or lubrication in a thin gap.
+The *stabilisation* −BD⁻¹G has to be formed from all rows of u, and with its full sparsity pattern.
+A lumped version fails where a slip law at an interface acts as a strong penalty.
 """
 
 from dataclasses import dataclass
@@ -53,18 +55,21 @@ _ROWS_AT_ONCE = 200_000
 
 @dataclass(frozen=True)
 class Splitting:
-    """The division of a matrix's free rows into u and p. The coarse unknowns end with p."""
+    """The division of a matrix's non-Dirichlet rows into u and p, as in the module docstring.
+
+    On each rank, the coarse unknowns are the degree-1 unknowns of u, followed by the unknowns p.
+    """
 
     ordering: Ordering
     """The rows of u, node by node."""
     u: NDArray
-    """Each local row's own number if the row is in u, and otherwise −1."""
+    """For each local row i: i if the row belongs to u, and otherwise −1."""
     p: NDArray
-    """The local row for each coarse unknown in p, and −1 for each coarse unknown of degree 1."""
+    """For each coarse unknown: its local row in the original matrix if it belongs to p, else −1."""
     prolongation: PETSc.Mat
     """diag(P, I), without the coarse functions that violate a Dirichlet condition."""
     A: Migrated
-    """The block of u, with all rows of each node on one rank."""
+    """The diagonal block A, redistributed so that all rows of each node are on one rank."""
     inverse: Any
     """D⁻¹ for this rank's nodes, in scipy's CSR and in the order of `ordering`."""
 
@@ -77,7 +82,7 @@ class Splitting:
         free: NDArray,
         scope: Scope,
     ) -> "Splitting":
-        """Put the `spaces` into u. `free` marks the rows that are not Dirichlet conditions."""
+        """Split the rows, with the fields in `spaces` as u. `free` marks non-Dirichlet rows."""
         width = next(k for k in (3, 2, 1) if not any(x.rows.shape[1] % k for x in spaces))
         blocks = np.vstack(
             [np.zeros((0, width), int), *(x.rows.reshape(-1, width) for x in spaces)]
@@ -95,7 +100,11 @@ class Splitting:
 
     @cached_property
     def origins(self) -> NDArray:
-        """For each coarse unknown, the global row whose interpolation weight is nearest to 1."""
+        """For each coarse unknown, the global row of the original matrix that it corresponds to.
+
+        That is the row in which its column of the prolongation is nearest to 1. For a degree-1
+        basis function, it is the unknown at the same vertex.
+        """
         with Scope() as scope:
             columns = to_rows(scope.own(self.prolongation.transpose(PETSc.Mat())))
         rows = np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))
@@ -106,7 +115,11 @@ class Splitting:
         return restriction_matrix(mpi(matrix), self.ordering.rows.ravel(), len(self.u))
 
     def coarse_matrix(self, matrix: PETSc.Mat, is_stabilised: NDArray) -> PETSc.Mat:
-        """Return the module docstring's matrix, with BD⁻¹G in the marked rows and columns."""
+        """Return the coarse matrix that the module docstring defines.
+
+        `is_stabilised` is a mask of the original matrix's local rows. The term −BD⁻¹G is added only
+        in the rows and columns of p that it selects.
+        """
         if not mpi(matrix).allreduce(self.ordering.rows.size):
             return submatrix(matrix, self.p, self.p)
         result, every_row = self._stabilisation(matrix, is_stabilised), np.arange(len(self.u))

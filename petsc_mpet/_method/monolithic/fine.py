@@ -1,9 +1,12 @@
 """The choice of the smoother on a system that has vector fields of degree 2 or more.
 
-Gauss–Seidel on those fields is the cheapest. It fails where one direction is much stiffer than the
-others, as on flat cells, or where a penalty ties the vector fields to a flux. An incomplete factor
-of the whole matrix then takes its place. The set-up builds the *candidates* in `VECTOR_FIELDS` in
-turn, and keeps the first with which GMRES removes 99% of a random error within its limit of steps.
+Gauss–Seidel on those fields is the cheapest smoother. It fails under strong anisotropy, as on flat
+cells, or where a penalty term couples the vector fields to a flux. An incomplete factorization of
+the whole matrix is then the smoother instead.
+
+The set-up builds the candidate cycles in `VECTOR_FIELDS` in turn, and tests each as a
+preconditioner for GMRES. It keeps the first that reduces a random error to 1% within the
+candidate's limit on iterations, or else the one that needs the fewest iterations.
 """
 
 from dataclasses import dataclass
@@ -45,12 +48,13 @@ class FineSystem:
     """The fastest available product with the matrix."""
     layout: Layout
     is_symmetric: bool
-    """Whether the layout's factors on the rows make the matrix symmetric."""
+    """Whether the matrix is symmetric once its rows are multiplied by `layout.factors`."""
     split: Splitting
     coarse: Operator
     rows: RowDescription
     unit_values: NDArray
-    """The value of each free unknown at which its energy is about one, and zero for the others."""
+    """The natural scale of each unknown, at which its energy is about one, or zero in a Dirichlet
+    row. The random error in `trial` has entries of these magnitudes."""
     null_vectors: NDArray
     """A basis of the null space, as rows."""
 

@@ -14,11 +14,13 @@ from ..._system import Fields
 
 
 def matched_rows(fields: Fields, norms: NDArray, free: NDArray) -> NDArray | None:
-    """Return the local row whose equation belongs in each row, or None if none has to move.
+    """Return a permutation of the local rows, or None if no equation has to move.
 
-    `norms` has the norm of the matrix's block between each pair of fields. Among the scalar fields
-    of one space, the equations are ordered to maximise the product of the diagonal blocks' norms.
-    That order does not depend on the scale of any field or equation.
+    Entry i is the row whose equation should move to row i. `free` marks the rows that are not
+    Dirichlet conditions, and `norms` has the norm of the matrix block of each pair of fields.
+
+    Among the scalar fields of one function space, the equations are ordered to maximise the product
+    of the diagonal blocks' norms. That order does not depend on the scale of any field or equation.
     """
     spaces: dict[object, list[int]] = {}
     for k, field in enumerate(fields.members):
@@ -26,7 +28,8 @@ def matched_rows(fields: Fields, norms: NDArray, free: NDArray) -> NDArray | Non
             spaces.setdefault(field.space, []).append(k)
     sources, has_moved = np.arange(len(free)), False
     for group in spaces.values():
-        # Without the tiny diagonal, multipliers would leave no order with a nonzero product.
+        # A Lagrange multiplier's blocks in this table may all be zero. The tiny diagonal ensures
+        # that some order has a nonzero product, without which the assignment is infeasible.
         table = norms[np.ix_(group, group)] + np.finfo(float).tiny * np.eye(len(group))
         with np.errstate(divide="ignore"):
             equations = linear_sum_assignment(-np.log(table.T))[1]

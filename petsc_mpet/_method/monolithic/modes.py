@@ -1,7 +1,8 @@
-"""The nodes and the modes of low energy of each row, which aggregation multigrid needs.
+"""The nodes and the near-null space of a coupled system, which aggregation multigrid needs.
 
-A continuous vector field has its rigid motions as modes, or only its translations if the positions
-of its nodes are unknown. Every component of any other field has a constant.
+A *node* is a group of unknowns at one point, and a *mode* is a vector of the near-null space. The
+modes of a continuous vector field are its rigid motions, or only its translations if the
+coordinates of its nodes are unknown. Any other field has one constant mode for each component.
 """
 
 from dataclasses import dataclass
@@ -24,10 +25,14 @@ class RowDescription:
     fields: Fields
     vectors: list[VectorSpace]
     vector_nodes: NDArray
-    """The global number of the first row at each row's node, or −1 outside the `vectors`."""
+    """For each local row of the `vectors`, its node, which is identified by the global row of the
+    node's first unknown. It is −1 for the rows of all other fields."""
 
     def equilibrate(self, matrix: PETSc.Mat, origins: NDArray) -> Equilibrated:
-        """Scale a derived system in place. See `distribute` for the `origins`."""
+        """Equilibrate in place a matrix that is derived from the original, such as the coarse one.
+
+        `origins[i]` is the global row of the original matrix that row i of `matrix` corresponds to.
+        """
         is_primal = (self.vector_nodes >= 0) | self.fields.mask(Role.FLUX)
         labels, is_primal = (
             values_at(mpi(matrix), x, origins) for x in (self.fields.labels(), is_primal)
@@ -37,10 +42,11 @@ class RowDescription:
     def distribute(
         self, scaled: Equilibrated, origins: NDArray, temporary: Scope, scope: Scope
     ) -> tuple[PETSc.Mat, CoupledUnknowns, Operator]:
-        """Return a derived system in the layout for multigrid, its unknowns, and the map there.
+        """Redistribute the `scaled` system among the ranks, so that each node is on one rank.
 
-        `origins[i]` is the global row of the original matrix that unknown i of the `scaled` system
-        stands for. The matrix belongs to `temporary`, and the map to `scope`.
+        Return the redistributed matrix, the description of its unknowns, and the operator that
+        moves a vector to the new distribution. `origins` is as in `equilibrate`. The scope
+        `temporary` owns the matrix, and `scope` owns the operator.
         """
         comm = mpi(scaled.matrix)
         nodes, is_vector = self._nodes(comm), self.vector_nodes >= 0
@@ -89,7 +95,11 @@ class RowDescription:
         return modes.T
 
     def points(self) -> NDArray | None:
-        """Return the position of each vector row, or None unless all of them are known."""
+        """Return the coordinates of each local row, or None unless all `vectors` have coordinates.
+
+        The rows of other fields get zeros. The result is also None if there are no `vectors`, or if
+        their coordinates differ in dimension.
+        """
         widths = {None if x.points is None else x.points.shape[1] for x in self.vectors}
         if len(widths) != 1 or (width := widths.pop()) is None:
             return None

@@ -19,15 +19,19 @@ from ..._system import VectorSpace
 # Two points, possibly of different meshes, coincide if their coordinates differ by at most this
 # fraction of the largest coordinate.
 _SAME_POINT = 1e-11
-# The binary digits of each coordinate that Morton's curve resolves.
+# The number of bits of each coordinate in a Morton (Z-order) code.
 _MORTON_BITS = 10
 
 
 class Ordering(NamedTuple):
-    """This rank's unknowns, node by node. A *block* is one field's components at one node."""
+    """This rank's vector unknowns, sorted by node.
+
+    A *block* is one to three components of one field at one node: usually all of its components.
+    All blocks have the same size.
+    """
 
     rows: NDArray
-    """The one to three global rows of each block, with −1 in place of a Dirichlet row."""
+    """The global rows of each block, in shape (blocks, block size), with −1 for a Dirichlet row."""
     sizes: NDArray
     """The number of consecutive blocks that belong to each node."""
 
@@ -72,7 +76,7 @@ def order_by_nodes(
 
 
 def _morton_codes(points: NDArray) -> NDArray:
-    """Return the number that interleaves the leading binary digits of each point's coordinates."""
+    """Return each point's Morton code, which interleaves the leading bits of its coordinates."""
     extent, dimension = np.ptp(points, axis=0).max() or 1, points.shape[1]
     cells = ((points - points.min(axis=0)) / extent * (2**_MORTON_BITS - 1)).astype(np.int64)
     spread = sum((cells >> bit & 1) << dimension * bit for bit in range(_MORTON_BITS))

@@ -1,4 +1,7 @@
-"""Scaling a system whose fields have any units, and whose equations have any signs and factors."""
+"""Symmetrizing and equilibrating a coupled system.
+
+The fields may have any physical units, and the user may have multiplied each field's equation by
+any nonzero constant, including a negative one."""
 
 from dataclasses import dataclass
 
@@ -14,19 +17,24 @@ from ..._system import link_strengths, row_scales
 
 @dataclass(frozen=True)
 class Equilibrated:
-    """A matrix that has been scaled in place, to be symmetric if possible and to have unit rows."""
+    """A matrix that has been scaled in place, with its scale factors.
+
+    The scaled matrix is symmetric if possible, and its rows and columns have 2-norms of about one.
+    """
 
     matrix: PETSc.Mat
     norms: NDArray
-    """The Frobenius norm of the original block between each pair of fields."""
+    """The Frobenius norm of the unscaled matrix block of each pair of fields. An entry aᵢⱼ counts
+    only if aⱼᵢ is nonzero too, so a block that couples two fields one way only has the norm 0."""
     factors: NDArray
     """The scale factor of each field's equation that makes the matrix symmetric."""
     groups: NDArray
-    """A number for each field, which is equal for fields that act on each other both ways."""
+    """Each field's connected component, in the graph that links fields f and g if both of the
+    blocks (f, g) and (g, f) are nonzero."""
     row_scales: NDArray
-    """The factor on each row: its field's factor times the factor from Ruiz's method."""
+    """The scale factor of each row: its field's entry of `factors` times Ruiz's scale factor."""
     column_scales: NDArray
-    """The factor on each column: the value of the unknown at which its energy is about one."""
+    """The scale factor of each column, which is the unknown's value at an energy of about one."""
     is_symmetric: bool
 
     def unscaled(self, solver: Operator) -> Operator:
@@ -37,7 +45,8 @@ class Equilibrated:
 def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int, is_primal: NDArray) -> Equilibrated:
     """Scale a matrix in place. `labels` has the field of each row, out of `count` fields.
 
-    `is_primal` marks the rows of vector fields and fluxes, which keep a diagonal of order one.
+    `is_primal` marks the rows of vector fields and fluxes, which form the first block of a
+    saddle-point matrix. The scaling keeps their diagonal entries of order one.
     """
     table = _signed_norms(matrix, labels, count)
     factors = row_scales(table, solid=True)[0]
@@ -52,8 +61,9 @@ def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int, is_primal: NDArr
 def _signed_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> NDArray:
     """Return the Frobenius norm of the block between each pair of fields, with a sign.
 
-    A block below the diagonal counts as negative if it is opposed to the transpose of its partner.
-    A diagonal block has the sign of most of its diagonal entries.
+    An entry aᵢⱼ counts only if aⱼᵢ is nonzero too. A block below the diagonal gets a negative sign
+    if Σ aᵢⱼ aⱼᵢ over that block is negative, as for the block −Bᵀ opposite a block B. A diagonal
+    block gets the sign of the majority of its diagonal entries.
     """
     comm = mpi(matrix)
     with Scope() as scope:

@@ -1,7 +1,8 @@
-"""The monolithic preconditioner, from its smoother and its solver for the degree-1 system.
+"""Building the monolithic preconditioner from a smoother and a solver for the degree-1 system.
 
-A row is *free* if it is not a Dirichlet condition. Global ("Real") multipliers are eliminated
-first, and everything here acts on the system that remains.
+`degree_1.py` defines that system. A row is *free* if it is not a Dirichlet condition. Global
+Lagrange multipliers (UFL's "Real" element) are eliminated first, and the cycle acts on the system
+that remains.
 """
 
 from math import inf
@@ -59,10 +60,11 @@ from .nodes import find_nodes
 
 
 class Monolithic(Method):
-    """The method for any coupled system.
+    """The preconditioner that applies one multigrid cycle to all fields of a coupled system.
 
-    `why` is the reason for its use, which `-ksp_view` prints. With `is_direct`, the whole system is
-    factored. `is_fallback` says that another method was too slow on a system already found valid.
+    `why` is the reason for choosing this method, which `-ksp_view` prints. With `is_direct`, the
+    whole system is factored instead. `is_fallback` means that this method replaces one that was too
+    slow. The system has then been found valid already, so its signs are not checked again.
     """
 
     def __init__(
@@ -123,10 +125,15 @@ class Monolithic(Method):
         temporary: Scope,
         copy_scope: Scope,
     ) -> tuple[Operator, Layout, ReducedOperator | None, float]:
-        """Return the cycle, the layout, any copy of the free rows, and `Solvers.inverse_norm`."""
+        """Build the multigrid cycle B for the matrix A of the condensed `system`.
+
+        Return B, the layout of A's rows, a copy of A's free rows and columns for fast products (or
+        None), and an estimate of ‖(BA)⁻¹‖ for `Solvers.inverse_norm`. `copy_scope` owns the copy.
+        """
         matrix, fields, entries = system.matrix, system.fields, diagonal(system.matrix)
         comm, free, labels = mpi(matrix), ~system.fingerprint.fixed(entries), fields.labels()
-        # A vector field without a diagonal, such as a traction on a fault, is treated as scalars.
+        # A vector field with any zero diagonal entry, such as a traction multiplier on a fault, is
+        # treated as a set of scalar fields.
         vectors = [x for x in self._vectors if not any_rank(comm, entries[x.rows] == 0)]
         rows = RowDescription(fields, vectors, find_nodes(matrix, vectors))
         of_higher_degree = [x for x in vectors if x.prolongation]
@@ -178,7 +185,11 @@ class Monolithic(Method):
         return selected.solver.operator, layout, copy, max(norm, _inverse_norm(selected))
 
     def _candidates(self, solvers: InnerSolvers) -> list[Candidate]:
-        """Return the candidates for the degree-1 system. Options under its prefix set its KSP."""
+        """Return the candidate solvers for the degree-1 system.
+
+        If the user has set options with the prefix `monolithic_coarse_`, the only candidate is a
+        KSP that those options configure. It is a factorization by default, as with `is_direct`.
+        """
         if self.is_direct or solvers.options.of_solver(PREFIX):
             return [Candidate(solvers.described(PREFIX, "factorization"), inf, factored)]
         return COUPLED_SYSTEM
@@ -187,8 +198,9 @@ class Monolithic(Method):
 def _is_tensor(fields: Fields) -> NDArray:
     """Return a mask of the rows of tensor fields, such as a plastic strain.
 
-    A tensor with a block of its own is no constraint, so it needs no stabilisation. That term would
-    also be very dense, with all components in the stencil of a pressure.
+    A tensor field with a nonzero diagonal is not a Lagrange multiplier, so the degree-1 system
+    needs no stabilisation −BD⁻¹G in its rows. That term would also be very dense: it would couple
+    all of the tensor's components, each with a stencil as wide as a stabilised pressure's.
     """
     return np.array([x.rows.shape[1] > fields.dimension for x in fields.members])[fields.labels()]
 
@@ -198,7 +210,7 @@ def _inverse_norm(selected: Selected) -> float:
 
 
 def _vectors_of(null_space: PETSc.NullSpace, system: Condensed) -> NDArray:
-    """Return a basis of a null space as rows."""
+    """Return an array whose rows are this rank's parts of the null space's basis vectors."""
     size = system.matrix.getLocalSize()[0]
     found = [read(x).copy() for x in null_space.getVecs()] if null_space else []
     found += [np.ones(size)] * bool(null_space and null_space.hasConstant())
@@ -223,10 +235,12 @@ def _on_rows(cycle: Operator, layout: Layout) -> OnRows:
 
 
 def _probe(pc: PETSc.PC, inverse: Operator, layout: Layout) -> NDArray:
-    """Return the solution for a random load, with values of the same size in the Dirichlet rows.
+    """Return the probe vector: the preconditioner applied to a random load.
 
-    Later matrices are compared by their products with this vector. Each field has a realistic size
-    in it, so the measured drift is the relative change of a solution.
+    To measure how far a later matrix has drifted from this one, their products with the probe are
+    compared. As the probe approximates a solution, each field has a realistic size in it, and the
+    measured drift is the relative change of a solution. The Dirichlet rows get random values,
+    scaled by the largest value of their field.
     """
     comm, labels = mpi(pc), layout.labels
     random = random_vector(comm, len(labels), "load for the drift")

@@ -2,7 +2,7 @@
 
 The matrix need not be symmetric, and its fields may have any units, elements and meshes.
 
-- `unknowns.py` describes the rows of a level: their nodes and their modes of low energy.
+- `unknowns.py` describes the rows of a level: their nodes and the near-null space.
 - `equilibration.py` scales the matrix of a level.
 - `coarsening.py` makes the next coarser level.
 - `smoother.py` smooths by an incomplete factorization of the whole coupled matrix.

@@ -1,18 +1,22 @@
 """The next coarser level of an equilibrated coupled matrix K, by smoothed aggregation.
 
-Let A be K without its couplings between vector and scalar unknowns, and let D be A's blocks by
-node. Nodes that A couples strongly form *aggregates*, which stay within one rank. The tentative
-prolongation T has an orthonormal basis of the modes on each aggregate, and the prolongation is
+`unknowns.py` defines a *node* and a *mode* (a vector of the near-null space). Let A be K without
+its couplings between vector and scalar unknowns, and let D be A's block diagonal, with one block
+for each node. Nodes that A couples strongly form *aggregates*, which stay within one rank. The
+columns of the tentative prolongation T are an orthonormal basis of the modes on each aggregate, and
+the prolongation is
 
     P = (I − ω D⁻¹A) T,      ω = 4 / (3 ρ(D⁻¹A)),
 
-after Vaněk, Mandel and Brezina (Computing 56, 1996). Using whole nodes in D keeps P within any
-constraint that a penalty imposes at a node. The coarse matrix is PᵀKP.
+after Vaněk, Mandel and Brezina (Computing 56, 1996). The vector and the scalar unknowns each have
+their own ω. Because D has whole nodal blocks, the columns of P still satisfy any constraint that a
+penalty term imposes between the unknowns of a node. The coarse matrix is PᵀKP.
 
-A row is *weak* if its block of D is negligible, as for a Lagrange multiplier. The coarse functions
-of the other unknowns may be almost orthogonal to such a row, and PᵀKP would then be unstable. With
-B and G for the weak rows and columns of K, the term PᵀBD⁻¹GP is therefore subtracted. It is the
-part of the Schur complement that the fine functions provide.
+A row is *weak* if its entries in D are negligible, as for a Lagrange multiplier. Weak rows and
+columns are left out of A. The coarse basis functions of the other unknowns may be almost orthogonal
+to a weak row, and PᵀKP would then not be inf-sup stable. The term PᵀBD⁻¹GP is therefore subtracted
+from it, where B and G are the blocks of K that couple the weak rows and the weak columns to the
+other unknowns. This term approximates the part of the Schur complement that is lost by coarsening.
 """
 
 from typing import Any, NamedTuple
@@ -48,22 +52,25 @@ from .unknowns import CoupledUnknowns, NodalBlocks
 
 class Thresholds(NamedTuple):
     strong: float
-    """Two nodes are strongly coupled if their block's norm is at least this fraction of the largest
-    norm in the block row of one of them."""
+    """Two nodes are strongly coupled if the Frobenius norm of the block between them is at least
+    this fraction of the largest off-diagonal block norm of either node. The norms are those of A
+    scaled to a unit diagonal."""
     truncation: float
-    """P couples a node to each aggregate that accounts for more than this fraction of the sum of
-    the squares of the node's strong couplings."""
+    """A node interpolates from a neighbouring aggregate only if that aggregate accounts for more
+    than this fraction of the sum of the squared norms of the node's strong couplings."""
 
 
 THRESHOLDS = {1: Thresholds(0.4, 0), 2: Thresholds(0.4, 0), 3: Thresholds(0.2, 0.25)}
 """By spatial dimension. In 3D, the values for 2D would make the coarse matrices too dense."""
 
-# The weight of entries with the diagonal's sign in that norm. Flat cells have large entries of
-# that sign along their long edges.
+# In the norm of a block between two nodes, entries with the same sign as the diagonal are
+# multiplied by this weight. Flat cells have large entries of that sign along their long edges,
+# where the coupling is in fact weak.
 _SAME_SIGN = 0.4
-# In an equilibrated matrix, a row whose block of D has a smaller norm than this is weak.
+# In an equilibrated matrix, a row is weak if the 2-norm of its entries in D is below this.
 _WEAK = 0.05
-# A mode of which Gram–Schmidt leaves less than this fraction depends on the other modes.
+# A mode counts as linearly dependent on an aggregate if Gram–Schmidt reduces its norm there to less
+# than this fraction.
 _INDEPENDENT = 1e-7
 _POWER_STEPS = 10
 
@@ -75,10 +82,10 @@ class Coarsened(NamedTuple):
 
 
 def without_fluxes(matrix: PETSc.Mat, unknowns: CoupledUnknowns, scope: Scope) -> Coarsened:
-    """Eliminate the fluxes approximately, by the blocks D of their mass matrix M.
+    """Eliminate the fluxes, with their mass matrix M approximated by its nodal block diagonal D.
 
-    With K = [M G; B C], the coarse matrix is C − BD⁻¹G and the prolongation is [−D⁻¹G; I]. D is not
-    damped, because a penalty on a flux has to cancel exactly in the coarse matrix.
+    With K = [M G; B C], the coarse matrix is C − BD⁻¹G and the prolongation is [−D⁻¹G; I]. D⁻¹ has
+    no damping factor ω, because a penalty term on a flux has to cancel exactly in C − BD⁻¹G.
     """
     is_flux, kept = unknowns.is_flux, np.flatnonzero(~unknowns.is_flux)
     comm, shape = mpi(matrix), (len(is_flux), len(kept))
@@ -232,7 +239,11 @@ class _LocalBases:
         self._columns[self._is_kept] = numbering(comm, self.shape[1:])
 
     def tentative(self, extra: NDArray | None = None) -> PETSc.Mat:
-        """Return T, or the matrix with T's pattern that interpolates the modes plus `extra`."""
+        """Return the tentative prolongation T, which maps the coarse modes to the fine modes.
+
+        `extra` has a column for each mode. If it is given, T's values are changed, within the same
+        sparsity pattern, so that the coarse modes are mapped to the fine modes plus `extra`.
+        """
         values = self._Q.T.copy()
         if extra is not None:
             is_used = self._is_kept[:, None, :]
@@ -258,7 +269,7 @@ def _membership(comm: MPI.Intracomm, groups: NDArray) -> PETSc.Mat:
 
 
 def _spectral_radius(inverse: PETSc.Mat, A: PETSc.Mat, chosen: NDArray) -> float:
-    """Estimate ρ(D⁻¹A) in the `chosen` rows by the power method. It is at least 1."""
+    """Estimate ρ(D⁻¹A) in the `chosen` rows by the power method, and return at least 1."""
     comm, norm = mpi(A), 1.0
     x = random_vector(comm, len(chosen), "power method") * chosen
     for _ in range(_POWER_STEPS * any_rank(comm, chosen)):

@@ -19,7 +19,7 @@ from .smoother import coupled_smoother
 from .unknowns import CoupledUnknowns, moved, operator_of_copy
 
 COARSEST_SIZE = 2000
-"""The most unknowns of the level that is factored completely."""
+"""Coarsening stops at this many unknowns or fewer, and such a level is solved by factorization."""
 
 # Aggregation has stalled if it keeps more than this fraction of the unknowns.
 _STALLED = 0.9
@@ -33,9 +33,9 @@ class _Level(NamedTuple):
     unknowns: CoupledUnknowns
     prolongation: PETSc.Mat
     scales: tuple[NDArray, NDArray]
-    """The factors on the rows and the columns of the Galerkin matrix that equilibrate it."""
+    """The row and column scale factors that equilibrate the next coarser level's matrix."""
     permutation: PETSc.Mat | None
-    """The map to the layout of the next level, if that differs from the Galerkin matrix's."""
+    """The matrix that redistributes a coarse vector to fewer ranks, or None if no row moves."""
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,14 @@ class Hierarchy:
         return [x.getSize()[0] for x in (*(level.matrix for level in self.levels), self.coarsest)]
 
     def cycle(self, coarsest: Operator | None, dropping: Dropping, scope: Scope) -> Operator:
-        """Return the V-cycle, which needs no matrix of the hierarchy to stay alive.
+        """Return the V-cycle. It copies what it needs, so the hierarchy may then be destroyed.
 
-        Without a solver for the `coarsest` level, that level is only smoothed.
+        `coarsest` is the solver for the coarsest level. If it is None, that level is only smoothed.
         """
         if coarsest is None:
             last = self.coarsest, self.coarsest_unknowns
             coarsest = coupled_smoother(*last, dropping, self.is_symmetric, scope).before
-        # The largest smoother is built first, while the others take no memory yet.
+        # The finest level's smoother is built first, which lowers the peak memory of the set-up.
         smoothers = [
             coupled_smoother(x.matrix, x.unknowns, dropping, self.is_symmetric, scope)
             for x in self.levels

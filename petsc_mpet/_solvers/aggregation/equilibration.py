@@ -1,8 +1,8 @@
 """Scaling the rows and the columns of a matrix to unit 2-norms, by Ruiz's iteration.
 
 For a saddle-point matrix [A G; B C] with a small C, many scalings give unit norms, and some of them
-make the diagonal of A negligible. The iteration therefore starts from the diagonals of A and of the
-Schur complement. The rows of A are called *primal*.
+make the diagonal of A negligible. The iteration therefore starts from the scaling that gives a unit
+diagonal to A and to an estimate of the Schur complement. The rows of A are called *primal*.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ _RUIZ_STEPS = 8
 def ruiz_factors(
     matrix: PETSc.Mat, is_primal: NDArray, is_symmetric: bool = False
 ) -> tuple[NDArray, NDArray]:
-    """Equilibrate a matrix in place, and return the factors on its rows and on its columns."""
+    """Equilibrate a matrix in place, and return the scale factors of its rows and its columns."""
     entries = np.abs(diagonal(matrix))
     with Scope() as scope:
         squares = scope.own(squared(matrix))

@@ -3,14 +3,16 @@
 Three measures make that factorization stable on saddle-point matrices.
 
 1. A penalty can make some combination of the unknowns at one node much stiffer than the others, as
-   a slip law does at an interface. Dropping and compensation would then swamp the soft
-   combinations. Such a node's unknowns are first rotated so that its block is diagonal.
+   a slip law does at an interface. The errors from dropping entries, and from compensating for them
+   on the diagonal, would then swamp the soft combinations. The unknowns of such a node are
+   therefore first changed to a basis in which the node's diagonal block is diagonal (a *rotation*).
 2. An unknown with a negligible diagonal entry, such as a pressure, is eliminated after all its
-   neighbours, which gives it a pivot.
+   neighbours. Their elimination fills its diagonal entry, which can then be a pivot.
 3. Under MPI the smoother is restricted additive Schwarz. Each rank factors its own rows with an
    overlap, and keeps the result in its own rows. As in Vanka's smoother, an unknown with a
    negligible diagonal entry belongs to a subdomain only together with all its neighbours. A
-   pressure would otherwise be enclosed by fixed velocities, and its local solve would overshoot.
+   pressure at the edge of a subdomain would otherwise be coupled mostly to velocities that the
+   local problem fixes at zero, and its local correction would be too large.
 """
 
 from functools import partial
@@ -42,7 +44,7 @@ from .unknowns import CoupledUnknowns, NodalBlocks, operator_of_copy
 _STRONG_COUPLING = 0.8
 # In an equilibrated matrix, a diagonal entry below this is not a safe pivot.
 _WEAK_PIVOT = 0.03
-# The layers of neighbours that a rank factors beside its own rows.
+# The overlap of the Schwarz subdomains, in layers of neighbours in the matrix graph.
 _OVERLAP = 2
 
 
@@ -72,7 +74,11 @@ def coupled_smoother(
 def _rotations(
     matrix: PETSc.Mat, unknowns: CoupledUnknowns, is_symmetric: bool
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return block diagonal L and R such that LKR is diagonal in each strongly coupled node."""
+    """Return block diagonal matrices L and R, with one block for each node of the `matrix` K.
+
+    In LKR, the diagonal block of a node is diagonal if the node's unknowns are strongly coupled to
+    each other (see `_STRONG_COUPLING`). The other nodes are only rescaled.
+    """
     nodal, lefts, rights = NodalBlocks(matrix, unknowns, np.ones(len(unknowns.nodes), bool)), [], []
     for blocks in nodal.diagonal.blocks:
         identity = np.eye(blocks.shape[1])
@@ -125,7 +131,10 @@ def _factored(matrix: Any, dropping: Dropping, is_symmetric: bool) -> Operator:
 
 
 def _elimination_order(matrix: Any) -> NDArray:
-    """Return the reverse Cuthill–McKee order, with each weak pivot moved behind its neighbours."""
+    """Return an elimination order: reverse Cuthill–McKee, with unsafe pivots postponed.
+
+    A row whose diagonal is below `_WEAK_PIVOT` comes after all its neighbours with safe pivots.
+    """
     if not matrix.shape[0]:
         return np.zeros(0, int)
     places = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True)).astype(float)

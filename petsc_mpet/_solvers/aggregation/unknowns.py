@@ -1,12 +1,12 @@
-"""What aggregation multigrid has to know about the rows of a coupled system, beside the matrix.
+"""The nodes and the near-null space of a multigrid level, and its distribution among the ranks.
 
 A *node* is a group of unknowns at one point, which are smoothed and aggregated together. It holds
 either vector unknowns, such as a velocity and a displacement on both sides of an interface, or
 scalar unknowns, such as the pressures of several fluid networks. Coupling terms can then be
 arbitrarily strong within a node.
 
-A *mode* is a function of low energy that the coarse levels have to reproduce: a rigid motion of a
-vector field, or a constant in one component of any other field.
+A *mode* is a vector of the near-null space, which the coarse levels have to represent exactly: a
+rigid motion of a vector field, or a constant in one component of any other field.
 """
 
 from dataclasses import dataclass, replace
@@ -37,13 +37,14 @@ from ..._petsc import (
 from ..operators import IDENTITY, Operator, as_operator
 from ..subdomains import bisect
 
-# A scalar node gets a position if at most this many couplings lead from it to a vector node.
+# The passes of `_positions`. A scalar node gets coordinates only if it is within this distance of a
+# vector node in the matrix graph.
 _PLACING_PASSES = 4
 
 
 @dataclass(frozen=True)
 class CoupledUnknowns:
-    """Arrays with one entry, or one row, for each of this rank's rows of a matrix."""
+    """The description of a level's unknowns. Each array's first index is the local matrix row."""
 
     nodes: NDArray
     """A number that identifies the row's node among those of all ranks."""
@@ -52,14 +53,15 @@ class CoupledUnknowns:
     is_flux: NDArray
     """Whether the row's basis function is a vector, as in H(div). Fluxes are not aggregated."""
     modes: NDArray
-    """The row's value in each mode. Vector and scalar modes share the columns of this array."""
+    """The near-null space, with a column for each mode. A column may hold one mode in the vector
+    rows and another in the scalar rows, as the two kinds of row are aggregated separately."""
 
     def select(self, rows: NDArray) -> "CoupledUnknowns":
         """Return the description of some local rows."""
         return CoupledUnknowns(*(x[rows] for x in self._arrays))
 
     def fetch(self, comm: MPI.Intracomm, rows: NDArray) -> "CoupledUnknowns":
-        """Return the description of the rows with these global numbers, on whichever rank."""
+        """Return the description of the rows with these global numbers, which any rank may own."""
         *others, modes = self._arrays
         nodes, is_vector, is_flux, *values = (values_at(comm, x, rows) for x in (*others, *modes.T))
         return CoupledUnknowns(nodes, is_vector, is_flux, np.transpose(values))
@@ -93,7 +95,10 @@ class NodalBlocks:
         self.diagonal = NodalDiagonal(within_rank(matrix), self._rows[:, None], sizes)
 
     def matrix(self, local: Any) -> PETSc.Mat:
-        """Return a block diagonal matrix from `diagonal`'s methods, in the original numbering."""
+        """Convert a result of `diagonal.assembled` or `diagonal.inverse` to a PETSc matrix.
+
+        `local` is sorted by node. The result has the rows and columns of the original matrix.
+        """
         local, size = local.tocoo(), self._size
         kept, first = local.data != 0, self._comm.exscan(size) or 0
         places = self._rows[local.row[kept]], first + self._rows[local.col[kept]]
@@ -103,17 +108,17 @@ class NodalBlocks:
         )
 
     def inverse(self) -> PETSc.Mat:
-        """Return the inverse of the blocks, with empty rows where they are not chosen."""
+        """Return the inverse of the block diagonal, with zeros in the rows that are not chosen."""
         return self.matrix(self.diagonal.inverse())
 
 
 def moved(
     matrix: PETSc.Mat, unknowns: CoupledUnknowns, ranks: NDArray, scope: Scope
 ) -> tuple[PETSc.Mat, CoupledUnknowns, PETSc.Mat | None]:
-    """Send each row to its entry of `ranks`.
+    """Redistribute a square matrix so that local row i goes to the rank `ranks[i]`.
 
-    Return the matrix and the unknowns in the new layout, and the permutation matrix that takes a
-    vector there. That is None if no row moves.
+    Return the redistributed matrix and unknowns, and the permutation matrix that moves a vector to
+    the new distribution. The permutation matrix is None if no row moves.
     """
     comm = mpi(matrix)
     if not any_rank(comm, ranks != comm.rank):
@@ -132,13 +137,14 @@ def distributed(
     temporary: Scope,
     scope: Scope,
 ) -> tuple[PETSc.Mat, CoupledUnknowns, Operator]:
-    """Return the system in a layout that has each node on one rank, and the map to that layout.
+    """Redistribute a system among the ranks, so that all rows of each node are on one rank.
+
+    Return the new matrix and unknowns, and the operator that moves a vector to the new
+    distribution. The scope `temporary` owns the matrix, and `scope` owns the operator.
 
     A mesh partitioner may cut through a stack of flat cells, where the coupling is strongest. The
-    layout therefore comes from recursive bisection of the nodes' positions. `points` has the
-    coordinates of the vector rows. A row without a position goes to its entry of `owners`.
-
-    The matrix belongs to the scope `temporary`, and the map to `scope`.
+    new partition therefore comes from recursive bisection of the nodes' coordinates. `points` has
+    the coordinates of the vector rows. A row i without coordinates goes to the rank `owners[i]`.
     """
     comm, ranks = mpi(matrix), owners.copy()
     if comm.size > 1 and points is not None:
@@ -171,5 +177,5 @@ def _positions(
 
 
 def operator_of_copy(matrix: PETSc.Mat | None, scope: Scope) -> Operator:
-    """Return the product with a copy that `scope` owns. None stands for the identity."""
+    """Return an operator for a copy of `matrix` that `scope` owns, or the identity for None."""
     return IDENTITY if matrix is None else as_operator(scope.own(matrix.copy()), scope)
