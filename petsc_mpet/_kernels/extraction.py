@@ -90,7 +90,7 @@ def extract(
     require(factors is None or len(factors) == height, "a factor for each row")
     require(len(positions) == sum(matrix.widths), "a position for each column")
     require(diagonal is None or diagonal.shape == (nodes, *block), "a diagonal block per node")
-    require(old is None or len(old.starts) == nodes + 1, "an old result with the same rows")
+    require(old is None or len(old.starts) == nodes + 1, "one block row of `old` for each node")
     limits = np.empty((nodes, 2), np.int32)
     limits[:, 0], limits[:, 1] = bounds
     rows, positions = (np.ascontiguousarray(x, np.int32) for x in (rows, positions))
@@ -139,7 +139,9 @@ def _table(matrix: Nest, positions: NDArray, wide: bool) -> NDArray:
 
 def _checked_width(part: Entries, height: int, wide: bool) -> int:
     width, index = (*part.values.shape, 1)[1], np.int64 if wide else np.int32
-    require((len(part.starts) - 1) * width == height, "parts with the nest's numbers of rows")
+    require(
+        (len(part.starts) - 1) * width == height, "each part's row count to match `Nest.heights`"
+    )
     stored = min(len(part.columns), len(part.values))
     require(part.starts[-1] <= stored, "a column and a value for each entry")
     require([x.dtype for x in part] == [index, index, float], "one index type, and float64 values")

@@ -105,7 +105,9 @@ class IncompleteFactor:
         if status == _Status.OUT_OF_MEMORY:
             raise MemoryError("No memory is left for an incomplete factorization.")
         if status == _Status.PIVOT_FAILED:
-            raise FloatingPointError("The incomplete factorization breaks down with every shift.")
+            raise FloatingPointError(
+                "The incomplete factorization breaks down even with the largest diagonal shift."
+            )
         self.safeguard = safeguard
         self.fill = (self._starts[-1] + nodes / 2) / (lower.starts[-1] + nodes / 2 or 1)
         """The number of entries in the factor, divided by the number in the matrix."""

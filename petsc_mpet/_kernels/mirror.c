@@ -25,22 +25,27 @@ KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *column
     }
 }
 
-/* Add a_ij^2 to `squares` and a_ij a_ji to `products`, which have an entry for each pair of
-   fields. The row scale factors that symmetrize the matrix come from ratios of the `squares`, so
-   those are summed in extended precision. */
+/* `sums` has three tables, each with an entry for each pair of fields. Add a_ij^2 to the first and
+   a_ij a_ji to the second, unless the pair is ignored. Add every a_ij^2 to the third. The row scale
+   factors that symmetrize the matrix come from ratios within the first table, so that table is
+   summed in extended precision. */
 KERNEL sum_pairs(int64_t wide, int64_t rows, const void *starts, const void *columns,
                  const double *values, const double *mirrored, const int32_t *row_labels,
-                 const int32_t *column_labels, int64_t count, double *squares, double *products)
+                 const int32_t *column_labels, int64_t count, double *sums)
 {
-    long double sums[count * count];
-    EACH(e, count * count) sums[e] = squares[e];
+    double *products = sums + count * count, *all_squares = products + count * count;
+    long double squares[count * count];
+    EACH(e, count * count) squares[e] = sums[e];
     EACH(i, rows) if (row_labels[i] >= 0) ENTRY_IN_ROW(k, i) {
         const int32_t label = column_labels[index_at(wide, columns, k)];
-        if (label < 0 || mirrored[k] == 0) continue;
-        sums[row_labels[i] * count + label] += values[k] * values[k];
-        products[row_labels[i] * count + label] += values[k] * mirrored[k];
+        if (label < 0) continue;
+        const int64_t block = row_labels[i] * count + label;
+        all_squares[block] += values[k] * values[k];
+        if (mirrored[k] == 0) continue;
+        squares[block] += values[k] * values[k];
+        products[block] += values[k] * mirrored[k];
     }
-    EACH(e, count * count) squares[e] = sums[e];
+    EACH(e, count * count) sums[e] = squares[e];
 }
 
 /* Replace each a_ji in `mirrored` by v a_ij + w a_ji, where (v, w) are the weights for the fields

@@ -38,8 +38,12 @@ class Pairs(NamedTuple):
     column_labels: NDArray
 
     def sums(self, count: int) -> NDArray:
-        """Return Σ aᵢⱼ² and Σ aᵢⱼ aⱼᵢ over the block of each pair of the `count` fields."""
-        self._call("sum_pairs", count, *(sums := np.zeros((2, count, count))))
+        """Return three tables of sums, over the block of each pair of the `count` fields.
+
+        The first two are Σ aᵢⱼ² and Σ aᵢⱼ aⱼᵢ without the ignored pairs. The third is Σ aᵢⱼ² over
+        all entries.
+        """
+        self._call("sum_pairs", count, sums := np.zeros((3, count, count)))
         return sums
 
     def combine(self, weights: NDArray, signs: NDArray) -> None:
@@ -64,7 +68,7 @@ class Pairs(NamedTuple):
         require(len(labels[0]) == height, "a label for each row")
         require(entries.columns.max(initial=-1) < len(labels[1]), "a label for each column")
         require(max(x.max(initial=-1) for x in labels) < count, "labels of fields that exist")
-        signature = f"int int {index} {index} f8 f8 i4 i4 int f8 f8"
+        signature = f"int int {index} {index} f8 f8 i4 i4 int" + " f8" * len(arrays)
         call(
             name, signature, index == "i8", height, *entries, self.mirrored, *labels, count, *arrays
         )

@@ -41,7 +41,7 @@ def subtract_and_dot(
     over the slice `parts[k]`.
     """
     dots, weights = np.zeros((len(parts), len(vectors))), np.ascontiguousarray(weights)
-    require(vectors.shape == (weights.size, x.size), "vectors as long as x, and a weight each")
+    require(vectors.shape == (weights.size, x.size), "vectors as long as x, and a weight for each")
     for part, found in zip(parts, dots, strict=True):
         require(0 <= part.start <= part.stop <= x.size, "parts within the vector")
         arguments = *vectors.shape, vectors, weights, part.start, part.stop, x, found

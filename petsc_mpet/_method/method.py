@@ -50,7 +50,7 @@ class Solvers:
     inverse_norm: float = 1
     """The largest ‖e‖ / ‖BAe‖ measured for an error e, a block A and the block's solver B."""
     is_symmetric: bool = True
-    """Whether the matrix is symmetric as the user gave it."""
+    """Whether the matrix is symmetric as the user gave it. Only `Composition` sets and reads it."""
     on_rows: OnRows | None = None
     """The preconditioner for reordered vectors, without the projection for a null space."""
     probe: NDArray | None = None

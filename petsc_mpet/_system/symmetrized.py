@@ -54,7 +54,7 @@ def symmetrize(
     count, entries = len(names), diagonal(matrix)
     result = scope.own(matrix.duplicate())
     parts = paired(matrix, result, np.where(fixed, -1, labels))
-    squares, products = allreduce(comm, sum(part.sums(count) for part in parts))
+    squares, products, _ = allreduce(comm, sum(part.sums(count) for part in parts))
     diagonal_sign = allreduce(comm, np.bincount(labels, np.sign(entries) * ~fixed, count))
     signs = _signs(fields, diagonal_sign, products)
     ratios = _partner_ratios(squares, products, signs, names, fields)

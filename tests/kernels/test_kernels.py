@@ -253,7 +253,7 @@ def test_entries_are_paired_and_combined_with_their_transposed_entries(index):
     assert (result.toarray() == A.T * (A != 0)).all()
 
     pairs, member = Pairs(entries, result.data, labels, labels), labels[:, None] == np.arange(2)
-    terms = A**2 * (A.T != 0), A * A.T
+    terms = A**2 * (A.T != 0), A * A.T, A**2
     assert np.allclose(pairs.sums(2), [member.T @ x @ member for x in terms])
     weights, signs = np.arange(8.0).reshape(2, 2, 2), (-1.0) ** np.arange(30)
     pairs.combine(weights, signs)

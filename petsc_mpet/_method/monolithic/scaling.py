@@ -24,8 +24,7 @@ class Equilibrated:
 
     matrix: PETSc.Mat
     norms: NDArray
-    """The Frobenius norm of the unscaled matrix block of each pair of fields. An entry aᵢⱼ counts
-    only if aⱼᵢ is nonzero too, so a block that couples two fields one way only has the norm 0."""
+    """The Frobenius norm of the unscaled matrix block of each pair of fields."""
     factors: NDArray
     """The scale factor of each field's equation that makes the matrix symmetric."""
     groups: NDArray
@@ -48,28 +47,28 @@ def equilibrate(matrix: PETSc.Mat, labels: NDArray, count: int, is_primal: NDArr
     `is_primal` marks the rows of vector fields and fluxes, which form the first block of a
     saddle-point matrix. The scaling keeps their diagonal entries of order one.
     """
-    table = _signed_norms(matrix, labels, count)
+    norms, table = _block_norms(matrix, labels, count)
     factors = row_scales(table, solid=True)[0]
     groups = connected_components(link_strengths(table) > ROUNDING)[1]
     scale(matrix, factors[labels])
     rows, sizes = ruiz_factors(matrix, is_primal)
     symmetric = is_symmetric(matrix, np.ones(len(labels), bool))
     rows = rows * factors[labels]
-    return Equilibrated(matrix, np.abs(table), factors, groups, rows, sizes, symmetric)
+    return Equilibrated(matrix, norms, factors, groups, rows, sizes, symmetric)
 
 
-def _signed_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> NDArray:
-    """Return the Frobenius norm of the block between each pair of fields, with a sign.
+def _block_norms(matrix: PETSc.Mat, labels: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Return the Frobenius norm of the block between each pair of fields, and a signed variant.
 
-    An entry aᵢⱼ counts only if aⱼᵢ is nonzero too. A block below the diagonal gets a negative sign
-    if Σ aᵢⱼ aⱼᵢ over that block is negative, as for the block −Bᵀ opposite a block B. A diagonal
-    block gets the sign of the majority of its diagonal entries.
+    In the signed variant, an entry aᵢⱼ counts only if aⱼᵢ is nonzero too. A block below the
+    diagonal gets a negative sign if Σ aᵢⱼ aⱼᵢ over that block is negative, as for the block −Bᵀ
+    opposite a block B. A diagonal block gets the sign of the majority of its diagonal entries.
     """
     comm = mpi(matrix)
     with Scope() as scope:
         parts = paired(matrix, scope.own(matrix.duplicate()), labels)
-        squares, products = allreduce(comm, sum(part.sums(count) for part in parts))
+        squares, products, all_squares = allreduce(comm, sum(part.sums(count) for part in parts))
     signs = np.where(np.tril(products, -1) < 0, -1.0, 1.0)
     majority = allreduce(comm, np.bincount(labels, np.sign(diagonal(matrix)), count))
     np.fill_diagonal(signs, np.where(majority < 0, -1, 1))
-    return signs * np.sqrt(squares)
+    return np.sqrt(all_squares), signs * np.sqrt(squares)

@@ -88,6 +88,19 @@ def test_multigrid_solves_each_system(name):
     assert multigrid_iterations(system(name, 32)) <= 30
 
 
+def test_the_order_of_the_equations_does_not_change_the_iterations():
+    def in_order(u, a, b, c, v, q, r, s):
+        biot = elastic(u, v) - a * div(v) + div(u) * q + flow(a, q) / 1e3
+        return biot + b * r + c.dx(0) * s.dx(0) + flow(c, s) / 1e3
+
+    def rotated(u, a, b, c, v, q, r, s):
+        return in_order(u, a, b, c, v, r, s, q)
+
+    W = on_a_square(VECTOR, LINEAR, LINEAR, LINEAR, n=32)
+    usual, found = (multigrid_iterations(loaded(W, x, range(4))) for x in (in_order, rotated))
+    assert found <= usual + 1
+
+
 @pytest.mark.slow
 @pytest.mark.mpi("flux")
 @pytest.mark.parametrize("name", ["Stokes", "harmonic", "flux", "porosity", "temperature"])
