@@ -28,7 +28,8 @@ INLINE void spread(int w, double weight, const double *restrict block, Sparse P,
 {
     IN_ROW(k, P.starts, j) {
         const int64_t place = place_of(out, row, P.columns[k], end);
-        if (out.columns) EACH(e, w * w) out.blocks[place * w * w + e] += weight * P.values[k] * block[e];
+        if (out.columns)
+            EACH(e, w * w) out.blocks[place * w * w + e] += weight * P.values[k] * block[e];
     }
 }
 

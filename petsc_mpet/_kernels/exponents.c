@@ -45,7 +45,10 @@ typedef struct { int64_t wide, w; const void *starts, *columns; } Pattern;
    column b of block k has the number e = k w + b, and `place` is its index among the values. */
 INLINE int64_t first(Pattern A, int64_t row) { return index_at(A.wide, A.starts, row / A.w) * A.w; }
 INLINE int64_t last(Pattern A, int64_t row) { return first(A, row + A.w); }
-INLINE int64_t column(Pattern A, int64_t e) { return index_at(A.wide, A.columns, e / A.w) * A.w + e % A.w; }
+INLINE int64_t column(Pattern A, int64_t e)
+{
+    return index_at(A.wide, A.columns, e / A.w) * A.w + e % A.w;
+}
 INLINE int64_t place(Pattern A, int64_t row, int64_t e) { return e * A.w + row % A.w; }
 
 #define ENTRIES(e, row) for (int64_t e = first(A, row), end = last(A, row); e < end; e++)
@@ -60,7 +63,8 @@ static int has_detour(Pattern A, const uint8_t *levels, const int32_t *labels, i
     const int64_t beyond = two_legs ? last(A, j) : 0;
     ENTRIES(e, i) {
         const int64_t k = column(A, e);
-        if (levels[place(A, i, e)] < needed || labels[k] != labels[j] || (two_legs && k == i)) continue;
+        if (levels[place(A, i, e)] < needed || labels[k] != labels[j] || (two_legs && k == i))
+            continue;
         if (!two_legs) return 1;
         while (f < beyond && column(A, f) < k) f++;
         if (f < beyond && column(A, f) == k && levels[place(A, j, f)] >= needed) return 1;
@@ -89,7 +93,8 @@ KERNEL highest_levels(int64_t wide, int64_t w, const void *starts, const void *c
                       int64_t rows, const int32_t *row_labels, const int32_t *column_labels,
                       int64_t count, const uint8_t *levels, int32_t *tops)
 {
-    if (w == 1) raise_tops(1, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
+    if (w == 1)
+        raise_tops(1, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
     else raise_tops(w, wide, starts, columns, rows, row_labels, column_labels, count, levels, tops);
 }
 
@@ -113,7 +118,8 @@ KERNEL largest_falls(int64_t wide, int64_t w, const void *starts, const void *co
             if (fall < least) continue;
             const int64_t j = column(A, e), block = row_labels[i] * count + column_labels[j];
             const int within = row_labels[i] == column_labels[j];
-            if (fall <= falls[block] || was <= (within ? row_floors[i] : block_floors[block])) continue;
+            if (fall <= falls[block] || was <= (within ? row_floors[i] : block_floors[block]))
+                continue;
             if (!has_detour(A, new, column_labels, i, j, was - least + 1, square && within))
                 falls[block] = fall;
         }

@@ -52,8 +52,9 @@ INLINE void empty_sieve(int w, const Sifted *sifted, int count, double factor, i
 
 /* Copy a block row of a part with w x w blocks into block row i. This is faster than copying its w
    scalar rows one by one. */
-INLINE void take_block_row(int w, int wide, const Part *part, int64_t block_row, const double *factors,
-                           const int32_t *positions, int64_t i, const int32_t *bounds, Result *out)
+INLINE void take_block_row(int w, int wide, const Part *part, int64_t block_row,
+                           const double *factors, const int32_t *positions, int64_t i,
+                           const int32_t *bounds, Result *out)
 {
     const uint32_t low = bounds[0] * w, span = bounds[1] * w - low;
     const int32_t own = out->diagonal ? bounds[1] - 1 : -1;
@@ -118,8 +119,10 @@ INLINE void extract_by(int w, int wide, int64_t across, const Part *parts, int64
                                  factors ? factors[row] : 1, positions, i, a, bounds + 2 * i, out)
                 if (!part->starts) continue;
                 if (is_whole && part->width == w && (row - part->first_row) % w == a) {
-                    if (!a) take_block_row(w, wide, part, (row - part->first_row) / w,
-                                           factors ? factors + row : NULL, positions, i, bounds + 2 * i, out);
+                    if (!a)
+                        take_block_row(w, wide, part, (row - part->first_row) / w,
+                                       factors ? factors + row : NULL, positions, i, bounds + 2 * i,
+                                       out);
                 } else if (part->width == 1) TAKE_ROW(1);
                 else if (part->width == w) TAKE_ROW(w);
                 else TAKE_ROW(part->width);

@@ -2,17 +2,17 @@
 
        A = C (I + L) S (I + U) E^T.
 
-   L is strictly lower triangular and U is strictly upper triangular. C and E are block diagonal, and
-   S is diagonal with entries of 1 or -1. The pivot blocks are the diagonal blocks of C S E^T. Because
-   L and U are scaled by the pivots, single precision is enough to store them. A "node" is the w
-   unknowns of one block row, and an "entry" of a sparse matrix is one block.
+   L is strictly lower triangular and U is strictly upper triangular. C and E are block diagonal,
+   and S is diagonal with entries of 1 or -1. The pivot blocks are the diagonal blocks of C S E^T.
+   Because L and U are scaled by the pivots, single precision is enough to store them. A "node" is
+   the w unknowns of one block row, and an "entry" of a sparse matrix is one block.
 
    L and U^T have the same sparsity pattern, and are called the two "sides" of the factor. For a
    symmetric matrix only one side is stored (`sides` is 1), because U = L^T and E = C.
 
-   incomplete.py defines the "size" of an entry and the two thresholds. An entry above `keep` is "kept"
-   in the factor, an entry between `update` and `keep` only updates later columns, and a smaller entry
-   is dropped. */
+   incomplete.py defines the "size" of an entry and the two thresholds. An entry above `keep` is
+   "kept" in the factor, an entry between `update` and `keep` only updates later columns, and a
+   smaller entry is dropped. */
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
@@ -21,8 +21,8 @@
 
 enum { DONE, PIVOT_FAILED, OUT_OF_MEMORY };
 
-/* A pivot counts as rounding error if its magnitude is at most this fraction of the "original" pivot,
-   which is the corresponding pivot of the matrix's diagonal block before any elimination. */
+/* A pivot counts as rounding error if its magnitude is at most this fraction of the "original"
+   pivot, which is the corresponding pivot of the matrix's diagonal block before any elimination. */
 #define ROUNDING 1e-14
 /* Replaces a pivot that is still zero when entries are scaled by the pivots. The entries in that
    pivot's row then have huge sizes, so that they are not dropped. */
@@ -30,16 +30,17 @@ enum { DONE, PIVOT_FAILED, OUT_OF_MEMORY };
 /* The fraction of a limit on fill that is a common reserve, for columns that exceed their share. */
 #define RESERVE 0.2
 
-/* The rows of a 3 x 3 block are padded to four values, so that the updates use SIMD instructions. */
+/* The rows of a 3 x 3 block are padded to four values, so that the updates use SIMD
+   instructions. */
 #define PADDED(w) ((w) == 3 ? 4 : (w))
 
-/* A computed column, kept in double precision to update later columns. Its arrays are freed once the
-   elimination has passed its last row. */
+/* A computed column, kept in double precision to update later columns. Its arrays are freed once
+   the elimination has passed its last row. */
 typedef struct {
     int32_t count, cursor; /* `cursor` indexes the first entry whose row is not yet eliminated. */
     int32_t next;          /* The next column whose cursor is in the same row, or -1. */
     int32_t *rows;
-    char *is_kept;         /* For each entry: 1 if it is kept, 0 if it only updates later columns. */
+    char *is_kept; /* For each entry: 1 if it is kept, 0 if it only updates later columns. */
     double *blocks;
 } Column;
 
@@ -56,16 +57,18 @@ typedef struct {
     Quota kept, updating;
     double compensation;
     int64_t keeps_signs; /* Whether a pivot fails if its sign differs from the original pivot's. */
-    /* The matrix's off-diagonal entries, in one linked list for each column of the reordered matrix.
-       `first_entry` has the heads of the lists, and `next_entry` has the links. */
+    /* The matrix's off-diagonal entries, in one linked list for each column of the reordered
+       matrix. `first_entry` has the heads of the lists, and `next_entry` has the links. */
     const double *entries;
     int64_t *first_entry, *next_entry;
-    int32_t *entry_rows; /* The row, or ~row if reordering has moved the entry above the diagonal. */
+    /* Each entry's row, or ~row if reordering has moved the entry above the diagonal. */
+    int32_t *entry_rows;
     /* For each node: the current pivot block, the w original pivots, the diagonal of S, and the
        blocks of C^-1 and E^-1. */
     double *pivots, *original, *signs, *scales;
-    /* The column being computed. `sums` is its dense accumulator, `squares` has the squared sizes of
-       the entries listed in `draft`, and `pattern` has a bit set for each row that has an entry. */
+    /* The column being computed. `sums` is its dense accumulator, `squares` has the squared sizes
+       of the entries listed in `draft`, and `pattern` has a bit set for each row that has an
+       entry. */
     double *sums, *squares;
     uint64_t *pattern;
     Column *columns, draft;
@@ -77,8 +80,10 @@ typedef struct {
 } Work;
 
 /* Factor one block as C S E^T with lower triangular C and E, by elimination without row exchanges.
-   Return the diagonal of S in `signs`, C^-1 and E^-1 in `scales`, and the scalar pivots in `pivots`. */
-INLINE void split(int w, int sides, const double *block, double *signs, double *scales, double *pivots)
+   Return the diagonal of S in `signs`, C^-1 and E^-1 in `scales`, and the scalar pivots in
+   `pivots`. */
+INLINE void split(int w, int sides, const double *block, double *signs, double *scales,
+                  double *pivots)
 {
     double M[9], inverses[2][9];
     EACH(e, w * w) M[e] = block[e], inverses[0][e] = inverses[1][e] = e % (w + 1) == 0;
@@ -89,7 +94,8 @@ INLINE void split(int w, int sides, const double *block, double *signs, double *
         for (int a = p + 1; a < w; a++) {
             const double inverse = pivot ? signs[p] * root * root : 0;
             const double multipliers[2] = {M[a * w + p] * inverse, M[p * w + a] * inverse};
-            EACH(s, sides) EACH(b, p + 1) inverses[s][a * w + b] -= multipliers[s] * inverses[s][p * w + b];
+            EACH(s, sides)
+                EACH(b, p + 1) inverses[s][a * w + b] -= multipliers[s] * inverses[s][p * w + b];
             for (int b = p + 1; b < w; b++) M[a * w + b] -= multipliers[0] * M[p * w + b];
         }
         EACH(s, sides) EACH(b, w) scales[(s * w + p) * w + b] = root * inverses[s][p * w + b];
@@ -98,7 +104,8 @@ INLINE void split(int w, int sides, const double *block, double *signs, double *
 
 INLINE void split_pivot(int w, int sides, Work *work, int64_t i, double *pivots)
 {
-    split(w, sides, work->pivots + i * w * w, work->signs + i * w, work->scales + i * sides * w * w, pivots);
+    split(w, sides, work->pivots + i * w * w, work->signs + i * w, work->scales + i * sides * w * w,
+          pivots);
 }
 
 /* product = T M, for a lower triangular T */
@@ -125,7 +132,8 @@ INLINE double *sum_in_row(int w, int sides, const Work *work, int64_t i)
     return work->sums + i * sides * w * PADDED(w);
 }
 
-/* Add column j of the matrix to the accumulator. Return its largest row index, or j if it is empty. */
+/* Add column j of the matrix to the accumulator. Return its largest row index, or j if it is
+   empty. */
 INLINE int64_t add_entries(int w, int sides, Work *work, int64_t j)
 {
     int64_t last = j;
@@ -142,9 +150,9 @@ INLINE int64_t add_entries(int w, int sides, Work *work, int64_t j)
     return last;
 }
 
-/* Subtract the contribution of the earlier column k from the accumulator. The cursor of column k must
-   be in row j, where j is the column being computed. A product of two entries is skipped if neither
-   of them is kept. */
+/* Subtract the contribution of the earlier column k from the accumulator. The cursor of column k
+   must be in row j, where j is the column being computed. A product of two entries is skipped if
+   neither of them is kept. */
 INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
 {
     const Column column = work->columns[k];
@@ -152,7 +160,8 @@ INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
     const int is_kept = column.is_kept[column.cursor];
     double F[2][3][4] = {0};
     EACH(s, sides) EACH(b, w) EACH(c, w)
-        F[s][b][c] = work->signs[k * w + b] * column.blocks[column.cursor * size + ((sides - 1 - s) * w + c) * w + b];
+        F[s][b][c] = work->signs[k * w + b] *
+                     column.blocks[column.cursor * size + ((sides - 1 - s) * w + c) * w + b];
     for (int64_t e = column.cursor + 1; e < column.count; e++) {
         if (!(is_kept | column.is_kept[e])) continue;
         double *restrict sum = sum_in_row(w, sides, work, column.rows[e]);
@@ -168,8 +177,8 @@ INLINE void subtract_column(int w, int sides, const Work *work, int64_t k)
     }
 }
 
-/* List the rows of column j in ascending order in `draft`, and store the squared sizes of their entries
-   in `squares`. With two sides, an entry has the larger of its two sizes. */
+/* List the rows of column j in ascending order in `draft`, and store the squared sizes of their
+   entries in `squares`. With two sides, an entry has the larger of its two sizes. */
 INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t last)
 {
     const int64_t size = sides * w * w;
@@ -182,7 +191,8 @@ INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t las
             double largest = 0;
             EACH(s, sides) {
                 double half[9], scaled[9], square = 0;
-                scale_columns(w, work->sums + (i * sides + s) * w * PADDED(w), own + (sides - 1 - s) * w * w, half);
+                scale_columns(w, work->sums + (i * sides + s) * w * PADDED(w),
+                              own + (sides - 1 - s) * w * w, half);
                 scale_rows(w, work->scales + i * size + s * w * w, half, scaled);
                 EACH(e, w * w) square += scaled[e] * scaled[e];
                 if (!(square <= largest)) largest = square < DBL_MAX ? square : DBL_MAX;
@@ -194,25 +204,28 @@ INLINE void measure_entries(int w, int sides, Work *work, int64_t j, int64_t las
     work->draft.count = count;
 }
 
-/* Return a threshold on squared sizes, not below `at_least`, that keeps column j within the quota, and
-   add the number of entries above the threshold to `quota->used`. Most of the quota's room is shared
-   equally among the columns, and the rest is a reserve. As the earlier columns use up the reserve, the
-   threshold rises geometrically from `quota->least` to 1. It is then doubled until the column fits. */
+/* Return a threshold on squared sizes, not below `at_least`, that keeps column j within the quota,
+   and add the number of entries above the threshold to `quota->used`. Most of the quota's room is
+   shared equally among the columns, and the rest is a reserve. As the earlier columns use up the
+   reserve, the threshold rises geometrically from `quota->least` to 1. It is then doubled until the
+   column fits. */
 INLINE double threshold_within(Quota *quota, double at_least, const Work *work, int64_t j)
 {
-    const double reserve = RESERVE * quota->room, share = (quota->room - reserve) * (j + 1) / work->nodes;
+    const double reserve = RESERVE * quota->room,
+                 share = (quota->room - reserve) * (j + 1) / work->nodes;
     const double drawn = quota->used > share ? (quota->used - share) / reserve : 0;
     const int64_t allowed = (int64_t)(share + reserve) - quota->used;
     const double first = drawn ? pow(quota->least, 1 - drawn) : quota->least;
-    for (double threshold = first > at_least ? first : at_least;; threshold = 2 * threshold + DBL_MIN) {
+    for (double threshold = first > at_least ? first : at_least;;
+         threshold = 2 * threshold + DBL_MIN) {
         int64_t count = 0;
         EACH(e, work->draft.count) count += work->squares[e] > threshold;
         if (count <= allowed || !count) return quota->used += count, threshold;
     }
 }
 
-/* Classify each entry of `draft` by its size as kept, only updating, or dropped. To compensate for a
-   dropped entry of size t, the pivot blocks of its row and its column each grow by the fraction
+/* Classify each entry of `draft` by its size as kept, only updating, or dropped. To compensate for
+   a dropped entry of size t, the pivot blocks of its row and its column each grow by the fraction
    `compensation` * min(t, 1). */
 INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
 {
@@ -236,9 +249,9 @@ INLINE void drop_small_entries(int w, int sides, Work *work, int64_t j)
     draft->count = count;
 }
 
-/* Factor the final pivot block of node j. Return whether its pivots are finite and, if `keeps_signs`,
-   have the signs of the original pivots. A pivot that has cancelled to rounding error, as the last
-   pivot of a singular matrix does, is replaced by the original pivot. */
+/* Factor the final pivot block of node j. Return whether its pivots are finite and, if
+   `keeps_signs`, have the signs of the original pivots. A pivot that has cancelled to rounding
+   error, as the last pivot of a singular matrix does, is replaced by the original pivot. */
 INLINE int settle_pivot(int w, int sides, Work *work, int64_t j)
 {
     double pivots[3];
@@ -268,7 +281,8 @@ INLINE void link_or_free(Work *work, int32_t k)
     } else free(column->blocks), column->blocks = NULL;
 }
 
-/* Write row j of the factor from the columns whose cursor is in row j, and advance those cursors. */
+/* Write row j of the factor from the columns whose cursor is in row j, and advance those
+   cursors. */
 INLINE void write_row(int w, int sides, Work *work, int64_t j)
 {
     int64_t end = work->starts[j];
@@ -280,7 +294,8 @@ INLINE void write_row(int w, int sides, Work *work, int64_t j)
                 scale_rows(w, work->scales + (j * sides + s) * w * w,
                            column->blocks + ((int64_t)column->cursor * sides + s) * w * w, scaled);
                 EACH(a, w) EACH(b, w)
-                    work->factors[s][(end * w + a) * w + b] = scaled[a * w + b] * work->signs[k * w + b];
+                    work->factors[s][(end * w + a) * w + b] =
+                        scaled[a * w + b] * work->signs[k * w + b];
             }
             work->indices[end++] = k;
         }
@@ -305,11 +320,13 @@ INLINE int store_column(int w, int sides, Work *work, int64_t j)
         const int64_t i = column->rows[e];
         double *sum = work->sums + i * padded, *block = column->blocks + e * size, unused[3];
         EACH(s, sides)
-            scale_columns(w, sum + s * w * PADDED(w), work->scales + j * size + (sides - 1 - s) * w * w, block + s * w * w);
+            scale_columns(w, sum + s * w * PADDED(w),
+                          work->scales + j * size + (sides - 1 - s) * w * w, block + s * w * w);
         EACH(k, padded) sum[k] = 0;
         if (!column->is_kept[e]) continue;
         EACH(a, w) EACH(b, w) EACH(c, w)
-            work->pivots[(i * w + a) * w + b] -= block[a * w + c] * work->signs[j * w + c] * block[size - w * w + b * w + c];
+            work->pivots[(i * w + a) * w + b] -=
+                block[a * w + c] * work->signs[j * w + c] * block[size - w * w + b * w + c];
         split_pivot(w, sides, work, i, unused);
     }
     link_or_free(work, j);
@@ -339,36 +356,54 @@ INLINE int eliminate(int w, int sides, Work *work)
 
 /* Link the entries of the matrix's lower triangle into one list for each column of the reordered
    matrix, in which node i has the index places[i]. */
-static void link_entries(Work *work, const int64_t *starts, const int32_t *columns, const int32_t *places)
+static void link_entries(Work *work, const int64_t *starts, const int32_t *columns,
+                         const int32_t *places)
 {
     EACH(i, work->nodes) work->first_entry[i] = work->first_column[i] = -1;
     EACH(i, work->nodes) IN_ROW(e, starts, i) {
-        const int32_t row = places[i], column = places[columns[e]], first = row < column ? row : column;
+        const int32_t row = places[i], column = places[columns[e]],
+                      first = row < column ? row : column;
         work->entry_rows[e] = row < column ? ~column : row;
         work->next_entry[e] = work->first_entry[first], work->first_entry[first] = e;
     }
 }
 
-/* Factor a matrix whose strictly lower triangle is given in block CSR format. For a symmetric matrix,
-   `upper` is NULL. Otherwise each block A_ij in `entries` is followed by the transpose of A_ji.
-   Node i is eliminated at position places[i]. `pivots` holds the diagonal blocks in the order of
-   elimination, and is overwritten. `factor_starts[0]` must be zero. */
-KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts, const int32_t *columns,
-                           const double *entries, const int32_t *places, double *pivots, double keep,
-                           double update, double compensation, int64_t keeps_signs, int64_t room,
-                           int64_t room_for_updates, int64_t *factor_starts, int32_t *indices,
-                           float *lower, float *upper, double *signs, double *scales, int64_t *status)
+/* Factor a matrix whose strictly lower triangle is given in block CSR format. For a symmetric
+   matrix, `upper` is NULL. Otherwise each block A_ij in `entries` is followed by the transpose of
+   A_ji. Node i is eliminated at position places[i]. `pivots` holds the diagonal blocks in the order
+   of elimination, and is overwritten. `factor_starts[0]` must be zero. */
+KERNEL factor_incompletely(int64_t width, int64_t nodes, const int64_t *starts,
+                           const int32_t *columns, const double *entries, const int32_t *places,
+                           double *pivots, double keep, double update, double compensation,
+                           int64_t keeps_signs, int64_t room, int64_t room_for_updates,
+                           int64_t *factor_starts, int32_t *indices, float *lower, float *upper,
+                           double *signs, double *scales, int64_t *status)
 {
     const int sides = upper ? 2 : 1;
-    Work work = {nodes, {keep * keep, room}, {update * update, room_for_updates}, compensation, keeps_signs,
-                 entries, .pivots = pivots, .signs = signs, .scales = scales, .starts = factor_starts,
-                 .indices = indices, .factors = {lower, upper}};
+    Work work = {nodes,
+                 {keep * keep, room},
+                 {update * update, room_for_updates},
+                 compensation,
+                 keeps_signs,
+                 entries,
+                 .pivots = pivots,
+                 .signs = signs,
+                 .scales = scales,
+                 .starts = factor_starts,
+                 .indices = indices,
+                 .factors = {lower, upper}};
 #define ALLOCATE(member, count) (work.member = calloc((count) + 1, sizeof *work.member))
-    void *arrays[] = {ALLOCATE(first_entry, nodes), ALLOCATE(next_entry, starts[nodes]),
-                      ALLOCATE(entry_rows, starts[nodes]), ALLOCATE(original, nodes * width),
-                      ALLOCATE(sums, nodes * sides * width * PADDED(width)), ALLOCATE(pattern, nodes / 64),
-                      ALLOCATE(columns, nodes), ALLOCATE(first_column, nodes),
-                      ALLOCATE(squares, nodes), ALLOCATE(draft.rows, nodes), ALLOCATE(draft.is_kept, nodes)};
+    void *arrays[] = {ALLOCATE(first_entry, nodes),
+                      ALLOCATE(next_entry, starts[nodes]),
+                      ALLOCATE(entry_rows, starts[nodes]),
+                      ALLOCATE(original, nodes * width),
+                      ALLOCATE(sums, nodes * sides * width * PADDED(width)),
+                      ALLOCATE(pattern, nodes / 64),
+                      ALLOCATE(columns, nodes),
+                      ALLOCATE(first_column, nodes),
+                      ALLOCATE(squares, nodes),
+                      ALLOCATE(draft.rows, nodes),
+                      ALLOCATE(draft.is_kept, nodes)};
     const int64_t count = sizeof arrays / sizeof *arrays;
     *status = DONE;
     EACH(k, count) if (!arrays[k]) *status = OUT_OF_MEMORY;
@@ -397,7 +432,8 @@ INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t
     EACH(k, nodes * w) y[k] *= signs[k];
     for (int64_t i = nodes - 1; i >= 0; i--) {
         double own[3], solved[3] = {0};
-        for (int64_t k = starts[i] * w * w; k < starts[i + 1] * w * w; k += 16) PREFETCH(upper + k, -1);
+        for (int64_t k = starts[i] * w * w; k < starts[i + 1] * w * w; k += 16)
+            PREFETCH(upper + k, -1);
         PREFETCH(indices + starts[i], -1);
         if (i >= AHEAD) __builtin_prefetch(x + (int64_t)order[i - AHEAD] * w);
         EACH(a, w) own[a] = -y[i * w + a];
@@ -407,9 +443,9 @@ INLINE void substitute(int w, int64_t nodes, const int32_t *order, const int64_t
     }
 }
 
-/* x = E^-T (I + U)^-1 S (I + L)^-1 C^-1 b. If `transposed`, apply the transpose of that operator, by
-   exchanging L with U^T and C with E. Node order[i] of b and x is node i of the factor, and y is a
-   work vector. */
+/* x = E^-T (I + U)^-1 S (I + L)^-1 C^-1 b. If `transposed`, apply the transpose of that operator,
+   by exchanging L with U^T and C with E. Node order[i] of b and x is node i of the factor, and y is
+   a work vector. */
 KERNEL solve_incomplete(int64_t width, int64_t sides, int64_t nodes, const int32_t *order,
                         const int64_t *starts, const int32_t *indices, const float *lower,
                         const float *upper, const double *signs, const double *scales,

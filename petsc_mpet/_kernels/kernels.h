@@ -31,7 +31,8 @@ INLINE int64_t index_at(int wide, const void *indices, int64_t k)
 }
 
 #define EACH(index, count) for (int64_t index = 0; index < (count); index++)
-#define IN_ROW(index, starts, row) for (int64_t index = starts[row]; index < starts[row + 1]; index++)
+#define IN_ROW(index, starts, row) \
+    for (int64_t index = starts[row]; index < starts[row + 1]; index++)
 
 /* Prefetch 6 KiB ahead, where `step` is 1 for a forward pass over an array and -1 for a backward
    one. The hardware prefetcher does not look far enough ahead, especially in a backward pass. */

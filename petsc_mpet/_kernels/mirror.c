@@ -21,7 +21,8 @@ KERNEL mirror(int64_t wide, int64_t rows, const void *starts, const void *column
         int64_t m = cursors[j];
         while (m < last && index_at(wide, columns, m) < i) m++;
         cursors[j] = m;
-        if (m < last && index_at(wide, columns, m) == i) mirrored[k] = values[m], mirrored[m] = values[k];
+        if (m < last && index_at(wide, columns, m) == i)
+            mirrored[k] = values[m], mirrored[m] = values[k];
     }
 }
 

@@ -1,7 +1,7 @@
 /* Products with one block row of a strictly lower triangular matrix L. L is in block CSR format
-   (`starts`, `columns`, `lower`), with w x w blocks in single precision. The Gauss-Seidel sweeps and
-   the triangular solves with an incomplete factor are built from these products.
-   `step` is 1 if the caller visits the rows in ascending order, and -1 if in descending order. */
+   (`starts`, `columns`, `lower`), with w x w blocks in single precision. The Gauss-Seidel sweeps
+   and the triangular solves with an incomplete factor are built from these products. `step` is 1 if
+   the caller visits the rows in ascending order, and -1 if in descending order. */
 #include "kernels.h"
 
 /* Loop over the blocks k of row i in the direction in which the caller visits the rows, so that a
@@ -32,13 +32,15 @@ enum { AHEAD = 24 };
 INLINE void gather(int w, int64_t i, int step, const int64_t *starts, const int32_t *columns,
                    const float *lower, const double *x, const double *r, double *sum)
 {
-    if (w == 1) { /* Use two partial sums, so that an addition need not wait for the previous one. */
+    if (w == 1) {
+        /* Use two partial sums, so that an addition need not wait for the previous one. */
         double other = 0;
         int64_t k = starts[i];
         for (; k + 1 < starts[i + 1]; k += 2)
             *sum += lower[k] * x[columns[k]], other += lower[k + 1] * x[columns[k + 1]];
         *sum += k < starts[i + 1] ? other + lower[k] * x[columns[k]] : other;
-        for (k = starts[i]; k < starts[i + 1]; k += 16) PREFETCH(lower + k, step), PREFETCH(columns + k, step);
+        for (k = starts[i]; k < starts[i + 1]; k += 16)
+            PREFETCH(lower + k, step), PREFETCH(columns + k, step);
         return;
     }
     Four lanes[3] = {0};

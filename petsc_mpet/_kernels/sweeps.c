@@ -90,6 +90,7 @@ KERNEL sweep(int64_t width, int64_t backward, int64_t nodes, const int64_t *star
              const int32_t *columns, const float *lower, double unit, const double *inverses,
              const double *b, double *x, double *r)
 {
-    if (backward) BY_WIDTH(sweep_by, width, 1, nodes, starts, columns, lower, unit, inverses, b, x, r);
+    if (backward)
+        BY_WIDTH(sweep_by, width, 1, nodes, starts, columns, lower, unit, inverses, b, x, r);
     else BY_WIDTH(sweep_by, width, 0, nodes, starts, columns, lower, unit, inverses, b, x, r);
 }

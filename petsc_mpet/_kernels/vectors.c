@@ -64,7 +64,8 @@ KERNEL squares_of_sums(int64_t parts, const int64_t *ends, int64_t count, const 
                        const double *sizes, const double *y, const double *z, double *squares)
 {
     static const double zeros[STRIP];
-    EACH(part, parts) for (int64_t from = part ? ends[part - 1] : 0; from < ends[part]; from += STRIP) {
+    EACH(part, parts)
+    for (int64_t from = part ? ends[part - 1] : 0; from < ends[part]; from += STRIP) {
         const int64_t size = ends[part] - from < STRIP ? ends[part] - from : STRIP;
         const double *second = y + from, *third = z ? z + from : zeros;
         EACH(j, count + 1) {
