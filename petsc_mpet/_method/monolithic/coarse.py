@@ -15,6 +15,8 @@ from petsc4py import PETSc
 
 from ..._kernels import Dropping
 from ..._petsc import (
+    ROUNDING,
+    SHIFT,
     Scope,
     diagonal,
     diagonal_matrix,
@@ -50,6 +52,7 @@ from ..._solvers import (
 from .degree_1 import Splitting
 from .matching import matched_rows
 from .modes import RowDescription
+from .null_space import possible_null_vectors
 from .scaling import Equilibrated
 
 PREFIX = "monolithic_coarse_"
@@ -78,8 +81,8 @@ class CoupledSystem:
     split: Splitting
     null_vectors: NDArray
     """A basis of the null space of the original matrix, as rows."""
-    regularisation: float
-    """The relative shift of the diagonal before a complete factorization, to avoid zero pivots."""
+    multipliers: int
+    """The number of global multipliers that were eliminated from the original matrix."""
     temporary: Scope
     """Owns the matrices that are needed only while the candidates are built."""
     scope: Scope
@@ -89,15 +92,19 @@ class CoupledSystem:
     def size(self) -> int:
         return self.scaled.matrix.getSize()[0]
 
+    @property
+    def regularisation(self) -> float:
+        """The relative shift of the diagonal that protects a factorization from zero pivots."""
+        return SHIFT if len(self.null_vectors) or self.multipliers else ROUNDING
+
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         comm, sizes = mpi(self.scaled.matrix), self.scaled.column_scales
         null = [values_at(comm, x, self.split.origins) / sizes for x in self.null_vectors]
+        declared, ones = np.reshape(null, (len(null), len(sizes))), np.ones(len(sizes))
+        left_out = possible_null_vectors(declared, self.multipliers, solver.operator, ones, comm)
         with Scope() as scope:
             preconditioned = solver.operator @ as_operator(self.scaled.matrix, scope)
-            left_out = np.reshape(null, (len(null), len(sizes)))
-            return estimate_convergence(
-                preconditioned, np.ones(len(sizes)), comm, left_out, max_steps
-            )
+            return estimate_convergence(preconditioned, ones, comm, left_out, max_steps)
 
     def inverse(self, matrix: PETSc.Mat, solvers: InnerSolvers) -> Operator:
         """Return the solve with a complete factorization of this system or of a coarser level."""

@@ -37,6 +37,7 @@ from .coarse import SINGLE_THRESHOLD
 from .cycle import gauss_seidel_cycle
 from .degree_1 import Splitting
 from .modes import RowDescription
+from .null_space import possible_null_vectors
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class FineSystem:
     row. The random error in `trial` has entries of these magnitudes."""
     null_vectors: NDArray
     """A basis of the null space, as rows."""
+    multipliers: int
+    """The number of global multipliers that were eliminated from the original matrix."""
 
     name = "vector fields"
 
@@ -66,9 +69,12 @@ class FineSystem:
 
     def trial(self, solver: BlockSolver, max_steps: int) -> Convergence:
         preconditioned, comm = solver.operator @ self.product, mpi(self.matrix)
-        return estimate_convergence(
-            preconditioned, self.unit_values, comm, self.null_vectors, max_steps
+        sizes = self.unit_values
+        loads = 1 / np.where(sizes > 0, sizes * self.layout.factors, np.inf)
+        null = possible_null_vectors(
+            self.null_vectors, self.multipliers, solver.operator, loads, comm
         )
+        return estimate_convergence(preconditioned, sizes, comm, null, max_steps)
 
 
 def _gauss_seidel(block: FineSystem, solvers: InnerSolvers) -> BlockSolver:

@@ -14,17 +14,7 @@ from petsc4py import PETSc
 from ..._diagnosis import check_signs
 from ..._kernels import take
 from ..._options import Config
-from ..._petsc import (
-    ROUNDING,
-    SHIFT,
-    Scope,
-    any_rank,
-    diagonal,
-    mpi,
-    random_vector,
-    read,
-    release_freed_memory,
-)
+from ..._petsc import Scope, any_rank, diagonal, mpi, random_vector, read, release_freed_memory
 from ..._solvers import (
     IDENTITY,
     Candidate,
@@ -138,6 +128,8 @@ class Monolithic(Method):
         rows = RowDescription(fields, vectors, find_nodes(matrix, vectors))
         of_higher_degree = [x for x in vectors if x.prolongation]
         split = Splitting.of(matrix, of_higher_degree, rows, free, temporary)
+        multipliers = comm.allreduce(int(self.front_end.fields.mask(Role.MULTIPLIER).sum()))
+        singularity = null_vectors, multipliers
 
         with Scope() as scope:
             coarse_matrix = split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))
@@ -147,18 +139,8 @@ class Monolithic(Method):
                 self._is_fallback or self._settings.type == "monolithic"
             ):
                 check_signs(comm, fields, np.sign(entries * factors) * free, scaled.groups)
-            is_singular = len(null_vectors) or self.condensation.has(Role.MULTIPLIER)
             name = "degree-1 system" if of_higher_degree else "whole system"
-            block = CoupledSystem(
-                name,
-                scaled,
-                rows,
-                split,
-                null_vectors,
-                SHIFT if is_singular else ROUNDING,
-                scope,
-                solvers.scope,
-            )
+            block = CoupledSystem(name, scaled, rows, split, *singularity, scope, solvers.scope)
             coarse = accounted(
                 name, lambda: select(block, self._candidates(solvers), solvers), solvers
             )
@@ -179,7 +161,7 @@ class Monolithic(Method):
         product = as_operator(matrix, temporary) if copy is None else _on_whole_vectors(copy)
         sizes = np.where(free, energies, np.inf) ** -0.5
         fine = FineSystem(
-            matrix, product, layout, scaled.is_symmetric, split, inverse, rows, sizes, null_vectors
+            matrix, product, layout, scaled.is_symmetric, split, inverse, rows, sizes, *singularity
         )
         selected = accounted(fine.name, lambda: select(fine, VECTOR_FIELDS, solvers), solvers)
         return selected.solver.operator, layout, copy, max(norm, _inverse_norm(selected))

@@ -162,7 +162,7 @@ def test_enclosed_stokes_flow_with_a_constant_pressure_null_space():
 @pytest.mark.mpi
 def test_enclosed_stokes_flow_with_a_real_multiplier_for_the_mean_pressure():
     problem, right = with_a_mean_pressure(32)
-    assert multigrid_iterations(problem, right, MULTIGRID | {"mat_type": "nest"}) <= 30
+    assert multigrid_iterations(problem, right, MULTIGRID | {"mat_type": "nest"}) <= 20
 
 
 @pytest.mark.mpi("porosity")
