@@ -91,11 +91,15 @@ def test_a_field_that_is_zero_ends_the_iteration():
 
 
 def test_no_load_and_a_guess_that_is_not_zero():
+    """The solution is zero, but the guess leaves a rounding error, as it does with MUMPS."""
     problem = biot(weight=0, source=0)
+    problem.solution.assign(1)
+    problem.solver(MUMPS).solve()
+    rounding = fd.norm(problem.solution)
     problem.solution.assign(1)
     solver = problem.solver(solver_parameters())
     solver.solve()
-    assert solver.snes.ksp.its <= 45 and fd.norm(problem.solution) < 1e-12
+    assert solver.snes.ksp.its <= 45 and fd.norm(problem.solution) < 10 * rounding < 1e-10
 
 
 @pytest.mark.mpi

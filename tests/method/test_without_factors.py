@@ -56,16 +56,21 @@ def without_factors(problem):
     return checked_iterations(problem, options() | NO_FACTORS)
 
 
+def stated_counts(name):
+    """Return the numbers in a family's row of the manual's table."""
+    manual = (ROOT / "docs/explanation/method.md").read_text()
+    row = re.search(rf"^\| {name} \|(.*)", manual, re.MULTILINE)
+    return [int(x) for x in re.findall(r"\d+", row[1])]
+
+
 @pytest.mark.parametrize("name", SWEEPS)
 def test_the_manual_has_the_counts_with_and_without_factors(name):
     usual, large = np.transpose(
         [(checked_iterations(x), without_factors(x)) for x in SWEEPS[name]()]
     )
-    row = re.search(
-        rf"^\| {name} \|(.*)", (ROOT / "docs/explanation/method.md").read_text(), re.MULTILINE
-    )
-    cases, *stated = map(int, re.findall(r"\d+", row[1]))
     found = np.median(usual), usual.max(), np.median(large), large.max()
+    print(name, len(usual), *found, sep=" | ")
+    cases, *stated = stated_counts(name)
     assert len(usual) == cases and found == pytest.approx(stated[:4], rel=0.2)
     assert large.max() <= 45
 
@@ -78,7 +83,8 @@ def test_ten_times_the_unknowns(name):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("name", SAMPLES)
-def test_on_three_ranks(name):
-    make, n, _ = SAMPLES[name]
-    assert without_factors(make(n)) <= 60
+@pytest.mark.parametrize("name", SWEEPS)
+def test_the_manual_bounds_the_counts_on_three_ranks(name):
+    most = max(map(without_factors, SWEEPS[name]()))
+    print(name, most, sep=" | ")
+    assert most <= 1.2 * stated_counts(name)[-1]
