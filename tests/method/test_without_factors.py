@@ -86,5 +86,5 @@ def test_ten_times_the_unknowns(name):
 @pytest.mark.parametrize("name", SWEEPS)
 def test_the_manual_bounds_the_counts_on_three_ranks(name):
     most = max(map(without_factors, SWEEPS[name]()))
-    print(name, most, sep=" | ")
+    fd.PETSc.Sys.Print(name, most, sep=" | ")
     assert most <= 1.2 * stated_counts(name)[-1]
