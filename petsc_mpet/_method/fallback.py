@@ -46,7 +46,7 @@ class Fallback:
         self._front_end, self._max_factor_size = method.front_end, method.max_factor_size
         self._unknowns, settings = pc.getOperators()[0].getSize()[0], config.settings
         self._gauss_seidel_steps = solvers.solid.gauss_seidel_steps if solvers.solid else 0
-        self._is_by_blocks = isinstance(method, Composition)
+        self._is_block_factorization = isinstance(method, Composition)
         if isinstance(method, Monolithic):
             is_possible = not method.is_direct and self._unknowns <= self._max_factor_size
         else:  # A user who has chosen a variant of the block factorization keeps that variant.
@@ -64,15 +64,18 @@ class Fallback:
         remaining = expected - count
         if not (self._is_possible and count >= _MIN_ITERATIONS):
             return False
-        if not self._is_by_blocks:
+        if not self._is_block_factorization:
             return remaining > self._cost(self._factorization(self._unknowns), 1)
         # The size of the degree-1 system takes work to find, so a lower bound is compared first.
         return remaining > self._cost(0, 1) and remaining > self._cost_of_the_cycle
 
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
         """Return the fallback method."""
-        slow = "the block factorization" if self._is_by_blocks else "the cycle"
-        why, is_direct = f"as {slow} would take too many iterations", not self._is_by_blocks
+        slow = "the block factorization" if self._is_block_factorization else "the cycle"
+        why, is_direct = (
+            f"as {slow} would take too many iterations",
+            not self._is_block_factorization,
+        )
         return Monolithic(pc, self._front_end, config, scope, why, is_direct, is_fallback=True)
 
     def _cost(self, coarse_set_up: float, iterations: float) -> float:
@@ -82,7 +85,7 @@ class Fallback:
             for each, overhead in (_BLOCK_ITERATION, _CYCLE_ITERATION, _SET_UP)
         )
         total = set_up + coarse_set_up + iterations * cycle
-        return total / (block if self._is_by_blocks else cycle)
+        return total / (block if self._is_block_factorization else cycle)
 
     def _factorization(self, size: int) -> float:
         constant, exponent = _FACTORIZATION[self._front_end.fields.dimension]

@@ -194,9 +194,8 @@ def _damped(S: Operator, A: Operator, entries: NDArray, comm: MPI.Intracomm) -> 
     estimated by Arnoldi's method in the A inner product. `entries` is the diagonal of A, which
     scales the random starting vector.
     """
-    x = random_vector(comm, len(entries), "Arnoldi") / np.sqrt(
-        np.where(entries, np.abs(entries), np.inf)
-    )
+    roots = np.sqrt(np.where(entries, np.abs(entries), np.inf))
+    x = random_vector(comm, len(entries), "Arnoldi") / roots
     basis, forces, images = np.zeros((3, _ARNOLDI_STEPS, len(x)))
     for k in range(_ARNOLDI_STEPS):
         force = A(x)

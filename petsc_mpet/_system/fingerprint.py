@@ -44,9 +44,8 @@ class Fingerprint:
         self.sizes: NDArray | float = 1
         """The magnitude of the probe in each row's field."""
         if probe is None:
-            probe = _PROBE_MEANS[labels % len(_PROBE_MEANS)] * (
-                1 + random_vector(comm, size, "fingerprint") / 2
-            )
+            means = _PROBE_MEANS[labels % len(_PROBE_MEANS)]
+            probe = means * (1 + random_vector(comm, size, "fingerprint") / 2)
         else:
             self.sizes = largest_by_field(comm, probe, np.asarray(labels))
         self.probe = probe

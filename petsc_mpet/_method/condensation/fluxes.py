@@ -23,7 +23,6 @@ from ..._petsc import (
     allreduce,
     any_rank,
     diagonal,
-    gather,
     is_symmetric,
     masked_rows,
     matmul,
@@ -100,11 +99,8 @@ class Fluxes(Step):
             matmul(scope.own(selection.transpose(PETSc.Mat())), self._divergence)
         )
         places = number_map(self._rows, len(self._is_free), masked_rows(self._is_free[self._rows]))
-        tables = [
-            gather(places + 1, x.rows.ravel()) - 1
-            for x in self._fields.members
-            if x.role is Role.FLUX
-        ]
+        places = np.append(places, -1)  # The row number −1 of an absent row selects this entry.
+        tables = [places[x.rows.ravel()] for x in self._fields.members if x.role is Role.FLUX]
         return Darcy(
             block,
             self._mass,

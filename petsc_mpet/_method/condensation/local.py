@@ -161,10 +161,8 @@ class LocalFields(Step):
         That is one over the field's mean square in T⁻¹ times its coupling to a random vector of u
         and p, in which each unknown has a random sign and unit energy.
         """
-        probe = (
-            np.sign(random_vector(self._comm, len(layout.labels), "local field scales"))
-            * ~layout.fixed
-        )
+        signs = np.sign(random_vector(self._comm, len(layout.labels), "local field scales"))
+        probe = signs * ~layout.fixed
         response = self._inverse(self._into_local(probe / np.sqrt(layout.stiffness)[layout.labels]))
         squares, counts = self._by_field(response**2, None)
         return np.divide(counts, squares, np.ones(len(counts)), where=squares > 0)

@@ -8,7 +8,7 @@ other fields. That level is the *degree-1 system*. Further levels come from smoo
 - `degree_1.py` forms the system with vector fields of degree 1.
 - `coarse.py` chooses that system's solver: a factorization if it is small, or else multigrid.
 - `fine.py` chooses the smoother on the original system.
-- `null_space.py` finds the directions that those two choices must not count against a solver.
+- `null_space.py` finds the null vectors to ignore when a candidate solver is measured.
 - `cycle.py` has the two-level cycle with the smoother that is tried first, block Gauss–Seidel.
 - `nodes.py` groups the vector unknowns at each point, so that they are relaxed together.
 - `modes.py` gives aggregation the node and the near-null-space values of each row.

@@ -20,7 +20,7 @@ def possible_null_vectors(
     A matrix whose global multipliers have been eliminated may have as many undeclared null vectors
     as there were multipliers. The `solver` amplifies those vectors by many orders of magnitude, so
     they dominate its response to random loads, whose entries have the magnitudes `load_sizes`. If
-    the matrix is regular, the responses are merely smooth, and leaving them out does no harm.
+    the matrix is nonsingular, the trial merely ignores one smooth vector for each multiplier.
     """
     loads = random_vector(comm, (multipliers, len(load_sizes)), "null space") * load_sizes
     return np.vstack([declared, *map(solver, loads)])

@@ -129,7 +129,6 @@ class Monolithic(Method):
         of_higher_degree = [x for x in vectors if x.prolongation]
         split = Splitting.of(matrix, of_higher_degree, rows, free, temporary)
         multipliers = comm.allreduce(int(self.front_end.fields.mask(Role.MULTIPLIER).sum()))
-        singularity = null_vectors, multipliers
 
         with Scope() as scope:
             coarse_matrix = split.coarse_matrix(matrix, ~_is_tensor(fields) | (entries == 0))
@@ -140,7 +139,9 @@ class Monolithic(Method):
             ):
                 check_signs(comm, fields, np.sign(entries * factors) * free, scaled.groups)
             name = "degree-1 system" if of_higher_degree else "whole system"
-            block = CoupledSystem(name, scaled, rows, split, *singularity, scope, solvers.scope)
+            block = CoupledSystem(
+                name, scaled, rows, split, null_vectors, multipliers, scope, solvers.scope
+            )
             coarse = accounted(
                 name, lambda: select(block, self._candidates(solvers), solvers), solvers
             )
@@ -161,7 +162,16 @@ class Monolithic(Method):
         product = as_operator(matrix, temporary) if copy is None else _on_whole_vectors(copy)
         sizes = np.where(free, energies, np.inf) ** -0.5
         fine = FineSystem(
-            matrix, product, layout, scaled.is_symmetric, split, inverse, rows, sizes, *singularity
+            matrix,
+            product,
+            layout,
+            scaled.is_symmetric,
+            split,
+            inverse,
+            rows,
+            sizes,
+            null_vectors,
+            multipliers,
         )
         selected = accounted(fine.name, lambda: select(fine, VECTOR_FIELDS, solvers), solvers)
         return selected.solver.operator, layout, copy, max(norm, _inverse_norm(selected))

@@ -45,14 +45,8 @@ def subspace_solver(
     for embedding in embeddings:
         basis = kron_identity(embedding, count)
         scale(basis, block.free.ravel())
-        free = (
-            multiply(
-                basis,
-                1 + random_vector(block.comm, block.free.size, "free coarse functions") / 2,
-                transpose=True,
-            )
-            != 0
-        )
+        positive = 1 + random_vector(block.comm, block.free.size, "free coarse functions") / 2
+        free = multiply(basis, positive, transpose=True) != 0
         rows = masked_rows(free).reshape(-1, count)
         with Scope() as temporary:
             selection = temporary.own(diagonal_matrix(block.comm, free))

@@ -44,9 +44,8 @@ class Probes:
         self.block, self._comm = block, block.comm
         shared: NDArray = np.asarray(block.free.all(axis=1))
         self.shared = shared
-        self.rough = block.energies(
-            (shared * random_vector(self._comm, len(shared), "rough pressure"))[:, None]
-        )
+        pressure = shared * random_vector(self._comm, len(shared), "rough pressure")
+        self.rough = block.energies(pressure[:, None])
         self.smooth = block.energies(shared[:, None])
         self._size = np.sqrt(allreduce(self._comm, block.magnitude[shared].sum(axis=0)))
 
