@@ -83,6 +83,7 @@ def test_ten_times_the_unknowns(name):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.skipif(fd.COMM_WORLD.size != 3, reason="The manual's last column is for three ranks.")
 @pytest.mark.parametrize("name", SWEEPS)
 def test_the_manual_bounds_the_counts_on_three_ranks(name):
     most = max(map(without_factors, SWEEPS[name]()))
