@@ -14,7 +14,8 @@ from .system import System
 
 # A larger relative gap is not rounding: the preconditioner is nonlinear, or A has changed.
 _MAX_LINEAR_GAP = 1e-8
-# The recurrence may replace the computed z while the gap is below this fraction of z's limit.
+# The recurrence may replace the computed z while the gap is below this fraction of the limit that
+# the stopping test sets on z.
 _NEGLIGIBLE_GAP = 0.1
 # Once the gap may be this multiple of z, further iterations do not lower the computed z.
 _DOMINANT_GAP = 10
@@ -47,7 +48,9 @@ class ResidualGap:
         return reduction * (self._record.residual_gap or 0) > _DOMINANT_GAP
 
     def update(self, test: ResidualTest, computed: NDArray, recurred: NDArray) -> None:
-        """Record a newly `computed` z beside the `recurred` one. `test` already has its norms.
+        """Record the norms of a newly `computed` z, and its gap from the recurrence's z.
+
+        The caller must first evaluate `test` for `computed`, since the norms are read from `test`.
 
         Only the first computed z of a solve gives the relative gap. Later restarts begin with small
         residuals, beside which the rounding error of b − Ax would look like a large gap.
@@ -57,7 +60,7 @@ class ResidualGap:
             gap = test.excess(system.norms(computed - recurred))
             record.residual_gap = gap / test.excess(self.computed_norms)
             if record.residual_gap > _MAX_LINEAR_GAP:
-                # The stored corrections of earlier solves, or the copy of A, may be outdated and
-                # have caused the gap. Stop using both.
+                # The earlier solves' corrections, from which the initial guess is built, or the
+                # faster copy of A may be outdated and have caused the gap. Stop using both.
                 record.guess = system.reduced_operator = None
         self.computed_norms, self._is_measured = test.residuals, True

@@ -6,7 +6,8 @@
 
 Each step advances or inspects an `Iteration`, and returns what it has found. A is the operator, B
 the preconditioner, r the true residual and z = Br. "The guarantee" is the pair of bounds on each
-field's error in `tolerances.py`.
+field's error in `tolerances.py`. The iteration aims at *target errors* below those bounds, and its
+stopping test turns the targets into a *limit* on each field's norm of z.
 """
 
 from dataclasses import dataclass
@@ -70,7 +71,8 @@ def iterate_until_error_is_small(
     """Step 1: run cycles of GMRES until the estimated error is small.
 
     A cycle runs from one restart to the next. The step also ends if `progress` finds a reason to
-    stop, such as divergence or stagnation, or if the guess's rounding error swamps the result.
+    stop, such as divergence or stagnation, or if the initial guess is so large that its rounding
+    error swamps the result.
 
     `is_measured` says that step 3 has already measured a small error. A z that is computed from the
     true residual then consists of rounding errors, which vary widely from one iterate to the next.

@@ -1,7 +1,9 @@
 """A square submatrix whose rows have been reassigned to ranks, with few of them copied.
 
-Most rows are wanted by the rank that owns them, and are read in place from the original matrix.
-Only the entries in the rows and columns that *migrate*, and those between ranks, are copied.
+Each rank lists the global rows that it *wants* as its rows of the submatrix. Most rows are wanted
+by the rank that owns them, and are read in place from the original matrix. The others *migrate* to
+another rank. Only the entries in the migrating rows and columns, and the entries that couple two
+ranks, are copied.
 """
 
 from itertools import pairwise

@@ -2,7 +2,7 @@
 
 A mesh partitioner minimizes the number of cut edges, so it may cut between the layers of a stack of
 flat cells, where the coupling is strongest. Recursive bisection of the bounding box's longest side
-instead cuts a thin body through its thickness.
+instead cuts a thin body from one face to the other, and so does not separate its layers.
 
 The bisection assigns a *part* of the nodes to each rank. A part's *separator* consists of its nodes
 that are coupled to the part of a lower rank. The rest of the part is the *interior*, and the

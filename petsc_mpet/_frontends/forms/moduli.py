@@ -41,9 +41,10 @@ def moduli_form(
     """Return a linear form that gives the volume of each cell, and its integral of each modulus.
 
     `pieces` has the user's mixed form, or the form of each block of a block system. `solid` is the
-    number of the displacement's first field. `test` is a piecewise constant vector test function,
-    with one component for the volume and one for each modulus. `degree` is the quadrature degree
-    from the user's form compiler parameters, if those have one.
+    number of the displacement's field, or of the first one if each component is a field of its own.
+    `test` is a piecewise constant vector test function, with one component for the volume and one
+    for each modulus. `degree` is the quadrature degree from the user's form compiler parameters, if
+    those have one.
     """
     ufl = ufl_of(pieces[0].form)
     rule = {"quadrature_degree": degree if isinstance(degree, int) and degree >= 0 else 2}

@@ -20,10 +20,14 @@ from .scaling import Equilibrated, equilibrate
 
 @dataclass(frozen=True)
 class RowDescription:
-    """The field, the node, the coordinates and the modes of each row of the original matrix."""
+    """The field, the node, the coordinates and the modes of each row of the original matrix.
+
+    The *original* matrix is the whole coupled system on the finest level, after any condensation.
+    """
 
     fields: Fields
     vectors: list[VectorSpace]
+    """The continuous vector fields, such as a displacement or a velocity."""
     vector_nodes: NDArray
     """For each local row of the `vectors`, its node, which is identified by the global row of the
     node's first unknown. It is −1 for the rows of all other fields."""

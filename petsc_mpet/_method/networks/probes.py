@@ -124,7 +124,11 @@ class Probes:
         return False
 
     def is_like_a_laplacian(self) -> bool:
-        """Return whether the positive entries between networks are weak; exchange is negative."""
+        """Return whether the whole block is close to a graph Laplacian, as scalar AMG assumes.
+
+        Exchange gives negative coupling between networks, as in a Laplacian. The test is that the
+        positive coupling is weak at nearly every node, judged by the row sums of the Cᵢⱼ.
+        """
         own = np.einsum("njj->nj", self._row_sums) + self._coupling.clip(None, 0).sum(axis=2)
         return self._dominates(own.clip(0), self._coupling.clip(0))
 
