@@ -9,7 +9,8 @@
 
 Run this on one MPI rank. petsc_mpet gets a nest matrix. MUMPS gets an AIJ matrix whose equations
 are scaled to make it symmetric, and factors it once, without its Dirichlet rows. Times are for the
-solver alone, and memory is the peak of what the solver adds to the process.
+solver alone, and memory is the peak of what the solver adds to the process. The summary of
+petsc_mpet's first step divides its time between the set-up and the solve.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ from _harness import MUMPS, OURS, say, solver_seconds
 from _memory import resident, settled
 from firedrake.petsc import PETSc
 
-from petsc_mpet import gallery
+from petsc_mpet import gallery, summary
 
 given = PETSc.Options()
 STEPS, PART = given.getInt("steps", 40), given.getReal("part", 1)
@@ -64,6 +65,8 @@ def run(options: dict[str, Any], name: str) -> list[np.ndarray]:
             states[step % len(states)][:] = x.array_r
         counts.append(solver.ksp.its)
         peaks.append((resident("VmHWM") - before) / 1e9)
+        if step == 0 and options is OURS.options:
+            say(summary(solver))
         problem.advance()
     say(
         f"{name}: first step {seconds[0]:.0f} s, {counts[0]} iterations, {peaks[0]:.1f} GB; "

@@ -5,6 +5,8 @@ solver needs to remove 99% of a random error in that block. The block with the m
 first suspect.
 """
 
+from math import inf
+
 from mpi4py import MPI
 
 from .._petsc import allreduce
@@ -57,10 +59,14 @@ def likely_cause(
         remedy = _REMEDIES.get(worst.name, "Try a larger pc_mpet_max_factor_size.")
         if worst.solver.endswith(("by option", "with options")):
             remedy = "Try removing the options that you have set for that block."
+        finding = (
+            "does not reduce a random error at all"
+            if worst.steps == inf
+            else f"needs {worst.steps:.3g} GMRES steps to remove 99% of a random error"
+        )
         return (
-            f"The weak block is the {worst.name}: its solver ({worst.solver}) needs "
-            f"{worst.steps:.3g} GMRES steps to remove 99% of a random error, where a good solver "
-            f"needs under 6. {remedy}"
+            f"The weak block is the {worst.name}: its solver ({worst.solver}) {finding}, whereas a "
+            f"good solver removes 99% in under 6 steps. {remedy}"
         )
     if not fields.not_mpet and (pair := _unstable_pair(comm, fields)):
         return pair

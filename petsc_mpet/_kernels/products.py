@@ -8,8 +8,8 @@ import numpy as np
 from .blocks import SPARSE, Entries
 from .library import call, require
 
-# The numbers of columns in a "stretch" and in a "section". These are the groups of columns for
-# which products.c records whether the current row has an entry in them.
+# products.c accumulates a row of the product in a dense array. To find that row's entries quickly,
+# it keeps a flag for each "stretch" of 8 consecutive columns, and one for each "section" of 512.
 _STRETCH, _SECTION = 8, 512
 
 

@@ -24,7 +24,7 @@ from .progress import Progress, Stop
 _MANY_ITERATIONS = 50
 # The weight in that count of each iteration that was taken before this GMRES began. Those may be
 # iterations of PETSc's MINRES, which needs at least twice as many as this GMRES.
-_FOREIGN_ITERATION = 0.5
+_PRIOR_ITERATION_WEIGHT = 0.5
 # Refinement normally ends after one or two steps. This bounds its cost if it never does.
 _MAX_REFINEMENTS = 10
 
@@ -130,7 +130,7 @@ def check_backward_error(iteration: Iteration, r: NDArray) -> BackwardError:
 def is_in_doubt(iteration: Iteration) -> bool:
     """Return whether an iterate that has passed steps 1 and 2 needs step 3."""
     counter = iteration.counter
-    count = counter.own_count + _FOREIGN_ITERATION * counter.limits.prior_iterations
+    count = counter.own_count + _PRIOR_ITERATION_WEIGHT * counter.limits.prior_iterations
     return count > _MANY_ITERATIONS or iteration.test.estimate_exceeds_guarantee()
 
 

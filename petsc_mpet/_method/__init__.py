@@ -13,23 +13,23 @@ the first that converges fast enough. Each list is defined in the module that bu
 """
 
 from .condensation import renumbering_for
-from .elasticity import DEGREE_1_LEVEL, DISPLACEMENT, SolidSolver
+from .elasticity import DEGREE_1_LEVEL_CANDIDATES, DISPLACEMENT_CANDIDATES, SolidSolver
 from .fallback import Fallback, method_for
 from .forms import FLEXIBLE_METHODS
 from .method import Method, Solvers, Task
-from .monolithic import COUPLED_SYSTEM, VECTOR_FIELDS, Monolithic
-from .networks import NETWORKS
-from .schur import DIRECTIONS
-from .single_matrix import FLUXES, LONG_WAVES
+from .monolithic import COUPLED_SYSTEM_CANDIDATES, VECTOR_FIELD_CANDIDATES, Monolithic
+from .networks import NETWORK_CANDIDATES
+from .schur import DIRECTION_CANDIDATES
+from .single_matrix import FLUX_CANDIDATES, LONG_WAVE_CANDIDATES
 
 CANDIDATES = {
-    "displacement": DISPLACEMENT,
-    "degree-1 level": DEGREE_1_LEVEL,
-    "networks": NETWORKS,
-    "fluxes": FLUXES,
-    "long waves": LONG_WAVES,
-    "anisotropic solid": DIRECTIONS,
-    "degree-1 system": COUPLED_SYSTEM,
-    "vector fields": VECTOR_FIELDS,
+    "displacement": DISPLACEMENT_CANDIDATES,
+    "degree-1 level": DEGREE_1_LEVEL_CANDIDATES,
+    "networks": NETWORK_CANDIDATES,
+    "fluxes": FLUX_CANDIDATES,
+    "long waves": LONG_WAVE_CANDIDATES,
+    "anisotropic solid": DIRECTION_CANDIDATES,
+    "degree-1 system": COUPLED_SYSTEM_CANDIDATES,
+    "vector fields": VECTOR_FIELD_CANDIDATES,
 }
 """The candidate solvers of each block, in the order in which they are tried."""

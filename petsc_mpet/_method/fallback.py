@@ -14,7 +14,7 @@ from .._petsc import Scope
 from .._system import FrontEnd
 from .composition import Composition
 from .method import Method, Solvers
-from .monolithic import VECTOR_FIELDS, Monolithic, is_cheap_to_factor
+from .monolithic import VECTOR_FIELD_CANDIDATES, Monolithic, is_cheap_to_factor
 
 # The unit of all costs is the time of one iteration of the block factorization, divided by the
 # number of unknowns. Each pair below is the cost for each unknown, and Python's fixed overhead.
@@ -107,6 +107,6 @@ class Fallback:
             return self._cost(set_up, 1 if is_factored else _CYCLE_ITERATIONS)
         # Where Gauss–Seidel has failed on the displacement, the cycle will need an incomplete
         # factor of the whole system as its smoother.
-        if self._gauss_seidel_steps > VECTOR_FIELDS[0].limit:
+        if self._gauss_seidel_steps > VECTOR_FIELD_CANDIDATES[0].limit:
             set_up += multigrid * self._unknowns
         return self._cost(set_up, _CYCLE_ITERATIONS)

@@ -120,13 +120,13 @@ def _dense_incomplete_factor(block: SingleMatrix, solvers: InnerSolvers) -> Bloc
 
 
 # A solver that needs more than three steps would add to the outer iterations.
-FLUXES = [
+FLUX_CANDIDATES = [
     Candidate("SSOR", 3, by_options(SSOR)),
     Candidate("dense incomplete factor", 3, _dense_incomplete_factor),
 ]
 
 # With three steps, the outer solve takes about 10% more iterations than with an exact solver.
-LONG_WAVES = [
+LONG_WAVE_CANDIDATES = [
     Candidate("BoomerAMG", 3, SingleMatrix.boomeramg),
     Candidate("BoomerAMG and a sparse incomplete factor", 3, _smoothed_boomeramg),
     Candidate("Cholesky for a small block", inf, if_small(by_options(CHOLESKY))),

@@ -4,13 +4,14 @@ The formulations are a network on a submesh, a displacement in scalar fields or 
 elements, a modulus at quadrature points, and the stages of a Runge–Kutta method.
 """
 
+import re
 from importlib.metadata import version
 
 import firedrake as fd
 import irksome
 import pytest
 from firedrake import div, dx, grad, inner, sym
-from helpers import MUMPS, TWO_OPTIONS, checked_iterations, field_error, options, refused
+from helpers import MUMPS, ROOT, checked_iterations, field_error, options, refused
 from models import biot
 from viewing import Viewed
 
@@ -132,19 +133,9 @@ def runge_kutta(mesh, chosen):
 @pytest.mark.mpi
 def test_the_stages_of_a_runge_kutta_method():
     mesh = fd.UnitSquareMesh(12, 12)
-    stage = TWO_OPTIONS | {"ksp_type": "preonly", "pc_mpet_type": "triangular"}
-    splits = {
-        "snes_type": "ksponly",
-        "ksp_type": "gmres",
-        "ksp_rtol": 1e-10,
-        "ksp_gmres_restart": 100,
-    }
-    splits |= {
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_0_fields": "0,1",
-        "pc_fieldsplit_1_fields": "2,3",
-    }
+    guide = (ROOT / "docs/how-to/firedrake.md").read_text()
+    exec(re.search(r"^stage = .*?(?=^```)", guide, re.DOTALL | re.MULTILINE)[0], from_guide := {})
     reference, _ = runge_kutta(mesh, MUMPS)
-    for chosen in options(), splits | {"fieldsplit_0": stage, "fieldsplit_1": stage}:
+    for chosen in options(), from_guide["by_stage"]:
         found, count = runge_kutta(mesh, chosen)
         assert field_error(found, reference) < 1e-6 and count <= 45

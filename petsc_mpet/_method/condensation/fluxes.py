@@ -47,7 +47,7 @@ from ..._solvers import (
 )
 from ..._system import Fields, FrontEnd, Layout, NetworkBlock, Role, free_rows
 from ..networks import Darcy
-from ..single_matrix import FLUXES, solver_for_matrix
+from ..single_matrix import FLUX_CANDIDATES, solver_for_matrix
 from .step import Step
 
 
@@ -73,7 +73,7 @@ class Fluxes(Step):
         scale(self._mass, self._signs)
         self._front_end, self._is_free = front_end, free_rows(matrix)
         self._selected = solver_for_matrix(
-            "fluxes", "flux_", self._mass, FLUXES, solvers, self._points
+            "fluxes", "flux_", self._mass, FLUX_CANDIDATES, solvers, self._points
         )
         self.is_symmetric = is_symmetric(matrix, self._is_free)
 

@@ -1,8 +1,9 @@
 """The solver for elasticity of degree 1: BoomerAMG, with the additions that it proves to need.
 
 The matrix is the coarsest level of the displacement's p-multigrid, or the whole displacement block
-if there is no coarser level. The *candidate* solvers in `DEGREE_1_LEVEL` are tried in turn. The
-number in each is its limit on the *steps*: the GMRES iterations that reduce a random error to 1%.
+if there is no coarser level. The *candidate* solvers in `DEGREE_1_LEVEL_CANDIDATES` are tried in
+turn. The number in each is its limit on the *steps*: the GMRES iterations that reduce a random
+error to 1%.
 
 - BoomerAMG *by nodes* coarsens a scalar graph of the nodes, and interpolates all components alike.
 - BoomerAMG *by components* takes the whole matrix, and interpolates each component separately.
@@ -162,7 +163,7 @@ def _by_components(block: ElasticMatrix, solvers: InnerSolvers) -> BlockSolver:
     return BlockSolver(block.smoother.around(block.solver_from(_FOR_FLAT_CELLS, solvers).operator))
 
 
-DEGREE_1_LEVEL = [
+DEGREE_1_LEVEL_CANDIDATES = [
     Candidate("BoomerAMG by nodes", 5, ElasticMatrix.by_nodes),
     Candidate("smoothed BoomerAMG by nodes", 5, _smoothed),
     Candidate("smoothed BoomerAMG with local motions", 5, _with_local_motions),
@@ -189,7 +190,7 @@ def algebraic_solver(
         block = ElasticMatrix(prefix, matrix, free, motions, points, solvers.branch(), temporary)
         if solvers.options.tune_pc(prefix) or not any_rank(mpi(matrix), block.rotation):
             return block.solver_from(_BY_COMPONENTS, solvers)
-        return select(block, DEGREE_1_LEVEL, solvers).solver
+        return select(block, DEGREE_1_LEVEL_CANDIDATES, solvers).solver
 
 
 def attach(motions: NDArray, matrix: PETSc.Mat, scope: Scope) -> NDArray:

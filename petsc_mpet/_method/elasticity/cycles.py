@@ -6,9 +6,10 @@ called sparse, medium or dense by how much fill-in it keeps. B-*splines* on a ba
 further coarse space for nearly incompressible or fibrous solids. In those, linear elements lock, so
 the degree-1 level cannot correct the smooth errors.
 
-The set-up tries the *candidates* in `DISPLACEMENT` in turn. The number in each is its limit on the
-*steps* of its *trial*: the GMRES iterations that reduce a random error to 1% in the 4-norm. The
-`bulk_steps` do so in the 2-norm, which a few slowly converging local modes hardly affect.
+The set-up tries the *candidates* in `DISPLACEMENT_CANDIDATES` in turn. The number in each is its
+limit on the *steps* of its *trial*: the GMRES iterations that reduce a random error to 1% in the
+4-norm. The `bulk_steps` do so in the 2-norm, which a few slowly converging local modes hardly
+affect.
 """
 
 from dataclasses import replace
@@ -138,7 +139,7 @@ def as_pcmg(block: Displacement, solvers: InnerSolvers) -> BlockSolver | None:
     return BlockSolver.of(solvers.make("displacement_", matrices[0], {}, prepare=prepare), solvers)
 
 
-DISPLACEMENT = [
+DISPLACEMENT_CANDIDATES = [
     Candidate("Gauss-Seidel", 6, with_gauss_seidel),
     Candidate("sparse incomplete factor", 9, partial(_with_incomplete_factor, SPARSE)),
     Candidate("Cholesky for a small block", inf, if_small(by_options(CHOLESKY))),

@@ -18,7 +18,7 @@ from ..._petsc import Scope, any_rank, read
 from ..._solvers import InnerSolvers, Level, Operator, Selected, accounted, select
 from ..._system import Blocks, FrontEnd, Role, positions_in
 from .block import Displacement
-from .cycles import DISPLACEMENT, algebraic, as_pcmg, with_gauss_seidel
+from .cycles import DISPLACEMENT_CANDIDATES, algebraic, as_pcmg, with_gauss_seidel
 from .levels import levels_of
 
 
@@ -58,7 +58,7 @@ class Elasticity:
             block = self._block(blocks, near_null_space, solvers)
             if is_set_by_user:
                 return _solver_from_user_options(block, solvers)
-            return select(block, DISPLACEMENT, solvers)
+            return select(block, DISPLACEMENT_CANDIDATES, solvers)
 
         selected = accounted(Displacement.name, build, solvers)
         if not (is_set_by_user or selected.is_good):
@@ -117,7 +117,7 @@ def _solver_from_user_options(block: Displacement, solvers: InnerSolvers) -> Sel
         solver = (as_pcmg(block, solvers) if chosen == "mg" else None) or algebraic(block, solvers)
     else:
         solver = replace(with_gauss_seidel(block, solvers), trial=None)
-    limit = DISPLACEMENT[0].limit
+    limit = DISPLACEMENT_CANDIDATES[0].limit
     name = solvers.described("displacement_", "multigrid")
     return Selected(solver, name, block.convergence(solver.operator), limit)
 

@@ -16,6 +16,6 @@ other fields. That level is the *degree-1 system*. Further levels come from smoo
 - `matching.py` permutes equations that were written with another field's test function.
 """
 
-from .coarse import COUPLED_SYSTEM, is_cheap_to_factor
-from .fine import VECTOR_FIELDS
+from .coarse import COUPLED_SYSTEM_CANDIDATES, is_cheap_to_factor
+from .fine import VECTOR_FIELD_CANDIDATES
 from .solver import Monolithic

@@ -1,8 +1,9 @@
 """The solver for the degree-1 system: a factorization if the system is small, or else multigrid.
 
-`degree_1.py` defines that system. The set-up builds the candidate solvers in `COUPLED_SYSTEM` in
-turn, and tests each as a preconditioner for GMRES. It keeps the first that reduces a random error
-to 1% within the candidate's limit on iterations, or else the one that needs the fewest iterations.
+`degree_1.py` defines that system. The set-up builds the candidate solvers in
+`COUPLED_SYSTEM_CANDIDATES` in turn, and tests each as a preconditioner for GMRES. It keeps the
+first that reduces a random error to 1% within the candidate's limit on iterations, or else the one
+that needs the fewest iterations.
 """
 
 from dataclasses import dataclass
@@ -178,7 +179,7 @@ def _multigrid(dropping: Dropping, block: CoupledSystem, solvers: InnerSolvers) 
     return BlockSolver(after @ hierarchy.cycle(coarsest, dropping, solvers.scope) @ before)
 
 
-COUPLED_SYSTEM = [
+COUPLED_SYSTEM_CANDIDATES = [
     Candidate("factorization of a small system", inf, _factored_if_cheap),
     Candidate("multigrid", 12, partial(_multigrid, SINGLE_THRESHOLD)),
     Candidate("multigrid with a medium incomplete factor", 12, partial(_multigrid, MEDIUM)),

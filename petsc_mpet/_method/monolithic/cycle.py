@@ -34,7 +34,7 @@ class _Sweeps:
     ) -> None:
         within, rows, between = split.A
         by_row = scatter(factors, rows.ravel(), sum(within.heights))
-        nodes = rows, split.ordering.sizes, split.inverse
+        nodes = rows, split.ordering.sizes, split.nodal_inverse
         self._A = NodalGaussSeidel(within, *nodes, by_row, is_symmetric)
         self._between: Operator | None = None
         if between is not None:

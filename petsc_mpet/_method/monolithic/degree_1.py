@@ -70,7 +70,7 @@ class Splitting:
     """diag(P, I), without the coarse functions that violate a Dirichlet condition."""
     A: Migrated
     """The diagonal block A, redistributed so that all rows of each node are on one rank."""
-    inverse: Any
+    nodal_inverse: Any
     """D⁻¹ for this rank's nodes, in scipy's CSR and in the order of `ordering`."""
 
     @classmethod
@@ -95,8 +95,8 @@ class Splitting:
             matrix, np.where(is_u, rows.vector_nodes, -1), blocks, rows.points()
         )
         A = migrated(matrix, ordering.rows, scope)
-        inverse = NodalDiagonal(A.within, A.rows, ordering.sizes).inverse()
-        return cls(ordering, masked_rows(is_u), p, R, A, inverse)
+        nodal_inverse = NodalDiagonal(A.within, A.rows, ordering.sizes).inverse()
+        return cls(ordering, masked_rows(is_u), p, R, A, nodal_inverse)
 
     @cached_property
     def origins(self) -> NDArray:
@@ -137,15 +137,16 @@ class Splitting:
         """Return −BD⁻¹G in the coarse system's numbering."""
         with Scope() as scope:
             own, p = scope.own, np.where(gather(is_stabilised, self.p), self.p, -1)
-            G = own(matmul(own(self._inverse(matrix)), own(submatrix(matrix, self.u, p))))
+            inverse = own(self._nodal_inverse_matrix(matrix))
+            G = own(matmul(inverse, own(submatrix(matrix, self.u, p))))
             G.scale(-1)
             return matmul(own(submatrix(matrix, p, self.u)), G)
 
-    def _inverse(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return D⁻¹ in the matrix's own numbering."""
+    def _nodal_inverse_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return D⁻¹ in the matrix's own numbering, where a node's rows may be on several ranks."""
         comm = mpi(matrix)
         with Scope() as scope:
-            D, first = self.inverse, comm.exscan(self.inverse.shape[0]) or 0
+            D, first = self.nodal_inverse, comm.exscan(self.nodal_inverse.shape[0]) or 0
             shape = D.shape[0], comm.allreduce(D.shape[0])
             rows = scipy.sparse.csr_matrix((D.data, D.indices + first, D.indptr), shape)
             ordered = scope.own(from_rows(comm, rows, D.shape[0]))

@@ -4,7 +4,7 @@ Gauss–Seidel on those fields is the cheapest smoother. It fails under strong a
 cells, or where a penalty term couples the vector fields to a flux. An incomplete factorization of
 the whole matrix is then the smoother instead.
 
-The set-up builds the candidate cycles in `VECTOR_FIELDS` in turn, and tests each as a
+The set-up builds the candidate cycles in `VECTOR_FIELD_CANDIDATES` in turn, and tests each as a
 preconditioner for GMRES. It keeps the first that reduces a random error to 1% within the
 candidate's limit on iterations, or else the one that needs the fewest iterations.
 """
@@ -99,7 +99,7 @@ def _incomplete(dropping: Dropping, block: FineSystem, solvers: InnerSolvers) ->
     return BlockSolver(V.T @ scaled.unscaled(moving.T @ smoother.around(correction) @ moving) @ V)
 
 
-VECTOR_FIELDS = [
+VECTOR_FIELD_CANDIDATES = [
     Candidate("Gauss-Seidel by nodes", 10, _gauss_seidel),
     Candidate("incomplete factor of the whole system", 10, partial(_incomplete, SINGLE_THRESHOLD)),
     Candidate("medium incomplete factor of the whole system", 8, partial(_incomplete, MEDIUM)),

@@ -42,9 +42,9 @@ from ..._system import (
 from ..condensation import Condensed
 from ..forms import check_method
 from ..method import Method, OnRows, Solvers, Task
-from .coarse import COUPLED_SYSTEM, PREFIX, CoupledSystem, factored
+from .coarse import COUPLED_SYSTEM_CANDIDATES, PREFIX, CoupledSystem, factored
 from .degree_1 import Splitting
-from .fine import VECTOR_FIELDS, FineSystem
+from .fine import VECTOR_FIELD_CANDIDATES, FineSystem
 from .modes import RowDescription
 from .nodes import find_nodes
 
@@ -173,7 +173,9 @@ class Monolithic(Method):
             null_vectors,
             multipliers,
         )
-        selected = accounted(fine.name, lambda: select(fine, VECTOR_FIELDS, solvers), solvers)
+        selected = accounted(
+            fine.name, lambda: select(fine, VECTOR_FIELD_CANDIDATES, solvers), solvers
+        )
         return selected.solver.operator, layout, copy, max(norm, _inverse_norm(selected))
 
     def _candidates(self, solvers: InnerSolvers) -> list[Candidate]:
@@ -184,7 +186,7 @@ class Monolithic(Method):
         """
         if self.is_direct or solvers.options.of_solver(PREFIX):
             return [Candidate(solvers.described(PREFIX, "factorization"), inf, factored)]
-        return COUPLED_SYSTEM
+        return COUPLED_SYSTEM_CANDIDATES
 
 
 def _is_tensor(fields: Fields) -> NDArray:

@@ -12,4 +12,4 @@ parameters. Nothing in this package depends on the solid.
 from .darcy import Darcy
 from .decoupling import Decoupling
 from .paper_variant import without_storage
-from .solver import NETWORK_CYCLE, NETWORKS, network_solver
+from .solver import NETWORK_CANDIDATES, NETWORK_CYCLE, network_solver

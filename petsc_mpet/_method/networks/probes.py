@@ -91,15 +91,17 @@ class Probes:
         free = self.block.free
         if any_rank(self._comm, (free @ (P != 0)) & (~free @ (P != 0))):
             return False
+        # The square root of each mode's energy at each node, if no terms of that energy cancelled.
         gross = np.sqrt(self.block.magnitude) @ np.abs(P)
         modes = _quotient(random_vector(self._comm, free.shape, "coupling of modes"), gross)
-        # The modes are scaled to equal energy rather than equal size, so that a coupling to a mode
-        # of low energy is detected too.
-        net = _quotient(np.abs(self.modal_energies(P)[0]), (np.abs(P).T @ self._size) ** 2, 1)
-        slowness = np.sqrt(ROUNDING + net)
-        modes, factors = modes / slowness, np.linspace(1, 2, len(P))
+        # Each mode keeps only `energy_share` of that energy after the cancellation. The modes are
+        # scaled to equal true energy, so that a coupling to a mode of low energy is detected too.
+        without_cancellation = (np.abs(P).T @ self._size) ** 2
+        energy_share = _quotient(np.abs(self.modal_energies(P)[0]), without_cancellation, 1)
+        root_share = np.sqrt(ROUNDING + energy_share)
+        modes, factors = modes / root_share, np.linspace(1, 2, len(P))
         gap = self.modal_product(P, modes * factors) - self.modal_product(P, modes) * factors
-        tolerance = _NEGLIGIBLE_COUPLING * slowness + 10 * ROUNDING / slowness.min()
+        tolerance = _NEGLIGIBLE_COUPLING * root_share + 10 * ROUNDING / root_share.min()
         return not any_rank(self._comm, np.abs(gap) > tolerance * gross)
 
     def is_weakly_coupled(self, each_alone: Operator | None = None) -> bool:

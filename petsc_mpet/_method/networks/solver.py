@@ -4,9 +4,9 @@ Where possible a change of variables P, the *congruence*, decouples the block in
 (see `decoupling.py`). P comes from the matrix, or from the *pencil*: the small matrices of
 conductivity and of storage and exchange that the user's stated parameters give.
 
-The *candidate* solvers in `NETWORKS` are tried in turn: multigrid, multigrid with an incomplete
-factorization as a further smoother, and a complete factorization. The number in each is its limit
-on the *steps*: the GMRES iterations that reduce a random error to 1%.
+The *candidate* solvers in `NETWORK_CANDIDATES` are tried in turn: multigrid, multigrid with an
+incomplete factorization as a further smoother, and a complete factorization. The number in each is
+its limit on the *steps*: the GMRES iterations that reduce a random error to 1%.
 """
 
 from collections.abc import Callable
@@ -182,7 +182,7 @@ def _factored(networks: Networks, solvers: InnerSolvers) -> BlockSolver:
 
 
 # The outer solve takes about three iterations for each step of the networks' solver.
-NETWORKS = [
+NETWORK_CANDIDATES = [
     Candidate("multigrid", 8, by_options(NETWORK_CYCLE)),
     Candidate("smoothed multigrid", 8, _smoothed),
     Candidate("factored", inf, if_factorable(_factored)),
@@ -211,11 +211,11 @@ def network_solver(
         networks = Networks(
             block, actual, subspaces, cache(lambda x: Decoupling(x, method, pencil)), points
         )
-        tried = NETWORKS
+        tried = NETWORK_CANDIDATES
         # Only an enriched Galerkin space has several subspaces. Its basis contains the constant
         # function twice, so its matrix is singular and cannot be factored.
         if not is_automatic or len(subspaces) > 1:
-            tried = NETWORKS[:1]
+            tried = NETWORK_CANDIDATES[:1]
         selected = select(networks, tried, solvers)
         return replace(selected, name=solvers.described("network_", selected.name))
 

@@ -5,5 +5,5 @@ A is the displacement block, S is the block of all pressures, and B couples the 
 pressures. Start reading at `solver.py`.
 """
 
-from .directions import DIRECTIONS
+from .directions import DIRECTION_CANDIDATES
 from .solver import SchurComplement

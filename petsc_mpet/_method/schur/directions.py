@@ -19,7 +19,8 @@ R = Ŝ₀⁻¹YᵀW is approximated node by node. A multigrid cycle in its place
 percent to components that Q⁻¹Δ has just amplified a hundredfold. The result is not symmetric.
 
 The correction is used only if Ŝ₀⁻¹ alone needs too many *steps*: GMRES iterations that reduce a
-random error to 1%. The number in each candidate of `DIRECTIONS` is its limit on the steps.
+random error to 1%. The number in each candidate of `DIRECTION_CANDIDATES` is its limit on the
+steps.
 """
 
 from dataclasses import dataclass
@@ -86,7 +87,7 @@ class AnisotropicSchur:
 # With six steps, the outer solve takes about 25 iterations. The second limit is generous because
 # the measurement omits the term of `long_waves.py`, which removes many of the slow modes that the
 # correction leaves.
-DIRECTIONS = [
+DIRECTION_CANDIDATES = [
     Candidate("no correction", 6, lambda block, solvers: BlockSolver(IDENTITY)),
     Candidate("a correction by direction", 50, by_options(boomeramg())),
 ]
@@ -117,7 +118,9 @@ def correct_for_directions(
         B = as_operator(blocks.coupling, scope)
         schur = as_operator(blocks.pressures, scope) + B @ displacement @ B.T
         block = AnisotropicSchur(blocks, compliance, nodal, uncorrected @ schur, sizes)
-        selected = accounted(block.name, lambda: select(block, DIRECTIONS, solvers), solvers)
+        selected = accounted(
+            block.name, lambda: select(block, DIRECTION_CANDIDATES, solvers), solvers
+        )
     return selected.solver.operator @ uncorrected
 
 

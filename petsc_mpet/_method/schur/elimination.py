@@ -149,7 +149,7 @@ class Elimination:
             self.total_sign = -1.0
 
 
-def following_basis(blocks: Blocks) -> PETSc.Mat:
+def volume_preserving_basis(blocks: Blocks) -> PETSc.Mat:
     """Return Z for S in place of Ŝ. In its span p₀ = −α·p, so the solid's volume is unchanged."""
     basis = blocks.selection(blocks.networks)
     if blocks.total_pressure is not None:

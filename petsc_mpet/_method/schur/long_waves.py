@@ -65,9 +65,9 @@ from ..._solvers import (
 )
 from ..._system import Blocks, NetworkBlock, SchurMass, beyond_chance
 from ..networks import NETWORK_CYCLE, Decoupling
-from ..single_matrix import LONG_WAVES, solver_for_matrix
+from ..single_matrix import LONG_WAVE_CANDIDATES, solver_for_matrix
 from .compliance import loads_matrix
-from .elimination import following_basis
+from .elimination import volume_preserving_basis
 
 # A⁻¹1 is the response to the longest wave. D also has to fit shorter waves, to which the solid
 # responds less, so it takes this fraction of that response.
@@ -150,7 +150,9 @@ class LongWaves:
         ):
             return []
 
-        block = NetworkBlock(blocks.pressures, own(following_basis(blocks)), blocks.networks)
+        block = NetworkBlock(
+            blocks.pressures, own(volume_preserving_basis(blocks)), blocks.networks
+        )
         block.symmetric = blocks.symmetrized is None
         decoupling = Decoupling(block)
         decoupling.try_one_at_a_time("long_waves_", NETWORK_CYCLE, own(self._solvers.branch()))
@@ -214,7 +216,7 @@ class LongWaves:
         matrix = keep(summed(matrix, subspace.own))
         shift(matrix, of=diagonal(subspace.first))
         selected = solver_for_matrix(
-            "long waves", "long_waves_", matrix, LONG_WAVES, solvers, mode=mode
+            "long waves", "long_waves_", matrix, LONG_WAVE_CANDIDATES, solvers, mode=mode
         )
         where = "the pressure that loads the solid" if mode is None else f"mode {mode}"
         note = f"long waves: a second term on {where}, for a gain of at least {subspace.gain:.2g}"
