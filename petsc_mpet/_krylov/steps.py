@@ -78,7 +78,7 @@ def iterate_until_error_is_small(
     true residual then consists of rounding errors, which vary widely from one iterate to the next.
     So it is enough that the z of GMRES's recurrence meets the test.
     """
-    test, tolerances = iteration.test, iteration.tolerances
+    system, test, tolerances = iteration.system, iteration.test, iteration.tolerances
     while True:
         cycle = None
         if not (iteration.has_met(test) or iteration.counter.is_exhausted):
@@ -100,7 +100,10 @@ def iterate_until_error_is_small(
         if tolerances.may_discard_guess and test.guess_is_too_large():
             return Stopped(Stop.GUESS_TOO_LARGE, r)
         if iteration.has_met(test):
-            return Stopped(Stop.ATOL if iteration.meets_atol() else Stop.SMALL_ERROR, r)
+            # A singular preconditioner can give z = 0 although r ≠ 0, which step 2 then detects.
+            is_hidden = not iteration.residual_norm and system.norm(system.in_range(r)) > 0
+            is_absolute = iteration.meets_atol() and not is_hidden
+            return Stopped(Stop.ATOL if is_absolute else Stop.SMALL_ERROR, r)
         if obstacle := progress.assess():
             return Stopped(obstacle, r)
 

@@ -208,7 +208,8 @@ class MPETPC:
 
     def _finish(self, ksp: PETSc.KSP, solve: Solve) -> None:
         """Continue from where one of PETSc's methods has stopped, until every field is accurate."""
-        if ksp.reason == _Reason.CONVERGED_ATOL:
+        # A residual norm of exactly zero is checked, as a singular inner solver can cause it.
+        if ksp.reason == _Reason.CONVERGED_ATOL and ksp.getResidualNorm() > 0:
             self._reporter.outcome = Outcome("PETSc's, as ksp_atol is met")
         elif ksp.reason in _NO_USABLE_ITERATE:
             self._reporter.outcome = solve.diagnose_nan_or_pc_failure(ksp, self._preconditioner)

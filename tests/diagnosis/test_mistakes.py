@@ -150,6 +150,14 @@ def test_a_slow_solve_names_the_weak_block():
     assert "weak block is the displacement" in petsc_mpet.summary(solver)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", [{}, {"ksp_type": "gmres"}], ids=["MPETKSP", "gmres"])
+def test_an_inner_solver_that_returns_zero_does_not_pass_for_convergence(method):
+    idle = {"mpet_displacement_ksp_type": "richardson", "mpet_displacement_ksp_max_it": 0}
+    said = failure_of(clay().solver(solver_parameters() | idle | method))
+    assert "the equation for the displacement is not satisfied" in said
+
+
 def test_mumps_without_memory():
     limit = {"mpet_monolithic_coarse_mat_mumps_icntl_23": 1} | METHODS["monolithic"]
     with refused("Out of memory", "MUMPS", "INFOG(1) = -", "pc_mpet_history 0"):
