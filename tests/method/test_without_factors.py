@@ -82,6 +82,15 @@ def test_ten_times_the_unknowns(name):
     assert large <= 1.5 * small
 
 
+def test_the_manual_has_the_growth_of_the_count_with_stiff_bedding():
+    manual = " ".join((ROOT / "docs/explanation/method.md").read_text().split())
+    stated = [int(x) for pair in re.findall(r"grows from (\d+) to (\d+)", manual) for x in pair]
+    exact = {"mpet_displacement_pc_type": "cholesky", "mpet_network_pc_type": "lu"}
+    problems = [bedded(n)(100, 30) for n in (32, 101)]
+    found = [checked_iterations(x, options() | how) for how in (NO_FACTORS, exact) for x in problems]
+    assert found == pytest.approx(stated, rel=0.2)
+
+
 @pytest.mark.three_ranks
 @pytest.mark.skipif(fd.COMM_WORLD.size != 3, reason="The manual's last column is for three ranks.")
 @pytest.mark.parametrize("name", SWEEPS)
