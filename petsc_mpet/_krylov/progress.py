@@ -25,7 +25,7 @@ class Stop(Enum):
     IN_DOUBT = auto()
     """The estimated error and the backward error are small, but the estimate may be wrong."""
     ATOL = auto()
-    """The residual is below `ksp_atol`, or is zero."""
+    """The residual norm is positive and below `ksp_atol`, or the true residual is zero."""
     GUESS_TOO_LARGE = auto()
     """The initial guess is so large that the solution is lost in the rounding of the guess."""
     STAGNATION = auto()

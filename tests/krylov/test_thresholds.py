@@ -265,7 +265,7 @@ def test_a_slow_solve_has_its_error_measured():
 
 
 def test_a_slow_solve_of_another_method_has_its_error_measured():
-    """Without `_FOREIGN_ITERATION` or `_MIN_REDUCTION`, the slow mode stays hidden."""
+    """Without `_PRIOR_ITERATION_WEIGHT` or `_MIN_REDUCTION`, the slow mode stays hidden."""
     dense = Dense(slow=[3e-3])
     checked(
         dense,
@@ -292,7 +292,7 @@ def test_a_large_error_is_accepted_only_if_it_is_rounding(contraction, recurred_
 
 
 def test_a_normal_count_of_minres_does_not_cause_refinement():
-    """With a `_FOREIGN_ITERATION` of 1, a well-conditioned solve pays for step 3."""
+    """With a `_PRIOR_ITERATION_WEIGHT` of 1, a well-conditioned solve pays for step 3."""
     dense = Dense()
     exact = dense.random()
     result = checked(

@@ -87,7 +87,9 @@ def test_the_manual_has_the_growth_of_the_count_with_stiff_bedding():
     stated = [int(x) for pair in re.findall(r"grows from (\d+) to (\d+)", manual) for x in pair]
     exact = {"mpet_displacement_pc_type": "cholesky", "mpet_network_pc_type": "lu"}
     problems = [bedded(n)(100, 30) for n in (32, 101)]
-    found = [checked_iterations(x, options() | how) for how in (NO_FACTORS, exact) for x in problems]
+    found = [
+        checked_iterations(x, options() | how) for how in (NO_FACTORS, exact) for x in problems
+    ]
     assert found == pytest.approx(stated, rel=0.2)
 
 

@@ -159,8 +159,9 @@ class LocalFields(Step):
         """Return each local field's energy for a unit value, which the convergence test needs.
 
         Let x be a vector of u and p in which each free unknown has a random sign and unit energy.
-        The local fields' response to x is T⁻¹Gx, where G is the block by which u and p enter their
-        equations. A field's energy is one over the mean square of its entries in that response.
+        The local fields' response to x is T⁻¹Gx, where G is the block by which u and p enter the
+        local fields' equations. A field's energy is one over the mean square of its entries in that
+        response.
         """
         signs = np.sign(random_vector(self._comm, len(layout.labels), "local field scales"))
         probe = signs * ~layout.fixed
