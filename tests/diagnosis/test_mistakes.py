@@ -158,6 +158,13 @@ def test_an_inner_solver_that_returns_zero_does_not_pass_for_convergence(method)
     assert "the equation for the displacement is not satisfied" in said
 
 
+def test_a_block_solver_that_makes_no_progress_is_named():
+    idle = {"mpet_displacement_pc_type": "ksp", "mpet_displacement_ksp_ksp_max_it": 0}
+    idle |= {"mpet_displacement_ksp_ksp_type": "richardson"}
+    said = failure_of(clay().solver(solver_parameters() | idle))
+    assert "weak block is the displacement" in said and "does not reduce a random error" in said
+
+
 def test_mumps_without_memory():
     limit = {"mpet_monolithic_coarse_mat_mumps_icntl_23": 1} | METHODS["monolithic"]
     with refused("Out of memory", "MUMPS", "INFOG(1) = -", "pc_mpet_history 0"):
