@@ -135,7 +135,9 @@ def test_the_stages_of_a_runge_kutta_method():
     mesh = fd.UnitSquareMesh(12, 12)
     guide = (ROOT / "docs/how-to/firedrake.md").read_text()
     exec(re.search(r"^stage = .*?(?=^```)", guide, re.DOTALL | re.MULTILINE)[0], from_guide := {})
+    # Further Newton steps would correct an inaccurate linear solve, and so hide it.
+    by_stage = from_guide["by_stage"] | {"snes_type": "ksponly"}
     reference, _ = runge_kutta(mesh, MUMPS)
-    for chosen in options(), from_guide["by_stage"]:
+    for chosen in options(), by_stage:
         found, count = runge_kutta(mesh, chosen)
         assert field_error(found, reference) < 1e-6 and count <= 45
