@@ -9,8 +9,8 @@
 
 Run this on one MPI rank. petsc_mpet gets a nest matrix. MUMPS gets an AIJ matrix whose equations
 are scaled to make it symmetric, and factors it once, without its Dirichlet rows. Times are for the
-solver alone, and memory is the peak of what the solver adds to the process. The summary of
-petsc_mpet's first step divides its time between the set-up and the solve.
+solver alone, and memory is the peak of what the solver adds to the process. After its first step,
+petsc_mpet's summary is printed, which has separate times for the set-up and the solve.
 """
 
 from typing import Any

@@ -12,6 +12,7 @@ from petsc_mpet import gallery
 
 MESH = fd.UnitCubeMesh(16, 16, 16)
 BOTTOM, TOP = 5, 6
+STORAGE, CONDUCTIVITY = 1e-3, 1e-7  # The time step is 1.
 
 
 def cube(ratio: float, with_total_pressure: bool) -> gallery.Problem:
@@ -20,7 +21,8 @@ def cube(ratio: float, with_total_pressure: bool) -> gallery.Problem:
     W = V * Q * Q if with_total_pressure else V * Q
     (u, *total, p), (v, *total_test, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
     lmbda = fd.Constant(ratio)
-    a = 2 * inner(sym(grad(u)), sym(grad(v))) - 1e-3 * p * q - 1e-7 * inner(grad(p), grad(q))
+    a = 2 * inner(sym(grad(u)), sym(grad(v)))
+    a -= STORAGE * p * q + CONDUCTIVITY * inner(grad(p), grad(q))
     if with_total_pressure:
         dilation = (total[0] + p) / lmbda
         a += total[0] * div(v) + (div(u) - dilation) * total_test[0] - dilation * q

@@ -100,10 +100,10 @@ def iterate_until_error_is_small(
         if tolerances.may_discard_guess and test.guess_is_too_large():
             return Stopped(Stop.GUESS_TOO_LARGE, r)
         if iteration.has_met(test):
-            # A singular preconditioner can give z = 0 although r ≠ 0, which step 2 then detects.
-            is_hidden = not iteration.residual_norm and system.norm(system.in_range(r)) > 0
-            is_absolute = iteration.meets_atol() and not is_hidden
-            return Stopped(Stop.ATOL if is_absolute else Stop.SMALL_ERROR, r)
+            # A singular preconditioner can give z = 0 although r ≠ 0. Step 2 has to check r then.
+            if not iteration.residual_norm and system.norm(system.in_range(r)) > 0:
+                return Stopped(Stop.SMALL_ERROR, r)
+            return Stopped(Stop.ATOL if iteration.meets_atol() else Stop.SMALL_ERROR, r)
         if obstacle := progress.assess():
             return Stopped(obstacle, r)
 

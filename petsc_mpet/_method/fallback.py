@@ -72,10 +72,8 @@ class Fallback:
     def method(self, pc: PETSc.PC, config: Config, scope: Scope) -> Method:
         """Return the fallback method."""
         slow = "the block factorization" if self._is_block_factorization else "the cycle"
-        why, is_direct = (
-            f"as {slow} would take too many iterations",
-            not self._is_block_factorization,
-        )
+        why = f"as {slow} would take too many iterations"
+        is_direct = not self._is_block_factorization
         return Monolithic(pc, self._front_end, config, scope, why, is_direct, is_fallback=True)
 
     def _cost(self, coarse_set_up: float, iterations: float) -> float:

@@ -208,7 +208,8 @@ class MPETPC:
 
     def _finish(self, ksp: PETSc.KSP, solve: Solve) -> None:
         """Continue from where one of PETSc's methods has stopped, until every field is accurate."""
-        # A residual norm of exactly zero is checked, as a singular inner solver can cause it.
+        # A singular inner solver can make the preconditioned residual exactly zero. Such a solve is
+        # continued in the last branch, which checks the true residual.
         if ksp.reason == _Reason.CONVERGED_ATOL and ksp.getResidualNorm() > 0:
             self._reporter.outcome = Outcome("PETSc's, as ksp_atol is met")
         elif ksp.reason in _NO_USABLE_ITERATE:
